@@ -1,0 +1,41 @@
+"""
+A small certificate authority.
+"""
+
+from datetime import datetime, timedelta, timezone
+from ipaddress import ip_address
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
+
+
+class Issued:
+    def __init__(self, name="localhost", issuer=None, *, ca=False, key=None, days=(-1, 10)):
+        self.key = key or ec.generate_private_key(ec.SECP256R1())
+        self.name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
+        issuer, now = issuer or self, datetime.now(timezone.utc)
+        names = [x509.DNSName(name), x509.IPAddress(ip_address("127.0.0.1"))]
+        self.certificate = (
+            x509.CertificateBuilder(issuer.name, self.name, self.key.public_key())
+            .serial_number(x509.random_serial_number())
+            .not_valid_before(now + timedelta(days=days[0]))
+            .not_valid_after(now + timedelta(days=days[1]))
+            .add_extension(x509.BasicConstraints(ca, None), True)
+            .add_extension(x509.SubjectAlternativeName(names), False)
+            .sign(issuer.key, hashes.SHA256())
+        )
+        self.pem = self.certificate.public_bytes(Encoding.PEM)
+        self.hash = self.certificate.fingerprint(hashes.SHA256())
+
+    def keyPEM(self, form=PrivateFormat.PKCS8, encryption=None):
+        return self.key.private_bytes(Encoding.PEM, form, encryption or NoEncryption())
+
+
+def saved(case, *parts):
+    """The name of a new file that holds these bytes."""
+    path = Path(case.mktemp()).absolute()
+    path.write_bytes(b"".join(parts))
+    return str(path)

@@ -1,0 +1,42 @@
+"""
+The behaviour suite, under each dialect and each way of arriving at it.
+"""
+
+from .behaviour import Behaviour
+from .support.case import Case
+
+
+class Auto(Behaviour, Case):
+    dialect = "draft-16"
+
+
+class Draft05(Behaviour, Case):
+    dialect = "draft-05"
+    serverOptions = clientOptions = {"dialect": dialect}
+
+
+class Draft14(Behaviour, Case):
+    dialect = "draft-14"
+    serverOptions = {"dialect": dialect}
+
+
+class Draft16(Behaviour, Case):
+    dialect = "draft-16"
+    serverOptions = clientOptions = {"dialect": dialect}
+
+
+class Node(Behaviour, Case):
+    dialect = "node"
+    serverOptions = {"dialect": dialect}
+
+
+class Draft05ToAuto(Behaviour, Case):
+    dialect = "draft-05"
+    clientOptions = {"dialect": dialect}
+    # To this client, the server's 0x2b60 = 1 is a session limit.
+    connectionsForFive = (5,)
+
+
+class NodeToAuto(Behaviour, Case):
+    dialect = "node"
+    clientOptions = {"dialect": dialect}

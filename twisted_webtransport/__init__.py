@@ -1,0 +1,38 @@
+"""
+WebTransport for Twisted.
+
+The public names are these, and those of C{error} and C{testing}.
+"""
+
+from ._client import WebTransportClient, connect
+from ._core.interfaces import Features
+from ._core.limits import Limits
+from ._echo import EchoSession
+from ._server.factory import WebTransportServerFactory
+from ._server.service import WebTransportService
+from ._session.factory import SessionFactory
+from ._session.request import SessionRequest
+from ._session.session import CloseInfo, SessionStatistics, WebTransportSession
+from ._session.stream import WebTransportStream
+from ._tls.certificate import ServerCertificate
+from ._tls.trust import loadTrustRoot
+from ._web.resource import WebTransportResource
+
+__all__ = [
+    "CloseInfo",
+    "EchoSession",
+    "Features",
+    "Limits",
+    "ServerCertificate",
+    "SessionFactory",
+    "SessionRequest",
+    "SessionStatistics",
+    "WebTransportClient",
+    "WebTransportResource",
+    "WebTransportServerFactory",
+    "WebTransportService",
+    "WebTransportSession",
+    "WebTransportStream",
+    "connect",
+    "loadTrustRoot",
+]

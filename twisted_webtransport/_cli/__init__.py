@@ -1,0 +1,3 @@
+"""
+The twistd plugin and the client command: options in, services out.
+"""

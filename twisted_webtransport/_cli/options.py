@@ -1,0 +1,52 @@
+"""
+The options of C{twistd webtransport}.
+"""
+
+from __future__ import annotations
+
+from dataclasses import fields
+
+from twisted.python import usage
+
+from .._core.dialects import DIALECTS
+from .._core.limits import Limits, optionFor
+
+
+class Options(usage.Options):
+    synopsis = "[options]"
+    longdesc = "A WebTransport server. With no route of any kind, it serves an echo at /echo."
+
+    optParameters = [
+        ["port", "p", None, "The port; 4433 unless --listen is given.", usage.portCoerce],
+        ["interface", "i", None, "The address for --port; all of them unless set."],
+        ["certificate", "c", None, "A PEM certificate chain; a development one unless set."],
+        ["privkey", "k", None, "Its PEM key, if that is in another file."],
+        ["dialect", None, "auto", f"One of {', '.join(DIALECTS)}."],
+        ["fallback-dialect", None, "draft-14", "What auto speaks to a client that gives no sign."],
+        *(
+            [optionFor(each.name), None, each.default, each.metadata["help"], type(each.default)]
+            for each in fields(Limits)
+        ),
+    ]
+    optFlags: list[list[str | None]] = []
+
+    def __init__(self) -> None:
+        super().__init__()  # type: ignore[no-untyped-call]
+        for name in ("listen", "route", "route-dialect", "allow-origin"):
+            self[name] = []
+
+    def opt_listen(self, endpoint: str) -> None:
+        """Listen on a Twisted endpoint, such as tcp6:443. Repeats."""
+        self["listen"].append(endpoint)
+
+    def opt_route(self, route: str) -> None:
+        """PATH=dotted.name of a session class or factory. Repeats."""
+        self["route"].append(route)
+
+    def opt_route_dialect(self, pin: str) -> None:
+        """PATH=DIALECT pins the dialect of one route. Repeats."""
+        self["route-dialect"].append(pin)
+
+    def opt_allow_origin(self, origin: str) -> None:
+        """Admit another origin, * (all but null) or null. Repeats."""
+        self["allow-origin"].append(origin)

@@ -1,0 +1,98 @@
+"""
+Checking the choice of dialect against the capsules that arrive.
+
+Drafts disagree on which WT_STREAM type is FIN, and a wrong guess would end
+each stream after its first capsule. Two capsules on one stream settle it, as
+the first cannot have been a FIN. Until then, a FIN waits one round trip.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from ..error import DialectMismatch, StreamStateViolation
+from .dialects import DRAFT_14, DRAFT_16, NODE, Dialect
+from .negotiation import Choice
+from .streams import DOUBTED, OPEN, CapsuleStream
+
+if TYPE_CHECKING:
+    from .session import CapsuleSession
+
+
+class Guess:
+    """
+    @ivar unsure: Which type is FIN has not been settled.
+    """
+
+    __slots__ = ("_afterRoundTrip", "_doubted", "_session", "choice", "unsure")
+
+    def __init__(
+        self,
+        session: CapsuleSession,
+        choice: Choice,
+        afterRoundTrip: Callable[[Callable[[], None]], None],
+    ) -> None:
+        self._session = session
+        self._afterRoundTrip = afterRoundTrip
+        self._doubted: list[CapsuleStream] = []
+        self.choice = choice
+        self.unsure = not choice.declared
+
+    @property
+    def _changeable(self) -> bool:
+        return self.choice.guessed and not self._session.output.spoke
+
+    def doubt(self, stream: CapsuleStream) -> None:
+        """Hold back what looks like this stream's FIN."""
+        stream.receiving = DOUBTED
+        if not self._doubted:
+            self._afterRoundTrip(self.believe)
+        self._doubted.append(stream)
+        # Sending stream data now would commit us.
+        self._session.output.holding = self._changeable
+
+    def believe(self) -> None:
+        for stream in self._settle():
+            if stream.receiving is DOUBTED:
+                self._session.finish(stream)
+
+    def _settle(self) -> list[CapsuleStream]:
+        self.unsure = False
+        self._session.output.resume()
+        doubted, self._doubted = self._doubted, []
+        return doubted
+
+    def mismatch(self, evidence: str) -> DialectMismatch:
+        return DialectMismatch(evidence, self.choice.dialect.name, self._reversed().name)
+
+    def _reversed(self) -> Dialect:
+        return DRAFT_14 if self.choice.dialect is DRAFT_16 else DRAFT_16
+
+    def _switch(self, likely: Dialect, evidence: str) -> None:
+        self.choice = Choice(likely, evidence, guessed=True)
+        self._session.dialect = likely
+
+    def doubtedStreamWentOn(self, stream: CapsuleStream) -> None:
+        evidence = f"stream {stream.id} went on after what looked like its FIN"
+        if not self._changeable or self.choice.dialect.clientBit:
+            raise self.mismatch(evidence)
+        self._switch(self._reversed(), evidence)
+        # Each stream has had one capsule at most, and we misread them all.
+        finished = [s for s in self._session.streams.values() if s.begun and s.receiving is OPEN]
+        for each in self._settle():
+            if each.receiving is DOUBTED:
+                each.receiving = OPEN
+                each.consumed(0)
+        for each in finished:
+            if each.receiving is OPEN:
+                self._session.finish(each)
+
+    def peerOpenedOurStream(self, evidence: str) -> None:
+        # From a peer that has numbered a stream rightly, this is a plain fault.
+        if any(each.incoming.received or each.outgoing.used for each in self._session.counts):
+            raise StreamStateViolation(evidence)
+        likely = DRAFT_14 if self.choice.dialect.clientBit else NODE
+        if not self._changeable:
+            raise DialectMismatch(evidence, self.choice.dialect.name, likely.name)
+        self._switch(likely, evidence)

@@ -1,0 +1,146 @@
+"""
+The one interface between sessions and whatever carries them.
+
+A binding implements the two carriers, which never call back while they are
+being called. The session layer implements the rest.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from ..error import SessionAborted, SessionEnded
+from .credit import Account
+from .queues import ByteQueue
+
+Fields = list[tuple[bytes, bytes]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Features:
+    """
+    What a session can do.
+
+    @ivar closeReason: A close carries a code and a reason.
+    @ivar drain: One session can be asked to wind down.
+    @ivar halfReset: Resetting or stopping a stream spares its other direction.
+    @ivar streamHeaders: A stream begins with a request and a response.
+    @ivar maxErrorCode: The largest code for a reset or a stop.
+    """
+
+    datagrams: bool = True
+    unidirectionalStreams: bool = True
+    closeReason: bool = True
+    drain: bool = True
+    halfReset: bool = True
+    streamHeaders: bool = False
+    maxErrorCode: int = 0xFFFF_FFFF
+
+
+class StreamReader(Protocol):
+    def dataReceived(self, data: bytes) -> None: ...
+
+    def finReceived(self) -> None: ...
+
+    def resetReceived(self, code: int) -> None: ...
+
+
+class StreamWriter(Protocol):
+    """The carrier takes from C{outbox} as it has credit and room."""
+
+    outbox: ByteQueue
+    finishing: bool
+
+    def sent(self, size: int, fin: bool) -> None:
+        """What was taken has been handed to the connection."""
+
+    def stopReceived(self, code: int) -> None:
+        """The peer wants no more. The carrier has reset the stream."""
+
+    def responseReceived(self, status: int, fields: Fields) -> None: ...
+
+
+class StreamCarrier(Protocol):
+    id: int
+    priority: int
+    reader: StreamReader
+    writer: StreamWriter
+
+    def wake(self) -> None:
+        """The writer has something to send."""
+
+    def consumed(self, size: int) -> None:
+        """The application has read or discarded this much."""
+
+    def reset(self, code: int) -> None: ...
+
+    def stop(self, code: int) -> None: ...
+
+    def respond(self, status: int, fields: Fields) -> None:
+        """Only with C{Features.streamHeaders}."""
+
+    def release(self) -> None:
+        """The application is done with it, so the peer may open another."""
+
+
+class SessionListener(Protocol):
+    def streamOpened(self, stream: StreamCarrier, unidirectional: bool, fields: Fields) -> None:
+        """The peer opened a stream: set its C{reader} and C{writer}."""
+
+    def streamsAvailable(self) -> None: ...
+
+    def datagramReceived(self, data: bytes) -> None: ...
+
+    def datagramDropped(self) -> None: ...
+
+    def draining(self) -> None: ...
+
+    def ended(self, reason: SessionEnded) -> None:
+        """The peer or the connection ended the session."""
+
+    def released(self, error: SessionAborted | None) -> None:
+        """
+        Nothing of the session is left. C{error} says that our close did not
+        get out.
+        """
+
+
+class SessionCarrier(Protocol):
+    """After C{close} or C{abort}, the listener hears only C{released}."""
+
+    account: Account
+
+    @property
+    def features(self) -> Features: ...
+
+    @property
+    def httpVersion(self) -> str: ...
+
+    @property
+    def dialect(self) -> tuple[str, str]:
+        """Its name, and why it was chosen."""
+
+    @property
+    def maxDatagramSize(self) -> int: ...
+
+    @property
+    def roundTrip(self) -> float: ...
+
+    def attach(self, listener: SessionListener) -> None: ...
+
+    def start(self) -> None:
+        """Deliver what arrived early, and all that follows."""
+
+    def openStream(self, unidirectional: bool, fields: Fields) -> StreamCarrier | None:
+        """C{None} means: try again after C{streamsAvailable}."""
+
+    def sendDatagram(self, data: bytes) -> bool: ...
+
+    def drain(self) -> None: ...
+
+    def close(self, code: int, reason: str) -> None: ...
+
+    def abort(self, error: SessionAborted) -> None: ...
+
+    def exportKeyingMaterial(self, label: bytes, context: bytes, length: int) -> bytes: ...

@@ -1,0 +1,127 @@
+"""
+Queues of bytes, of datagrams, and of streams waiting for their turn.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from heapq import heappop, heappush
+from typing import Generic, Protocol, TypeVar
+
+from .credit import Account
+
+_SMALL = 512
+# Roughly what Python spends on keeping one datagram.
+DATAGRAM_OVERHEAD = 64
+
+
+class ByteQueue:
+    __slots__ = ("_chunks", "_offset", "size")
+
+    def __init__(self) -> None:
+        self._chunks: deque[bytes] = deque()
+        self._offset = 0
+        self.size = 0
+
+    def append(self, data: bytes) -> None:
+        chunks = self._chunks
+        self.size += len(data)
+        # Kept apart, tiny chunks would cost many times what they count for.
+        if chunks and len(data) < _SMALL and len(chunks[-1]) < _SMALL:
+            chunks[-1] += data
+        else:
+            chunks.append(data)
+
+    def take(self, limit: int) -> bytes:
+        chunks = self._chunks
+        if limit >= self.size and not self._offset:
+            data = b"".join(chunks)
+            chunks.clear()
+            self.size = 0
+            return data
+        wanted = min(limit, self.size)
+        self.size -= wanted
+        pieces = []
+        while wanted:
+            piece = chunks[0][self._offset : self._offset + wanted]
+            pieces.append(piece)
+            wanted -= len(piece)
+            self._offset += len(piece)
+            if self._offset == len(chunks[0]):
+                chunks.popleft()
+                self._offset = 0
+        return b"".join(pieces)
+
+    def clear(self) -> None:
+        self._chunks.clear()
+        self._offset = self.size = 0
+
+
+class DatagramQueue:
+    """Datagrams up to a total size; when it is full, the newest is refused."""
+
+    __slots__ = ("_account", "_capacity", "_items", "size")
+
+    def __init__(self, capacity: int, account: Account) -> None:
+        self._capacity = capacity
+        self._account = account
+        # Made on demand: a deque is large, and most sessions are idle.
+        self._items: deque[bytes] | None = None
+        self.size = 0
+
+    def offer(self, datagram: bytes) -> bool:
+        cost = len(datagram) + DATAGRAM_OVERHEAD
+        if self._items is None:
+            self._items = deque()
+        elif self.size and self.size + cost > self._capacity:
+            return False
+        self._items.append(datagram)
+        self.size += cost
+        self._account.charge(cost)
+        return True
+
+    def take(self, room: int) -> list[bytes]:
+        """The oldest datagram, and those after it until C{room} is used."""
+        items, taken, size = self._items, [], 0
+        while items:
+            taken.append(items.popleft())
+            size += len(taken[-1])
+            if size >= room:
+                break
+        cost = size + DATAGRAM_OVERHEAD * len(taken)
+        self.size -= cost
+        self._account.charge(-cost)
+        return taken
+
+
+class _Schedulable(Protocol):
+    priority: int
+    queued: bool
+
+
+_S = TypeVar("_S", bound=_Schedulable)
+
+
+class Scheduler(Generic[_S]):
+    """Higher priorities go first; equal ones take turns."""
+
+    __slots__ = ("_turn", "waiting")
+
+    def __init__(self) -> None:
+        self.waiting: list[tuple[int, int, _S]] = []
+        self._turn = 0
+
+    def add(self, item: _S) -> None:
+        if not item.queued:
+            item.queued = True
+            self._turn += 1
+            heappush(self.waiting, (-item.priority, self._turn, item))
+
+    def pop(self) -> _S:
+        item = heappop(self.waiting)[2]
+        item.queued = False
+        return item
+
+    def share(self, room: int) -> int:
+        """How much of C{room} the item just popped may use."""
+        return min(room, 16384) if self.waiting else room

@@ -1,0 +1,3 @@
+"""
+The bindings that carry sessions over HTTP/2.
+"""

@@ -1,0 +1,163 @@
+"""
+The binding that carries a session as capsules on its CONNECT stream.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+
+from .._core import capsules
+from .._core.interfaces import Fields, SessionListener, StreamCarrier
+from .._core.negotiation import Choice, firstCredit
+from .._core.session import CapsuleSession
+from .._core.trace import CapsuleTracer
+from ..error import LimitExceeded, MalformedCapsule, SessionAborted, SessionClosed
+from .connect import ConnectStream
+from .connection import QUANTUM, Connection
+
+
+class CapsuleConnectStream(ConnectStream):
+    """
+    HTTP/2 credit goes back as soon as a capsule is parsed. The session's own
+    credit bounds what is buffered, so an unread stream holds up nothing else.
+    """
+
+    _session: CapsuleSession
+
+    def __init__(self, connection: Connection, streamID: int) -> None:
+        super().__init__(connection, streamID)
+        self._established = False
+        self._early = bytearray()
+        # Made, but not yet let through by HTTP/2's window.
+        self._unsent = b""
+        self._closing = False
+        # A client's session starts with the SETTINGS in force at its request.
+        self._settings = dict(connection.engine.peerSettings) if connection.client else None
+        self._traceIn: CapsuleTracer | None = None
+        self._traceOut: CapsuleTracer | None = None
+
+    def establish(self, choice: Choice, init: Mapping[str, int]) -> None:
+        super().establish(choice, init)
+        connection = self.connection
+        settings, self._settings = self._settings or connection.engine.peerSettings, None
+        self._session = session = CapsuleSession(
+            self,
+            client=connection.client,
+            choice=choice,
+            credit=firstCredit(choice.dialect, settings, init),
+            announce=not (choice.dialect.creditSettings and connection.dialect.creditSettings),
+            limits=connection.limits,
+            budget=connection.budget,
+            account=self.account,
+        )
+        self._established = True
+        connection.engine.topUp(self.streamID, connection.wideWindow)
+        if connection.trace is not None:
+            self._traceIn, self._traceOut = (
+                CapsuleTracer(connection.trace, f"[{self.streamID}] {arrow}", session)
+                for arrow in "<>"
+            )
+
+    def attach(self, listener: SessionListener) -> None:
+        super().attach(listener)
+        self._session.listener = listener
+
+    @property
+    def dialect(self) -> tuple[str, str]:
+        choice = self._session.guess.choice
+        return choice.dialect.name, choice.reason
+
+    # Receiving.
+
+    def dataReceived(self, data: bytes, flowLength: int) -> None:
+        connection = self.connection
+        if self.started:
+            connection.engine.topUp(self.streamID, connection.wideWindow)
+            self._feed(data)
+            return
+        self._early += data
+        self.account.charge(len(data))
+        if len(self._early) > connection.limits.maxEarlyBytes:
+            self.lost(LimitExceeded("maxEarlyBytes", "too much was sent before acceptance"))
+
+    def deliverEarly(self) -> None:
+        early = bytes(self._early)
+        self._early.clear()
+        self.account.charge(-len(early))
+        self._feed(early)
+
+    def _feed(self, data: bytes) -> None:
+        if self._traceIn is not None:
+            self._traceIn.feed(data)
+        try:
+            self._session.parser.feed(data)
+        except SessionAborted as error:
+            self.lost(error)
+
+    def checkCleanEnd(self) -> None:
+        if self._session.parser.midCapsule:
+            raise MalformedCapsule("the CONNECT stream ended within a capsule")
+        self._session.guess.believe()
+
+    def afterRoundTrip(self, call: Callable[[], None]) -> None:
+        self.connection.pulse.afterRoundTrip(call)
+
+    # Sending.
+
+    def wake(self) -> None:
+        if not self.queued:
+            self.connection.wake(self)
+
+    def openStream(self, unidirectional: bool, fields: Fields) -> StreamCarrier | None:
+        return self._session.openStream(unidirectional)
+
+    def sendDatagram(self, data: bytes) -> bool:
+        fits = len(data) <= self.connection.limits.maxDatagramSize
+        return fits and self._session.output.datagram(data)
+
+    def drain(self) -> None:
+        self._session.output.control(capsules.DRAIN_SESSION)
+
+    def sendClose(self, closed: SessionClosed | None) -> None:
+        if closed is not None:
+            last = self._session.output.last() + capsules.closeCapsule(closed.code, closed.reason)
+            self._unsent += self._traced(last)
+        self._session.end()
+        self._closing = True
+        if self._unsent:
+            self.wake()
+        else:
+            self.sendEnd()
+
+    def _traced(self, data: bytes) -> bytes:
+        if self._traceOut is not None:
+            self._traceOut.feed(data)
+        return data
+
+    def tearDown(self) -> None:
+        self._early.clear()
+        self._unsent = b""
+        if self._established:
+            self._session.end()
+
+    def pump(self) -> None:
+        if self.gone or self.endSent or not self._established:
+            return
+        connection, output = self.connection, self._session.output
+        window = connection.engine.sendWindow(self.streamID)
+        if window <= 0:
+            return
+        data, progress = self._unsent, None
+        if not data and not self.over:
+            data, progress = output.produce(min(window, QUANTUM), connection.clock.seconds())
+            self._traced(data)
+        self._unsent = data[window:]
+        connection.engine.sendData(self.streamID, data[:window])
+        if self._closing and not self._unsent:
+            self.sendEnd()
+        # After sending what was left over, grants may be waiting too.
+        elif self._unsent or output.pending or progress is None:
+            self.wake()
+        # Last, because writers that resume can do anything.
+        for stream, size, fin in progress or ():
+            stream.writer.sent(size, fin)

@@ -1,0 +1,392 @@
+"""
+The Protocol that feeds h2, for either role.
+"""
+
+from __future__ import annotations
+
+import typing
+from collections.abc import Callable
+from typing import Any
+
+from h2 import events
+from h2.errors import ErrorCodes
+from h2.exceptions import ProtocolError
+from h2.settings import SettingCodes
+from twisted.internet.interfaces import IDelayedCall, IPushProducer, IReactorTime
+from twisted.internet.protocol import Protocol, connectionDone
+from twisted.python.failure import Failure
+from zope.interface import implementer
+
+from .._core.allowance import Allowance
+from .._core.credit import Budget
+from .._core.dialects import Dialect
+from .._core.interfaces import Fields
+from .._core.limits import Limits
+from .._core.negotiation import advertise
+from .._tls.transport import describeFailure
+from ..error import LimitExceeded, ProtocolViolation, SessionAborted
+from .engine import Engine, StreamFault, errorName
+from .pulse import Pulse
+
+# What one sender may write before the next gets a turn.
+QUANTUM = 65536
+# Replies that may pile up for a peer that is not reading.
+_MOST_UNREAD = 1 << 20
+_DEFAULT_WINDOW = 65535
+
+
+class Sender(typing.Protocol):
+    queued: bool
+
+    def pump(self) -> None:
+        """Send up to a quantum, and ask to be woken again if there is more."""
+
+
+class Channel(typing.Protocol):
+    """Whatever owns one HTTP/2 stream."""
+
+    @property
+    def inUse(self) -> bool:
+        """Whether it is a reason to keep a quiet connection."""
+
+    def responseReceived(self, fields: Fields) -> None: ...
+
+    def dataReceived(self, data: bytes, flowLength: int) -> None: ...
+
+    def endReceived(self) -> None: ...
+
+    def resetReceived(self, code: int) -> None: ...
+
+    def windowOpened(self) -> None: ...
+
+    def goingAway(self) -> None: ...
+
+    def lost(self, error: SessionAborted) -> None:
+        """The stream or the connection has failed."""
+
+
+@implementer(IPushProducer)
+class Connection(Protocol):
+    """
+    Senders are asked for data only while the transport wants it, which is how
+    TCP's back-pressure reaches a stream's writer.
+
+    @ivar patience: Seconds for which an unused connection is kept.
+    @ivar streamWindow: The window that each HTTP/2 stream starts with.
+    """
+
+    transport: Any
+    pulse: Pulse
+
+    def __init__(
+        self,
+        clock: IReactorTime,
+        limits: Limits,
+        dialect: Dialect,
+        trace: Callable[[str], object] | None,
+        *,
+        client: bool,
+    ) -> None:
+        self.clock = clock
+        self.limits = limits
+        self.dialect = dialect
+        self.trace = trace
+        self.client = client
+        self.patience = limits.idleTimeout
+        self.budget = Budget(limits.connectionBuffer)
+        self.channels: dict[int, Channel] = {}
+        self.usedAt = clock.seconds()
+        self.sessions = 0
+        self.paused = self.closed = self.peerGoingAway = False
+        self.lastStreamID: int | None = None
+        # A smaller window would bind the peer only once it has acknowledged it.
+        self.streamWindow = max(limits.streamWindow, _DEFAULT_WINDOW)
+        self.wideWindow = max(limits.connectionBuffer, 2 * self.streamWindow)
+        self.maxConcurrent = limits.maxStreams + (0 if client else limits.maxSessions)
+        self.settings: dict[int, int] = {
+            **({SettingCodes.ENABLE_PUSH: 0} if client else {}),
+            SettingCodes.MAX_CONCURRENT_STREAMS: self.maxConcurrent,
+            SettingCodes.INITIAL_WINDOW_SIZE: self.streamWindow,
+            SettingCodes.MAX_HEADER_LIST_SIZE: limits.maxHeaderSize,
+            **advertise(dialect, client, limits),
+        }
+        self.engine = Engine(client, self.settings, self.wideWindow)
+        self._idleFrames = Allowance(limits.maxIdleFrames, 10.0)
+        self._ready: list[Sender] = []
+        self._busy = self._greeted = False
+        self._unread = 0
+        self._flushCall: IDelayedCall | None = None
+        self._closeCall: IDelayedCall | None = None
+
+    # For the two roles to fill in.
+
+    def requestReceived(self, streamID: int, fields: Fields) -> None:
+        raise NotImplementedError
+
+    def settingsReceived(self) -> None:
+        """Called for each SETTINGS frame."""
+
+    def failed(self, error: SessionAborted) -> None:
+        """We are ending the connection, for this reason."""
+
+    def emptied(self) -> None:
+        """The last channel has gone."""
+
+    def whenSettled(self, call: Callable[[], None]) -> None:
+        """Call back once a channel's going has had all its effects."""
+        call()
+
+    # Receiving.
+
+    def connectionMade(self) -> None:
+        self.pulse = Pulse(self)
+        if noDelay := getattr(self.transport, "setTcpNoDelay", None):
+            noDelay(True)
+        self.transport.registerProducer(self, True)
+        self._write()
+
+    def dataReceived(self, data: bytes) -> None:
+        if self.closed:
+            return
+        self.pulse.heardAt = self.clock.seconds()
+        self._busy = True
+        try:
+            for event in self.engine.receive(data):
+                _HANDLERS.get(type(event), Connection.wasted)(self, event)
+                if self.closed:
+                    break
+        except ProtocolError as error:
+            self.fail(error.error_code, ProtocolViolation(f"HTTP/2 error: {str(error)!r:.300}"))
+        finally:
+            self._busy = False
+        self._flush()
+
+    def wasted(self, event: object = None) -> None:
+        """Count a frame that made us work, and got the peer nothing."""
+        if not self._idleFrames.spend(self.pulse.heardAt):
+            error = LimitExceeded(
+                "maxIdleFrames", "the peer sent a flood of frames that do no work"
+            )
+            self.fail(ErrorCodes.ENHANCE_YOUR_CALM, error)
+
+    def _onRequest(self, event: events.RequestReceived) -> None:
+        self.requestReceived(event.stream_id, event.headers)
+
+    def _onResponse(self, event: events.ResponseReceived) -> None:
+        if channel := self.channels.get(event.stream_id):
+            channel.responseReceived(event.headers)
+
+    def _onData(self, event: events.DataReceived) -> None:
+        if channel := self.channels.get(event.stream_id):
+            channel.dataReceived(event.data, event.flow_controlled_length)
+        if not event.data and event.stream_ended is None:
+            self.wasted()
+
+    def _onEnd(self, event: events.StreamEnded) -> None:
+        if channel := self.channels.get(event.stream_id):
+            channel.endReceived()
+
+    def _onReset(self, event: events.StreamReset) -> None:
+        if not event.remote_reset:
+            self._onFault(StreamFault(event.stream_id, "the stream's window overflowed"))
+        elif channel := self.channels.get(event.stream_id):
+            channel.resetReceived(int(event.error_code))
+
+    def _onFault(self, event: StreamFault) -> None:
+        if channel := self.channels.get(event.stream_id):
+            channel.lost(ProtocolViolation(f"HTTP/2 stream error: {event.message!r}"))
+        self.wasted()
+
+    def _onWindow(self, event: events.WindowUpdated) -> None:
+        if channel := self.channels.get(event.stream_id):
+            channel.windowOpened()
+
+    def _onSettings(self, event: events.RemoteSettingsChanged) -> None:
+        if not self._greeted:
+            self._greeted = True
+            self.pulse.greeted()
+        if SettingCodes.INITIAL_WINDOW_SIZE in event.changed_settings:
+            for channel in list(self.channels.values()):
+                channel.windowOpened()
+        self.settingsReceived()
+        self.wasted()
+
+    def _onSettingsAck(self, event: object) -> None:
+        self.pulse.settingsAcknowledged()
+        self.wasted()
+
+    def _onPingAck(self, event: events.PingAckReceived) -> None:
+        if not self.pulse.pingAcknowledged(event.ping_data):
+            self.wasted()
+
+    def _onTrailers(self, event: object) -> None:
+        """Neither sessions nor twisted.web have a use for them."""
+
+    def _onGoAway(self, event: events.ConnectionTerminated) -> None:
+        if event.error_code:
+            debug = f": {event.additional_data[:200]!r}" if event.additional_data else ""
+            name = errorName(event.error_code)
+            self._shutDown(SessionAborted(f"the peer ended the connection with {name}{debug}"))
+            return
+        self.peerGoingAway = True
+        for streamID, channel in list(self.channels.items()):
+            if streamID not in self.channels:
+                continue
+            if streamID % 2 == self.client and streamID > (event.last_stream_id or 0):
+                channel.resetReceived(ErrorCodes.REFUSED_STREAM)
+            else:
+                channel.goingAway()
+        if not self.channels:
+            self.emptied()
+        self.wasted()
+
+    # Channels.
+
+    def remove(self, streamID: int, code: int = ErrorCodes.CANCEL) -> None:
+        """Drop a stream, and reset it with C{code} if it is still open."""
+        self.engine.forget(streamID, code)
+        self.flushSoon()
+        if self.channels.pop(streamID, None) is not None and not self.closed:
+            self.usedAt = self.clock.seconds()
+            if not self.channels:
+                self.emptied()
+
+    def unusedFor(self, now: float) -> float:
+        return 0.0 if any(each.inUse for each in self.channels.values()) else now - self.usedAt
+
+    # Sending.
+
+    def wake(self, sender: Sender) -> None:
+        if not sender.queued:
+            sender.queued = True
+            self._ready.append(sender)
+            self.flushSoon()
+
+    def flushSoon(self) -> None:
+        """All that one turn of the reactor produces shares a write."""
+        if not self._busy and self._flushCall is None and not self.closed:
+            self._flushCall = self.clock.callLater(0, self._flushLater)
+
+    def _flushLater(self) -> None:
+        self._flushCall = None
+        self._flush()
+
+    def _flush(self) -> None:
+        if self._busy or self.closed:
+            return
+        engine, ready = self.engine, self._ready
+        self._busy = True
+        try:
+            while not self.closed:
+                if self.budget.held > self.budget.limit:
+                    self.budget.enforce()
+                if ready and not self.paused and engine.outbound_flow_control_window > 0:
+                    sender = ready.pop(0)
+                    sender.queued = False
+                    sender.pump()
+                    if engine.unsent >= QUANTUM:
+                        self._write()
+                elif engine.unsent:
+                    self._write()
+                else:
+                    break
+        finally:
+            self._busy = False
+
+    def _write(self) -> None:
+        data = self.engine.data_to_send()
+        if self.paused:
+            self._unread += len(data)
+        if self._unread > _MOST_UNREAD:
+            self.abort(SessionAborted("the peer asks for replies, and does not read them"))
+        elif data:
+            self.transport.write(data)
+
+    def pauseProducing(self) -> None:
+        self.paused = True
+
+    def resumeProducing(self) -> None:
+        self.paused = False
+        self._unread = 0
+        # A peer that is taking our bytes is alive, even if our ping is stuck.
+        self.pulse.heardAt = self.clock.seconds()
+        self._flush()
+
+    def stopProducing(self) -> None:
+        """C{connectionLost} follows."""
+
+    # The end.
+
+    def goAway(self) -> None:
+        """Take no new streams, and let those that exist go on."""
+        if self.lastStreamID is None and not self.closed:
+            self.lastStreamID = self.engine.highest_inbound_stream_id
+            self.engine.sendGoAway(self.lastStreamID, ErrorCodes.NO_ERROR)
+            self.flushSoon()
+            if not self.channels:
+                self.emptied()
+
+    def close(self) -> None:
+        if self.lastStreamID is None and not self.closed:
+            self.engine.sendGoAway(self.engine.highest_inbound_stream_id, ErrorCodes.NO_ERROR)
+        self._shutDown(SessionAborted("this end closed the connection"))
+
+    def fail(self, code: int, error: SessionAborted) -> None:
+        if not self.closed:
+            last = self.lastStreamID
+            last = self.engine.highest_inbound_stream_id if last is None else last
+            self.engine.sendGoAway(last, code, str(error))
+            self.failed(error)
+            self._shutDown(error)
+
+    def timedOut(self, limit: str, message: str) -> None:
+        self.abort(LimitExceeded(limit, message))
+
+    def abort(self, error: SessionAborted) -> None:
+        if not self.closed:
+            self.failed(error)
+            self._end(error)
+        self.transport.abortConnection()
+
+    def _shutDown(self, error: SessionAborted) -> None:
+        if not self.closed:
+            self.transport.write(self.engine.data_to_send())
+            abort = self.transport.abortConnection
+            self._closeCall = self.clock.callLater(self.limits.closeTimeout, abort)
+            self._end(error)
+            self.transport.unregisterProducer()
+            self.transport.loseConnection()
+
+    def _end(self, error: SessionAborted) -> None:
+        self.closed = True
+        self.pulse.stop()
+        self._ready.clear()
+        if self._flushCall is not None:
+            self._flushCall.cancel()
+            self._flushCall = None
+        # Oldest first, so that a session learns before its streams do.
+        for streamID in list(self.channels):
+            if channel := self.channels.get(streamID):
+                channel.lost(error)
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        if self._closeCall is not None and self._closeCall.active():
+            self._closeCall.cancel()
+        if not self.closed:
+            self._end(SessionAborted(f"the connection was lost: {describeFailure(reason)}"))
+
+
+_HANDLERS: dict[type, Callable[[Connection, Any], None]] = {
+    events.DataReceived: Connection._onData,
+    events.RequestReceived: Connection._onRequest,
+    events.ResponseReceived: Connection._onResponse,
+    events.TrailersReceived: Connection._onTrailers,
+    events.StreamEnded: Connection._onEnd,
+    events.StreamReset: Connection._onReset,
+    events.WindowUpdated: Connection._onWindow,
+    events.RemoteSettingsChanged: Connection._onSettings,
+    events.SettingsAcknowledged: Connection._onSettingsAck,
+    events.PingAckReceived: Connection._onPingAck,
+    events.ConnectionTerminated: Connection._onGoAway,
+    StreamFault: Connection._onFault,
+}

@@ -1,0 +1,142 @@
+"""
+From a host and port to an HTTP/2 connection that offers WebTransport.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from OpenSSL import SSL
+from twisted.internet.defer import Deferred
+from twisted.internet.error import DNSLookupError
+from twisted.internet.interfaces import (
+    IHandshakeListener,
+    IOpenSSLClientConnectionCreator,
+    IReactorTime,
+    IStreamClientEndpoint,
+)
+from twisted.internet.protocol import Factory, Protocol, connectionDone
+from twisted.protocols.tls import TLSMemoryBIOFactory
+from twisted.python.failure import Failure
+from zope.interface import implementer
+
+from .._core.dialects import Dialect
+from .._core.limits import Limits
+from .._session.outgoing import Outgoing, Target
+from .._tls.transport import describeFailure, whatTLSLacks
+from .._tls.trust import Trust
+from ..error import ConnectFailed
+from .client import ClientConnection
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dialer:
+    clock: IReactorTime
+    limits: Limits
+    dialect: Dialect
+    fallback: Dialect
+    trust: Trust
+    trace: Callable[[str], object] | None
+    endpointFactory: Callable[[str, int], IStreamClientEndpoint]
+
+    def dial(self, target: Target) -> Deferred[Outgoing]:
+        return _Dial(self, target).begin()
+
+
+@implementer(IHandshakeListener, IOpenSSLClientConnectionCreator)
+class _Dial(Protocol):
+    """A failure is reported only once its connection has gone."""
+
+    transport: Any
+
+    def __init__(self, dialer: Dialer, target: Target) -> None:
+        self._dialer = dialer
+        self._target = target
+        self._step = "tcp"
+        self._objections: list[str] = []
+        self._problem: ConnectFailed | None = None
+        self._connection: ClientConnection | None = None
+        self._result: Deferred[Outgoing] = Deferred(self._giveUp)
+
+    def begin(self) -> Deferred[Outgoing]:
+        dialer, target = self._dialer, self._target
+        endpoint = dialer.endpointFactory(target.host, target.port)
+        factory = Factory.forProtocol(lambda: self)
+        factory.noisy = False
+        self._deadline = dialer.clock.callLater(dialer.limits.handshakeTimeout, self._tooSlow)
+        self._connecting = endpoint.connect(TLSMemoryBIOFactory(self, True, factory, dialer.clock))
+        self._connecting.addErrback(self.connectionLost)
+        return self._result
+
+    def _giveUp(self, result: object = None) -> None:
+        if self.transport is None:
+            self._connecting.cancel()
+        else:
+            self.transport.abortConnection()
+        if result is not None:
+            self._stopDeadline()
+
+    def _stopDeadline(self) -> None:
+        if self._deadline.active():
+            self._deadline.cancel()
+
+    def _tooSlow(self) -> None:
+        what = "connecting to" if self._step == "tcp" else "the TLS handshake with"
+        seconds = self._dialer.limits.handshakeTimeout
+        message = f"{what} {self._target.authority} took over {seconds:g} s"
+        self._problem = ConnectFailed(self._step, message, timedOut=True)
+        self._giveUp()
+
+    def clientConnectionForTLS(self, tlsProtocol: object) -> SSL.Connection:
+        self._step = "tls"
+        return self._dialer.trust.connection(self._target.host, self._objections)
+
+    def handshakeCompleted(self) -> None:
+        self._stopDeadline()
+        dialer, transport = self._dialer, self.transport
+        if transport.negotiatedProtocol != b"h2":
+            chosen = (transport.negotiatedProtocol or b"nothing").decode("latin-1")
+            message = f"{self._target.authority} does not speak HTTP/2: ALPN chose {chosen}"
+            self._problem = ConnectFailed("alpn", message)
+        elif lack := whatTLSLacks(transport):
+            self._problem = ConnectFailed("tls", lack)
+        if self._problem is not None:
+            transport.abortConnection()
+            return
+        self._step = "settings"
+        self._connection = connection = ClientConnection(
+            dialer.clock,
+            dialer.limits,
+            dialer.dialect,
+            dialer.fallback,
+            dialer.trace,
+            lambda: self._result.callback(connection),
+        )
+        self.dataReceived = connection.dataReceived  # type: ignore[method-assign]
+        connection.makeConnection(transport)  # type: ignore[no-untyped-call]
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        self._stopDeadline()
+        if self._connection is not None:
+            self._connection.connectionLost(reason)
+            self._problem = self._problem or self._connection.problem
+        if not self._result.called:
+            self._result.errback(self._problem or self._explain(reason))
+
+    def _explain(self, reason: Failure) -> ConnectFailed:
+        name, why = self._target.authority, describeFailure(reason)
+        if self._objections:
+            return ConnectFailed(
+                "certificate", f"bad certificate from {name}: {self._objections[0]}"
+            )
+        if reason.check(DNSLookupError):
+            return ConnectFailed("dns", f"cannot find the address of {self._target.host}")
+        if self._step == "tcp":
+            return ConnectFailed("tcp", f"cannot connect to {name}: {why}")
+        if "no application protocol" in why:
+            return ConnectFailed("alpn", f"{name} does not speak HTTP/2: {why}")
+        if self._step == "tls" or reason.check(SSL.Error):
+            return ConnectFailed("tls", f"the TLS handshake with {name} failed: {why}")
+        return ConnectFailed("settings", f"{name} hung up before its HTTP/2 SETTINGS: {why}")

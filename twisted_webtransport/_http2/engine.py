@@ -1,0 +1,313 @@
+"""
+h2, mended for our use. Every private name of h2's that we touch is here.
+
+ - hyperframe cuts setting ids to 8 bits, so we write SETTINGS ourselves.
+ - h2 takes any GOAWAY for the end of the connection.
+ - h2 ends the connection for faults that concern one stream.
+ - h2 calls repr() on each frame, and scans all streams for each new one.
+ - h2 keeps every unknown setting, and buffers a frame of any size.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from h2.config import H2Configuration
+from h2.connection import AllowedStreamIDs, ConnectionInputs, H2Connection
+from h2.errors import ErrorCodes
+from h2.events import ConnectionTerminated, Event
+from h2.exceptions import (
+    FlowControlError,
+    InvalidBodyLengthError,
+    ProtocolError,
+    StreamClosedError,
+)
+from h2.frame_buffer import FrameBuffer
+from h2.settings import SettingCodes, Settings
+from h2.stream import H2Stream, StreamClosedBy
+from hpack import HPACKError, OversizedHeaderListError
+from hyperframe.exceptions import InvalidPaddingError
+from hyperframe.frame import (
+    DataFrame,
+    Frame,
+    GoAwayFrame,
+    HeadersFrame,
+    RstStreamFrame,
+    SettingsFrame,
+)
+
+from .._core import dialects
+from .._core.interfaces import Fields
+
+_PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
+_STANDARD_SETTINGS = frozenset(SettingCodes)
+_SETTING = struct.Struct("!HL")
+
+
+def errorName(code: int) -> str:
+    try:
+        return ErrorCodes(code).name
+    except ValueError:
+        return f"code {code:#x}"
+
+
+class ConnectionFault(ProtocolError):
+    def __init__(self, code: int, message: str) -> None:
+        super().__init__(message)
+        self.error_code = code  # type: ignore[assignment]
+
+
+@dataclass
+class StreamFault(Event):
+    """We have reset a stream, because the peer broke a rule on it."""
+
+    stream_id: int
+    message: str
+
+
+class _Frames(FrameBuffer):
+    def __init__(self, server: bool, maxHeaderSize: int) -> None:
+        super().__init__(server)
+        self._maxHeaderSize = maxHeaderSize
+
+    def __next__(self) -> Frame:
+        if len(self._data) >= 3:
+            self._validate_frame_length(int.from_bytes(self._data[:3], "big"))
+        return super().__next__()
+
+    def _update_header_buffer(self, f: Frame | None) -> Frame | None:
+        whole = super()._update_header_buffer(f)
+        if whole is None and sum(len(x.data) for x in self._headers_buffer) > self._maxHeaderSize:
+            raise _headersTooLarge(self._maxHeaderSize)
+        return whole
+
+
+def _headersTooLarge(limit: int) -> ConnectionFault:
+    message = f"a header block is over {limit} bytes (--max-header-size)"
+    return ConnectionFault(ErrorCodes.ENHANCE_YOUR_CALM, message)
+
+
+class Engine(H2Connection):
+    """
+    Its sending methods do nothing for a stream that has closed.
+
+    @ivar peerSettings: The peer's settings that WebTransport cares about.
+    """
+
+    MAX_CLOSED_STREAMS = 1024
+
+    def __init__(self, client: bool, settings: Mapping[int, int], window: int) -> None:
+        # Our callers vet the fields: h2 would notice halfway through HPACK.
+        super().__init__(H2Configuration(client_side=client, validate_outbound_headers=False))
+        standard = {SettingCodes(k): v for k, v in settings.items() if k in _STANDARD_SETTINGS}
+        self.local_settings = Settings(client=client, initial_values=standard)
+        self.max_inbound_frame_size = self.local_settings.max_frame_size
+        self.decoder.max_header_list_size = standard[SettingCodes.MAX_HEADER_LIST_SIZE]
+        self.incoming_buffer = _Frames(not client, self.decoder.max_header_list_size)
+        self.incoming_buffer.max_frame_size = self.max_inbound_frame_size
+        self.peerSettings: dict[int, int] = {}
+        self.greeted = False
+        self._window = window
+        if client:
+            self._data_to_send += _PREFACE
+        self.sendSettings(settings)
+        self._topUpConnection()
+
+    @property
+    def unsent(self) -> int:
+        return len(self._data_to_send)
+
+    # Receiving.
+
+    def receive(self, data: bytes) -> Iterator[Event]:
+        """
+        Read each frame only when the last one's events have been handled, so
+        that handlers see the state that their events describe.
+
+        @raise ProtocolError: For a connection error. No GOAWAY is sent.
+        """
+        self.incoming_buffer.add_data(data)
+        try:
+            for frame in self.incoming_buffer:
+                yield from self._receiveFrame(frame)
+        except InvalidPaddingError:
+            raise ProtocolError("a frame's padding is longer than the frame") from None
+
+    def _receiveFrame(self, frame: Frame) -> list[Event]:
+        if isinstance(frame, SettingsFrame) and "ACK" not in frame.flags:
+            self._noteSettings(frame)
+        elif not self.greeted:
+            raise ProtocolError("the first frame is not SETTINGS")
+        elif isinstance(frame, DataFrame):
+            return self._receiveData(frame)
+        elif isinstance(frame, HeadersFrame):
+            return self._receiveHeaders(frame)
+        elif isinstance(frame, GoAwayFrame):
+            event = ConnectionTerminated()
+            event.error_code, event.last_stream_id = frame.error_code, frame.last_stream_id
+            event.additional_data = frame.additional_data
+            return [event]
+        elif isinstance(frame, RstStreamFrame) and self._isIdle(frame.stream_id):
+            raise ProtocolError(f"RST_STREAM came for idle stream {frame.stream_id}")
+        try:
+            frames, events = self._frame_dispatch_table[type(frame)](frame)
+        except StreamClosedError as error:
+            raise ProtocolError(f"an unexpected frame came for stream {error.stream_id}") from None
+        self._prepare_for_sending(frames)
+        return events  # type: ignore[no-any-return]
+
+    def _noteSettings(self, frame: SettingsFrame) -> None:
+        self.greeted = True
+        for setting in (dialects.ENABLE_CONNECT, dialects.ENABLE_WTHEADERS):
+            if self.peerSettings.get(setting) == 1 and frame.settings.get(setting) == 0:
+                raise ProtocolError(f"setting {setting:#x} went from 1 back to 0")
+        self.peerSettings.update(x for x in frame.settings.items() if x[0] in dialects.SETTINGS)
+        frame.settings = {k: v for k, v in frame.settings.items() if k in _STANDARD_SETTINGS}
+
+    def _isIdle(self, streamID: int) -> bool:
+        if self._stream_id_is_outbound(streamID):
+            return streamID > self.highest_outbound_stream_id
+        return streamID > self.highest_inbound_stream_id
+
+    def _closedStream(self, streamID: int, name: str) -> list[Event]:
+        closedBy = self._stream_closed_by(streamID)
+        if closedBy is StreamClosedBy.SEND_RST_STREAM:
+            return []
+        if closedBy is StreamClosedBy.RECV_RST_STREAM or (closedBy is None and name == "DATA"):
+            return self._fault(streamID, ErrorCodes.STREAM_CLOSED, f"{name} on a closed stream")
+        code = ErrorCodes.PROTOCOL_ERROR if closedBy is None else ErrorCodes.STREAM_CLOSED
+        raise ConnectionFault(code, f"{name} came for closed stream {streamID}")
+
+    def _fault(self, streamID: int, code: int, message: str) -> list[Event]:
+        self._sendReset(streamID, code)
+        return [StreamFault(streamID, message)]
+
+    def _receiveData(self, frame: DataFrame) -> list[Event]:
+        streamID, size = frame.stream_id, frame.flow_controlled_length
+        self._inbound_flow_control_window_manager.window_consumed(size)
+        self._topUpConnection()
+        stream = self.streams.get(streamID)
+        if stream is None:
+            if self._isIdle(streamID):
+                raise ProtocolError(f"DATA came for idle stream {streamID}")
+            return self._closedStream(streamID, "DATA")
+        try:
+            return stream.receive_data(frame.data, "END_STREAM" in frame.flags, size)[1]
+        except StreamClosedError:
+            return self._fault(streamID, ErrorCodes.STREAM_CLOSED, "DATA came after END_STREAM")
+        except FlowControlError:
+            return self._fault(streamID, ErrorCodes.FLOW_CONTROL_ERROR, "DATA is over the window")
+        except InvalidBodyLengthError:
+            return self._fault(streamID, ErrorCodes.PROTOCOL_ERROR, "DATA belies content-length")
+        except ProtocolError as error:
+            return self._fault(streamID, ErrorCodes.PROTOCOL_ERROR, str(error))
+
+    def _topUpConnection(self) -> None:
+        # Credit for the connection returns at once: what is buffered is
+        # limited further up, where it cannot hold up other streams.
+        window = self._inbound_flow_control_window_manager.current_window_size
+        if 2 * window <= self._window:
+            self.increment_flow_control_window(self._window - window)
+
+    def _decode(self, block: bytes) -> Any:
+        try:
+            return self.decoder.decode(block, raw=True)
+        except OversizedHeaderListError:
+            raise _headersTooLarge(self.decoder.max_header_list_size) from None
+        except (HPACKError, IndexError, TypeError, ValueError):
+            raise ConnectionFault(ErrorCodes.COMPRESSION_ERROR, "invalid HPACK") from None
+
+    def _receiveHeaders(self, frame: HeadersFrame) -> list[Event]:
+        streamID = frame.stream_id
+        fields = self._decode(frame.data)
+        stream = self.streams.get(streamID)
+        if stream is None:
+            if not self._isIdle(streamID):
+                return self._closedStream(streamID, "HEADERS")
+            if self.config.client_side:
+                raise ProtocolError(f"the server opened stream {streamID} with HEADERS")
+            self.state_machine.process_input(ConnectionInputs.RECV_HEADERS)
+            stream = self._begin_new_stream(streamID, AllowedStreamIDs(not self.config.client_side))
+        return self._deliverHeaders(stream, frame, fields)
+
+    def _deliverHeaders(self, stream: H2Stream, frame: HeadersFrame, fields: Any) -> list[Event]:
+        streamID, ends = frame.stream_id, "END_STREAM" in frame.flags
+        expected = stream._expected_content_length
+        try:
+            if "PRIORITY" in frame.flags and frame.depends_on == streamID:
+                raise ProtocolError("the stream depends on itself")
+            events = stream.receive_headers(fields, ends, None)[1]
+            if expected is None and not stream.state_machine.client:
+                expected = stream._expected_content_length
+            if ends and expected not in (None, stream._actual_content_length):
+                raise ProtocolError("the body's length belies content-length")
+        except StreamClosedError:
+            return self._fault(streamID, ErrorCodes.STREAM_CLOSED, "HEADERS came after END_STREAM")
+        except (ProtocolError, IndexError) as error:
+            return self._fault(streamID, ErrorCodes.PROTOCOL_ERROR, f"bad headers: {error!s:.200}")
+        return events
+
+    # Sending.
+
+    def sendSettings(self, settings: Mapping[int, int]) -> None:
+        body = b"".join(_SETTING.pack(*each) for each in settings.items())
+        self._data_to_send += len(body).to_bytes(3, "big") + b"\x04\0\0\0\0\0" + body
+
+    def sendGoAway(self, lastStreamID: int, code: int, message: str = "") -> None:
+        debug = message.encode(errors="replace")[:256]
+        self._prepare_for_sending([GoAwayFrame(0, lastStreamID, code, debug)])
+
+    def _live(self, streamID: int) -> H2Stream | None:
+        stream = self.streams.get(streamID)
+        return None if stream is None or stream.closed else stream
+
+    def openStream(self) -> int:
+        self.state_machine.process_input(ConnectionInputs.SEND_HEADERS)
+        streamID = self.get_next_available_stream_id()
+        self._begin_new_stream(streamID, AllowedStreamIDs(self.config.client_side))
+        return streamID
+
+    def sendHeaders(self, streamID: int, fields: Fields, end: bool = False) -> None:
+        if stream := self._live(streamID):
+            self._prepare_for_sending(list(stream.send_headers(fields, self.encoder, end)))
+
+    def sendWindow(self, streamID: int) -> int:
+        stream = self.streams[streamID]
+        return min(self.outbound_flow_control_window, stream.outbound_flow_control_window)
+
+    def sendData(self, streamID: int, data: bytes) -> None:
+        """Send no more than C{sendWindow}, in as many frames as it takes."""
+        if self._live(streamID):
+            step = self.max_outbound_frame_size
+            for start in range(0, len(data), step):
+                self.send_data(streamID, data[start : start + step])
+
+    def sendEnd(self, streamID: int) -> None:
+        if self._live(streamID):
+            self.end_stream(streamID)
+
+    def widen(self, streamID: int, increment: int) -> None:
+        if increment > 0 and self._live(streamID):
+            self.increment_flow_control_window(increment, streamID)
+
+    def topUp(self, streamID: int, size: int) -> None:
+        """Restore a stream's window to C{size} once half of that is gone."""
+        if (stream := self.streams.get(streamID)) is not None:
+            window = stream.inbound_flow_control_window
+            if 2 * window <= size:
+                self.widen(streamID, size - window)
+
+    def _sendReset(self, streamID: int, code: int) -> None:
+        self._prepare_for_sending([RstStreamFrame(streamID, code)])
+        self.streams.pop(streamID, None)
+        self._closed_streams[streamID] = StreamClosedBy.SEND_RST_STREAM
+
+    def forget(self, streamID: int, code: int) -> None:
+        """Drop a stream's state, resetting it with C{code} unless it closed."""
+        if self._live(streamID):
+            self._sendReset(streamID, code)
+        elif (stream := self.streams.pop(streamID, None)) is not None:
+            self._closed_streams[streamID] = stream.closed_by

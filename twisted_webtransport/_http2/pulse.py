@@ -1,0 +1,90 @@
+"""
+Pings: round-trip time, and telling a dead peer from a quiet one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from twisted.internet.interfaces import IDelayedCall
+
+if TYPE_CHECKING:
+    from .connection import Connection
+
+
+class Pulse:
+    """
+    One timer serves a connection, and traffic does not move it.
+
+    @ivar heardAt: When the peer last showed that it is alive.
+    """
+
+    __slots__ = ("_connection", "_pings", "_sent", "_startedAt", "_timer", "heardAt")
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._pings: dict[bytes, tuple[float, Callable[[], None] | None, IDelayedCall]] = {}
+        self._sent = 0
+        self.heardAt = self._startedAt = connection.clock.seconds()
+        self._timer = connection.clock.callLater(connection.limits.handshakeTimeout, self._check)
+
+    def stop(self) -> None:
+        pings, self._pings = self._pings, {}
+        for timer in (self._timer, *(each[2] for each in pings.values())):
+            if timer.active():
+                timer.cancel()
+
+    def greeted(self) -> None:
+        self._timer.reset(0.5 * min(self._connection.limits.idleTimeout, self._connection.patience))
+
+    def settingsAcknowledged(self) -> None:
+        budget = self._connection.budget
+        budget.roundTrip = budget.roundTrip or self.heardAt - self._startedAt
+
+    def afterRoundTrip(self, call: Callable[[], None]) -> None:
+        """Some peers may answer no ping, so do not wait for long."""
+        self._ping(call, min(5.0, max(0.25, 4 * self._connection.budget.roundTrip)))
+
+    def _ping(self, call: Callable[[], None] | None, patience: float) -> None:
+        connection = self._connection
+        self._sent += 1
+        payload = self._sent.to_bytes(8, "big")
+        timer = connection.clock.callLater(patience, self._finish, payload)
+        self._pings[payload] = (connection.clock.seconds(), call, timer)
+        connection.engine.ping(payload)
+        connection.flushSoon()
+
+    def pingAcknowledged(self, payload: bytes) -> bool:
+        if payload not in self._pings:
+            return False
+        sentAt, _, timer = self._pings[payload]
+        timer.cancel()
+        self._connection.budget.roundTrip = self.heardAt - sentAt
+        self._finish(payload)
+        return True
+
+    def _finish(self, payload: bytes) -> None:
+        if call := self._pings.pop(payload)[1]:
+            call()
+
+    def _check(self) -> None:
+        connection = self._connection
+        limits, now = connection.limits, connection.clock.seconds()
+        if not connection.engine.greeted:
+            connection.timedOut("handshakeTimeout", "the peer sent no SETTINGS in time")
+            return
+        silence, half = now - self.heardAt, limits.idleTimeout / 2
+        if silence >= limits.idleTimeout:
+            connection.timedOut("idleTimeout", f"the peer was silent for {silence:.0f} s")
+            return
+        unused = connection.unusedFor(now)
+        if unused >= connection.patience:
+            connection.close()
+            return
+        if silence >= half and not self._pings:
+            self._ping(None, half)
+        due = (half if silence < half else limits.idleTimeout) - silence
+        due = min(due, connection.patience - unused)
+        # A floor, or rounding could leave us a hair short for ever.
+        self._timer = connection.clock.callLater(max(due, 0.001), self._check)

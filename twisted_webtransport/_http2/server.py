@@ -1,0 +1,128 @@
+"""
+The server's side of an HTTP/2 connection.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from h2.errors import ErrorCodes
+
+from .._core import fields as wt
+from .._core.dialects import Dialect
+from .._core.interfaces import Fields, SessionCarrier
+from .._core.negotiation import Choice, chooseForClient, whatClientLacks
+from .._session.admission import Gate, whatIsMalformed
+from .._session.request import requestFrom
+from .._tls.transport import peerCertificate, whatTLSLacks
+from ..error import SessionAborted
+from .capsules import CapsuleConnectStream
+from .connect import ConnectStream
+from .connection import Connection
+
+# Takes an ordinary request, and puts a channel on its stream.
+RequestHandler = Callable[["ServerConnection", int, Fields], object]
+
+
+class ServerConnection(Connection):
+    def __init__(self, gate: Gate, ordinary: RequestHandler) -> None:
+        super().__init__(gate.clock, gate.limits, gate.dialect, gate.trace, client=False)
+        self.gate = gate
+        self._ordinary = ordinary
+
+    def failed(self, error: SessionAborted) -> None:
+        self.gate.journal.connectionFailed(self.transport.getPeer(), error)
+
+    def emptied(self) -> None:
+        if self.peerGoingAway or self.lastStreamID is not None:
+            self.close()
+
+    def turnAway(self, streamID: int, code: int) -> None:
+        self.remove(streamID, code)
+        self.wasted()
+
+    def answer(self, streamID: int, status: int, fields: Fields) -> None:
+        """Send a whole response that has no body."""
+        self.engine.sendHeaders(streamID, [(b":status", b"%d" % status), *fields], end=True)
+        self.engine.forget(streamID, ErrorCodes.NO_ERROR)
+        self.flushSoon()
+
+    def requestReceived(self, streamID: int, fields: Fields) -> None:
+        protocol = wt.joined(fields, b":protocol")
+        if self.lastStreamID is not None:
+            self.turnAway(streamID, ErrorCodes.REFUSED_STREAM)
+        elif len(self.channels) >= self.maxConcurrent:
+            self.gate.journal.limit(self.transport.getPeer(), "maxStreams", "refused a request")
+            self.turnAway(streamID, ErrorCodes.REFUSED_STREAM)
+        elif protocol == b"webtransport":
+            self._sessionRequested(streamID, fields)
+        else:
+            self._ordinary(self, streamID, fields)
+
+    def _sessionRequested(self, streamID: int, fields: Fields) -> None:
+        gate, transport, settings = self.gate, self.transport, self.engine.peerSettings
+        request = requestFrom(
+            fields, transport.getPeer(), transport.getHost(), peerCertificate(transport)
+        )
+        marked = wt.joined(fields, b"authority") is not None
+        choice = chooseForClient(self.dialect, gate.fallback, settings, marked)
+        dialect = choice.dialect
+        if fault := whatTLSLacks(transport) or whatIsMalformed(fields):
+            gate.journal.refused(request, "PROTOCOL_ERROR", fault)
+            self.turnAway(streamID, ErrorCodes.PROTOCOL_ERROR)
+            return
+        try:
+            if lack := whatClientLacks(dialect, settings):
+                raise ValueError(lack)
+            init = wt.parseInit(fields) if dialect.initHeader else {}
+        except ValueError as error:
+            gate.journal.refused(request, 400, str(error))
+            self.answer(streamID, 400, [])
+            return
+        if self.sessions >= self.limits.maxSessions:
+            gate.journal.limit(request.peer, "maxSessions", "refused a session")
+            if dialect.tooManySessions is None:
+                self.remove(streamID, ErrorCodes.REFUSED_STREAM)
+            else:
+                self.answer(streamID, dialect.tooManySessions, [])
+            return
+        stream = CapsuleConnectStream(self, streamID)
+        gate.admit(request, _Applicant(self, stream, choice, init))
+
+
+class _Applicant:
+    def __init__(
+        self,
+        connection: ServerConnection,
+        stream: ConnectStream,
+        choice: Choice,
+        init: dict[str, int],
+    ) -> None:
+        self._connection = connection
+        self._stream = stream
+        self._choice = choice
+        self._init = init
+        self.wrongResource = choice.dialect.wrongResource
+
+    def whenAbandoned(self, call: Callable[[SessionAborted], None]) -> None:
+        self._stream.onAbandoned = call
+
+    def accept(
+        self, status: int, fields: Fields, subprotocol: str | None, dialect: Dialect | None
+    ) -> SessionCarrier:
+        choice = self._choice
+        if dialect is not None and not choice.dialect.wtheaders:
+            choice = Choice(dialect, "pinned by the route")
+        fields = [(b":status", b"%d" % status), *fields]
+        if subprotocol is not None:
+            quoted = choice.dialect.quotedSubprotocol
+            value = wt.formatNames([subprotocol]) if quoted else subprotocol.encode()
+            fields.append((wt.CHOSEN, value))
+        self._connection.engine.sendHeaders(self._stream.streamID, fields)
+        self._connection.flushSoon()
+        self._stream.establish(choice, self._init)
+        return self._stream
+
+    def refuse(self, status: int, fields: Fields) -> None:
+        self._connection.answer(self._stream.streamID, status, fields)
+        self._stream.release(ErrorCodes.NO_ERROR, None)

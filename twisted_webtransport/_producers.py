@@ -1,0 +1,76 @@
+"""
+The consumer's side of Twisted's producer contract.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from twisted.internet.interfaces import IDelayedCall, IReactorTime
+from twisted.logger import Logger
+
+_log = Logger(namespace="twisted_webtransport")
+
+
+class ProducerSlot:
+    """
+    Holds a push or a pull producer. A pull producer is asked once a turn until
+    it is paused, even if it wrote nothing, as a compressor may not.
+    """
+
+    def __init__(self, clock: IReactorTime, onError: Callable[[], None]) -> None:
+        self._clock = clock
+        self._onError = onError
+        self._streaming = True
+        self._full = False
+        self._pull: IDelayedCall | None = None
+        self.producer: Any = None
+
+    def register(self, producer: Any, streaming: bool) -> None:
+        if self.producer is not None:
+            raise RuntimeError(f"cannot register {producer!r}: {self.producer!r} is registered")
+        self.producer, self._streaming = producer, streaming
+        if not streaming:
+            self._pullSoon()
+        elif self._full:
+            self._tell("pauseProducing")
+
+    def unregister(self) -> None:
+        self.producer = None
+        if self._pull is not None:
+            self._pull.cancel()
+            self._pull = None
+
+    def setFull(self, full: bool) -> None:
+        if full != self._full:
+            self._full = full
+            if not self._streaming:
+                self._pullSoon()
+            else:
+                self._tell("pauseProducing" if full else "resumeProducing")
+
+    def stop(self) -> None:
+        producer = self.producer
+        self.unregister()
+        if producer is not None:
+            with _log.failuresHandled("a producer failed to stop"):
+                producer.stopProducing()
+
+    def _tell(self, method: str) -> None:
+        if self.producer is not None:
+            with _log.failuresHandled("a producer failed") as operation:
+                getattr(self.producer, method)()
+            if operation.failed:
+                self.unregister()
+                self._onError()
+
+    def _pullSoon(self) -> None:
+        if self.producer is not None and not (self._full or self._streaming or self._pull):
+            self._pull = self._clock.callLater(0, self._pullNow)
+
+    def _pullNow(self) -> None:
+        self._pull = None
+        if not self._full:
+            self._tell("resumeProducing")
+            self._pullSoon()

@@ -1,0 +1,3 @@
+"""
+The server: its factory, its protocol and its service.
+"""

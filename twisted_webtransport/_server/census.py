@@ -1,0 +1,106 @@
+"""
+A server's connections: counting them, and ending them at shutdown.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from ipaddress import IPv6Address, ip_address
+from typing import Protocol
+
+from twisted.internet.defer import Deferred, DeferredList, succeed
+from twisted.internet.interfaces import IAddress, IDelayedCall
+
+from .._session.admission import Gate
+from .._session.waiting import Waiters
+
+
+class Member(Protocol):
+    def goAway(self) -> None:
+        """Take no new work, and close when the rest is done."""
+
+    def close(self) -> None:
+        """Close now, within C{Limits.closeTimeout}."""
+
+
+def _network(peer: IAddress) -> object:
+    """Whoever has one IPv6 address has its whole /64."""
+    try:
+        address = ip_address(getattr(peer, "host", ""))
+    except ValueError:
+        return None
+    if isinstance(address, IPv6Address):
+        return address.ipv4_mapped or int(address) >> 64
+    return address
+
+
+class Census:
+    def __init__(self, gate: Gate) -> None:
+        self._gate = gate
+        self._perNetwork: Counter[object] = Counter()
+        self._emptied: Waiters[None] = Waiters()
+        self._deadline: IDelayedCall | None = None
+        self.members: dict[Member, object] = {}
+
+    def admit(self, member: Member, peer: IAddress) -> bool:
+        """Count a connection, or count it again under its true address."""
+        gate, network = self._gate, _network(peer)
+        if member in self.members and self.members[member] == network:
+            return True
+        if member not in self.members and len(self.members) >= gate.limits.maxConnections:
+            limit = "maxConnections"
+        elif (
+            network is not None
+            and self._perNetwork[network] >= gate.limits.maxConnectionsPerAddress
+        ):
+            limit = "maxConnectionsPerAddress"
+        else:
+            if gate.draining:
+                return False
+            self._forget(member)
+            self.members[member] = network
+            self._perNetwork[network] += 1
+            return True
+        gate.journal.limit(peer, limit, "refused a connection")
+        return False
+
+    def _forget(self, member: Member) -> None:
+        if member in self.members:
+            network = self.members.pop(member)
+            self._perNetwork[network] -= 1
+            if not self._perNetwork[network]:
+                del self._perNetwork[network]
+
+    def remove(self, member: Member) -> None:
+        self._forget(member)
+        if not self.members:
+            deadline, self._deadline = self._deadline, None
+            if deadline is not None and deadline.active():
+                deadline.cancel()
+            self._emptied.fire(None)
+
+    def whenEmpty(self) -> Deferred[None]:
+        return self._emptied.add() if self.members else succeed(None)
+
+    def drain(self) -> Deferred[None]:
+        gate = self._gate
+        gate.draining = True
+        emptied = self.whenEmpty()
+        if self.members and self._deadline is None:
+            self._deadline = gate.clock.callLater(gate.limits.drainTimeout, self._closeSessions)
+            for member in list(self.members):
+                member.goAway()
+            for driver in list(gate.sessions):
+                driver.windDown()
+        return emptied
+
+    def _closeSessions(self) -> None:
+        closing = [
+            each.close(0, "the server is shutting down" if each.features.closeReason else "")
+            for each in list(self._gate.sessions)
+        ]
+        DeferredList(closing, consumeErrors=True).addCallback(self._closeConnections)
+
+    def _closeConnections(self, result: object) -> None:
+        for member in list(self.members):
+            member.close()

@@ -1,0 +1,114 @@
+"""
+The protocol factory that makes a port a WebTransport server.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeAlias
+
+from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IAddress, IProtocolNegotiationFactory
+from twisted.internet.protocol import Protocol, ServerFactory
+from twisted.web.server import Site
+from zope.interface import implementer
+
+from .._core import dialects
+from .._core.limits import Limits
+from .._core.origins import OriginPolicy
+from .._session.admission import Gate
+from .._session.factory import SessionFactory, asFactory
+from .._session.journal import Journal
+from .._session.session import WebTransportSession
+from .._web.plain import BodylessSite, Signpost
+from .._web.resource import SiteSessions
+from .census import Census
+from .protocol import ServerProtocol
+from .routes import Routes
+
+Application: TypeAlias = SessionFactory | type[WebTransportSession]
+
+
+@implementer(IProtocolNegotiationFactory)
+class WebTransportServerFactory(ServerFactory):
+    """
+    Listen with this on a TLS endpoint, or give it to a L{WebTransportService}.
+
+    @param sessions: A factory or session class for all paths, or a mapping
+        from paths to those.
+    @param site: Serves ordinary requests, and routes any CONNECT that
+        C{sessions} does not cover to its L{WebTransportResource}s.
+    @param allowedOrigins: Origins to admit besides the server's own. C{"*"}
+        means all but C{"null"}.
+    @param fallbackDialect: What C{auto} speaks to a client that gives no sign.
+    @param trace: Called with a line of text for each capsule.
+    """
+
+    noisy = False
+
+    def __init__(
+        self,
+        sessions: Application | Mapping[str, Application] | None = None,
+        *,
+        site: Site | None = None,
+        allowedOrigins: Iterable[str] = (),
+        dialect: str = "auto",
+        fallbackDialect: str = "draft-14",
+        limits: Limits | None = None,
+        trace: Callable[[str], object] | None = None,
+        reactor: Any = None,
+    ) -> None:
+        if isinstance(sessions, Site):
+            raise TypeError("pass a Site by name: WebTransportServerFactory(site=site)")
+        if sessions is None and site is None:
+            raise TypeError("a server needs sessions, a site, or both")
+        if reactor is None:
+            from twisted.internet import reactor
+        limits = limits or Limits()
+        if sessions is None or isinstance(sessions, Mapping):
+            routes = Routes(sessions or {}, None if site is None else SiteSessions(site))
+            root: SessionFactory = routes
+            signpost = Signpost(routes.has)
+        else:
+            root = asFactory(sessions)
+            signpost = Signpost(lambda path: True)
+        self._site = site or BodylessSite(signpost, timeout=limits.idleTimeout, reactor=reactor)  # type: ignore[no-untyped-call]
+        self._gate = Gate(
+            clock=reactor,
+            limits=limits,
+            dialect=dialects.named(dialect),
+            fallback=dialects.namedCapsuleDialect(fallbackDialect),
+            origins=OriginPolicy(allowedOrigins),
+            root=root,
+            journal=Journal(reactor),
+            trace=trace,
+        )
+        self._census = Census(self._gate)
+
+    def acceptableProtocols(self) -> list[bytes]:
+        return [b"h2", b"http/1.1"]
+
+    def startFactory(self) -> None:
+        self._gate.draining = False
+        self._site.doStart()
+
+    def stopFactory(self) -> None:
+        # Requests that outlive the port still need the Site's access log.
+        self._census.whenEmpty().addCallback(lambda _: self._site.doStop())
+
+    def buildProtocol(self, addr: IAddress | None) -> Protocol:
+        return ServerProtocol(self._gate, self._census, self._site)
+
+    @property
+    def sessions(self) -> list[WebTransportSession]:
+        """The sessions that are open now."""
+        return [driver.session for driver in self._gate.sessions]
+
+    def drain(self) -> Deferred[None]:
+        """
+        Refuse new connections and sessions, and ask the others to finish. After
+        C{Limits.drainTimeout}, close them.
+
+        @return: Fires when the last connection has gone.
+        """
+        return self._census.drain()

@@ -1,0 +1,166 @@
+"""
+One accepted connection, from before its TLS handshake.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from twisted.internet.interfaces import IDelayedCall, IHandshakeListener
+from twisted.internet.protocol import Protocol, connectionDone
+from twisted.protocols.policies import WrappingFactory
+from twisted.python.failure import Failure
+from twisted.web.iweb import INonQueuedRequestFactory
+from twisted.web.server import Request, Site
+from zope.interface import directlyProvides, implementer
+
+from .._http2.server import ServerConnection
+from .._session.admission import Gate
+from .._web.ordinary import serve
+from .census import Census
+
+
+@implementer(IHandshakeListener)
+class ServerProtocol(Protocol):
+    """
+    Feeds its bytes to h2 if ALPN chose HTTP/2, and to the Site's own protocol
+    if not.
+    """
+
+    transport: Any
+
+    def __init__(self, gate: Gate, census: Census, site: Site) -> None:
+        self._gate = gate
+        self._census = census
+        self._site = site
+        self._inner: ServerConnection | _HTTP11 | None = None
+        self._deadline: IDelayedCall | None = None
+
+    def connectionMade(self) -> None:
+        gate = self._gate
+        if self._census.admit(self, self.transport.getPeer()):
+            self._deadline = gate.clock.callLater(gate.limits.handshakeTimeout, self._tooSlow)
+        else:
+            self.transport.abortConnection()
+
+    def _tooSlow(self) -> None:
+        self._gate.journal.limit(self.transport.getPeer(), "handshakeTimeout", "no TLS handshake")
+        self.transport.abortConnection()
+
+    def _stopDeadline(self) -> bool:
+        deadline, self._deadline = self._deadline, None
+        if deadline is None or not deadline.active():
+            return False
+        deadline.cancel()
+        return True
+
+    def handshakeCompleted(self) -> None:
+        transport = self.transport
+        # Behind the PROXY protocol, this is the first sight of the true address.
+        if not self._stopDeadline() or not self._census.admit(self, transport.getPeer()):
+            transport.abortConnection()
+            return
+        if getattr(transport, "negotiatedProtocol", None) == b"h2":
+            self._inner = ServerConnection(self._gate, partial(serve, self._site))
+            self._inner.patience = self._site.timeOut or self._gate.limits.idleTimeout
+        else:
+            self._inner = _HTTP11(self._gate, self._site)
+        self.dataReceived = self._inner.dataReceived  # type: ignore[method-assign]
+        self._inner.makeConnection(transport)  # type: ignore[no-untyped-call]
+
+    def dataReceived(self, data: bytes) -> None:
+        # Not every transport tells us about its handshake.
+        self.handshakeCompleted()
+        if self._inner is not None:
+            self._inner.dataReceived(data)
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        self._stopDeadline()
+        inner, self._inner = self._inner, None
+        vars(self).pop("dataReceived", None)
+        try:
+            if inner is not None:
+                inner.connectionLost(reason)
+        finally:
+            self._census.remove(self)
+
+    def goAway(self) -> None:
+        if self._inner is None:
+            self.close()
+        else:
+            self._inner.goAway()
+
+    def close(self) -> None:
+        if self._inner is None:
+            self.transport.abortConnection()
+        else:
+            self._inner.close()
+
+
+class _HTTP11(Protocol):
+    """The Site's own protocol, watched so that shutdown can wait for it."""
+
+    transport: Any
+
+    def __init__(self, gate: Gate, site: Site) -> None:
+        self._gate = gate
+        self._site = site
+        self._requests = 0
+        self._leaving = self._lost = False
+        self._deadline: IDelayedCall | None = None
+
+    def connectionMade(self) -> None:
+        # A wrapper, because WebSocket resources swap the protocol within it.
+        self._wrapper: Any = WrappingFactory(self._site).buildProtocol(self.transport.getPeer())
+        channel: Any = self._wrapper.wrappedProtocol
+        channel.requestFactory = _Counting(channel.requestFactory, self._began)
+        self._wrapper.makeConnection(self.transport)
+
+    def dataReceived(self, data: bytes) -> None:
+        self._wrapper.dataReceived(data)
+
+    def _began(self, request: Request) -> None:
+        self._requests += 1
+        request.notifyFinish().addBoth(self._finished)
+
+    def _finished(self, result: object) -> None:
+        self._requests -= 1
+        if self._leaving:
+            self.goAway()
+
+    def goAway(self) -> None:
+        self._leaving = True
+        if not self._requests:
+            self.close()
+
+    def close(self) -> None:
+        if self._deadline is None and not self._lost:
+            gate, transport = self._gate, self.transport
+            self._deadline = gate.clock.callLater(
+                gate.limits.closeTimeout, transport.abortConnection
+            )
+            transport.unregisterProducer()
+            transport.loseConnection()
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        self._lost = True
+        if self._deadline is not None and self._deadline.active():
+            self._deadline.cancel()
+        self._wrapper.connectionLost(reason)
+
+
+class _Counting:
+    """A request factory that reports what it builds, and declares the same."""
+
+    def __init__(self, build: Any, report: Callable[[Request], None]) -> None:
+        self._build = build
+        self._report = report
+        if INonQueuedRequestFactory.providedBy(build):
+            directlyProvides(self, INonQueuedRequestFactory)
+
+    def __call__(self, *args: object) -> Request:
+        request: Request = self._build(*args)
+        self._report(request)
+        return request

@@ -1,0 +1,151 @@
+"""
+A server as an IService: its ports, its certificate and its shutdown.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from twisted.application.service import Service
+from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
+from twisted.internet.endpoints import serverFromString
+from twisted.internet.interfaces import IAddress, IListeningPort, IStreamServerEndpoint
+from twisted.internet.task import LoopingCall
+from twisted.logger import Logger
+from twisted.protocols.tls import TLSMemoryBIOFactory
+from twisted.python.failure import Failure
+
+from .._session.journal import describeAddress
+from .._tls.certificate import ServerCertificate
+from ..error import CertificateError
+from .factory import WebTransportServerFactory
+
+_log = Logger(namespace="twisted_webtransport")
+_BRINGS_TLS = ("ssl:", "tls:", "txsni:", "le:", "lets:", "acmesni:")
+_RELOAD_SECONDS = 10
+
+
+def bringsTLS(description: str) -> bool:
+    return description.lower().removeprefix("haproxy:").startswith(_BRINGS_TLS)
+
+
+class WebTransportService(Service):
+    """
+    Binds in C{privilegedStartService}, takes up a renewed certificate within
+    ten seconds, and drains its sessions in C{stopService}.
+
+    @param endpoints: One or more server endpoints, or their descriptions.
+    @param certificate: Adds TLS to each endpoint, except to a description that
+        brings its own, such as C{ssl:} or C{tls:}.
+    """
+
+    def __init__(
+        self,
+        factory: WebTransportServerFactory,
+        endpoints: str | IStreamServerEndpoint | Sequence[str | IStreamServerEndpoint],
+        certificate: ServerCertificate | None = None,
+    ) -> None:
+        self.factory = factory
+        self.certificate = certificate
+        self._reactor: Any = factory._gate.clock
+        if isinstance(endpoints, str) or not isinstance(endpoints, Sequence):
+            endpoints = [endpoints]
+        self._endpoints = [self._prepare(each) for each in endpoints]
+        self._ports: list[IListeningPort] = []
+        self._listening: list[Deferred[None]] = []
+        self._bound = False
+        self._complaint = ""
+        self._reloading = LoopingCall(self._reload)
+        self._reloading.clock = self._reactor
+
+    def _prepare(self, endpoint: Any) -> tuple[IStreamServerEndpoint, Any]:
+        certificate = self.certificate
+        if isinstance(endpoint, str):
+            if bringsTLS(endpoint):
+                certificate = None
+            elif certificate is None:
+                raise ValueError(f"WebTransport needs TLS, so {endpoint!r} needs a certificate")
+            endpoint = serverFromString(self._reactor, endpoint)
+        if certificate is None:
+            return endpoint, self.factory
+        return endpoint, TLSMemoryBIOFactory(certificate, False, self.factory, self._reactor)
+
+    @property
+    def addresses(self) -> list[IAddress]:
+        """Where it is listening."""
+        return [port.getHost() for port in self._ports]
+
+    def privilegedStartService(self) -> None:
+        """
+        @raise CannotListenError: If a port cannot be bound. None is left open.
+        """
+        if self._listening:
+            return
+        failures: list[Failure] = []
+        for endpoint, factory in self._endpoints:
+            listening = endpoint.listen(factory).addCallback(self._ports.append)
+            self._listening.append(listening.addErrback(self._cannotListen, failures))
+        if failures:
+            self._stopListening()
+            failures[0].raiseException()
+        self._bound = True
+
+    def _cannotListen(self, failure: Failure, failures: list[Failure]) -> None:
+        failures.append(failure)
+        if self._bound:
+            _log.error("cannot listen: {why}", kind="listen-failed", why=failure.getErrorMessage())
+
+    def startService(self) -> None:
+        self.privilegedStartService()
+        super().startService()  # type: ignore[no-untyped-call]
+        DeferredList(self._listening).addCallback(lambda _: self._announce())
+        if self.certificate is not None:
+            self._reloading.start(_RELOAD_SECONDS, now=False)
+
+    def _announce(self) -> None:
+        for address in self.addresses:
+            where = describeAddress(address)
+            for wildcard in ("0.0.0.0:", "[::]:"):
+                where = where.replace(wildcard, "localhost:")
+            url = f"https://{where}" if hasattr(address, "port") else where
+            _log.info("WebTransport is listening at {url}", kind="listening", url=url)
+        self._announceCertificate()
+
+    def _announceCertificate(self) -> None:
+        if self.certificate is None:
+            return
+        digest = self.certificate.hash.hex()
+        _log.info("certificate SHA-256: {hash}", kind="certificate", hash=digest)
+        if self.certificate._isDevelopment:
+            _log.warn(
+                "This is a development certificate, which clients can trust only by its hash. "
+                "For production, give --certificate.",
+                kind="development-certificate",
+            )
+
+    def _reload(self) -> None:
+        try:
+            if self.certificate is not None and self.certificate.reload():
+                self._announceCertificate()
+            self._complaint = ""
+        except CertificateError as error:
+            if str(error) != self._complaint:
+                self._complaint = why = str(error)
+                _log.error("keeping the old certificate: {why}", kind="bad-certificate", why=why)
+
+    def _stopListening(self) -> list[Deferred[Any]]:
+        self._bound = False
+        listening, self._listening = self._listening, []
+        for each in listening:
+            each.cancel()
+        stopping = [maybeDeferred(port.stopListening) for port in self._ports]
+        self._ports.clear()
+        return stopping
+
+    def stopService(self) -> Deferred[None]:
+        super().stopService()  # type: ignore[no-untyped-call]
+        if self._reloading.running:
+            self._reloading.stop()
+        stopping = [*self._stopListening(), self.factory.drain()]
+        return DeferredList(stopping).addCallback(lambda _: None)

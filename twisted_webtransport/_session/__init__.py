@@ -1,0 +1,3 @@
+"""
+Sessions, streams and factories: the same whatever carries them.
+"""

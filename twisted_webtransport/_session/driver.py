@@ -1,0 +1,367 @@
+"""
+The state behind a session: it listens to the carrier and calls the hooks.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from twisted.internet.defer import CancelledError, Deferred, FirstError, fail, succeed
+from twisted.internet.interfaces import IDelayedCall, IReactorTime
+from twisted.logger import Logger
+from twisted.python.failure import Failure
+from twisted.web.http_headers import Headers
+
+from .._core.interfaces import Fields, SessionCarrier, StreamCarrier
+from .._core.limits import Limits
+from .._core.queues import DATAGRAM_OVERHEAD, DatagramQueue
+from ..error import (
+    LimitExceeded,
+    NotSupported,
+    SessionAborted,
+    SessionClosed,
+    SessionEnded,
+    StreamError,
+    StreamReset,
+    StreamStopped,
+)
+from .backlog import Backlog
+from .request import SessionRequest, toFields
+from .session import CloseInfo, SessionStatistics, WebTransportSession
+from .stream import WebTransportStream
+from .waiting import Once, OptionalDeferred, Waiters, callHook
+from .writer import Writer
+
+_log = Logger(namespace="twisted_webtransport")
+
+# What a peer can make any handler raise, so no sign of a bug.
+_ORDINARY = (StreamError, SessionEnded, CancelledError)
+# Roughly what a waiting coroutine costs.
+_HANDLER_COST = 16 * DATAGRAM_OVERHEAD
+
+
+def _cause(failure: Failure) -> Failure:
+    while isinstance(failure.value, FirstError):
+        failure = failure.value.subFailure
+    return failure
+
+
+class Driver:
+    """
+    @ivar closing: Set from the call of C{close}, or the end if that is sooner.
+    @ivar endReason: Set once no more data will move.
+    @ivar withheld: Credit that the testing kit is holding back.
+    """
+
+    __slots__ = (
+        "_clock",
+        "_closed",
+        "_datagramWaiters",
+        "_datagrams",
+        "_deadline",
+        "_drainSent",
+        "_draining",
+        "_endedAt",
+        "_flushing",
+        "_handling",
+        "_lost",
+        "_released",
+        "_startedAt",
+        "account",
+        "backlogs",
+        "bytesReceived",
+        "bytesSent",
+        "carrier",
+        "closing",
+        "datagramsReceived",
+        "datagramsSent",
+        "droppedIncoming",
+        "droppedOutgoing",
+        "endReason",
+        "features",
+        "limits",
+        "mostCharged",
+        "request",
+        "session",
+        "streams",
+        "streamsOpened",
+        "streamsReceived",
+        "withheld",
+    )  # fmt: skip
+
+    def __init__(
+        self,
+        session: WebTransportSession,
+        carrier: SessionCarrier,
+        request: SessionRequest,
+        clock: IReactorTime,
+        limits: Limits,
+    ) -> None:
+        self.session = session
+        self.carrier = carrier
+        self.request = request
+        self.limits = limits
+        self.features = carrier.features
+        self.account = carrier.account
+        self.mostCharged = 4 * limits.writeBuffer
+        self.streams: dict[WebTransportStream, None] = {}
+        # Indexed by whether the streams are unidirectional.
+        self.backlogs = (Backlog(), Backlog())
+        self.closing: SessionEnded | None = None
+        self.endReason: SessionEnded | None = None
+        self.withheld: list[tuple[StreamCarrier, int]] | None = None
+        self.bytesSent = self.bytesReceived = self.streamsOpened = self.streamsReceived = 0
+        self.datagramsSent = self.datagramsReceived = 0
+        self.droppedOutgoing = self.droppedIncoming = 0
+        self._clock = clock
+        self._startedAt = clock.seconds()
+        self._endedAt: float | None = None
+        self._datagrams = DatagramQueue(limits.datagramBuffer, self.account)
+        self._datagramWaiters: Waiters[bytes] = Waiters()
+        self._handling = 0
+        self._drainSent = False
+        self._draining: Once[None] = Once()
+        self._closed: Once[CloseInfo] = Once()
+        self._released: Once[None] = Once(OptionalDeferred)
+        self._flushing: dict[Writer, None] = {}
+        self._deadline: IDelayedCall | None = None
+        self._lost: SessionEnded | None = None
+        carrier.attach(self)
+
+    def start(self) -> None:
+        try:
+            self.session._bindDriver(self)
+        except RuntimeError:
+            self.session = WebTransportSession()
+            self._hookFailed(Failure(), "buildSession")
+            return
+        self._call(self.session.sessionStarted)
+        self.carrier.start()
+
+    def require(self, feature: str) -> None:
+        if not getattr(self.features, feature):
+            raise NotSupported(f"a {self.carrier.dialect[0]} session lacks Features.{feature}")
+
+    def statistics(self) -> SessionStatistics:
+        now = self._clock.seconds() if self._endedAt is None else self._endedAt
+        return SessionStatistics(
+            bytesSent=self.bytesSent,
+            bytesReceived=self.bytesReceived,
+            streamsOpened=self.streamsOpened,
+            streamsReceived=self.streamsReceived,
+            streamsActive=len(self.streams),
+            datagramsSent=self.datagramsSent,
+            datagramsReceived=self.datagramsReceived,
+            datagramsDroppedOutgoing=self.droppedOutgoing,
+            datagramsDroppedIncoming=self.droppedIncoming,
+            duration=now - self._startedAt,
+            roundTripTime=self.carrier.roundTrip,
+        )
+
+    # Hooks.
+
+    def _call(self, hook: Callable[..., object], *args: object) -> None:
+        if (running := callHook(hook, *args)) is not None:
+            running.addErrback(self._hookFailed, getattr(hook, "__name__", "a hook"))
+
+    def _hookFailed(self, failure: Failure, hook: str) -> None:
+        failure = _cause(failure)
+        if not failure.check(*_ORDINARY):
+            _log.failure("{hook} failed for {path!r}", failure, hook=hook, path=self.request.path)
+        elif self.closing:
+            return
+        self.abort(SessionAborted(f"{hook} failed with {type(failure.value).__name__}"))
+
+    def _streamHookDone(self, result: object, stream: WebTransportStream) -> None:
+        if isinstance(result, Failure):
+            error = _cause(result).value
+            if not isinstance(error, _ORDINARY):
+                self._hookFailed(result, "a stream's handler")
+            elif not self.closing:
+                stream._abandon(
+                    error.code if isinstance(error, (StreamReset, StreamStopped)) else 0
+                )
+        stream._letGo()
+
+    # Streams.
+
+    def openStream(
+        self, unidirectional: bool, priority: int, headers: Headers | None
+    ) -> Deferred[WebTransportStream]:
+        if unidirectional:
+            self.require("unidirectionalStreams")
+        if headers is not None:
+            self.require("streamHeaders")
+        if self.closing:
+            return fail(self.closing)
+        fields, priority = toFields(headers), int(priority)
+
+        def opener() -> WebTransportStream | None:
+            carrier = self.carrier.openStream(unidirectional, fields)
+            if carrier is None:
+                return None
+            carrier.priority = priority
+            stream = WebTransportStream(self, carrier, unidirectional, False, fields)
+            self.streams[stream] = None
+            self.streamsOpened += 1
+            return stream
+
+        return self.backlogs[unidirectional].open(opener)
+
+    def streamsAvailable(self) -> None:
+        for backlog in self.backlogs:
+            backlog.retryOpens()
+
+    def streamOpened(self, stream: StreamCarrier, unidirectional: bool, fields: Fields) -> None:
+        opened = WebTransportStream(self, stream, unidirectional, True, fields)
+        self.streams[opened] = None
+        self.streamsReceived += 1
+        session = self.session
+        if unidirectional:
+            running = callHook(session.unidirectionalStreamReceived, opened)
+        else:
+            running = callHook(session.bidirectionalStreamReceived, opened)
+        if running is None:
+            opened._letGo()
+        else:
+            running.addBoth(self._streamHookDone, opened)
+
+    def grant(self, stream: StreamCarrier, size: int) -> None:
+        if self.withheld is not None:
+            self.withheld.append((stream, size))
+        elif self.endReason is None:
+            stream.consumed(size)
+
+    # Datagrams.
+
+    def sendDatagram(self, data: bytes) -> bool:
+        if not self.features.datagrams:
+            self.require("datagrams")
+        if self.closing is None and self.carrier.sendDatagram(data):
+            self.datagramsSent += 1
+            return True
+        self.droppedOutgoing += 1
+        return False
+
+    def datagramReceived(self, data: bytes) -> None:
+        # Hooks that have not finished are a queue too.
+        if self._handling >= self.limits.datagramBuffer:
+            self.droppedIncoming += 1
+            return
+        self.datagramsReceived += 1
+        if (running := callHook(self.session.datagramReceived, data)) is not None:
+            cost = len(data) + _HANDLER_COST
+            self._handling += cost
+            self.account.charge(cost)
+            running.addErrback(self._hookFailed, "datagramReceived")
+            running.addCallback(self._datagramHandled, cost)
+
+    def _datagramHandled(self, result: object, cost: int) -> None:
+        self._handling -= cost
+        self.account.charge(-cost)
+
+    def datagramDropped(self) -> None:
+        self.droppedIncoming += 1
+
+    def keepDatagram(self, data: bytes) -> None:
+        if self._datagramWaiters.waiting:
+            self._datagramWaiters.waiting.pop(0).callback(data)
+        elif not self._datagrams.offer(data):
+            self.datagramsReceived -= 1
+            self.droppedIncoming += 1
+
+    def receiveDatagram(self) -> Deferred[bytes]:
+        self.require("datagrams")
+        if self._datagrams.size:
+            return succeed(self._datagrams.take(0)[0])
+        return self._datagramWaiters.add() if self.endReason is None else fail(self.endReason)
+
+    # The end.
+
+    def drain(self) -> None:
+        if self.features.drain and not self._drainSent and self.endReason is None:
+            self._drainSent = True
+            self.carrier.drain()
+
+    def draining(self) -> None:
+        if not self._draining.happened:
+            self._draining.fire(None)
+            self._call(self.session.sessionDraining)
+
+    def windDown(self) -> None:
+        """Tell both ends that our server is shutting down."""
+        self.drain()
+        self.draining()
+
+    def whenDraining(self) -> Deferred[None]:
+        return self._draining.add()
+
+    def whenClosed(self) -> Deferred[CloseInfo]:
+        return self._closed.add()
+
+    def whenReleased(self) -> Deferred[None]:
+        return self._released.add()
+
+    def close(self, code: int, reason: str) -> Deferred[None]:
+        if not isinstance(code, int) or not 0 <= code <= 0xFFFF_FFFF:
+            raise ValueError(f"a close code is from 0 to {0xFFFF_FFFF}, not {code!r}")
+        if code or reason:
+            self.require("closeReason")
+        if self.closing is None:
+            reason = reason.encode(errors="replace")[:1024].decode(errors="ignore")
+            self.closing = closing = SessionClosed(code, reason)
+            self._flushing = {s._writer: None for s in self.streams if s._writer and s._writer.busy}
+            if self._flushing:
+                self._deadline = self._clock.callLater(self.limits.closeTimeout, self._tooSlow)
+            else:
+                self._closeNow()
+            for backlog in self.backlogs:
+                backlog.failOpens(closing)
+        return self.whenReleased()
+
+    def writerProgressed(self, writer: Writer) -> None:
+        if writer in self._flushing and not writer.busy:
+            del self._flushing[writer]
+            if not self._flushing:
+                self._closeNow()
+
+    def _closeNow(self) -> None:
+        closing = self.closing
+        if self.endReason is None and isinstance(closing, SessionClosed):
+            self.carrier.close(closing.code, closing.reason)
+            self.ended(closing)
+
+    def _tooSlow(self) -> None:
+        unsent = sum(writer.outbox.size for writer in self._flushing)
+        self.abort(LimitExceeded("closeTimeout", f"{unsent} bytes were unsent when closing"))
+
+    def abort(self, error: SessionAborted) -> None:
+        if self.endReason is None:
+            self.carrier.abort(error)
+            self.ended(error)
+
+    def ended(self, reason: SessionEnded) -> None:
+        if self.endReason is not None:
+            return
+        self.endReason = self.closing = reason
+        self._endedAt = self._clock.seconds()
+        if self._deadline is not None and self._deadline.active():
+            self._deadline.cancel()
+        if self._flushing:
+            self._lost, self._flushing = reason, {}
+        self.account.close()
+        streams, self.streams = self.streams, {}
+        for stream in streams:
+            stream._fail(reason)
+        for backlog in self.backlogs:
+            backlog.end(reason)
+        self._datagramWaiters.fire(reason)
+        self._draining.fire(reason)
+        self._call(self.session.sessionEnded, Failure(reason))
+        if isinstance(reason, SessionClosed):
+            self._closed.fire(CloseInfo(reason.code, reason.reason, reason.byPeer))
+        else:
+            self._closed.fire(reason)
+
+    def released(self, error: SessionAborted | None) -> None:
+        self._released.fire(self._lost or error)

@@ -1,0 +1,75 @@
+"""
+Deciding on a request, and building its session.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable, Sequence
+from typing import TypeAlias
+
+from .._core.dialects import namedCapsuleDialect
+from .._core.fields import formatNames
+from .request import SessionRequest
+from .session import WebTransportSession
+
+Built: TypeAlias = "WebTransportSession | SessionFactory"
+
+
+class SessionFactory:
+    """
+    Builds one session for each request that it accepts.
+
+    @ivar session: What the default C{buildSession} calls, with no arguments.
+    @ivar subprotocols: Those it speaks. The client's favourite among them is in
+        C{request.subprotocol} by the time C{buildSession} runs.
+    @ivar dialect: A dialect to pin for its sessions.
+    """
+
+    session: Callable[[], WebTransportSession] = WebTransportSession
+    subprotocols: Sequence[str] = ()
+    dialect: str | None = None
+
+    @classmethod
+    def forSession(
+        cls,
+        session: Callable[[], WebTransportSession],
+        *,
+        subprotocols: Sequence[str] | None = None,
+        dialect: str | None = None,
+    ) -> SessionFactory:
+        factory = cls()
+        factory.session = session
+        if subprotocols is not None:
+            factory.subprotocols = checkedSubprotocols(subprotocols)
+        if dialect is not None:
+            factory.dialect = namedCapsuleDialect(dialect).name
+        return factory
+
+    def buildSession(self, request: SessionRequest) -> Built | Awaitable[Built]:
+        """
+        Accept by returning a session, refuse by raising L{SessionRefused}, or
+        pass the request on by returning another factory; at once, through a
+        Deferred or as a coroutine. If the client leaves first, or
+        C{Limits.acceptTimeout} passes, it is cancelled.
+        """
+        return self.session()
+
+
+def checkedSubprotocols(names: Sequence[str]) -> tuple[str, ...]:
+    if isinstance(names, str):
+        raise TypeError("subprotocols is a list of names, not one string")
+    if names:
+        formatNames(names)
+    return tuple(names)
+
+
+def asFactory(application: object) -> SessionFactory:
+    """A factory for a factory, a factory class or a session class."""
+    if isinstance(application, SessionFactory):
+        return application
+    if isinstance(application, type):
+        if issubclass(application, WebTransportSession):
+            return SessionFactory.forSession(application)
+        if issubclass(application, SessionFactory):
+            return application()
+    raise TypeError(f"{application!r} is not a WebTransportSession class or a SessionFactory")

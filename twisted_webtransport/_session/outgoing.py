@@ -1,0 +1,106 @@
+"""
+A client's request and the checks on its answer, for any binding.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+from urllib.parse import quote
+
+from hyperlink import URL, URLParseError
+from twisted.internet.defer import Deferred
+from twisted.web.http_headers import Headers
+
+from .._core import fields as wt
+from .._core.interfaces import Fields, SessionCarrier
+from ..error import ConnectFailed, SessionRefused
+from .factory import checkedSubprotocols
+from .request import SessionRequest, toFields, toHeaders
+
+Answer = tuple[SessionCarrier, SessionRequest]
+
+_IN_QUERY = "!$%&'()*+,/:;=?@[]"
+
+
+class Retry(Exception):
+    """A shared connection turned the request away; another might not."""
+
+    def __init__(self, error: Exception) -> None:
+        self.error = error
+
+
+class Outgoing(Protocol):
+    """A client's connection, ready for requests."""
+
+    closed: bool
+
+    @property
+    def hasRoom(self) -> bool: ...
+
+    def request(self, fields: Fields) -> Deferred[Answer]: ...
+
+    def closeIfUnused(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class Target:
+    host: str
+    port: int
+    path: str
+
+    @property
+    def authority(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return host if self.port == 443 else f"{host}:{self.port}"
+
+
+def parseURL(url: str) -> Target:
+    try:
+        parsed = URL.from_text(url).to_uri()
+    except (URLParseError, ValueError) as error:
+        raise ValueError(f"{url!r} is not a URL: {error}") from None
+    if parsed.scheme != "https" or not parsed.host or not 0 < (parsed.port or 0) < 65536:
+        raise ValueError(f"{url!r} is not a URL such as https://example.com:4433/path")
+    if parsed.fragment or parsed.userinfo:
+        raise ValueError(f"a WebTransport URL has no fragment or user name: {url!r}")
+    # hyperlink would re-spell the query, which is the server's to interpret.
+    query = url.partition("#")[0].partition("?")[2]
+    path = "/" + "/".join(parsed.path) + (f"?{quote(query, safe=_IN_QUERY)}" if query else "")
+    return Target(parsed.host.lower(), parsed.port or 443, path)
+
+
+def requestFields(
+    target: Target, origin: str | None, headers: Headers | None, subprotocols: Sequence[str]
+) -> Fields:
+    extra = Headers() if headers is None else headers.copy()
+    for name in ("host", "content-length", "content-type"):
+        if extra.hasHeader(name):
+            raise ValueError(f"a WebTransport request cannot have a {name} header")
+    if origin is not None:
+        extra.setRawHeaders("origin", [origin])
+    if names := checkedSubprotocols(subprotocols):
+        extra.setRawHeaders(wt.OFFERED, [wt.formatNames(names)])
+    return [
+        (b":method", b"CONNECT"),
+        (b":protocol", b"webtransport"),
+        (b":scheme", b"https"),
+        (b":authority", target.authority.encode()),
+        (b":path", target.path.encode()),
+        *toFields(extra),
+    ]
+
+
+def checkAnswer(request: SessionRequest, fields: Fields) -> None:
+    """Record an acceptance in C{request}, or raise."""
+    status, chosen = wt.parseStatus(fields), wt.parseChosen(fields)
+    if status is None or status in wt.NO_CAPSULE_STATUSES:
+        text = wt.joined(fields, b":status")
+        raise ConnectFailed("request", f"the server answered with the status {text!r:.40}")
+    if status >= 300:
+        raise SessionRefused(status, toHeaders(fields))
+    if chosen is not None and chosen not in request.subprotocols:
+        raise ConnectFailed("request", f"the server chose {chosen!r:.80}, which was not on offer")
+    request.responseCode, request.responseHeaders = status, toHeaders(fields)
+    request.subprotocol = chosen

@@ -1,0 +1,120 @@
+"""
+The request that begins a session, and the answer to it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Protocol
+from urllib.parse import parse_qs
+
+from twisted.internet.interfaces import IAddress
+from twisted.internet.ssl import Certificate
+from twisted.web.http_headers import Headers
+
+from .._core.fields import joined, parseOffered
+from .._core.interfaces import Fields
+
+if TYPE_CHECKING:
+    from twisted.web.server import Request
+
+# Meaningless in HTTP/2 and HTTP/3, where they make a message malformed.
+_HOP_BY_HOP = {
+    b"connection",
+    b"keep-alive",
+    b"proxy-connection",
+    b"te",
+    b"transfer-encoding",
+    b"upgrade",
+}
+
+
+def toHeaders(fields: Fields) -> Headers:
+    headers = Headers()
+    for name, value in fields:
+        try:
+            headers.addRawHeader(name, value)
+        except ValueError:
+            # Pseudo-headers, and other names that are not tokens.
+            continue
+    return headers
+
+
+def toFields(headers: Headers | None) -> Fields:
+    return [
+        (name.lower(), value.replace(b"\0", b" ").strip())
+        for name, values in (headers.getAllRawHeaders() if headers is not None else ())
+        if name.lower() not in _HOP_BY_HOP
+        for value in values
+    ]
+
+
+class Witness(Protocol):
+    """Something that routed a request, and must hear how it turns out."""
+
+    def answered(self, status: int) -> Fields:
+        """Returns fields to add to the answer."""
+
+    def finished(self) -> None: ...
+
+    def abandoned(self, error: Exception) -> None: ...
+
+
+@dataclass(kw_only=True, eq=False)
+class SessionRequest:
+    """
+    A CONNECT request. On a server, a factory may set C{responseCode},
+    C{responseHeaders}, C{subprotocol} and C{dialect} before it accepts; on a
+    client, the first three hold the server's answer.
+
+    @ivar path: As it was sent, still percent-encoded, without the query.
+    @ivar subprotocols: Those on offer, most wanted first.
+    @ivar peer: The address of the other end; C{host} is this end's.
+    @ivar webRequest: The same request in C{twisted.web}, if a C{Site} routed it.
+    @ivar subprotocol: The one that was agreed.
+    @ivar dialect: A dialect to pin for this session.
+    """
+
+    authority: str
+    path: str
+    query: str
+    headers: Headers = field(repr=False)
+    origin: str | None
+    subprotocols: tuple[str, ...]
+    peer: IAddress
+    host: IAddress
+    peerCertificate: Certificate | None = field(repr=False)
+    webRequest: Request | None = field(default=None, repr=False)
+
+    responseCode: int = 200
+    responseHeaders: Headers = field(default_factory=Headers, repr=False)
+    subprotocol: str | None = None
+    dialect: str | None = None
+
+    _witness: Witness | None = field(default=None, init=False, repr=False)
+
+    @property
+    def args(self) -> dict[str, list[str]]:
+        """The query, decoded."""
+        return parse_qs(self.query, keep_blank_values=True)
+
+
+def requestFrom(
+    fields: Fields, peer: IAddress, host: IAddress, certificate: Certificate | None
+) -> SessionRequest:
+    def text(name: bytes) -> str | None:
+        value = joined(fields, name)
+        return None if value is None else value.decode("latin-1")
+
+    path, _, query = (text(b":path") or "").partition("?")
+    return SessionRequest(
+        authority=text(b":authority") or "",
+        path=path,
+        query=query,
+        headers=toHeaders(fields),
+        origin=text(b"origin"),
+        subprotocols=parseOffered(fields),
+        peer=peer,
+        host=host,
+        peerCertificate=certificate,
+    )

@@ -1,0 +1,229 @@
+"""
+The stream that applications hold.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from twisted.internet.defer import Deferred
+from twisted.web.http_headers import Headers
+
+from .._core.interfaces import Fields, StreamCarrier
+from ..error import NotSupported, StreamReset, StreamStopped
+from .reader import Reader
+from .request import toFields, toHeaders
+from .waiting import Once
+from .writer import Writer
+
+if TYPE_CHECKING:
+    from .driver import Driver
+    from .session import WebTransportSession
+
+_CHUNK = 65536
+
+
+def _checkSize(size: int, least: int) -> None:
+    if size < least:
+        raise ValueError(f"the size to read must be at least {least}, not {size}")
+
+
+class WebTransportStream:
+    """
+    An ordered, reliable byte stream. Sessions make these; do not build one.
+
+    Reading is what grants the peer credit, and one read may wait at a time. A
+    stream that was cut off gives what did arrive and then fails, with
+    L{StreamReset} or L{SessionEnded}.
+
+    The Deferreds of the sending methods may be ignored without a log entry.
+    """
+
+    def __init__(
+        self,
+        driver: Driver,
+        carrier: StreamCarrier,
+        unidirectional: bool,
+        incoming: bool,
+        fields: Fields,
+    ) -> None:
+        self._driver = driver
+        self._carrier = carrier
+        self._fields = fields
+        self._incoming = incoming
+        # Each half holds the peer's slot, and so does an unfinished hand-over.
+        self._holds = 2 - unidirectional + incoming
+        self._reader: Reader | None = None
+        self._writer: Writer | None = None
+        self._unanswered = False
+        if incoming or not unidirectional:
+            carrier.reader = self._reader = Reader(driver, carrier, self._letGo)
+        if not (incoming and unidirectional):
+            carrier.writer = self._writer = Writer(driver, carrier, self._letGo)
+            if driver.features.streamHeaders:
+                self._unanswered = incoming
+                self._writer.response = None if incoming else Once()
+
+    def __repr__(self) -> str:
+        kind = "bidirectional" if self.readable and self.writable else "unidirectional"
+        return f"<WebTransportStream {'incoming' if self._incoming else 'outgoing'} {kind}>"
+
+    @property
+    def session(self) -> WebTransportSession:
+        return self._driver.session
+
+    @property
+    def readable(self) -> bool:
+        """Whether it has a receiving half, ended or not."""
+        return self._reader is not None
+
+    @property
+    def writable(self) -> bool:
+        """Whether it has a sending half, ended or not."""
+        return self._writer is not None
+
+    @property
+    def priority(self) -> int:
+        """Streams with a higher one send first, within their session."""
+        return self._carrier.priority
+
+    @priority.setter
+    def priority(self, priority: int) -> None:
+        self._carrier.priority = int(priority)
+
+    def _reading(self) -> Reader:
+        if self._reader is None:
+            raise NotSupported("an outgoing unidirectional stream cannot be read")
+        if self._unanswered:
+            self.respond()
+        return self._reader
+
+    def _writing(self) -> Writer:
+        if self._writer is None:
+            raise NotSupported("an incoming unidirectional stream cannot be written")
+        if self._unanswered:
+            self.respond()
+        return self._writer
+
+    def read(self, maxBytes: int = _CHUNK) -> Deferred[bytes]:
+        """Some bytes, or C{b""} if the peer has finished the stream."""
+        _checkSize(maxBytes, 1)
+        return self._reading().read(Reader.some, maxBytes)
+
+    def readExactly(self, size: int) -> Deferred[bytes]:
+        """Fails with L{IncompleteRead} if the stream finishes first."""
+        _checkSize(size, 0)
+        return self._reading().read(Reader.exactly, size)
+
+    def readAll(self, maxBytes: int) -> Deferred[bytes]:
+        """The rest of the stream, or L{ReadLimitExceeded} if it is longer."""
+        _checkSize(maxBytes, 0)
+        return self._reading().read(Reader.everything, maxBytes)
+
+    def __aiter__(self) -> WebTransportStream:
+        return self
+
+    async def __anext__(self) -> bytes:
+        if data := await self._reading().read(Reader.some, _CHUNK):
+            return data
+        raise StopAsyncIteration
+
+    def write(self, data: bytes | bytearray | memoryview) -> Deferred[None]:
+        """
+        Queue C{data}. The result fires once no more than C{Limits.writeBuffer}
+        is unsent; cancelling it stops the wait, not the data.
+        """
+        if type(data) is not bytes:
+            data = memoryview(data).tobytes()
+        return self._writing().write(data)
+
+    def finish(self) -> Deferred[None]:
+        """End the sending half after what was written, as for C{whenFinished}."""
+        return self._writing().finish()
+
+    def whenFinished(self) -> Deferred[None]:
+        """
+        Fires when the stream's end has been sent. Fails as soon as that cannot
+        happen, such as with L{StreamStopped}, even if nothing is being written.
+        """
+        if self._writer is None:
+            raise NotSupported("an incoming unidirectional stream has no sending half")
+        return self._writer.whenDone()
+
+    def reset(self, code: int = 0) -> None:
+        """Abandon the sending half, and whatever it has not sent yet."""
+        self._checkCode(code)
+        self._unanswered = False
+        writer = self._writing()
+        if not writer.done:
+            self._carrier.reset(code)
+            writer.fail(StreamReset(code))
+            if not self._driver.features.halfReset:
+                self._fail(StreamReset(code))
+
+    def stop(self, code: int = 0) -> None:
+        """Discard what is unread, and ask the peer to send no more."""
+        self._checkCode(code)
+        reader, writer = self._reading(), self._writer
+        arriving = not reader.finished and reader.error is None
+        if arriving:
+            self._carrier.stop(code)
+        reader.discard(StreamStopped(code))
+        if arriving and not self._driver.features.halfReset and writer and not writer.finishing:
+            self._fail(StreamStopped(code))
+
+    def _checkCode(self, code: int) -> None:
+        most = self._driver.features.maxErrorCode
+        if not isinstance(code, int) or not 0 <= code <= most:
+            raise ValueError(f"a stream's error code is from 0 to {most}, not {code!r}")
+
+    @property
+    def requestHeaders(self) -> Headers:
+        """What the opener sent; empty without C{Features.streamHeaders}."""
+        return toHeaders(self._fields)
+
+    def respond(self, status: int = 200, headers: Headers | None = None) -> None:
+        """
+        Answer the headers of an incoming stream. The first read or write does
+        so with 200. Needs C{Features.streamHeaders}.
+        """
+        self._driver.require("streamHeaders")
+        if not self._unanswered:
+            raise RuntimeError("only an incoming stream can be answered, once, before it is used")
+        if not 200 <= status <= 599:
+            raise ValueError(f"a stream's status is 200 to 599, not {status}")
+        self._unanswered = False
+        self._carrier.respond(status, toFields(headers))
+
+    def whenAnswered(self) -> Deferred[tuple[int, Headers]]:
+        """
+        The peer's status and headers for a stream that we opened. Needs
+        C{Features.streamHeaders}.
+        """
+        self._driver.require("streamHeaders")
+        if self._writer is None or self._writer.response is None:
+            raise RuntimeError("only an outgoing stream is answered")
+        return self._writer.response.add()
+
+    def _letGo(self) -> None:
+        self._holds -= 1
+        if not self._holds:
+            self._driver.streams.pop(self, None)
+            self._carrier.release()
+
+    def _fail(self, error: Exception) -> None:
+        writer = self._writer
+        if writer is not None:
+            writer.fail(error)
+            if writer.response is not None:
+                writer.response.fire(error)
+        if self._reader is not None:
+            self._reader.fail(error)
+
+    def _abandon(self, code: int) -> None:
+        """Its handler gave up, so the peer must not be left waiting."""
+        code = min(code, self._driver.features.maxErrorCode)
+        if self._writer is not None and not self._writer.finishing:
+            self.reset(code)
+        if self._reader is not None:
+            self.stop(code)

@@ -1,0 +1,127 @@
+"""
+The sending half of a stream.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from twisted.internet.defer import Deferred, succeed
+from twisted.web.http_headers import Headers
+
+from .._core.interfaces import Fields, StreamCarrier
+from .._core.queues import ByteQueue
+from ..error import StreamStopped
+from .request import toHeaders
+from .waiting import Once, OptionalDeferred, Waiters, optionalFailure
+
+if TYPE_CHECKING:
+    from .driver import Driver
+
+
+class Writer:
+    __slots__ = (
+        "_carrier",
+        "_charged",
+        "_done",
+        "_driver",
+        "_onDone",
+        "_room",
+        "done",
+        "error",
+        "finishing",
+        "outbox",
+        "response",
+    )
+
+    def __init__(self, driver: Driver, carrier: StreamCarrier, onDone: Callable[[], None]) -> None:
+        self._driver = driver
+        self._carrier = carrier
+        self._onDone = onDone
+        self._charged = 0
+        self._room: Waiters[None] | None = None
+        self._done: Waiters[None] | None = None
+        self.outbox = ByteQueue()
+        self.finishing = self.done = False
+        self.error: Exception | None = None
+        self.response: Once[tuple[int, Headers]] | None = None
+
+    @property
+    def busy(self) -> bool:
+        return not self.done and (self.finishing or self.outbox.size > 0)
+
+    def write(self, data: bytes) -> Deferred[None]:
+        driver = self._driver
+        if self.finishing:
+            raise RuntimeError("write() was called after finish()")
+        if error := self.error or driver.closing:
+            return optionalFailure(error)
+        if data:
+            self.outbox.append(data)
+            self._recharge()
+            self._carrier.wake()
+        if self.outbox.size <= driver.limits.writeBuffer:
+            return succeed(None)
+        if self._room is None:
+            self._room = Waiters(OptionalDeferred)
+        return self._room.add()
+
+    def finish(self) -> Deferred[None]:
+        if not self.finishing:
+            if error := self.error or self._driver.closing:
+                return optionalFailure(error)
+            self.finishing = True
+            self._carrier.wake()
+        return self.whenDone()
+
+    def whenDone(self) -> Deferred[None]:
+        if self.done:
+            return succeed(None) if self.error is None else optionalFailure(self.error)
+        if self._done is None:
+            self._done = Waiters(OptionalDeferred)
+        return self._done.add()
+
+    def _recharge(self) -> None:
+        # A peer can hold up a writer that waits. More than that in the outbox
+        # is the application's own choice, and no reason to end its session.
+        size = min(self.outbox.size, self._driver.mostCharged)
+        self._driver.account.charge(size - self._charged)
+        self._charged = size
+
+    def _end(self, error: Exception | None) -> None:
+        self.done, self.error = True, error
+        self._onDone()
+        for waiters in (self._room, self._done):
+            if waiters is not None:
+                waiters.fire(error)
+
+    def fail(self, error: Exception) -> None:
+        if not self.done:
+            self.outbox.clear()
+            self._recharge()
+            self._end(error)
+            self._driver.writerProgressed(self)
+
+    def sent(self, size: int, fin: bool) -> None:
+        driver = self._driver
+        driver.bytesSent += size
+        if self.done:
+            return
+        self._recharge()
+        if fin:
+            self._end(None)
+        elif self._room is not None and self.outbox.size <= driver.limits.writeBuffer:
+            self._room.fire(None)
+        if driver.closing:
+            driver.writerProgressed(self)
+
+    def stopReceived(self, code: int) -> None:
+        error = StreamStopped(code)
+        self.fail(error)
+        if self.response is not None:
+            self.response.fire(error)
+
+    def responseReceived(self, status: int, fields: Fields) -> None:
+        if self.response is not None:
+            self.response.fire((status, toHeaders(fields)))

@@ -1,0 +1,3 @@
+"""
+Certificates, trust, and what a TLS transport can tell us.
+"""

@@ -1,0 +1,209 @@
+"""
+A server's certificate: from files, or made for development.
+"""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta, timezone
+from ipaddress import ip_address
+from typing import Any
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
+from OpenSSL import SSL
+from twisted.internet.interfaces import IOpenSSLServerConnectionCreator
+from twisted.internet.ssl import CertificateOptions
+from zope.interface import implementer
+
+from ..error import CertificateError
+from .pem import Path, PEMFile
+from .trust import KeyLog, TrustRoot, addKeyLog
+
+# Browsers take a certificate by its hash only if it lasts under 14 days.
+_LIFETIME = timedelta(days=13)
+_RENEW_WITH = timedelta(days=3)
+
+
+@dataclass(frozen=True)
+class Identity:
+    """A key, and its certificate followed by the rest of the chain."""
+
+    key: PrivateKeyTypes
+    chain: Sequence[x509.Certificate]
+
+
+def readIdentity(certificateFile: Path, privateKeyFile: Path | None) -> Identity:
+    file = PEMFile(certificateFile)
+    keyFile = file if privateKeyFile is None else PEMFile(privateKeyFile)
+    rest, key = list(dict.fromkeys(file.certificates())), keyFile.privateKey()
+    leaves = [each for each in rest if each.public_key() == key.public_key()]
+    if not leaves:
+        raise CertificateError(
+            f"the key in {keyFile.name} does not match the certificate in {file.name}"
+        )
+    # Files come in any order, and TLS wants each issuer after its subject.
+    chain = [max(leaves, key=lambda each: each.not_valid_after_utc)]
+    rest = [each for each in rest if each not in leaves]
+    while issuer := next((each for each in rest if each.subject == chain[-1].issuer), None):
+        rest.remove(issuer)
+        chain.append(issuer)
+    return Identity(key, chain + rest)
+
+
+class _Files:
+    """Parses only what has changed, as checking an RSA key takes a while."""
+
+    def __init__(self, certificate: Path, privateKey: Path | None) -> None:
+        # Absolute, because twistd changes directory.
+        self._certificate = os.path.abspath(certificate)
+        self._privateKey = None if privateKey is None else os.path.abspath(privateKey)
+        self._stamps: list[object] = []
+        self._outcome: Identity | str = ""
+
+    def load(self) -> Identity:
+        stamps = [_stamp(each) for each in (self._certificate, self._privateKey) if each]
+        if stamps != self._stamps:
+            self._stamps = stamps
+            try:
+                self._outcome = readIdentity(self._certificate, self._privateKey)
+            except CertificateError as error:
+                self._outcome = str(error)
+        if isinstance(self._outcome, str):
+            raise CertificateError(self._outcome)
+        return self._outcome
+
+
+def _stamp(path: str) -> object:
+    try:
+        status = os.stat(path)
+    except OSError as error:
+        return error.errno
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def _developmentIdentity(now: datetime) -> Identity:
+    key = ec.generate_private_key(ec.SECP256R1())
+    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "localhost")])
+    addresses = [x509.IPAddress(ip_address(each)) for each in ("127.0.0.1", "::1")]
+    start = now - timedelta(hours=1)
+    certificate = (
+        x509.CertificateBuilder()
+        .subject_name(name)
+        .issuer_name(name)
+        .public_key(key.public_key())
+        .serial_number(x509.random_serial_number())
+        .not_valid_before(start)
+        .not_valid_after(start + _LIFETIME)
+        .add_extension(x509.SubjectAlternativeName([x509.DNSName("localhost"), *addresses]), False)
+        .sign(key, hashes.SHA256())
+    )
+    return Identity(key, [certificate])
+
+
+def _chooseProtocol(connection: SSL.Connection, offered: list[bytes]) -> Any:
+    shared = (each for each in (b"h2", b"http/1.1") if each in offered)
+    return next(shared, SSL.NO_OVERLAPPING_PROTOCOLS)
+
+
+@implementer(IOpenSSLServerConnectionCreator)
+class ServerCertificate:
+    """
+    A certificate and key that can be replaced while the server runs. Make one
+    with C{fromFiles} or C{development}.
+
+    Both take C{clientTrustRoot}, which makes clients show a certificate that it
+    vouches for, and C{keyLog}, a file to which TLS secrets are appended.
+    """
+
+    def __init__(
+        self,
+        _load: Callable[[], Identity],
+        _clientTrustRoot: TrustRoot | None,
+        _keyLog: KeyLog | None,
+        _isDevelopment: bool = False,
+    ) -> None:
+        self._load = _load
+        self._clientTrustRoot = _clientTrustRoot
+        self._keyLog = _keyLog
+        self._isDevelopment = _isDevelopment
+        self._use(_load())
+
+    @classmethod
+    def fromFiles(
+        cls,
+        certificate: Path,
+        privateKey: Path | None = None,
+        *,
+        clientTrustRoot: TrustRoot | None = None,
+        keyLog: KeyLog | None = None,
+    ) -> ServerCertificate:
+        """
+        @param privateKey: Needed unless C{certificate} holds the key too.
+        @raise CertificateError: Naming the file and what is wrong with it.
+        """
+        return cls(_Files(certificate, privateKey).load, clientTrustRoot, keyLog)
+
+    @classmethod
+    def development(
+        cls,
+        *,
+        clientTrustRoot: TrustRoot | None = None,
+        keyLog: KeyLog | None = None,
+        now: Callable[[], float] = time.time,
+    ) -> ServerCertificate:
+        """A self-signed certificate for localhost, kept in memory alone."""
+        current: list[Identity] = []
+
+        def load() -> Identity:
+            today = datetime.fromtimestamp(now(), timezone.utc)
+            if not current or current[0].chain[0].not_valid_after_utc - today < _RENEW_WITH:
+                current[:] = [_developmentIdentity(today)]
+            return current[0]
+
+        return cls(load, clientTrustRoot, keyLog, True)
+
+    @property
+    def hash(self) -> bytes:
+        """Its SHA-256, for C{certificateHashes} and C{serverCertificateHashes}."""
+        return self._identity.chain[0].fingerprint(hashes.SHA256())
+
+    def reload(self) -> bool:
+        """
+        Read the files again, or renew a development certificate that is due.
+        Connections that exist are not affected.
+
+        @return: Whether the certificate changed.
+        @raise CertificateError: If the new one is unusable. The old one stays.
+        """
+        identity = self._load()
+        if list(identity.chain) == list(self._identity.chain):
+            return False
+        leaf, now = identity.chain[0], datetime.now(timezone.utc)
+        current = leaf.not_valid_before_utc <= now <= leaf.not_valid_after_utc
+        if not current and not self._isDevelopment:
+            raise CertificateError("the new certificate has expired, or is not valid yet")
+        self._use(identity)
+        return True
+
+    def _use(self, identity: Identity) -> None:
+        context = CertificateOptions(trustRoot=self._clientTrustRoot).getContext()
+        try:
+            context.use_certificate(identity.chain[0])
+            context.use_privatekey(identity.key)  # type: ignore[arg-type]
+            for each in identity.chain[1:]:
+                context.add_extra_chain_cert(each)
+        except (SSL.Error, TypeError) as error:
+            raise CertificateError(f"OpenSSL refuses the certificate: {error}") from None
+        context.set_options(SSL.OP_NO_RENEGOTIATION)
+        context.set_alpn_select_callback(_chooseProtocol)
+        addKeyLog(context, self._keyLog)
+        self._identity, self._context = identity, context
+
+    def serverConnectionForTLS(self, tlsProtocol: object) -> SSL.Connection:
+        return SSL.Connection(self._context, None)

@@ -1,0 +1,54 @@
+"""
+Questions for a TLS transport. Our one use of pyOpenSSL's private names is here.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from OpenSSL import SSL
+from OpenSSL._util import lib
+from twisted.internet.ssl import Certificate
+from twisted.python.failure import Failure
+
+EXPORTER_LABEL = b"EXPORTER-WebTransport"
+
+
+def tlsOf(transport: Any) -> SSL.Connection | None:
+    handle = getattr(transport, "getHandle", lambda: None)()
+    return handle if isinstance(handle, SSL.Connection) else None
+
+
+def whatTLSLacks(transport: Any) -> str | None:
+    """Exported keys are only sound if they are bound to the handshake."""
+    tls = tlsOf(transport)
+    if tls is None:
+        return "WebTransport needs TLS"
+    version = tls.get_protocol_version()
+    if version >= SSL.TLS1_3_VERSION or (
+        version == SSL.TLS1_2_VERSION and lib.SSL_get_extms_support(tls._ssl) == 1
+    ):
+        return None
+    return "WebTransport needs TLS 1.3, or TLS 1.2 with the extended master secret"
+
+
+def peerCertificate(transport: Any) -> Certificate | None:
+    tls = tlsOf(transport)
+    certificate = None if tls is None else tls.get_peer_certificate()
+    return None if certificate is None else Certificate(certificate)
+
+
+def exportKeyingMaterial(transport: Any, context: bytes, length: int) -> bytes:
+    tls = tlsOf(transport)
+    # 255 blocks of SHA-256 is as far as HKDF goes.
+    if not 1 <= length <= 8160 or tls is None:
+        raise ValueError(f"keying material is 1 to 8160 bytes long, not {length}")
+    return tls.export_keying_material(EXPORTER_LABEL, length, context)
+
+
+def describeFailure(reason: Failure) -> str:
+    """Why a connection ended, in a few words."""
+    error = reason.value
+    if isinstance(error, SSL.Error) and error.args and isinstance(error.args[0], list):
+        return "; ".join(str(each[-1]) for each in error.args[0]) or "TLS error"
+    return reason.getErrorMessage().rstrip(".") or type(error).__name__

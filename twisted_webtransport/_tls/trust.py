@@ -1,0 +1,163 @@
+"""
+Whom a client believes.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from datetime import datetime, timezone
+from functools import cached_property
+from typing import Any, TextIO, TypeAlias
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.serialization import Encoding
+from cryptography.x509.oid import ExtendedKeyUsageOID
+from OpenSSL import SSL, crypto
+from service_identity import CertificateError as UnusableCertificate
+from service_identity import VerificationError
+from service_identity.cryptography import (
+    verify_certificate_hostname,
+    verify_certificate_ip_address,
+)
+from twisted.internet.abstract import isIPAddress, isIPv6Address
+from twisted.internet.ssl import (
+    Certificate,
+    CertificateOptions,
+    PrivateCertificate,
+    platformTrust,
+    trustRootFromCertificates,
+)
+
+from .pem import Path, PEMFile
+
+# A Certificate, or the result of platformTrust or trustRootFromCertificates,
+# whose interface Twisted does not publish.
+TrustRoot: TypeAlias = Any
+KeyLog: TypeAlias = TextIO
+
+
+def loadTrustRoot(path: Path) -> TrustRoot:
+    """
+    Trust the certificates in a PEM file, and no others.
+
+    @raise CertificateError: Naming the file and what is wrong with it.
+    """
+    certificates = PEMFile(path).certificates()
+    return trustRootFromCertificates(
+        [Certificate.loadPEM(each.public_bytes(Encoding.PEM)) for each in certificates]
+    )
+
+
+def addKeyLog(context: SSL.Context, keyLog: KeyLog | None) -> None:
+    if keyLog is not None:
+        context.set_keylog_callback(lambda _, line: print(line.decode(), file=keyLog, flush=True))
+
+
+def isAddress(host: str) -> bool:
+    return bool(isIPAddress(host) or isIPv6Address(host))
+
+
+def _parseHash(value: bytes | str) -> bytes:
+    if isinstance(value, str) and re.fullmatch(r"[0-9a-fA-F]{64}", value.replace(":", "")):
+        return bytes.fromhex(value.replace(":", ""))
+    if isinstance(value, bytes) and len(value) == 32:
+        return value
+    raise ValueError(f"a certificate hash is SHA-256, as 32 bytes or 64 hex digits, not {value!r}")
+
+
+class Trust:
+    """One client's policy, for TLS and for QUIC."""
+
+    def __init__(
+        self,
+        trustRoot: TrustRoot | None,
+        certificateHashes: Iterable[bytes | str],
+        verify: bool,
+        clientCertificate: PrivateCertificate | None,
+        keyLog: KeyLog | None,
+    ) -> None:
+        if isinstance(certificateHashes, (str, bytes)):
+            raise TypeError("certificateHashes is a list of hashes, not one hash")
+        self._hashes = {_parseHash(each) for each in certificateHashes}
+        if (trustRoot is not None) + bool(self._hashes) + (not verify) > 1:
+            raise ValueError("give only one of trustRoot, certificateHashes and verify=False")
+        self._byChain = verify and not self._hashes
+        self._trustRoot = trustRoot
+        self.clientCertificate = clientCertificate
+        self.keyLog = keyLog
+
+    @cached_property
+    def _context(self) -> SSL.Context:
+        own = self.clientCertificate
+        context: SSL.Context = CertificateOptions(
+            privateKey=None if own is None else own.privateKey.original,
+            certificate=None if own is None else own.original,
+            trustRoot=(self._trustRoot or platformTrust()) if self._byChain else None,
+        ).getContext()
+        context.set_alpn_protos([b"h2", b"http/1.1"])
+        context.set_options(SSL.OP_NO_RENEGOTIATION)
+        addKeyLog(context, self.keyLog)
+        return context
+
+    def connection(self, host: str, objections: list[str]) -> SSL.Connection:
+        """A handshake that fails, noting why, unless the server is C{host}."""
+
+        def check(_: object, certificate: crypto.X509, error: int, depth: int, ok: int) -> bool:
+            if self._byChain and not ok:
+                objections.append(_untrusted(error))
+            elif depth == 0 and (fault := self._checkLeaf(host, certificate.to_cryptography())):
+                objections.append(fault)
+            return not objections
+
+        connection = SSL.Connection(self._context, None)
+        connection.set_verify(SSL.VERIFY_PEER, check)
+        if not isAddress(host):
+            connection.set_tlsext_host_name(host.encode())
+        return connection
+
+    def checkChain(self, host: str, chain: Sequence[x509.Certificate]) -> str | None:
+        """What is wrong with a chain that OpenSSL has not seen, if anything."""
+        store = self._context.get_cert_store()
+        if self._byChain and store is not None:
+            leaf, *rest = map(crypto.X509.from_cryptography, chain)
+            try:
+                crypto.X509StoreContext(store, leaf, rest).verify_certificate()
+            except crypto.X509StoreContextError as error:
+                return _untrusted(error.errors[0])
+            if not _servesTLS(chain[0]):
+                return "it is not meant for a TLS server"
+        return self._checkLeaf(host, chain[0])
+
+    def _checkLeaf(self, host: str, leaf: x509.Certificate) -> str | None:
+        if self._hashes:
+            digest = leaf.fingerprint(hashes.SHA256())
+            if digest not in self._hashes:
+                return f"its SHA-256 is {digest.hex()}, which is not the one given"
+            now = datetime.now(timezone.utc)
+            if not leaf.not_valid_before_utc <= now <= leaf.not_valid_after_utc:
+                return "it has expired, or is not valid yet"
+        elif self._byChain:
+            verify = (
+                verify_certificate_ip_address if isAddress(host) else verify_certificate_hostname
+            )
+            try:
+                verify(leaf, host)
+            except (VerificationError, UnusableCertificate, ValueError):
+                return f"it is not valid for {host}"
+        return None
+
+
+def _servesTLS(leaf: x509.Certificate) -> bool:
+    try:
+        usages = leaf.extensions.get_extension_for_class(x509.ExtendedKeyUsage).value
+    except x509.ExtensionNotFound:
+        return True
+    return ExtendedKeyUsageOID.SERVER_AUTH in usages
+
+
+def _untrusted(code: Any) -> str:
+    names = {value: name for name, value in vars(SSL.X509VerificationCodes).items()}
+    why = names.get(code, f"error {code}").removeprefix("ERR_").removeprefix("DEPTH_ZERO_")
+    return f"it is not trusted ({why.lower().replace('_', ' ')})"

@@ -1,0 +1,3 @@
+"""
+Sharing a port, and a resource tree, with twisted.web.
+"""

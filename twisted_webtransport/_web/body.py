@@ -1,0 +1,154 @@
+"""
+An HTTP/2 stream whose bytes come from twisted.web.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from h2.errors import ErrorCodes
+from twisted.internet.error import ConnectionDone, ConnectionLost
+from twisted.python.failure import Failure
+
+from .._core.interfaces import Fields
+from .._core.queues import ByteQueue
+from .._http2.connection import QUANTUM
+from .._http2.engine import errorName
+from .._http2.server import ServerConnection
+from .._producers import ProducerSlot
+from ..error import SessionAborted
+
+
+class BodyStream:
+    """A channel that is a consumer and a producer. It takes turns with sessions."""
+
+    def __init__(self, connection: ServerConnection, streamID: int) -> None:
+        self.connection = connection
+        self.streamID = streamID
+        self.outbox = ByteQueue()
+        self.producers = ProducerSlot(connection.clock, self.abortConnection)
+        self.queued = self.disconnecting = self.gone = self.answered = False
+        self._reading = True
+        # Bounded by the stream's window, which stays shut meanwhile.
+        self._held = ByteQueue()
+        self._heldEnd = False
+        connection.channels[streamID] = self
+
+    @property
+    def inUse(self) -> bool:
+        raise NotImplementedError
+
+    def bodyReceived(self, data: bytes) -> None:
+        raise NotImplementedError
+
+    def bodyEnded(self) -> None:
+        raise NotImplementedError
+
+    def streamGone(self, reason: Failure) -> None:
+        raise NotImplementedError
+
+    # As a transport.
+
+    def respond(self, status: bytes, fields: Fields) -> None:
+        self.answered = True
+        self.connection.engine.sendHeaders(self.streamID, [(b":status", status), *fields])
+        self.connection.flushSoon()
+
+    def write(self, data: bytes) -> None:
+        if data and not self.gone:
+            self.outbox.append(data)
+            self.connection.wake(self)
+            self.producers.setFull(self.outbox.size > self.connection.limits.writeBuffer)
+
+    def writeSequence(self, data: Iterable[bytes]) -> None:
+        self.write(b"".join(data))
+
+    def loseConnection(self) -> None:
+        self.disconnecting = True
+        if not self.answered:
+            self.abortConnection()
+        elif not self.outbox.size and not self.gone:
+            self.connection.engine.sendEnd(self.streamID)
+            self._remove(ErrorCodes.NO_ERROR, ConnectionDone())
+
+    def abortConnection(self) -> None:
+        self._remove(ErrorCodes.INTERNAL_ERROR, ConnectionLost("The stream was aborted"))
+
+    def registerProducer(self, producer: Any, streaming: bool) -> None:
+        self.producers.register(producer, streaming)
+        if self.gone:
+            self.producers.stop()
+
+    def unregisterProducer(self) -> None:
+        self.producers.unregister()
+
+    def pauseProducing(self) -> None:
+        self._reading = False
+
+    def resumeProducing(self) -> None:
+        self._reading = True
+        if self._held.size and not self.gone:
+            self.dataReceived(self._held.take(self._held.size), 0)
+            self.connection.flushSoon()
+        if self._heldEnd and not self.gone:
+            self.endReceived()
+
+    def stopProducing(self) -> None:
+        self.abortConnection()
+
+    def _remove(self, code: int, reason: Exception) -> None:
+        if not self.gone:
+            self.gone = True
+            self.outbox.clear()
+            self.connection.remove(self.streamID, code)
+            self.producers.stop()
+            self.streamGone(Failure(reason))
+
+    # As a channel.
+
+    def pump(self) -> None:
+        if self.gone or not self.outbox.size:
+            return
+        connection = self.connection
+        room = min(QUANTUM, connection.engine.sendWindow(self.streamID))
+        if room <= 0:
+            return
+        connection.engine.sendData(self.streamID, self.outbox.take(room))
+        connection.usedAt = connection.clock.seconds()
+        if self.outbox.size:
+            connection.wake(self)
+        elif self.disconnecting:
+            self.loseConnection()
+        self.producers.setFull(self.outbox.size > connection.limits.writeBuffer)
+
+    def dataReceived(self, data: bytes, flowLength: int) -> None:
+        connection = self.connection
+        connection.usedAt = connection.clock.seconds()
+        if self._reading:
+            connection.engine.topUp(self.streamID, connection.streamWindow)
+            self.bodyReceived(data)
+        else:
+            self._held.append(data)
+
+    def endReceived(self) -> None:
+        self._heldEnd = not self._reading
+        if self._reading:
+            self.bodyEnded()
+
+    def resetReceived(self, code: int) -> None:
+        self._remove(ErrorCodes.CANCEL, ConnectionLost(f"Stream reset with {errorName(code)}"))
+        self.connection.wasted()
+
+    def lost(self, error: SessionAborted) -> None:
+        self._remove(ErrorCodes.CANCEL, ConnectionLost(str(error)))
+
+    def windowOpened(self) -> None:
+        if self.outbox.size:
+            self.connection.wake(self)
+
+    def responseReceived(self, fields: Fields) -> None:
+        """Only clients receive these."""
+
+    def goingAway(self) -> None:
+        """A request just runs to its end."""

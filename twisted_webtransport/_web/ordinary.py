@@ -1,0 +1,106 @@
+"""
+Ordinary HTTP/2 requests, handed to a Site.
+"""
+
+from __future__ import annotations
+
+import re
+
+from twisted.internet.interfaces import IConsumer, IPushProducer, ITransport
+from twisted.logger import Logger
+from twisted.python.failure import Failure
+from twisted.web.http_headers import Headers
+from twisted.web.server import Request, Site
+from zope.interface import classImplements
+
+from .._core.fields import joined
+from .._core.interfaces import Fields
+from .._http2.server import ServerConnection
+from .._session.request import toFields, toHeaders
+from .body import BodyStream
+from .requests import WebChannel
+from .websocket import WebSocketTunnel
+
+_log = Logger(namespace="twisted_webtransport")
+# What twisted.web accepts in an HTTP/1.1 request line.
+_METHOD = re.compile(rb"[-!#$%&'*+.^_`|~\w]+")
+_TARGET = re.compile(rb"/[\x21-\x7e]*|\*")
+
+
+def serve(site: Site, connection: ServerConnection, streamID: int, fields: Fields) -> None:
+    method, path = joined(fields, b":method") or b"", joined(fields, b":path") or b""
+    if method == b"CONNECT" and joined(fields, b":protocol") != b"websocket":
+        connection.answer(streamID, 501, [])
+    elif not (_METHOD.fullmatch(method) and _TARGET.fullmatch(path)):
+        connection.answer(streamID, 400, [])
+    elif method == b"CONNECT":
+        WebSocketTunnel(connection, streamID).begin(site, path, fields)
+    else:
+        RequestChannel(site, connection, streamID, method, path).begin(fields)
+
+
+class RequestChannel(BodyStream, WebChannel):
+    def __init__(
+        self, site: Site, connection: ServerConnection, streamID: int, method: bytes, path: bytes
+    ) -> None:
+        BodyStream.__init__(self, connection, streamID)
+        WebChannel.__init__(
+            self, site, connection.transport.getPeer(), connection.transport.getHost()
+        )
+        self._method = method
+        self._path = path
+        self._request: Request | None = None
+        self._working = False
+
+    @property
+    def inUse(self) -> bool:
+        # As in HTTP/1.1, the Site's timeout is for a slow client, not a slow resource.
+        return self._working and not self.outbox.size
+
+    def begin(self, fields: Fields) -> None:
+        stated = joined(fields, b"content-length") or b""
+        length = int(stated) if stated.isdigit() else None
+        if length is None and self._method in (b"GET", b"HEAD"):
+            length = 0
+        with _log.failuresHandled("building a request failed") as operation:
+            self._request = self.newRequest(
+                toHeaders(fields), joined(fields, b":authority"), length
+            )
+        if operation.failed:
+            self.abortConnection()
+        elif (joined(fields, b"expect") or b"").lower() == b"100-continue":
+            self.connection.engine.sendHeaders(self.streamID, [(b":status", b"100")])
+
+    def bodyReceived(self, data: bytes) -> None:
+        if self._request is not None:
+            with _log.failuresHandled("storing a request's body failed") as operation:
+                self._request.handleContentChunk(data)
+            if operation.failed:
+                self.abortConnection()
+
+    def bodyEnded(self) -> None:
+        if self._request is not None:
+            self._working = True
+            with _log.failuresHandled("processing a request failed") as operation:
+                self._request.requestReceived(self._method, self._path, b"HTTP/2")
+            if operation.failed:
+                self.abortConnection()
+
+    def streamGone(self, reason: Failure) -> None:
+        request, self._request = self._request, None
+        if request is not None:
+            request.connectionLost(reason)
+
+    def writeHeaders(self, version: bytes, code: bytes, reason: bytes, headers: Headers) -> None:
+        self.respond(code, toFields(headers))
+
+    def requestDone(self, request: Request) -> None:
+        self._request = None
+        BodyStream.loseConnection(self)
+
+    def badRequest(self) -> None:
+        self.respond(b"400", [])
+        self.loseConnection()
+
+
+classImplements(RequestChannel, ITransport, IConsumer, IPushProducer)

@@ -1,0 +1,132 @@
+"""
+WebSockets over HTTP/2 (RFC 8441), for resources that expect HTTP/1.1.
+
+WebTransport needs extended CONNECT to be on. Browsers that see it open their
+WebSockets that way too, so each becomes an upgrade on a connection in memory.
+"""
+
+from __future__ import annotations
+
+import os
+from base64 import b64encode
+from typing import Any
+
+from twisted.internet.interfaces import IConsumer, IPushProducer, ISSLTransport
+from twisted.logger import Logger
+from twisted.protocols.policies import WrappingFactory
+from twisted.python.failure import Failure
+from twisted.web.server import Site
+from zope.interface import classImplements
+
+from .._core.fields import joined
+from .._core.interfaces import Fields
+from .._http2.server import ServerConnection
+from .._session.request import toFields, toHeaders
+from .body import BodyStream
+
+_log = Logger(namespace="twisted_webtransport")
+_NOT_PASSED_ON = (
+    b"host",
+    b"content-length",
+    b"expect",
+    b"sec-websocket-key",
+    b"sec-websocket-accept",
+)
+
+
+def _passedOn(fields: Fields) -> Fields:
+    return [each for each in toFields(toHeaders(fields)) if each[0] not in _NOT_PASSED_ON]
+
+
+class WebSocketTunnel(BodyStream):
+    negotiatedProtocol = b"http/1.1"
+    inUse = True
+
+    def __init__(self, connection: ServerConnection, streamID: int) -> None:
+        super().__init__(connection, streamID)
+        self._head = b""
+        self._protocol: Any = None
+
+    def begin(self, site: Site, path: bytes, fields: Fields) -> None:
+        # A wrapper, because some resources swap the protocol within it.
+        self._protocol = WrappingFactory(site).buildProtocol(self.getPeer())
+        self._protocol.makeConnection(self)
+        upgrade = [
+            (b"host", joined(fields, b":authority") or b""),
+            (b"connection", b"Upgrade"),
+            (b"upgrade", b"websocket"),
+            (b"sec-websocket-key", b64encode(os.urandom(16))),
+            *_passedOn(fields),
+        ]
+        lines = b"".join(b"%s: %s\r\n" % each for each in upgrade)
+        # Until it is accepted, the client's bytes would be read as requests.
+        self.pauseProducing()
+        self.bodyReceived(b"GET %s HTTP/1.1\r\n%s\r\n" % (path, lines))
+
+    def resumeProducing(self) -> None:
+        if self.answered:
+            super().resumeProducing()
+
+    def write(self, data: bytes) -> None:
+        if self.answered:
+            if not self.disconnecting:
+                super().write(data)
+            return
+        self._head += data
+        head, complete, rest = self._head.partition(b"\r\n\r\n")
+        if not complete:
+            return
+        first, *lines = head.split(b"\r\n")
+        status = first[9:12]
+        fields = _passedOn([line.partition(b":")[::2] for line in lines])
+        if status == b"101":
+            self.respond(b"200", fields)
+            super().write(rest)
+        else:
+            # Here a 2xx would mean acceptance, which it did not there.
+            self.respond(status if status.isdigit() and status >= b"300" else b"400", fields)
+            self.disconnecting = True
+        # Not from within the resource's own call.
+        then = self.loseConnection if self.disconnecting else self.resumeProducing
+        self.connection.clock.callLater(0, then)
+
+    def bodyReceived(self, data: bytes) -> None:
+        with _log.failuresHandled("a WebSocket's protocol failed") as operation:
+            self._protocol.dataReceived(data)
+        if operation.failed:
+            self.abortConnection()
+
+    def bodyEnded(self) -> None:
+        self.loseConnection()
+
+    def streamGone(self, reason: Failure) -> None:
+        self.connection.clock.callLater(0, self._protocol.connectionLost, reason)
+
+    def getPeer(self) -> Any:
+        return self.connection.transport.getPeer()
+
+    def getHost(self) -> Any:
+        return self.connection.transport.getHost()
+
+    def getPeerCertificate(self) -> Any:
+        return self.connection.transport.getPeerCertificate()
+
+    def loseWriteConnection(self) -> None:
+        self.loseConnection()
+
+    # The socket is shared, so its options are not this stream's to set.
+
+    def getTcpNoDelay(self) -> bool:
+        return True
+
+    def setTcpNoDelay(self, enabled: bool) -> None:
+        pass
+
+    def getTcpKeepAlive(self) -> bool:
+        return False
+
+    def setTcpKeepAlive(self, enabled: bool) -> None:
+        pass
+
+
+classImplements(WebSocketTunnel, ISSLTransport, IConsumer, IPushProducer)
