@@ -276,9 +276,9 @@ class Streams(Harness):
     def test_otherDirectionLives(self):
         """A reset or a stop spares the other direction."""
         client, server = self.start()
-        for end in (lambda: near.reset(1), lambda: far.stop(1)):
+        for stopping in (False, True):
             near, far = self.streams(client, server)
-            end()
+            far.stop(1) if stopping else near.reset(1)
             self.net.advance(0.1)
             far.write(b"still here")
             far.finish()

@@ -2,6 +2,8 @@
 The parser gives the same events however its input is split.
 """
 
+from itertools import pairwise
+
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from twisted.trial.unittest import SynchronousTestCase
@@ -30,7 +32,7 @@ capsules = st.one_of(
 
 def pieces(data, cuts):
     edges = sorted({0, len(data), *(cut % (len(data) + 1) for cut in cuts)})
-    return [data[a:b] for a, b in zip(edges, edges[1:], strict=False)]
+    return [data[a:b] for a, b in pairwise(edges)]
 
 
 class Varints(SynchronousTestCase):

@@ -87,9 +87,12 @@ def _maxData(session: CapsuleSession, kind: int, limit: int) -> None:
 
 
 def _maxStreamData(session: CapsuleSession, kind: int, streamID: int, limit: int) -> None:
+    if session.dialect.grantsOwnStreams and streamID & 2 and not session.isOurs(streamID):
+        return
     stream = session.find(streamID, _name(kind), peerSends=False)
     if stream is None:
         return
+    session.guess.repeatsCredit |= limit == stream.credit.limit
     if stream.stopReceived and session.dialect.strict:
         raise StreamStateViolation(
             f"WT_MAX_STREAM_DATA came after WT_STOP_SENDING for stream {streamID}"

@@ -61,6 +61,12 @@ class Dialect:
     answersStop: bool = True
     # The most data in one capsule of stream 0.
     streamZeroPayload: int | None = None
+    # WT_MAX_STREAM_DATA may come for a stream that only the peer sends on.
+    grantsOwnStreams: bool = False
+    # The peer counts a stream of ours as closed only once we have stopped it.
+    stopAfterFin: bool = False
+    # The session window that a server may be using instead of the one it states.
+    unstatedWindow: int | None = None
 
 
 DRAFT_14 = Dialect(name="draft-14")
@@ -105,6 +111,9 @@ NODE = Dialect(
     answersStop=False,
     # It loses the tail of a split capsule there, but waits for 64 bytes.
     streamZeroPayload=63,
+    grantsOwnStreams=True,
+    stopAfterFin=True,
+    unstatedWindow=15 * 2**20,
 )
 
 # What a server says before it knows its peer.

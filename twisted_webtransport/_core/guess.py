@@ -23,9 +23,10 @@ if TYPE_CHECKING:
 class Guess:
     """
     @ivar unsure: Which type is FIN has not been settled.
+    @ivar repeatsCredit: The peer has restated a stream's limit, as Node does.
     """
 
-    __slots__ = ("_afterRoundTrip", "_doubted", "_session", "choice", "unsure")
+    __slots__ = ("_afterRoundTrip", "_doubted", "_session", "choice", "repeatsCredit", "unsure")
 
     def __init__(
         self,
@@ -38,6 +39,7 @@ class Guess:
         self._doubted: list[CapsuleStream] = []
         self.choice = choice
         self.unsure = not choice.declared
+        self.repeatsCredit = False
 
     @property
     def _changeable(self) -> bool:
@@ -87,6 +89,26 @@ class Guess:
         for each in finished:
             if each.receiving is OPEN:
                 self._session.finish(each)
+
+    def sessionBlocked(self) -> None:
+        """
+        Node's server, when it routes by path, states a small session window and
+        keeps a large one, so its first grant is never due. It takes data as it
+        arrives, so a grant that has not come in two round trips is not coming.
+        """
+        session = self._session
+        credit, window = session.output.credit, session.dialect.unstatedWindow
+        if not (window and session.client and credit.limit == session.first.sessionData < window):
+            return
+
+        def assume() -> None:
+            if self.repeatsCredit and credit.limit == session.first.sessionData:
+                credit.limit, credit.assumed = window, True
+                session.output.sessionCreditArrived()
+
+        # The first ping may go out ahead of the data, so it does not count.
+        again = self._afterRoundTrip
+        again(lambda: again(lambda: again(assume)))
 
     def peerOpenedOurStream(self, evidence: str) -> None:
         # From a peer that has numbered a stream rightly, this is a plain fault.

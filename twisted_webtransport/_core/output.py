@@ -188,6 +188,7 @@ class Output:
             pieces.append(controlCapsule(capsules.STREAM_DATA_BLOCKED, stream.id, own.limit))
         if shared.newlyBlocked():
             pieces.append(controlCapsule(capsules.DATA_BLOCKED, shared.limit))
+            self._session.guess.sessionBlocked()
         if shared.used >= shared.limit:
             self._starved[stream] = None
         elif own.used < own.limit:

@@ -60,8 +60,8 @@ class CapsuleSession:
         account: Account,
     ) -> None:
         self._link = link
-        self._client = client
-        self._first = credit
+        self.client = client
+        self.first = credit
         self._announce = announce
         self.streams: dict[int, CapsuleStream] = {}
         self._current: CapsuleStream | None = None
@@ -104,14 +104,17 @@ class CapsuleSession:
             return None
         streamID = count.used << 2 | unidirectional << 1 | self._ourBit()
         count.used += 1
-        first = self._first
+        first = self.first
         return self._add(streamID, True, first.uniData if unidirectional else first.ourBidiData)
 
     def _ourBit(self) -> int:
-        return self.dialect.clientBit ^ (not self._client)
+        return self.dialect.clientBit ^ (not self.client)
+
+    def isOurs(self, streamID: int) -> bool:
+        return streamID & 1 == self._ourBit()
 
     def _add(self, streamID: int, ours: bool, limit: int) -> CapsuleStream:
-        credit = SendCredit(limit, self._first.assumed)
+        credit = SendCredit(limit, self.first.assumed)
         stream = CapsuleStream(self, streamID, ours, credit, self.limits.streamWindow)
         self.streams[streamID] = stream
         if ours:
@@ -131,7 +134,7 @@ class CapsuleSession:
         if stream is not None and not (unidirectional and stream.ours == peerSends):
             return stream
         counts = self.counts[unidirectional]
-        ours = streamID & 1 == self._ourBit()
+        ours = self.isOurs(streamID)
         if ours and streamID >> 2 >= counts.outgoing.used:
             evidence = f"{name} names stream {streamID}, which is ours to open"
             if not peerSends:
@@ -145,7 +148,7 @@ class CapsuleSession:
         for each in counts.admit(streamID):
             if self._over:
                 break
-            opened = self._add(each, False, self._first.theirBidiData)
+            opened = self._add(each, False, self.first.theirBidiData)
             self.listener.streamOpened(opened, unidirectional, [])
         return self.streams.get(streamID)
 
@@ -217,6 +220,8 @@ class CapsuleSession:
         wanted = stream.receiving is not STOPPED
         stream.receiving = FINISHED
         if wanted:
+            if stream.ours and self.dialect.stopAfterFin:
+                self.output.control(capsules.STOP_SENDING, stream.id, 0)
             stream.reader.finReceived()
         self.retire(stream)
 

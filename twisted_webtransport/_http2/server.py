@@ -56,6 +56,10 @@ class ServerConnection(Connection):
             self.turnAway(streamID, ErrorCodes.REFUSED_STREAM)
         elif protocol == b"webtransport":
             self._sessionRequested(streamID, fields)
+        elif wt.joined(fields, b"sec-webtransport-http3-draft02") is not None:
+            # Firefox now and then sends its session request as a GET, and crashes
+            # if the answer has a body. This lets it try again.
+            self.turnAway(streamID, ErrorCodes.REFUSED_STREAM)
         else:
             self._ordinary(self, streamID, fields)
 
