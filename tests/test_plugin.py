@@ -53,7 +53,7 @@ class Parsing(SynchronousTestCase):
             ("does not match", "-c", saved(self, one.pem), "-k", saved(self, other.keyPEM())),
             ("absent.pem: No such file", "--certificate", "absent.pem"),
             ("--privkey needs --certificate", "--privkey", "key.pem"),
-            ("--route /a=no.such: No module named 'no'", "--route", "/a=no.such"),
+            ("--route /a=no.such: 'no.such' does not name", "--route", "/a=no.such"),
             ("has no attribute 'nope'", "--route", "/a=os.nope"),
             ("is not a WebTransportSession class", "--route", "/a=os.getcwd"),
             ("--route a: expected", "--route", "a"),
@@ -115,7 +115,9 @@ class Serving(LiveCase):
         """It binds a low port and reads root's key before it detaches and drops rights."""
         if os.geteuid() != 0:
             raise SkipTest("needs root")
-        folder = Path(self.enterTemporary())
+        temporary = tempfile.TemporaryDirectory()
+        self.addCleanup(temporary.cleanup)
+        folder = Path(temporary.name)
         folder.chmod(0o777)
         issued = Issued()
         (folder / "key").write_bytes(issued.pem + issued.keyPEM())
@@ -134,16 +136,13 @@ class Serving(LiveCase):
         self.assertEqual(await session.receiveDatagram(), b"hello")
         await session.close()
 
-    def enterTemporary(self):
-        folder = tempfile.TemporaryDirectory()
-        self.addCleanup(folder.cleanup)
-        return folder.name
-
     async def test_twist(self):
         """twist runs it too, on each endpoint given."""
         ports = [freePort(), freePort()]
         listen = [x for each in ports for x in ("--listen", f"tcp:{each}:interface=127.0.0.1")]
-        server = self.spawn(sys.executable, "-m", "twisted", "--log-format=text", "webtransport", *listen)
+        server = self.spawn(
+            sys.executable, "-m", "twisted", "--log-format=text", "webtransport", *listen
+        )
         await server.prints("SHA-256")
         for port in ports:
             await (await connect(reactor, f"https://127.0.0.1:{port}/echo", verify=False)).close()

@@ -59,10 +59,14 @@ _PYTHON = {
     ),
 }
 _NO_FIN = "Firefox never sends FIN: `Http2WebTransportStream::SendFin` is empty."
-_IGNORES = "Firefox only logs FIN, close and drain capsules (`Http2WebTransportSessionImpl::OnCapsule`)."
+_IGNORES = (
+    "Firefox only logs FIN, close and drain capsules (`Http2WebTransportSessionImpl::OnCapsule`)."
+)
 _NO_CODE = "Firefox does not pass a stream's error code on."
 _FIREFOX = {
-    "FIN, theirs": Fault(_NO_FIN, "The data arrives, and no FIN.", "< WT_STREAM.*bytes=13", "< .* FIN"),
+    "FIN, theirs": Fault(
+        _NO_FIN, "The data arrives, and no FIN.", "< WT_STREAM.*bytes=13", "< .* FIN"
+    ),
     "FIN, ours": Fault(_IGNORES, "We send FIN, and its stream stays open.", "> .* FIN", "'fin'"),
     "120 streams, theirs": Fault(
         _NO_FIN,
@@ -91,7 +95,9 @@ _FIREFOX = {
         "no way to drain",
         "< WT_DRAIN",
     ),
-    "drain, ours": Fault(_IGNORES, "We send the capsule, and it reports nothing.", "> WT_DRAIN", "'draining'"),
+    "drain, ours": Fault(
+        _IGNORES, "We send the capsule, and it reports nothing.", "> WT_DRAIN", "'draining'"
+    ),
 }
 
 FAULTS = {

@@ -117,7 +117,9 @@ class Cell:
                 session.sessionStarted = lambda: decided.put(session)
                 return session
 
-        factory = WebTransportServerFactory(Factory(), allowedOrigins=["null"], trace=self.trace.append)
+        factory = WebTransportServerFactory(
+            Factory(), allowedOrigins=["null"], trace=self.trace.append
+        )
         certificate = ServerCertificate.development()
         service = WebTransportService(factory, "tcp:0:interface=127.0.0.1", certificate)
         service.startService()

@@ -29,7 +29,9 @@ def missing(what):
 
 def program(*names):
     path = os.environ["PATH"] + os.pathsep + "/usr/sbin"
-    return next(filter(None, (shutil.which(n, path=path) for n in names)), None) or missing(names[0])
+    return next(filter(None, (shutil.which(n, path=path) for n in names)), None) or missing(
+        names[0]
+    )
 
 
 def freePort():
@@ -70,7 +72,9 @@ class Process(ProcessProtocol):
                 if found:
                     waiter.callback(found)
                 else:
-                    waiter.errback(AssertionError(f"it exited with {self.status}: {self.text[-2000:]}"))
+                    waiter.errback(
+                        AssertionError(f"it exited with {self.status}: {self.text[-2000:]}")
+                    )
 
     def until(self, look):
         """Fires with the first true result of C{look}."""
@@ -114,7 +118,9 @@ class LiveCase(Watching, TestCase):
         process.transport.closeStdin()
         return process.ended()
 
-    async def twistd(self, *options, plugin=("webtransport", "--port", 0, "--interface", "127.0.0.1"), **more):
+    async def twistd(
+        self, *options, plugin=("webtransport", "--port", 0, "--interface", "127.0.0.1"), **more
+    ):
         """A real server, with its C{url}, C{port} and certificate C{hash}."""
         server = self.spawn(*TWISTD, "-n", "--pidfile=", *plugin, *options, **more)
         server.hash = (await server.prints(r"SHA-256: (\w{64})"))[1]

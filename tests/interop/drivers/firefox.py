@@ -66,7 +66,9 @@ def main():
             browser.execute_script(f"globalThis.step = (() => {{{source}}})()", **options)
             print(json.dumps({"event": "started"}), flush=True)
             while None not in (batch := take(commands)):
-                for event in browser.execute_script("return step(arguments[0])", [batch], **options):
+                for event in browser.execute_script(
+                    "return step(arguments[0])", [batch], **options
+                ):
                     print(json.dumps(event), flush=True)
         finally:
             process.kill()
