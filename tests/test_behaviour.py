@@ -40,3 +40,9 @@ class Draft05ToAuto(Behaviour, Case):
 class NodeToAuto(Behaviour, Case):
     dialect = "node"
     clientOptions = {"dialect": dialect}
+
+
+class Kinnear00(Behaviour, Case):
+    dialect = "kinnear-00"
+    serverOptions = {"dialect": dialect}
+    lacks = ("datagrams", "unidirectionalStreams", "closeReason", "drain", "halfReset")

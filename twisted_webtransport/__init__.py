@@ -8,6 +8,9 @@ from ._client import WebTransportClient, connect
 from ._core.interfaces import Features
 from ._core.limits import Limits
 from ._echo import EchoSession
+from ._reconnect import ReconnectingSessionService
+from ._relay.forward import ForwardingFactory
+from ._relay.proxy import ProxyFactory
 from ._server.factory import WebTransportServerFactory
 from ._server.service import WebTransportService
 from ._session.factory import SessionFactory
@@ -22,7 +25,10 @@ __all__ = [
     "CloseInfo",
     "EchoSession",
     "Features",
+    "ForwardingFactory",
     "Limits",
+    "ProxyFactory",
+    "ReconnectingSessionService",
     "ServerCertificate",
     "SessionFactory",
     "SessionRequest",

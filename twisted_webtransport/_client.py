@@ -74,6 +74,10 @@ class WebTransportClient:
         self._connecting: dict[Deferred[Any], None] = {}
         self._sessions: dict[Driver, None] = {}
 
+    @property
+    def limits(self) -> Limits:
+        return self._dialer.limits
+
     @overload
     def connect(
         self,

@@ -23,9 +23,14 @@ class ProducerSlot:
         self._clock = clock
         self._onError = onError
         self._streaming = True
-        self._full = False
+        self.full = False
         self._pull: IDelayedCall | None = None
         self.producer: Any = None
+
+    @property
+    def owed(self) -> bool:
+        """Whether a producer is waiting to be asked for more."""
+        return self.producer is not None and (self.full or not self._streaming)
 
     def register(self, producer: Any, streaming: bool) -> None:
         if self.producer is not None:
@@ -33,7 +38,7 @@ class ProducerSlot:
         self.producer, self._streaming = producer, streaming
         if not streaming:
             self._pullSoon()
-        elif self._full:
+        elif self.full:
             self._tell("pauseProducing")
 
     def unregister(self) -> None:
@@ -43,8 +48,8 @@ class ProducerSlot:
             self._pull = None
 
     def setFull(self, full: bool) -> None:
-        if full != self._full:
-            self._full = full
+        if full != self.full:
+            self.full = full
             if not self._streaming:
                 self._pullSoon()
             else:
@@ -66,11 +71,11 @@ class ProducerSlot:
                 self._onError()
 
     def _pullSoon(self) -> None:
-        if self.producer is not None and not (self._full or self._streaming or self._pull):
+        if self.producer is not None and not (self.full or self._streaming or self._pull):
             self._pull = self._clock.callLater(0, self._pullNow)
 
     def _pullNow(self) -> None:
         self._pull = None
-        if not self._full:
+        if not self.full:
             self._tell("resumeProducing")
             self._pullSoon()

@@ -21,6 +21,15 @@ class Options(usage.Options):
         ["interface", "i", None, "The address for --port; all of them unless set."],
         ["certificate", "c", None, "A PEM certificate chain; a development one unless set."],
         ["privkey", "k", None, "Its PEM key, if that is in another file."],
+        ["client-ca", None, None, "Require client certificates from the authorities in this file."],
+        ["path", None, None, "A folder of static files to serve on the same port."],
+        [
+            "proxy-ca",
+            None,
+            None,
+            "The authorities to trust for --proxy; the platform's unless set.",
+        ],
+        ["proxy-dialect", None, "auto", "The dialect to speak upstream."],
         ["dialect", None, "auto", f"One of {', '.join(DIALECTS)}."],
         ["fallback-dialect", None, "draft-14", "What auto speaks to a client that gives no sign."],
         *(
@@ -28,11 +37,14 @@ class Options(usage.Options):
             for each in fields(Limits)
         ),
     ]
-    optFlags: list[list[str | None]] = []
+    optFlags = [
+        ["trace", None, "Log a line for each capsule."],
+        ["keylog", None, "Append TLS secrets to $SSLKEYLOGFILE."],
+    ]
 
     def __init__(self) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
-        for name in ("listen", "route", "route-dialect", "allow-origin"):
+        for name in ("listen", "route", "forward", "proxy", "route-dialect", "allow-origin"):
             self[name] = []
 
     def opt_listen(self, endpoint: str) -> None:
@@ -42,6 +54,14 @@ class Options(usage.Options):
     def opt_route(self, route: str) -> None:
         """PATH=dotted.name of a session class or factory. Repeats."""
         self["route"].append(route)
+
+    def opt_forward(self, route: str) -> None:
+        """PATH=ENDPOINT joins each bidirectional stream to a TCP or UNIX service. Repeats."""
+        self["forward"].append(route)
+
+    def opt_proxy(self, route: str) -> None:
+        """PATH=URL relays sessions to another WebTransport server. Repeats."""
+        self["proxy"].append(route)
 
     def opt_route_dialect(self, pin: str) -> None:
         """PATH=DIALECT pins the dialect of one route. Repeats."""

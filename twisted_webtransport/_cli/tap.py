@@ -6,28 +6,30 @@ from __future__ import annotations
 
 import os
 import socket
-import sys
-from collections.abc import Iterator
 from dataclasses import fields
 from typing import Any
 
 from twisted.application.service import IService
 from twisted.internet.endpoints import quoteStringArgument
 from twisted.internet.error import CannotListenError
-from twisted.python.reflect import namedAny
+from twisted.logger import Logger
+from twisted.web.server import Site
+from twisted.web.static import File
 
-from .._core.dialects import namedCapsuleDialect
 from .._core.limits import Limits, optionFor
-from .._echo import EchoSession
 from .._server.factory import WebTransportServerFactory
 from .._server.service import WebTransportService, bringsTLS
-from .._session.factory import SessionFactory, asFactory
-from .._session.request import SessionRequest
 from .._tls.certificate import ServerCertificate
+from .._tls.trust import loadTrustRoot
+from .._web.plain import BodylessSite
 from ..error import CertificateError
+from .arguments import openKeyLog
 from .options import Options
+from .routes import buildRoutes
 
 __all__ = ["Options", "makeService"]
+
+_log = Logger(namespace="twisted_webtransport")
 
 
 def makeService(options: Options) -> IService:
@@ -51,8 +53,11 @@ def makeService(options: Options) -> IService:
 
 def buildService(options: Options, reactor: Any) -> WebTransportService:
     limits = _limits(options)
+    trace = _trace if options["trace"] else None
     factory = WebTransportServerFactory(
-        _routes(options),
+        buildRoutes(options, reactor, limits, trace),
+        site=_site(options, limits, reactor),
+        trace=trace,
         allowedOrigins=options["allow-origin"],
         dialect=options["dialect"],
         fallbackDialect=options["fallback-dialect"],
@@ -99,53 +104,30 @@ def _endpoints(options: Options) -> list[str]:
 
 
 def _certificate(options: Options, endpoints: list[str]) -> ServerCertificate | None:
+    extras: dict[str, Any] = {}
+    if options["client-ca"] is not None:
+        extras["clientTrustRoot"] = loadTrustRoot(options["client-ca"])
+    if options["keylog"]:
+        extras["keyLog"] = openKeyLog()
+    if extras and any(map(bringsTLS, endpoints)):
+        raise ValueError("--client-ca and --keylog cannot reach an endpoint with its own TLS")
     if options["certificate"] is not None:
-        return ServerCertificate.fromFiles(options["certificate"], options["privkey"])
+        return ServerCertificate.fromFiles(options["certificate"], options["privkey"], **extras)
     if options["privkey"] is not None:
         raise ValueError("--privkey needs --certificate")
     if all(map(bringsTLS, endpoints)):
         return None
-    return ServerCertificate.development()
+    return ServerCertificate.development(**extras)
 
 
-def _pairs(options: Options, option: str, example: str) -> Iterator[tuple[str, str]]:
-    for each in options[option]:
-        path, _, value = each.partition("=")
-        if not (path.startswith("/") and value):
-            raise ValueError(f"--{option} {each}: expected something like /path={example}")
-        yield path, value
+def _site(options: Options, limits: Limits, reactor: Any) -> Site | None:
+    path = options["path"]
+    if path is None:
+        return None
+    if not os.path.isdir(path):
+        raise ValueError(f"--path {path}: that is not a folder")
+    return BodylessSite(File(path), timeout=limits.idleTimeout, reactor=reactor)  # type: ignore[no-untyped-call]
 
 
-def _load(name: str) -> SessionFactory:
-    # As "python -m" and trial do; the twistd of some installs does not.
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
-    return asFactory(namedAny(name))
-
-
-class _Pinned(SessionFactory):
-    def __init__(self, factory: SessionFactory, dialect: str) -> None:
-        self._factory = factory
-        self.dialect = namedCapsuleDialect(dialect).name
-
-    def buildSession(self, request: SessionRequest) -> SessionFactory:
-        return self._factory
-
-
-def _routes(options: Options) -> dict[str, SessionFactory]:
-    routes: dict[str, SessionFactory] = {}
-    kinds = [("route", "package.module.Session", _load)]
-    for option, example, build in kinds:
-        for path, value in _pairs(options, option, example):
-            if path in routes:
-                raise ValueError(f"--{option} {path}={value}: that path has a route already")
-            try:
-                routes[path] = build(value)
-            except Exception as error:
-                raise ValueError(f"--{option} {path}={value}: {error}") from None
-    routes = routes or {"/echo": asFactory(EchoSession)}
-    for path, dialect in _pairs(options, "route-dialect", "draft-16"):
-        if path not in routes:
-            raise ValueError(f"--route-dialect {path}={dialect}: that path has no route")
-        routes[path] = _Pinned(routes[path], dialect)
-    return routes
+def _trace(line: str) -> None:
+    _log.info("{line}", kind="trace", line=line)

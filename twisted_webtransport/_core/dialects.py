@@ -116,10 +116,31 @@ NODE = Dialect(
     unstatedWindow=15 * 2**20,
 )
 
+KINNEAR_00 = Dialect(
+    name="kinnear-00",
+    features=Features(
+        datagrams=False,
+        unidirectionalStreams=False,
+        closeReason=False,
+        drain=False,
+        halfReset=False,
+        streamHeaders=True,
+    ),
+    wtheaders=True,
+    clientSignals=(ENABLE_WTHEADERS,),
+    serverSignals=(ENABLE_WTHEADERS,),
+    neededOfClient=(ENABLE_WTHEADERS,),
+    neededOfServer=(ENABLE_WTHEADERS,),
+    countsSessions=False,
+    creditSettings=(),
+    initHeader=False,
+    wrongResource=404,
+)
+
 # What a server says before it knows its peer.
 AUTO = replace(DRAFT_16, name="auto", clientSignals=(MAX_SESSIONS,))
 
-DIALECTS = {each.name: each for each in (AUTO, DRAFT_05, DRAFT_14, DRAFT_16, NODE)}
+DIALECTS = {each.name: each for each in (AUTO, DRAFT_05, DRAFT_14, DRAFT_16, NODE, KINNEAR_00)}
 
 
 def named(name: str) -> Dialect:

@@ -127,13 +127,20 @@ class SessionCarrier(Protocol):
     @property
     def roundTrip(self) -> float: ...
 
+    def describe(self) -> dict[str, str]:
+        """What was negotiated, for people."""
+
     def attach(self, listener: SessionListener) -> None: ...
 
     def start(self) -> None:
         """Deliver what arrived early, and all that follows."""
 
     def openStream(self, unidirectional: bool, fields: Fields) -> StreamCarrier | None:
-        """C{None} means: try again after C{streamsAvailable}."""
+        """
+        C{None} means: try again after C{streamsAvailable}.
+
+        @raise StreamError: If the peer will take no more.
+        """
 
     def sendDatagram(self, data: bytes) -> bool: ...
 

@@ -71,6 +71,9 @@ def chooseForClient(
 
 def chooseForServer(configured: Dialect, fallback: Dialect, settings: Settings) -> Choice:
     """The dialect of a server that sent these SETTINGS."""
+    capsules = any(each in settings for each in (d.MAX_SESSIONS, d.WT_ENABLED, *d.CREDIT_SETTINGS))
+    if configured is d.AUTO and settings.get(d.ENABLE_WTHEADERS) == 1 and not capsules:
+        return Choice(d.KINNEAR_00, "the peer sent 0xfb alone", declared=True)
     node = Choice(d.NODE, "the peer sent 0x2b61-65 without 0x2b60 or 0x2b66", guessed=True)
     return _choose(configured, fallback, settings, node if _likeNode(settings) else None)
 

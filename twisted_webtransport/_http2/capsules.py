@@ -67,6 +67,15 @@ class CapsuleConnectStream(ConnectStream):
         choice = self._session.guess.choice
         return choice.dialect.name, choice.reason
 
+    def describeLimits(self) -> str:
+        first = self._session.first
+        return (
+            f"{first.bidiStreams} bidirectional and {first.uniStreams} unidirectional streams, "
+            f"{first.ourBidiData} bytes a stream, {first.sessionData} in all, before any grant"
+            + " (assumed)"
+            * first.assumed
+        )
+
     # Receiving.
 
     def dataReceived(self, data: bytes, flowLength: int) -> None:

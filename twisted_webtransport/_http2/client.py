@@ -22,7 +22,7 @@ from .._session.outgoing import Answer, Retry, checkAnswer
 from .._session.request import SessionRequest, requestFrom
 from .._tls.transport import peerCertificate
 from ..error import ConnectFailed, LimitExceeded, ProtocolViolation, SessionAborted, SessionRefused
-from .capsules import CapsuleConnectStream
+from .bindings import connectStream
 from .connect import ConnectStream, Unanswered
 from .connection import Connection
 
@@ -80,10 +80,14 @@ class ClientConnection(Connection):
         most = self._ceiling
         if dialect.countsSessions:
             most = min(most, settings.get(dialects.MAX_SESSIONS, most))
+        slots = self.engine.remote_settings.max_concurrent_streams
+        if dialect.wtheaders:
+            # The sessions that are here need slots for their streams.
+            slots //= 2
         return (
             not (self.closed or self.peerGoingAway or whatServerLacks(dialect, settings))
             and self.sessions < most
-            and len(self.channels) < self.engine.remote_settings.max_concurrent_streams
+            and self.ownStreams < slots
             and self.engine.highest_outbound_stream_id < 2**30
         )
 
@@ -120,7 +124,8 @@ class ClientConnection(Connection):
         streamID = self.engine.openStream()
         self.engine.sendHeaders(streamID, fields)
         self.flushSoon()
-        return _Request(self, CapsuleConnectStream(self, streamID), request).result
+        stream = connectStream(self, streamID, dialect, request.authority)
+        return _Request(self, stream, request).result
 
     def full(self) -> bool:
         """The server turned a request away; say whether another connection may help."""

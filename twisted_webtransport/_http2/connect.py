@@ -13,7 +13,7 @@ from .._core.credit import Account
 from .._core.fields import exporterContext
 from .._core.interfaces import Features, Fields, SessionListener, StreamCarrier
 from .._core.negotiation import Choice
-from .._tls.transport import exportKeyingMaterial
+from .._tls.transport import describeTLS, exportKeyingMaterial
 from ..error import (
     FlowControlViolation,
     LimitExceeded,
@@ -27,17 +27,6 @@ from .engine import errorName
 
 class Unanswered(SessionAborted):
     """The request was not looked at, so it is safe to make again."""
-
-
-def resetCode(error: SessionAborted) -> int:
-    """The drafts have yet to number WebTransport's own error codes."""
-    if isinstance(error, FlowControlViolation):
-        return ErrorCodes.FLOW_CONTROL_ERROR
-    if isinstance(error, ProtocolViolation):
-        return ErrorCodes.PROTOCOL_ERROR
-    if isinstance(error, LimitExceeded):
-        return ErrorCodes.ENHANCE_YOUR_CALM
-    return ErrorCodes.INTERNAL_ERROR
 
 
 class ConnectStream:
@@ -62,7 +51,7 @@ class ConnectStream:
         self.queued = self.started = self.over = self.gone = False
         self.endSent = self.peerEnded = False
         self._deadline: IDelayedCall | None = None
-        connection.channels[streamID] = self
+        connection.add(streamID, self)
         connection.sessions += 1
 
     # For the bindings to fill in.
@@ -70,6 +59,10 @@ class ConnectStream:
     def establish(self, choice: Choice, init: Mapping[str, int]) -> None:
         """The request has been accepted."""
         self.choice = choice
+
+    def describeLimits(self) -> str:
+        """What the peer lets us send."""
+        raise NotImplementedError
 
     def deliverEarly(self) -> None:
         raise NotImplementedError
@@ -99,6 +92,16 @@ class ConnectStream:
     def drain(self) -> None:
         """Only with C{Features.drain}."""
 
+    def resetCode(self, error: SessionAborted) -> int:
+        """The drafts have yet to number WebTransport's own error codes."""
+        if isinstance(error, FlowControlViolation):
+            return ErrorCodes.FLOW_CONTROL_ERROR
+        if isinstance(error, ProtocolViolation):
+            return ErrorCodes.PROTOCOL_ERROR
+        if isinstance(error, LimitExceeded):
+            return ErrorCodes.ENHANCE_YOUR_CALM
+        return ErrorCodes.INTERNAL_ERROR
+
     # As a carrier.
 
     @property
@@ -116,6 +119,16 @@ class ConnectStream:
     @property
     def roundTrip(self) -> float:
         return self.connection.budget.roundTrip
+
+    def describe(self) -> dict[str, str]:
+        engine = self.connection.engine
+        settings = {**engine.remote_settings, **engine.peerSettings}
+        return {
+            "TLS": describeTLS(self.connection.transport),
+            "ALPN": "h2",
+            "SETTINGS": " ".join(f"{int(k):#x}={v}" for k, v in sorted(settings.items())),
+            "limits": self.describeLimits(),
+        }
 
     def exportKeyingMaterial(self, label: bytes, context: bytes, length: int) -> bytes:
         context = exporterContext(self.streamID, label, context)
@@ -252,7 +265,7 @@ class ConnectStream:
             sent = self.endSent and not self.connection.paused
             self.release(ErrorCodes.CANCEL, None if sent else error)
         else:
-            self.release(resetCode(error), None)
+            self.release(self.resetCode(error), None)
         if (abandoned := self.onAbandoned) is not None:
             self.onAbandoned = None
             abandoned(error)

@@ -25,8 +25,10 @@ from .._core.limits import Limits
 from .._core.negotiation import advertise
 from .._tls.transport import describeFailure
 from ..error import LimitExceeded, ProtocolViolation, SessionAborted
-from .engine import Engine, StreamFault, errorName
+from .engine import Engine, StreamFault, StreamRequested, errorName
+from .frames import WTHEADERS_STREAM_ERROR
 from .pulse import Pulse
+from .slots import Slots
 
 # What one sender may write before the next gets a turn.
 QUANTUM = 65536
@@ -96,7 +98,8 @@ class Connection(Protocol):
         self.budget = Budget(limits.connectionBuffer)
         self.channels: dict[int, Channel] = {}
         self.usedAt = clock.seconds()
-        self.sessions = 0
+        self.sessions = self.ownStreams = 0
+        self.slots = Slots(self)
         self.paused = self.closed = self.peerGoingAway = False
         self.lastStreamID: int | None = None
         # A smaller window would bind the peer only once it has acknowledged it.
@@ -172,6 +175,16 @@ class Connection(Protocol):
     def _onRequest(self, event: events.RequestReceived) -> None:
         self.requestReceived(event.stream_id, event.headers)
 
+    def _onStreamRequested(self, event: StreamRequested) -> None:
+        parent: Any = self.channels.get(event.connectID)
+        if hasattr(parent, "streamRequested") and not parent.peerEnded:
+            parent.streamRequested(event.stream_id, event.headers)
+        elif self.engine.mayHaveReset(event.connectID):
+            self.remove(event.stream_id, ErrorCodes.CANCEL)
+        else:
+            message = f"WTHEADERS names stream {event.connectID}, which is no open Connect Stream"
+            self.fail(WTHEADERS_STREAM_ERROR, ProtocolViolation(message))
+
     def _onResponse(self, event: events.ResponseReceived) -> None:
         if channel := self.channels.get(event.stream_id):
             channel.responseReceived(event.headers)
@@ -208,6 +221,7 @@ class Connection(Protocol):
         if SettingCodes.INITIAL_WINDOW_SIZE in event.changed_settings:
             for channel in list(self.channels.values()):
                 channel.windowOpened()
+        self.slots.changed()
         self.settingsReceived()
         self.wasted()
 
@@ -242,12 +256,24 @@ class Connection(Protocol):
 
     # Channels.
 
+    @property
+    def takesStreams(self) -> bool:
+        theirs = len(self.channels) - self.ownStreams
+        return self.lastStreamID is None and theirs < self.maxConcurrent
+
+    def add(self, streamID: int, channel: Channel) -> None:
+        self.channels[streamID] = channel
+        self.ownStreams += streamID % 2 == self.client
+
     def remove(self, streamID: int, code: int = ErrorCodes.CANCEL) -> None:
         """Drop a stream, and reset it with C{code} if it is still open."""
         self.engine.forget(streamID, code)
         self.flushSoon()
         if self.channels.pop(streamID, None) is not None and not self.closed:
             self.usedAt = self.clock.seconds()
+            if streamID % 2 == self.client:
+                self.ownStreams -= 1
+                self.slots.changed()
             if not self.channels:
                 self.emptied()
 
@@ -388,5 +414,6 @@ _HANDLERS: dict[type, Callable[[Connection, Any], None]] = {
     events.SettingsAcknowledged: Connection._onSettingsAck,
     events.PingAckReceived: Connection._onPingAck,
     events.ConnectionTerminated: Connection._onGoAway,
+    StreamRequested: Connection._onStreamRequested,
     StreamFault: Connection._onFault,
 }

@@ -5,6 +5,7 @@ h2, mended for our use. Every private name of h2's that we touch is here.
  - h2 takes any GOAWAY for the end of the connection.
  - h2 ends the connection for faults that concern one stream.
  - h2 calls repr() on each frame, and scans all streams for each new one.
+ - h2 has no header blocks in extension frames, nor streams that a server opens.
  - h2 keeps every unknown setting, and buffers a frame of any size.
 """
 
@@ -18,7 +19,7 @@ from typing import Any
 from h2.config import H2Configuration
 from h2.connection import AllowedStreamIDs, ConnectionInputs, H2Connection
 from h2.errors import ErrorCodes
-from h2.events import ConnectionTerminated, Event
+from h2.events import ConnectionTerminated, Event, RequestReceived
 from h2.exceptions import (
     FlowControlError,
     InvalidBodyLengthError,
@@ -32,6 +33,7 @@ from hpack import HPACKError, OversizedHeaderListError
 from hyperframe.exceptions import InvalidPaddingError
 from hyperframe.frame import (
     DataFrame,
+    ExtensionFrame,
     Frame,
     GoAwayFrame,
     HeadersFrame,
@@ -41,6 +43,13 @@ from hyperframe.frame import (
 
 from .._core import dialects
 from .._core.interfaces import Fields
+from .frames import (
+    ERROR_NAMES,
+    WTHEADERS_STREAM_ERROR,
+    WTHeadersFrame,
+    buildWTHeaders,
+    parseWTHeaders,
+)
 
 _PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 _STANDARD_SETTINGS = frozenset(SettingCodes)
@@ -51,7 +60,7 @@ def errorName(code: int) -> str:
     try:
         return ErrorCodes(code).name
     except ValueError:
-        return f"code {code:#x}"
+        return ERROR_NAMES.get(code, f"code {code:#x}")
 
 
 class ConnectionFault(ProtocolError):
@@ -68,7 +77,18 @@ class StreamFault(Event):
     message: str
 
 
+@dataclass
+class StreamRequested(Event):
+    """The peer has opened a stream with WTHEADERS."""
+
+    stream_id: int
+    connectID: int
+    headers: Fields
+
+
 class _Frames(FrameBuffer):
+    wtheaders = False
+
     def __init__(self, server: bool, maxHeaderSize: int) -> None:
         super().__init__(server)
         self._maxHeaderSize = maxHeaderSize
@@ -79,6 +99,8 @@ class _Frames(FrameBuffer):
         return super().__next__()
 
     def _update_header_buffer(self, f: Frame | None) -> Frame | None:
+        if self.wtheaders and isinstance(f, ExtensionFrame) and f.type == WTHeadersFrame.type:
+            f = parseWTHeaders(f)
         whole = super()._update_header_buffer(f)
         if whole is None and sum(len(x.data) for x in self._headers_buffer) > self._maxHeaderSize:
             raise _headersTooLarge(self._maxHeaderSize)
@@ -106,9 +128,11 @@ class Engine(H2Connection):
         self.local_settings = Settings(client=client, initial_values=standard)
         self.max_inbound_frame_size = self.local_settings.max_frame_size
         self.decoder.max_header_list_size = standard[SettingCodes.MAX_HEADER_LIST_SIZE]
-        self.incoming_buffer = _Frames(not client, self.decoder.max_header_list_size)
+        self.incoming_buffer = self._frames = _Frames(not client, self.decoder.max_header_list_size)
         self.incoming_buffer.max_frame_size = self.max_inbound_frame_size
         self.peerSettings: dict[int, int] = {}
+        # The Connect Stream of each stream that WTHEADERS opened.
+        self._parents: dict[int, int] = {}
         self.greeted = False
         self._window = window
         if client:
@@ -161,7 +185,12 @@ class Engine(H2Connection):
 
     def _noteSettings(self, frame: SettingsFrame) -> None:
         self.greeted = True
-        for setting in (dialects.ENABLE_CONNECT, dialects.ENABLE_WTHEADERS):
+        switches = [dialects.ENABLE_CONNECT]
+        if self._frames.wtheaders:
+            switches.append(dialects.ENABLE_WTHEADERS)
+        for setting in switches:
+            if frame.settings.get(setting, 0) > 1:
+                raise ProtocolError(f"setting {setting:#x} is neither 0 nor 1")
             if self.peerSettings.get(setting) == 1 and frame.settings.get(setting) == 0:
                 raise ProtocolError(f"setting {setting:#x} went from 1 back to 0")
         self.peerSettings.update(x for x in frame.settings.items() if x[0] in dialects.SETTINGS)
@@ -172,10 +201,18 @@ class Engine(H2Connection):
             return streamID > self.highest_outbound_stream_id
         return streamID > self.highest_inbound_stream_id
 
-    def _closedStream(self, streamID: int, name: str) -> list[Event]:
+    def mayHaveReset(self, streamID: int) -> bool:
+        """Whether frames for this stream could have crossed a reset of ours."""
         closedBy = self._stream_closed_by(streamID)
-        if closedBy is StreamClosedBy.SEND_RST_STREAM:
+        if closedBy is None and streamID and streamID not in self.streams:
+            forgetful = len(self._closed_streams) >= self.MAX_CLOSED_STREAMS
+            return forgetful and not self._isIdle(streamID)
+        return closedBy is StreamClosedBy.SEND_RST_STREAM
+
+    def _closedStream(self, streamID: int, name: str) -> list[Event]:
+        if self.mayHaveReset(streamID):
             return []
+        closedBy = self._stream_closed_by(streamID)
         if closedBy is StreamClosedBy.RECV_RST_STREAM or (closedBy is None and name == "DATA"):
             return self._fault(streamID, ErrorCodes.STREAM_CLOSED, f"{name} on a closed stream")
         code = ErrorCodes.PROTOCOL_ERROR if closedBy is None else ErrorCodes.STREAM_CLOSED
@@ -224,14 +261,25 @@ class Engine(H2Connection):
         streamID = frame.stream_id
         fields = self._decode(frame.data)
         stream = self.streams.get(streamID)
+        parent = frame.connectID if isinstance(frame, WTHeadersFrame) else None
         if stream is None:
             if not self._isIdle(streamID):
                 return self._closedStream(streamID, "HEADERS")
-            if self.config.client_side:
+            if self.config.client_side and parent is None:
                 raise ProtocolError(f"the server opened stream {streamID} with HEADERS")
             self.state_machine.process_input(ConnectionInputs.RECV_HEADERS)
             stream = self._begin_new_stream(streamID, AllowedStreamIDs(not self.config.client_side))
-        return self._deliverHeaders(stream, frame, fields)
+            if parent is not None:
+                self._parents[streamID] = parent
+        elif parent != self._parents.get(streamID):
+            if parent is None:
+                return self._fault(streamID, ErrorCodes.PROTOCOL_ERROR, "HEADERS, not WTHEADERS")
+            message = f"stream {streamID} does not belong to Connect Stream {parent}"
+            raise ConnectionFault(WTHEADERS_STREAM_ERROR, message)
+        events = self._deliverHeaders(stream, frame, fields)
+        if parent is not None and isinstance(events[0], RequestReceived):
+            events[0] = StreamRequested(streamID, parent, list(events[0].headers))
+        return events
 
     def _deliverHeaders(self, stream: H2Stream, frame: HeadersFrame, fields: Any) -> list[Event]:
         streamID, ends = frame.stream_id, "END_STREAM" in frame.flags
@@ -253,6 +301,7 @@ class Engine(H2Connection):
     # Sending.
 
     def sendSettings(self, settings: Mapping[int, int]) -> None:
+        self._frames.wtheaders |= dialects.ENABLE_WTHEADERS in settings
         body = b"".join(_SETTING.pack(*each) for each in settings.items())
         self._data_to_send += len(body).to_bytes(3, "big") + b"\x04\0\0\0\0\0" + body
 
@@ -273,6 +322,13 @@ class Engine(H2Connection):
     def sendHeaders(self, streamID: int, fields: Fields, end: bool = False) -> None:
         if stream := self._live(streamID):
             self._prepare_for_sending(list(stream.send_headers(fields, self.encoder, end)))
+
+    def sendWTHeaders(self, streamID: int, connectID: int, fields: Fields) -> None:
+        if stream := self._live(streamID):
+            self._parents[streamID] = connectID
+            block = b"".join(each.data for each in stream.send_headers(fields, self.encoder))
+            size = self.max_outbound_frame_size
+            self._prepare_for_sending(buildWTHeaders(streamID, connectID, block, size))
 
     def sendWindow(self, streamID: int) -> int:
         stream = self.streams[streamID]
@@ -303,6 +359,7 @@ class Engine(H2Connection):
     def _sendReset(self, streamID: int, code: int) -> None:
         self._prepare_for_sending([RstStreamFrame(streamID, code)])
         self.streams.pop(streamID, None)
+        self._parents.pop(streamID, None)
         self._closed_streams[streamID] = StreamClosedBy.SEND_RST_STREAM
 
     def forget(self, streamID: int, code: int) -> None:
@@ -310,4 +367,5 @@ class Engine(H2Connection):
         if self._live(streamID):
             self._sendReset(streamID, code)
         elif (stream := self.streams.pop(streamID, None)) is not None:
+            self._parents.pop(streamID, None)
             self._closed_streams[streamID] = stream.closed_by

@@ -16,7 +16,7 @@ from .._session.admission import Gate, whatIsMalformed
 from .._session.request import requestFrom
 from .._tls.transport import peerCertificate, whatTLSLacks
 from ..error import SessionAborted
-from .capsules import CapsuleConnectStream
+from .bindings import connectStream
 from .connect import ConnectStream
 from .connection import Connection
 
@@ -51,7 +51,7 @@ class ServerConnection(Connection):
         protocol = wt.joined(fields, b":protocol")
         if self.lastStreamID is not None:
             self.turnAway(streamID, ErrorCodes.REFUSED_STREAM)
-        elif len(self.channels) >= self.maxConcurrent:
+        elif not self.takesStreams:
             self.gate.journal.limit(self.transport.getPeer(), "maxStreams", "refused a request")
             self.turnAway(streamID, ErrorCodes.REFUSED_STREAM)
         elif protocol == b"webtransport":
@@ -90,7 +90,7 @@ class ServerConnection(Connection):
             else:
                 self.answer(streamID, dialect.tooManySessions, [])
             return
-        stream = CapsuleConnectStream(self, streamID)
+        stream = connectStream(self, streamID, dialect, request.authority)
         gate.admit(request, _Applicant(self, stream, choice, init))
 
 

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from twisted.internet.defer import Deferred, fail, succeed
 
 from .stream import WebTransportStream
-from .waiting import Waiters
+from .waiting import Waiters, settle
 
-Opener = Callable[[], WebTransportStream | None]
+Opener = Callable[[], WebTransportStream | Exception | None]
 
 
 class Backlog:
@@ -43,8 +43,8 @@ class Backlog:
         return self._accepting.add() if self._error is None else fail(self._error)
 
     def open(self, opener: Opener) -> Deferred[WebTransportStream]:
-        if not self._opening and (stream := opener()) is not None:
-            return succeed(stream)
+        if not self._opening and (outcome := opener()) is not None:
+            return fail(outcome) if isinstance(outcome, Exception) else succeed(outcome)
         waiter: Deferred[WebTransportStream] = Deferred(self._cancelOpen)
         self._opening.append((waiter, opener))
         return waiter
@@ -53,8 +53,8 @@ class Backlog:
         self._opening = [each for each in self._opening if each[0] is not waiter]
 
     def retryOpens(self) -> None:
-        while self._opening and (stream := self._opening[0][1]()) is not None:
-            self._opening.pop(0)[0].callback(stream)
+        while self._opening and (outcome := self._opening[0][1]()) is not None:
+            settle(self._opening.pop(0)[0], outcome)
 
     def failOpens(self, error: Exception) -> None:
         while self._opening:

@@ -54,7 +54,6 @@ class Driver:
     """
 
     __slots__ = (
-        "_clock",
         "_closed",
         "_datagramWaiters",
         "_datagrams",
@@ -72,6 +71,7 @@ class Driver:
         "bytesReceived",
         "bytesSent",
         "carrier",
+        "clock",
         "closing",
         "datagramsReceived",
         "datagramsSent",
@@ -113,7 +113,7 @@ class Driver:
         self.bytesSent = self.bytesReceived = self.streamsOpened = self.streamsReceived = 0
         self.datagramsSent = self.datagramsReceived = 0
         self.droppedOutgoing = self.droppedIncoming = 0
-        self._clock = clock
+        self.clock = clock
         self._startedAt = clock.seconds()
         self._endedAt: float | None = None
         self._datagrams = DatagramQueue(limits.datagramBuffer, self.account)
@@ -143,7 +143,7 @@ class Driver:
             raise NotSupported(f"a {self.carrier.dialect[0]} session lacks Features.{feature}")
 
     def statistics(self) -> SessionStatistics:
-        now = self._clock.seconds() if self._endedAt is None else self._endedAt
+        now = self.clock.seconds() if self._endedAt is None else self._endedAt
         return SessionStatistics(
             bytesSent=self.bytesSent,
             bytesReceived=self.bytesReceived,
@@ -196,8 +196,11 @@ class Driver:
             return fail(self.closing)
         fields, priority = toFields(headers), int(priority)
 
-        def opener() -> WebTransportStream | None:
-            carrier = self.carrier.openStream(unidirectional, fields)
+        def opener() -> WebTransportStream | Exception | None:
+            try:
+                carrier = self.carrier.openStream(unidirectional, fields)
+            except StreamError as error:
+                return error
             if carrier is None:
                 return None
             carrier.priority = priority
@@ -312,7 +315,7 @@ class Driver:
             self.closing = closing = SessionClosed(code, reason)
             self._flushing = {s._writer: None for s in self.streams if s._writer and s._writer.busy}
             if self._flushing:
-                self._deadline = self._clock.callLater(self.limits.closeTimeout, self._tooSlow)
+                self._deadline = self.clock.callLater(self.limits.closeTimeout, self._tooSlow)
             else:
                 self._closeNow()
             for backlog in self.backlogs:
@@ -344,7 +347,7 @@ class Driver:
         if self.endReason is not None:
             return
         self.endReason = self.closing = reason
-        self._endedAt = self._clock.seconds()
+        self._endedAt = self.clock.seconds()
         if self._deadline is not None and self._deadline.active():
             self._deadline.cancel()
         if self._flushing:

@@ -9,11 +9,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IStreamClientEndpoint, IStreamServerEndpoint
 from twisted.python.failure import Failure
 from twisted.web.http_headers import Headers
 
 from .._core.interfaces import Features
 from ..error import SessionAborted
+from .endpoints import ClientEndpoint, ServerEndpoint
 from .request import SessionRequest
 from .stream import WebTransportStream
 
@@ -169,6 +171,14 @@ class WebTransportSession:
     def acceptUnidirectionalStream(self) -> Deferred[WebTransportStream]:
         self._sessionDriver.require("unidirectionalStreams")
         return self._sessionDriver.backlogs[True].get()
+
+    def clientEndpoint(self) -> IStreamClientEndpoint:
+        """An endpoint whose C{connect} opens a bidirectional stream."""
+        return ClientEndpoint(self)
+
+    def serverEndpoint(self) -> IStreamServerEndpoint:
+        """An endpoint whose C{listen} accepts the peer's bidirectional streams."""
+        return ServerEndpoint(self)
 
     def sendDatagram(self, data: bytes | bytearray | memoryview) -> bool:
         """

@@ -7,12 +7,14 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IProtocol
 from twisted.web.http_headers import Headers
 
 from .._core.interfaces import Fields, StreamCarrier
 from ..error import NotSupported, StreamReset, StreamStopped
 from .reader import Reader
 from .request import toFields, toHeaders
+from .transport import StreamTransport
 from .waiting import Once
 from .writer import Writer
 
@@ -172,6 +174,15 @@ class WebTransportStream:
         if arriving and not self._driver.features.halfReset and writer and not writer.finishing:
             self._fail(StreamStopped(code))
 
+    def runProtocol(self, protocol: IProtocol) -> Deferred[None]:
+        """
+        Make this bidirectional stream the transport of any Twisted protocol,
+        which can find it at C{transport.stream}.
+
+        @return: Fires after its C{connectionLost}.
+        """
+        return StreamTransport(self, protocol).begin()
+
     def _checkCode(self, code: int) -> None:
         most = self._driver.features.maxErrorCode
         if not isinstance(code, int) or not 0 <= code <= most:
@@ -188,6 +199,8 @@ class WebTransportStream:
         so with 200. Needs C{Features.streamHeaders}.
         """
         self._driver.require("streamHeaders")
+        if self._writer is not None and self._writer.error is not None:
+            return
         if not self._unanswered:
             raise RuntimeError("only an incoming stream can be answered, once, before it is used")
         if not 200 <= status <= 599:

@@ -21,6 +21,11 @@ if TYPE_CHECKING:
 
 
 class Writer:
+    """
+    @ivar provoked: Bytes in the outbox that a protocol wrote in reply to the peer.
+    @ivar dropped: Whether it failed with bytes unsent.
+    """
+
     __slots__ = (
         "_carrier",
         "_charged",
@@ -29,9 +34,11 @@ class Writer:
         "_onDone",
         "_room",
         "done",
+        "dropped",
         "error",
         "finishing",
         "outbox",
+        "provoked",
         "response",
     )
 
@@ -39,11 +46,11 @@ class Writer:
         self._driver = driver
         self._carrier = carrier
         self._onDone = onDone
-        self._charged = 0
+        self._charged = self.provoked = 0
         self._room: Waiters[None] | None = None
         self._done: Waiters[None] | None = None
         self.outbox = ByteQueue()
-        self.finishing = self.done = False
+        self.finishing = self.done = self.dropped = False
         self.error: Exception | None = None
         self.response: Once[tuple[int, Headers]] | None = None
 
@@ -52,17 +59,24 @@ class Writer:
         return not self.done and (self.finishing or self.outbox.size > 0)
 
     def write(self, data: bytes) -> Deferred[None]:
-        driver = self._driver
         if self.finishing:
             raise RuntimeError("write() was called after finish()")
-        if error := self.error or driver.closing:
+        if error := self.error or self._driver.closing:
             return optionalFailure(error)
         if data:
-            self.outbox.append(data)
-            self._recharge()
-            self._carrier.wake()
-        if self.outbox.size <= driver.limits.writeBuffer:
-            return succeed(None)
+            self.queue(data)
+        return self.whenRoom() if self.full else succeed(None)
+
+    def queue(self, data: bytes) -> None:
+        self.outbox.append(data)
+        self._recharge()
+        self._carrier.wake()
+
+    @property
+    def full(self) -> bool:
+        return self.outbox.size > self._driver.limits.writeBuffer
+
+    def whenRoom(self) -> Deferred[None]:
         if self._room is None:
             self._room = Waiters(OptionalDeferred)
         return self._room.add()
@@ -85,7 +99,10 @@ class Writer:
     def _recharge(self) -> None:
         # A peer can hold up a writer that waits. More than that in the outbox
         # is the application's own choice, and no reason to end its session.
-        size = min(self.outbox.size, self._driver.mostCharged)
+        size = self.outbox.size
+        if self.provoked > size:
+            self.provoked = size
+        size = min(size, self._driver.mostCharged + self.provoked)
         self._driver.account.charge(size - self._charged)
         self._charged = size
 
@@ -98,6 +115,7 @@ class Writer:
 
     def fail(self, error: Exception) -> None:
         if not self.done:
+            self.dropped = self.outbox.size > 0
             self.outbox.clear()
             self._recharge()
             self._end(error)
@@ -111,7 +129,7 @@ class Writer:
         self._recharge()
         if fin:
             self._end(None)
-        elif self._room is not None and self.outbox.size <= driver.limits.writeBuffer:
+        elif self._room is not None and not self.full:
             self._room.fire(None)
         if driver.closing:
             driver.writerProgressed(self)

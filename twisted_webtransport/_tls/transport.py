@@ -32,6 +32,11 @@ def whatTLSLacks(transport: Any) -> str | None:
     return "WebTransport needs TLS 1.3, or TLS 1.2 with the extended master secret"
 
 
+def describeTLS(transport: Any) -> str:
+    tls = tlsOf(transport)
+    return "none" if tls is None else f"{tls.get_protocol_version_name()}, {tls.get_cipher_name()}"
+
+
 def peerCertificate(transport: Any) -> Certificate | None:
     tls = tlsOf(transport)
     certificate = None if tls is None else tls.get_peer_certificate()

@@ -33,7 +33,7 @@ class BodyStream:
         # Bounded by the stream's window, which stays shut meanwhile.
         self._held = ByteQueue()
         self._heldEnd = False
-        connection.channels[streamID] = self
+        connection.add(streamID, self)
 
     @property
     def inUse(self) -> bool:

@@ -22,6 +22,7 @@ from .._core.fields import joined
 from .._core.interfaces import Fields
 from .._http2.server import ServerConnection
 from .._session.request import toFields, toHeaders
+from .._session.transport import SharedSocket
 from .body import BodyStream
 
 _log = Logger(namespace="twisted_webtransport")
@@ -38,7 +39,7 @@ def _passedOn(fields: Fields) -> Fields:
     return [each for each in toFields(toHeaders(fields)) if each[0] not in _NOT_PASSED_ON]
 
 
-class WebSocketTunnel(BodyStream):
+class WebSocketTunnel(BodyStream, SharedSocket):
     negotiatedProtocol = b"http/1.1"
     inUse = True
 
@@ -113,20 +114,6 @@ class WebSocketTunnel(BodyStream):
 
     def loseWriteConnection(self) -> None:
         self.loseConnection()
-
-    # The socket is shared, so its options are not this stream's to set.
-
-    def getTcpNoDelay(self) -> bool:
-        return True
-
-    def setTcpNoDelay(self, enabled: bool) -> None:
-        pass
-
-    def getTcpKeepAlive(self) -> bool:
-        return False
-
-    def setTcpKeepAlive(self, enabled: bool) -> None:
-        pass
 
 
 classImplements(WebSocketTunnel, ISSLTransport, IConsumer, IPushProducer)

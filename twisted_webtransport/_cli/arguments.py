@@ -1,0 +1,107 @@
+"""
+The arguments of the C{webtransport} command, and the client that they describe.
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
+from importlib.metadata import version
+from typing import Any, TextIO
+
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
+from twisted.internet.ssl import PrivateCertificate
+from twisted.web.http_headers import Headers
+
+from .._client import WebTransportClient
+from .._core.dialects import DIALECTS
+from .._core.limits import Limits
+from .._tls.certificate import readIdentity
+from .._tls.trust import loadTrustRoot
+
+_EXIT_CODES = """exit codes:
+  0  success                 4  TLS or certificate failure   7  stream or session cut short
+  1  local input or output   5  no WebTransport there        8  a step timed out
+  2  bad arguments or files  6  session refused            130  interrupted
+  3  cannot connect"""
+
+
+def parser() -> ArgumentParser:
+    made = ArgumentParser(
+        prog="webtransport",
+        description="Copy standard input to a WebTransport stream, and its reply to the output.",
+        epilog=_EXIT_CODES,
+        formatter_class=RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    add = made.add_argument
+    add("url", metavar="URL", help="such as https://localhost:4433/echo")
+    mode = made.add_mutually_exclusive_group().add_argument
+    mode("--check", action="store_true", help="open a session, and report what was negotiated")
+    mode("--datagrams", action="store_true", help="send and print a datagram for each line")
+    add("--wait", type=float, default=1.0, metavar="S", help="for datagrams after the input (1)")
+    trust = made.add_mutually_exclusive_group().add_argument
+    trust("--cacert", metavar="FILE", help="trust the authorities in this PEM file alone")
+    trust("--cert-hash", action="append", metavar="HEX", help="trust this SHA-256; repeats")
+    trust("-k", "--insecure", action="store_true", help="trust any certificate")
+    add("--cert", metavar="FILE", help="a PEM client certificate")
+    add("--key", metavar="FILE", help="its PEM key, if that is in another file")
+    add("--origin", help="the Origin header")
+    add("-H", "--header", action="append", metavar="'NAME: VALUE'", help="repeats")
+    add("--subprotocol", action="append", metavar="NAME", help="offer this; repeats")
+    add("--dialect", choices=list(DIALECTS), default="auto")
+    add("--timeout", type=float, default=10.0, metavar="S", help="for each step of connecting (10)")
+    add("--trace", action="store_true", help="print a line for each capsule to standard error")
+    add("--keylog", action="store_true", help="append TLS secrets to $SSLKEYLOGFILE")
+    add("-s", "--silent", action="store_true", help="show no progress")
+    add("--version", action="version", version=version("twisted-webtransport"))
+    return made
+
+
+def openKeyLog() -> TextIO:
+    path = os.environ.get("SSLKEYLOGFILE")
+    if not path:
+        raise ValueError("--keylog needs the variable SSLKEYLOGFILE")
+    return open(path, "a", opener=lambda name, flags: os.open(name, flags, 0o600))
+
+
+def _clientCertificate(arguments: Namespace) -> PrivateCertificate | None:
+    if arguments.cert is None:
+        if arguments.key is not None:
+            raise ValueError("--key needs --cert")
+        return None
+    identity = readIdentity(arguments.cert, arguments.key)
+    key = identity.key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+    loaded: PrivateCertificate = PrivateCertificate.loadPEM(
+        identity.chain[0].public_bytes(Encoding.PEM) + key
+    )
+    return loaded
+
+
+def buildClient(reactor: Any, arguments: Namespace) -> WebTransportClient:
+    if not (arguments.timeout > 0 and arguments.wait >= 0):
+        raise ValueError("--timeout and --wait take a positive number of seconds")
+    return WebTransportClient(
+        reactor,
+        trustRoot=None if arguments.cacert is None else loadTrustRoot(arguments.cacert),
+        certificateHashes=arguments.cert_hash or (),
+        verify=not arguments.insecure,
+        clientCertificate=_clientCertificate(arguments),
+        dialect=arguments.dialect,
+        limits=Limits(handshakeTimeout=arguments.timeout, acceptTimeout=arguments.timeout),
+        trace=(lambda line: print(line, file=sys.stderr)) if arguments.trace else None,
+        keyLog=openKeyLog() if arguments.keylog else None,
+    )
+
+
+def requestOptions(arguments: Namespace) -> dict[str, Any]:
+    headers = Headers()
+    for line in arguments.header or ():
+        name, colon, value = line.partition(":")
+        try:
+            headers.addRawHeader(name if colon else "", value.strip())
+        except ValueError:
+            raise ValueError(f"-H {line!r}: expected 'Name: value'") from None
+    offered = arguments.subprotocol or ()
+    return {"origin": arguments.origin, "headers": headers, "subprotocols": offered}

@@ -1,0 +1,87 @@
+"""
+The options that say what serves each path.
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from twisted.internet.endpoints import clientFromString
+from twisted.python.reflect import namedAny
+
+from .._client import WebTransportClient
+from .._core.dialects import namedCapsuleDialect
+from .._core.limits import Limits
+from .._echo import EchoSession
+from .._relay.forward import ForwardingFactory
+from .._relay.proxy import ProxyFactory
+from .._session.factory import SessionFactory, asFactory
+from .._session.request import SessionRequest
+from .._tls.trust import loadTrustRoot
+from .options import Options
+
+
+def _pairs(options: Options, option: str, example: str) -> Iterator[tuple[str, str]]:
+    for each in options[option]:
+        path, _, value = each.partition("=")
+        if not (path.startswith("/") and value):
+            raise ValueError(f"--{option} {each}: expected something like /path={example}")
+        yield path, value
+
+
+def _load(name: str) -> SessionFactory:
+    # As "python -m" and trial do; the twistd of some installs does not.
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    return asFactory(namedAny(name))
+
+
+class _Pinned(SessionFactory):
+    def __init__(self, factory: SessionFactory, dialect: str) -> None:
+        self._factory = factory
+        self.dialect = namedCapsuleDialect(dialect).name
+
+    def buildSession(self, request: SessionRequest) -> SessionFactory:
+        return self._factory
+
+
+def buildRoutes(
+    options: Options, reactor: Any, limits: Limits, trace: Callable[[str], None] | None
+) -> dict[str, SessionFactory]:
+    routes: dict[str, SessionFactory] = {}
+    upstream = WebTransportClient(
+        reactor,
+        trustRoot=None if options["proxy-ca"] is None else loadTrustRoot(options["proxy-ca"]),
+        dialect=options["proxy-dialect"],
+        limits=limits,
+        trace=trace and (lambda line: trace(f"upstream {line}")),
+    )
+
+    def forward(endpoint: str) -> SessionFactory:
+        return ForwardingFactory(reactor, clientFromString(reactor, endpoint))
+
+    def proxy(url: str) -> SessionFactory:
+        return ProxyFactory(reactor, url, client=upstream)
+
+    kinds: list[tuple[str, str, Callable[[str], SessionFactory]]] = [
+        ("route", "package.module.Session", _load),
+        ("forward", "tcp:localhost:6379", forward),
+        ("proxy", "https://localhost:4434/path", proxy),
+    ]
+    for option, example, build in kinds:
+        for path, value in _pairs(options, option, example):
+            if path in routes:
+                raise ValueError(f"--{option} {path}={value}: that path has a route already")
+            try:
+                routes[path] = build(value)
+            except Exception as error:
+                raise ValueError(f"--{option} {path}={value}: {error}") from None
+    routes = routes or {"/echo": asFactory(EchoSession)}
+    for path, dialect in _pairs(options, "route-dialect", "draft-16"):
+        if path not in routes:
+            raise ValueError(f"--route-dialect {path}={dialect}: that path has no route")
+        routes[path] = _Pinned(routes[path], dialect)
+    return routes

@@ -1,0 +1,54 @@
+"""
+Sharing the peer's limit on concurrent HTTP/2 streams between sessions.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Protocol
+
+if TYPE_CHECKING:
+    from .connection import Connection
+
+
+class Opener(Protocol):
+    def slotFreed(self) -> None: ...
+
+
+class Slots:
+    """Sessions that wait get one stream each, in turn."""
+
+    __slots__ = ("_connection", "_turn", "_waiting", "queued")
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._waiting: dict[Opener, None] = {}
+        self._turn: Opener | None = None
+        self.queued = False
+
+    @property
+    def _free(self) -> bool:
+        connection = self._connection
+        return connection.ownStreams < connection.engine.remote_settings.max_concurrent_streams
+
+    def take(self, opener: Opener) -> bool:
+        if self._free and (not self._waiting or self._turn is opener):
+            self._turn = None
+            return True
+        self._waiting[opener] = None
+        self.changed()
+        return False
+
+    def leave(self, opener: Opener) -> None:
+        self._waiting.pop(opener, None)
+
+    def changed(self) -> None:
+        if self._waiting and self._free:
+            self._connection.wake(self)
+
+    def pump(self) -> None:
+        if self._waiting and self._free:
+            self._turn = opener = next(iter(self._waiting))
+            del self._waiting[opener]
+            opener.slotFreed()
+            self._turn = None
+            self.changed()

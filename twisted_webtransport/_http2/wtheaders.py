@@ -1,0 +1,122 @@
+"""
+The binding in which each WebTransport stream is an HTTP/2 stream.
+
+Where the draft's sections 4.1 and 4.4 differ on a graceful close, this follows
+4.4 and resets the streams, though only once what was written has been sent.
+"""
+
+from __future__ import annotations
+
+from h2.errors import ErrorCodes
+
+from .._core.interfaces import Fields, StreamCarrier
+from .._core.queues import Scheduler
+from ..error import LimitExceeded, ProtocolViolation, SessionAborted, SessionClosed, StreamError
+from .connect import ConnectStream
+from .connection import QUANTUM, Connection
+from .frames import PROHIBITED_WT_CONNECT_DATA
+from .wtstream import WTStream
+
+
+class _ProhibitedData(ProtocolViolation):
+    pass
+
+
+class WTHeadersConnectStream(ConnectStream):
+    """
+    @ivar streams: Those that HTTP/2 or the application still has a use for.
+    """
+
+    def __init__(self, connection: Connection, streamID: int, authority: str) -> None:
+        super().__init__(connection, streamID)
+        self._authority = authority.encode("latin-1")
+        self._ready: Scheduler[WTStream] = Scheduler()
+        self.streams: dict[WTStream, None] = {}
+
+    def resetCode(self, error: SessionAborted) -> int:
+        prohibited = isinstance(error, _ProhibitedData)
+        return PROHIBITED_WT_CONNECT_DATA if prohibited else super().resetCode(error)
+
+    def describeLimits(self) -> str:
+        theirs = self.connection.engine.remote_settings
+        streams, window = theirs.max_concurrent_streams, theirs.initial_window_size
+        return f"{streams} streams on the connection, {window} bytes a stream"
+
+    # Receiving.
+
+    def dataReceived(self, data: bytes, flowLength: int) -> None:
+        if data:
+            self.lost(_ProhibitedData("DATA came on the Connect Stream"))
+
+    def streamRequested(self, streamID: int, fields: Fields) -> None:
+        connection = self.connection
+        # HTTP/2 stops counting a stream that has ended, read or not.
+        crowded = len(self.streams) >= 2 * connection.maxConcurrent + connection.ownStreams
+        if self.over:
+            connection.remove(streamID, ErrorCodes.CANCEL)
+        elif crowded or not connection.takesStreams:
+            connection.remove(streamID, ErrorCodes.REFUSED_STREAM)
+        else:
+            stream = WTStream(self, streamID, fields)
+            if self.started:
+                self._announce(stream)
+
+    def heldEarly(self, size: int) -> None:
+        self.account.charge(size)
+        if self.account.held > self.connection.limits.maxEarlyBytes:
+            self.lost(LimitExceeded("maxEarlyBytes", "too much was sent before acceptance"))
+
+    def deliverEarly(self) -> None:
+        for stream in list(self.streams):
+            if stream.early is not None and not self.over:
+                self._announce(stream)
+
+    def _announce(self, stream: WTStream) -> None:
+        if self.listener is not None:
+            stream.announce(self.listener)
+
+    # Sending.
+
+    def openStream(self, unidirectional: bool, fields: Fields) -> StreamCarrier | None:
+        connection = self.connection
+        if connection.peerGoingAway:
+            raise StreamError("the peer has sent GOAWAY, so it takes no new HTTP/2 streams")
+        if connection.engine.highest_outbound_stream_id >= 2**31 - 2:
+            raise StreamError("the connection has used up its stream ids")
+        if not connection.slots.take(self):
+            return None
+        stream = WTStream(self, connection.engine.openStream(), None)
+        request = [(b":method", b"GET"), (b":scheme", b"https"), (b":path", b"/")]
+        own = [each for each in fields if each[0] not in (b"host", b"content-length")]
+        stream.sendHeaders([*request, (b":authority", self._authority), *own])
+        return stream
+
+    def slotFreed(self) -> None:
+        if self.listener is not None and not self.over:
+            self.listener.streamsAvailable()
+
+    def goingAway(self) -> None:
+        self.slotFreed()
+        super().goingAway()
+
+    def schedule(self, stream: WTStream) -> None:
+        self._ready.add(stream)
+        self.connection.wake(self)
+
+    def pump(self) -> None:
+        room, ready, engine = QUANTUM, self._ready, self.connection.engine
+        while ready.waiting and room > 0 and engine.outbound_flow_control_window > 0:
+            room -= ready.pop().send(ready.share(room))
+        if ready.waiting:
+            self.connection.wake(self)
+
+    def sendClose(self, closed: SessionClosed | None) -> None:
+        # First, so that the peer knows the resets for a close and not for errors.
+        self.sendEnd()
+        self.tearDown()
+
+    def tearDown(self) -> None:
+        streams, self.streams = self.streams, {}
+        for stream in streams:
+            stream.remove(ErrorCodes.CANCEL)
+        self.connection.slots.leave(self)

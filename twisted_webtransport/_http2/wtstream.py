@@ -1,0 +1,184 @@
+"""
+A WebTransport stream that is an HTTP/2 stream.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from h2.errors import ErrorCodes
+
+from .._core import fields as wt
+from .._core.credit import ReceiveWindow
+from .._core.interfaces import Fields, SessionListener, StreamReader, StreamWriter
+from ..error import SessionAborted
+
+if TYPE_CHECKING:
+    from .wtheaders import WTHeadersConnectStream
+
+
+class WTStream:
+    """
+    A channel and a stream's carrier. RST_STREAM has the application's code, and
+    ends both directions.
+
+    @param request: What the peer opened it with, if the peer did.
+    @ivar early: What came before the session could be told of the stream.
+    """
+
+    inUse = True
+    reader: StreamReader
+    writer: StreamWriter
+
+    def __init__(
+        self, session: WTHeadersConnectStream, streamID: int, request: Fields | None
+    ) -> None:
+        self._session = session
+        self._connection = connection = session.connection
+        self._request = request or []
+        self._window = ReceiveWindow(connection.streamWindow)
+        self._stopCode: int | None = None
+        self._endSent = self._peerEnded = self._gone = self._released = False
+        self.id = streamID
+        self.priority = 0
+        self.queued = False
+        self.early: bytearray | None = None if request is None else bytearray()
+        session.streams[self] = None
+        connection.add(streamID, self)
+        if request is not None:
+            self._trace("< WTHEADERS")
+
+    def _trace(self, what: str, detail: str = "") -> None:
+        if (trace := self._connection.trace) is not None:
+            trace(f"[{self._session.streamID}] {what} stream={self.id}{detail}")
+
+    def announce(self, listener: SessionListener) -> None:
+        early, ended = self._takeEarly(), self._peerEnded
+        listener.streamOpened(self, False, self._request)
+        if early:
+            self.reader.dataReceived(early)
+        if ended:
+            self.reader.finReceived()
+
+    def _takeEarly(self) -> bytes:
+        early, self.early = bytes(self.early or b""), None
+        self._session.account.charge(-len(early))
+        return early
+
+    def remove(self, code: int) -> None:
+        """Leave the connection, with a reset unless both ends have finished."""
+        if not self._gone:
+            self._gone = True
+            self._window.shrink(self._connection.budget)
+            self._connection.remove(self.id, code)
+            if self._released:
+                self._session.streams.pop(self, None)
+
+    # As a carrier.
+
+    def sendHeaders(self, fields: Fields) -> None:
+        self._trace("> WTHEADERS")
+        self._connection.engine.sendWTHeaders(self.id, self._session.streamID, fields)
+        self._connection.flushSoon()
+
+    def respond(self, status: int, fields: Fields) -> None:
+        own = [each for each in fields if each[0] != b"content-length"]
+        self.sendHeaders([(b":status", b"%d" % status), *own])
+
+    def wake(self) -> None:
+        self._session.schedule(self)
+
+    def send(self, room: int) -> int:
+        if self._gone or self._endSent:
+            return 0
+        engine, outbox = self._connection.engine, self.writer.outbox
+        size = max(0, min(room, outbox.size, engine.sendWindow(self.id)))
+        if size:
+            engine.sendData(self.id, outbox.take(size))
+        fin = self._endSent = self.writer.finishing and not outbox.size
+        if not (size or fin):
+            return 0
+        if self._connection.trace is not None:
+            self._trace("> DATA", f" bytes={size}{' FIN' * fin}")
+        if fin:
+            engine.sendEnd(self.id)
+            if self._peerEnded or self._stopCode is not None:
+                self.remove(self._stopCode or 0)
+        elif outbox.size:
+            self.wake()
+        self.writer.sent(size, fin)
+        return size
+
+    def consumed(self, size: int) -> None:
+        window, connection = self._window, self._connection
+        window.consumed += size
+        if window.halfUsed() and not (self._gone or self._peerEnded):
+            cap = connection.limits.maxStreamWindow
+            window.tune(connection.clock.seconds(), cap, connection.budget)
+            connection.engine.widen(self.id, window.grant())
+            connection.flushSoon()
+
+    def reset(self, code: int) -> None:
+        if not self._gone:
+            self._trace("> RST_STREAM", f" code={code}")
+            self.remove(code)
+
+    def stop(self, code: int) -> None:
+        if self.writer.finishing and not self._endSent:
+            # A reset now would cut short what we have still to send.
+            self._stopCode = code
+        else:
+            self.reset(code)
+
+    def release(self) -> None:
+        self._released = True
+        if self._gone:
+            self._session.streams.pop(self, None)
+
+    # As a channel.
+
+    def responseReceived(self, fields: Fields) -> None:
+        self._trace("< WTHEADERS")
+        if (status := wt.parseStatus(fields)) is None:
+            self.resetReceived(ErrorCodes.PROTOCOL_ERROR)
+        else:
+            self.writer.responseReceived(status, fields)
+
+    def dataReceived(self, data: bytes, flowLength: int) -> None:
+        if self._connection.trace is not None:
+            self._trace("< DATA", f" bytes={len(data)}")
+        if padding := flowLength - len(data):
+            self.consumed(padding)
+        if self.early is not None:
+            self.early += data
+            self._session.heldEarly(len(data))
+        elif data:
+            self.reader.dataReceived(data)
+
+    def endReceived(self) -> None:
+        self._trace("< END_STREAM")
+        self._peerEnded = True
+        if self._endSent:
+            self.remove(ErrorCodes.NO_ERROR)
+        if self.early is None:
+            self.reader.finReceived()
+
+    def resetReceived(self, code: int) -> None:
+        self._trace("< RST_STREAM", f" code={code}")
+        unannounced = self.early is not None
+        self._released |= unannounced
+        self._takeEarly()
+        self.remove(code)
+        if not unannounced:
+            self.reader.resetReceived(int(code))
+            self.writer.stopReceived(int(code))
+
+    def lost(self, error: SessionAborted) -> None:
+        self.resetReceived(ErrorCodes.PROTOCOL_ERROR)
+
+    def windowOpened(self) -> None:
+        if self.early is None and self.writer.outbox.size:
+            self.wake()
+
+    def goingAway(self) -> None:
+        """Its session is told."""

@@ -1,0 +1,91 @@
+"""
+A client that keeps a session open.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from twisted.application.internet import ClientService
+from twisted.internet.defer import CancelledError, Deferred
+from twisted.internet.error import ConnectionDone
+from twisted.internet.interfaces import IStreamClientEndpoint
+from twisted.internet.protocol import Factory, Protocol
+from twisted.logger import Logger
+from twisted.python.failure import Failure
+from zope.interface import implementer
+
+from ._client import WebTransportClient
+from ._session.outgoing import parseURL
+from ._session.session import WebTransportSession
+
+_log = Logger(namespace="twisted_webtransport")
+
+
+class ReconnectingSessionService(ClientService):
+    """
+    Opens a session, and opens another, after a delay, whenever that fails or
+    ends. C{whenConnected} gives the session.
+
+    @param session: Builds each session, as for C{WebTransportClient.connect},
+        which also gets the other C{options}.
+    @param retryPolicy: As for L{ClientService}.
+    """
+
+    def __init__(
+        self,
+        client: WebTransportClient,
+        url: str,
+        session: Callable[[], WebTransportSession] = WebTransportSession,
+        *,
+        retryPolicy: Callable[[int], float] | None = None,
+        **options: Any,
+    ) -> None:
+        parseURL(url)
+        endpoint = _Endpoint(url, lambda: client.connect(url, session, **options))
+        factory = Factory.forProtocol(Protocol)
+        super().__init__(endpoint, factory, retryPolicy, client._dialer.clock)
+
+    def whenConnected(self, failAfterFailures: int | None = None) -> Deferred[Any]:
+        connected: Deferred[Any] = super().whenConnected(failAfterFailures)
+        return connected.addCallback(lambda protocol: protocol.transport.session)
+
+
+class _SessionAsTransport:
+    def __init__(self, session: WebTransportSession) -> None:
+        self.session = session
+
+    def loseConnection(self) -> None:
+        self.session.close()
+
+
+@implementer(IStreamClientEndpoint)
+class _Endpoint:
+    def __init__(self, url: str, connect: Callable[[], Deferred[WebTransportSession]]) -> None:
+        self._url = url.partition("?")[0]
+        self._connect = connect
+
+    def __repr__(self) -> str:
+        return self._url
+
+    def connect(self, protocolFactory: Any) -> Deferred[Any]:
+        attempt = self._connect()
+        result: Deferred[Any] = Deferred(lambda _: attempt.cancel())
+
+        def opened(session: WebTransportSession) -> None:
+            protocol = protocolFactory.buildProtocol(session.request.peer)
+            protocol.makeConnection(_SessionAsTransport(session))
+            # ClientService must hear of the connection before it hears of its end.
+            result.callback(protocol)
+            gone = session._sessionDriver.whenReleased()
+            gone.addBoth(lambda _: protocol.connectionLost(Failure(ConnectionDone())))
+
+        def failed(failure: Failure) -> None:
+            if not failure.check(CancelledError):
+                why = failure.getErrorMessage()
+                _log.warn("no session at {url}: {why}", kind="connect-failed", url=self, why=why)
+            result.errback(failure)
+
+        attempt.addCallbacks(opened, failed)
+        return result

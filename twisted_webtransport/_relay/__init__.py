@@ -1,0 +1,3 @@
+"""
+Passing sessions and streams on to other servers.
+"""

@@ -1,0 +1,241 @@
+"""
+A stream as the transport of an ordinary Twisted protocol.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+from twisted.internet.defer import CancelledError, Deferred
+from twisted.internet.error import ConnectionAborted, ConnectionDone, ConnectionLost
+from twisted.internet.interfaces import (
+    IConsumer,
+    IDelayedCall,
+    IHalfCloseableProtocol,
+    IPushProducer,
+    ITCPTransport,
+)
+from twisted.logger import Logger
+from twisted.python.failure import Failure
+from zope.interface import classImplements
+
+from .._producers import ProducerSlot
+from ..error import SessionAborted, WebTransportError
+
+if TYPE_CHECKING:
+    from .stream import WebTransportStream
+
+_log = Logger(namespace="twisted_webtransport")
+
+
+class SharedSocket:
+    """The socket's options are not one stream's to set, though protocols try."""
+
+    def getTcpNoDelay(self) -> bool:
+        return True
+
+    def setTcpNoDelay(self, enabled: bool) -> None:
+        pass
+
+    def getTcpKeepAlive(self) -> bool:
+        return False
+
+    def setTcpKeepAlive(self, enabled: bool) -> None:
+        pass
+
+
+class StreamTransport(SharedSocket):
+    """
+    Behaves as TCP does. C{connectionLost} never comes from within a call that
+    the protocol has made.
+    """
+
+    def __init__(self, stream: WebTransportStream, protocol: Any) -> None:
+        self.stream = stream
+        self.protocol = protocol
+        self.connected = True
+        self.disconnecting = self.disconnected = False
+        self._driver = stream._driver
+        self._writer = stream._writing()
+        self._reader = stream._reading()
+        self._halfCloseable = IHalfCloseableProtocol.providedBy(protocol)
+        self._producers = ProducerSlot(self._driver.clock, self.abortConnection)
+        self._paused = self._delivering = self._closingWrite = self._dropped = False
+        self._readDone = self._writeDone = False
+        self._resumed: Deferred[None] | None = None
+        self._deadline: IDelayedCall | None = None
+        self._watching: list[Deferred[Any]] = []
+        self._gone: Deferred[None] = Deferred(lambda _: self.abortConnection())
+
+    def begin(self) -> Deferred[None]:
+        self._guard(self.protocol.makeConnection, self)
+        for watch in (
+            lambda: self.stream.whenFinished().addBoth(self._writeEnded),
+            lambda: self._driver.whenClosed().addBoth(self._sessionEnded),
+            lambda: Deferred.fromCoroutine(self._deliver()),
+        ):
+            if self.connected:
+                self._watching.append(watch())  # type: ignore[no-untyped-call]
+        return self._gone
+
+    def _guard(self, method: Callable[..., object], *args: object) -> None:
+        with _log.failuresHandled("a stream's protocol failed") as operation:
+            method(*args)
+        if operation.failure is not None:
+            self._lose(operation.failure)
+
+    def getPeer(self) -> Any:
+        return self._driver.request.peer
+
+    def getHost(self) -> Any:
+        return self._driver.request.host
+
+    # Reading.
+
+    async def _deliver(self) -> None:
+        try:
+            while self.connected:
+                data = await self.stream.read()
+                while self._paused and not self.disconnecting:
+                    self._resumed = Deferred()
+                    await self._resumed
+                if not data:
+                    self._readEnded()
+                    return
+                if self.connected and not self.disconnecting:
+                    self._delivering = True
+                    self._guard(self.protocol.dataReceived, data)
+                    self._delivering = False
+        except WebTransportError as error:
+            if not (self.disconnecting and self._writeDone):
+                self._lose(Failure(ConnectionLost(str(error))))
+        except CancelledError:
+            pass
+
+    def _readEnded(self) -> None:
+        self._readDone = True
+        if not self._halfCloseable:
+            self.loseConnection()
+        elif self.connected and not self.disconnecting:
+            self._guard(self.protocol.readConnectionLost)
+        self._loseIfDone()
+
+    def pauseProducing(self) -> None:
+        self._paused = True
+
+    def resumeProducing(self) -> None:
+        self._paused = False
+        self._wakeReader()
+
+    def _wakeReader(self) -> None:
+        resumed, self._resumed = self._resumed, None
+        if resumed is not None and not resumed.called:
+            resumed.callback(None)
+
+    def stopProducing(self) -> None:
+        self.loseConnection()
+
+    # Writing.
+
+    def write(self, data: bytes) -> None:
+        if not isinstance(data, bytes):
+            raise TypeError("Data must be bytes")
+        writer = self._writer
+        if not (data and self.connected):
+            return
+        if writer.error is not None or self._driver.closing:
+            self._dropped = True
+            # A whole reply that has arrived is still worth delivering.
+            if not self._reader.finished:
+                self._lose(Failure(ConnectionLost(str(writer.error or self._driver.closing))))
+        elif not writer.done:
+            if self._delivering:
+                writer.provoked += len(data)
+            writer.queue(data)
+            if writer.full and not self._producers.full:
+                writer.whenRoom().addCallback(self._roomAgain)
+                self._producers.setFull(True)
+
+    def writeSequence(self, data: Iterable[bytes]) -> None:
+        self.write(b"".join(data))
+
+    def _roomAgain(self, result: None) -> None:
+        self._producers.setFull(False)
+        self._finishIfDue()
+
+    def registerProducer(self, producer: Any, streaming: bool) -> None:
+        self._producers.register(producer, streaming)
+        if not self.connected:
+            self._producers.stop()
+
+    def unregisterProducer(self) -> None:
+        self._producers.unregister()
+        self._finishIfDue()
+
+    def _finishIfDue(self) -> None:
+        if self._closingWrite and self.connected and not self._producers.owed:
+            self.stream.finish()
+
+    def _writeEnded(self, result: Failure | None) -> None:
+        if not self.connected:
+            return
+        self._writeDone = True
+        if result is not None:
+            self._dropped |= self._writer.dropped or self._producers.owed
+            self._producers.stop()
+        elif self._halfCloseable and not self.disconnecting:
+            self._guard(self.protocol.writeConnectionLost)
+        self._loseIfDone()
+
+    # The end.
+
+    def loseWriteConnection(self) -> None:
+        self._closingWrite = True
+        self._finishIfDue()
+
+    def loseConnection(self) -> None:
+        self.disconnecting = True
+        self.loseWriteConnection()
+        self._wakeReader()
+        self._loseIfDone()
+
+    def abortConnection(self) -> None:
+        self.disconnecting = True
+        self._lose(Failure(ConnectionAborted()))
+
+    def _loseIfDone(self) -> None:
+        if self._writeDone and (self._readDone or self.disconnecting):
+            lost = ConnectionLost(f"written data was not sent: {self._writer.error}")
+            self._lose(Failure(lost if self._dropped else ConnectionDone()))
+
+    def _sessionEnded(self, result: object) -> None:
+        if not self.connected:
+            return
+        if isinstance(result, Failure) and result.check(SessionAborted):
+            self._lose(Failure(ConnectionLost(result.getErrorMessage())))
+        else:
+            late = Failure(ConnectionLost("the session ended, and the protocol read no more"))
+            seconds = self._driver.limits.closeTimeout
+            self._deadline = self._driver.clock.callLater(seconds, self._lose, late)
+
+    def _lose(self, reason: Failure) -> None:
+        if self.connected:
+            self.connected = False
+            self.stream.reset()
+            self.stream.stop()
+            self._driver.clock.callLater(0, self._tellLost, reason)
+
+    def _tellLost(self, reason: Failure) -> None:
+        self.disconnected = True
+        if self._deadline is not None and self._deadline.active():
+            self._deadline.cancel()
+        for each in self._watching:
+            each.cancel()
+        self._producers.stop()
+        self._guard(self.protocol.connectionLost, reason)
+        if not self._gone.called:
+            self._gone.callback(None)
+
+
+classImplements(StreamTransport, ITCPTransport, IConsumer, IPushProducer)
