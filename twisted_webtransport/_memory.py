@@ -15,12 +15,14 @@ from twisted.internet.task import Clock
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
+from ._session.transport import SharedSocket
+
 # What Twisted's own transports buffer before they pause a producer.
 _BUFFER = 65536
 
 
 @implementer(ITransport, IConsumer, IPushProducer)
-class MemoryTransport:
+class MemoryTransport(SharedSocket):
     """
     One end. Written bytes leave it once neither end is holding them, and
     arrive C{latency} later.

@@ -86,7 +86,9 @@ class Loopback:
         """
         forClient, forRequest = splitOptions(options)
         url = f"https://localhost{path}"
-        client = self.run(self.client(**forClient).connect(url, session, **forRequest))
+        connecting = self.client(**forClient).connect(url, session, **forRequest)
+        # The client has deadlines of its own.
+        client = self.run(connecting, within=3600)
         link = next(x for x in self._links if x.getHost() == client.request.host)
         server = self._accepted.pop(client.request.host)
         return Pair(self, client, server, link)

@@ -7,18 +7,30 @@ import re
 import shutil
 import socket
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 from twisted.internet import reactor
 from twisted.internet.defer import Deferred, succeed
 from twisted.internet.error import ProcessExitedAlready
 from twisted.internet.protocol import ProcessProtocol
+from twisted.internet.task import deferLater
 from twisted.trial.unittest import SkipTest, TestCase
+
+from twisted_webtransport import (
+    Limits,
+    ServerCertificate,
+    WebTransportClient,
+    WebTransportServerFactory,
+    WebTransportService,
+)
 
 from .case import Watching
 
 ROOT = Path(__file__).parents[2]
 TWISTD = [sys.executable, "-c", "from twisted.scripts.twistd import run; run()"]
+PLUGIN = ["webtransport", "--port", 0, "--interface", "127.0.0.1"]
+COMMAND = [str(Path(sys.executable).with_name("webtransport"))]
 
 
 def missing(what):
@@ -118,11 +130,35 @@ class LiveCase(Watching, TestCase):
         process.transport.closeStdin()
         return process.ended()
 
-    async def twistd(
-        self, *options, plugin=("webtransport", "--port", 0, "--interface", "127.0.0.1"), **more
-    ):
+    def listen(self, sessions, endpoint="tcp:0:interface=127.0.0.1", http3=False, **options):
+        """The URL of a server in this process."""
+        options["limits"] = replace(options.get("limits", Limits()), drainTimeout=0)
+        self.factory = WebTransportServerFactory(sessions, **options)
+        service = WebTransportService(self.factory, endpoint, ServerCertificate.development())
+        service.startService()
+        self.addCleanup(self.turn)
+        self.addCleanup(service.stopService)
+        return f"https://127.0.0.1:{service.addresses[0].port}/"
+
+    def connect(self, url, **options):
+        trust = {} if "certificateHashes" in options else {"verify": False}
+        client = WebTransportClient(reactor, **trust, **options)
+        self.addCleanup(client.close)
+        return client.connect(url)
+
+    def turn(self):
+        return deferLater(reactor, 0)
+
+    async def settled(self, measure):
+        """Turn the reactor until a figure has stopped moving."""
+        same, last = 0, None
+        while same < 200:
+            await self.turn()
+            same, last = same + 1 if measure() == last else 0, measure()
+
+    async def twistd(self, *options, before=(), plugin=PLUGIN, **more):
         """A real server, with its C{url}, C{port} and certificate C{hash}."""
-        server = self.spawn(*TWISTD, "-n", "--pidfile=", *plugin, *options, **more)
+        server = self.spawn(*TWISTD, "-n", "--pidfile=", *before, *plugin, *options, **more)
         server.hash = (await server.prints(r"SHA-256: (\w{64})"))[1]
         found = await server.prints(r"listening at https://\S+:(\d+)")
         server.port = int(found[1])

@@ -36,8 +36,7 @@ _STEPS = {"dns": 3, "tcp": 3, "quic": 3, "tls": 4, "certificate": 4}
 def main(argv: Sequence[str] | None = None) -> None:
     arguments = parser().parse_args(argv)
     # Dying of the signal drops the connection, so the peer sees no clean end.
-    for each in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(each, lambda number, _: os._exit(128 + number))
+    signal.signal(signal.SIGINT, lambda *_: os._exit(130))
     react(_run, [arguments])
 
 

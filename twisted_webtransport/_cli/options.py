@@ -27,7 +27,7 @@ class Options(usage.Options):
             "proxy-ca",
             None,
             None,
-            "The authorities to trust for --proxy; the platform's unless set.",
+            "The authorities to trust upstream; the platform's unless set.",
         ],
         ["proxy-dialect", None, "auto", "The dialect to speak upstream."],
         ["dialect", None, "auto", f"One of {', '.join(DIALECTS)}."],

@@ -10,7 +10,6 @@ from typing import Any
 
 from twisted.internet.interfaces import IDelayedCall, IHandshakeListener
 from twisted.internet.protocol import Protocol, connectionDone
-from twisted.protocols.policies import WrappingFactory
 from twisted.python.failure import Failure
 from twisted.web.iweb import INonQueuedRequestFactory
 from twisted.web.server import Request, Site
@@ -19,6 +18,7 @@ from zope.interface import directlyProvides, implementer
 from .._http2.server import ServerConnection
 from .._session.admission import Gate
 from .._web.ordinary import serve
+from .._web.upgradable import upgradable
 from .census import Census
 
 
@@ -112,8 +112,7 @@ class _HTTP11(Protocol):
         self._deadline: IDelayedCall | None = None
 
     def connectionMade(self) -> None:
-        # A wrapper, because WebSocket resources swap the protocol within it.
-        self._wrapper: Any = WrappingFactory(self._site).buildProtocol(self.transport.getPeer())
+        self._wrapper = upgradable(self._site, self.transport.getPeer())
         channel: Any = self._wrapper.wrappedProtocol
         channel.requestFactory = _Counting(channel.requestFactory, self._began)
         self._wrapper.makeConnection(self.transport)

@@ -4,12 +4,12 @@ A client's request and the checks on its answer, for any binding.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
-from urllib.parse import quote
+from urllib.parse import quote, urlsplit
 
-from hyperlink import URL, URLParseError
 from twisted.internet.defer import Deferred
 from twisted.web.http_headers import Headers
 
@@ -21,7 +21,8 @@ from .request import SessionRequest, toFields, toHeaders
 
 Answer = tuple[SessionCarrier, SessionRequest]
 
-_IN_QUERY = "!$%&'()*+,/:;=?@[]"
+_LEFT_ALONE = "!$%&'()*+,/:;=?@[]"
+_HOST = re.compile(r"[-\w.:%]+")
 
 
 class Retry(Exception):
@@ -58,17 +59,17 @@ class Target:
 
 def parseURL(url: str) -> Target:
     try:
-        parsed = URL.from_text(url).to_uri()
-    except (URLParseError, ValueError) as error:
+        parts = urlsplit(url)
+        host = (parts.hostname or "").encode("idna").decode()
+        port = 443 if parts.port is None else parts.port
+    except ValueError as error:
         raise ValueError(f"{url!r} is not a URL: {error}") from None
-    if parsed.scheme != "https" or not parsed.host or not 0 < (parsed.port or 0) < 65536:
+    if parts.scheme != "https" or not _HOST.fullmatch(host) or not port:
         raise ValueError(f"{url!r} is not a URL such as https://example.com:4433/path")
-    if parsed.fragment or parsed.userinfo:
+    if parts.fragment or "@" in parts.netloc:
         raise ValueError(f"a WebTransport URL has no fragment or user name: {url!r}")
-    # hyperlink would re-spell the query, which is the server's to interpret.
-    query = url.partition("#")[0].partition("?")[2]
-    path = "/" + "/".join(parsed.path) + (f"?{quote(query, safe=_IN_QUERY)}" if query else "")
-    return Target(parsed.host.lower(), parsed.port or 443, path)
+    path = (parts.path or "/") + (f"?{parts.query}" if parts.query else "")
+    return Target(host, port, quote(path, safe=_LEFT_ALONE))
 
 
 def requestFields(

@@ -13,7 +13,6 @@ from typing import Any
 
 from twisted.internet.interfaces import IConsumer, IPushProducer, ISSLTransport
 from twisted.logger import Logger
-from twisted.protocols.policies import WrappingFactory
 from twisted.python.failure import Failure
 from twisted.web.server import Site
 from zope.interface import classImplements
@@ -23,7 +22,9 @@ from .._core.interfaces import Fields
 from .._http2.server import ServerConnection
 from .._session.request import toFields, toHeaders
 from .._session.transport import SharedSocket
+from .._tls.transport import tlsOf
 from .body import BodyStream
+from .upgradable import upgradable
 
 _log = Logger(namespace="twisted_webtransport")
 _NOT_PASSED_ON = (
@@ -49,8 +50,7 @@ class WebSocketTunnel(BodyStream, SharedSocket):
         self._protocol: Any = None
 
     def begin(self, site: Site, path: bytes, fields: Fields) -> None:
-        # A wrapper, because some resources swap the protocol within it.
-        self._protocol = WrappingFactory(site).buildProtocol(self.getPeer())
+        self._protocol = upgradable(site, self.getPeer())
         self._protocol.makeConnection(self)
         upgrade = [
             (b"host", joined(fields, b":authority") or b""),
@@ -111,6 +111,9 @@ class WebSocketTunnel(BodyStream, SharedSocket):
 
     def getPeerCertificate(self) -> Any:
         return self.connection.transport.getPeerCertificate()
+
+    def getHandle(self) -> object:
+        return tlsOf(self.connection.transport)
 
     def loseWriteConnection(self) -> None:
         self.loseConnection()

@@ -1,0 +1,340 @@
+"""
+The reverse proxy.
+"""
+
+import random
+
+from twisted.internet.defer import Deferred, fail
+from twisted.internet.error import ConnectionRefusedError
+from twisted.internet.task import Clock
+from twisted.web.http_headers import Headers
+
+from twisted_webtransport import (
+    CloseInfo,
+    EchoSession,
+    Limits,
+    ProxyFactory,
+    SessionFactory,
+    WebTransportClient,
+    WebTransportSession,
+    error,
+)
+from twisted_webtransport.testing import Loopback
+
+from .behaviour import BIG, SMALL, WINDOW
+from .interop.puppet import NodePuppet
+from .support import wire as w
+from .support.case import Case
+from .support.certificates import Issued, saved
+from .support.processes import LiveCase
+from .support.raw import CERTIFICATE, GET, RawClient, RawServer
+from .test_wtheaders import wtheaders
+
+
+class ProxyCase(Case):
+    near, far = "draft-16", "draft-05"
+    # HTTP/3 names no dialect, and has options of its own.
+    http3 = {"http3": True}, {"http3": "only"}
+
+    def options(self, dialect):
+        return self.http3 if dialect == "h3" else ({"dialect": dialect},) * 2
+
+    def chain(self, sessions=WebTransportSession, url="https://up.example/", limits=SMALL):
+        options = {"limits": limits, "allowedOrigins": ["*"], "clock": Clock()}
+        self.origin = Loopback(
+            sessions, certificate=CERTIFICATE, **options, **self.options(self.far)[0]
+        )
+        client = self.origin.client(**(self.http3[1] if self.far == "h3" else {}))
+        proxy = ProxyFactory(options["clock"], url, client=client)
+        self.serve(proxy, **options, **self.options(self.near)[0])
+
+    def connect(self, path="/", **options):
+        self.pair = self.net.connect(path, **self.options(self.near)[1], **options)
+        return self.pair.client, self.origin.factory.sessions[-1]
+
+    def ends(self, *args):
+        self.chain(*args)
+        return self.connect()
+
+    def streams(self, opener, acceptor):
+        near = self.wait(opener.openBidirectionalStream())
+        far = self.wait(acceptor.acceptBidirectionalStream())
+        # This answers it, where streams have headers.
+        far.write(b"")
+        return near, far
+
+    def refusal(self, **options):
+        with self.assertRaises(error.SessionRefused) as caught:
+            self.net.connect(**options)
+        return caught.exception
+
+
+class Requests(ProxyCase):
+    def test_passedOn(self):
+        """Origin, query, headers and subprotocol go up, and the answer comes down."""
+
+        class Factory(SessionFactory):
+            subprotocols = ["b"]
+
+            def buildSession(self, request):
+                request.responseHeaders.addRawHeader("set-cookie", "a=1")
+                return WebTransportSession()
+
+        self.chain(Factory(), "https://up.example/app?key=1")
+        headers = Headers({"authorization": ["t"], "forwarded": ["for=192.0.2.1"]})
+        client, server = self.connect(
+            "/in?a=%20b", origin="https://page.example", headers=headers, subprotocols=["a", "b"]
+        )
+        seen = server.request
+        self.assertEqual(
+            (seen.authority, seen.path, seen.query), ("up.example", "/app", "key=1&a=%20b")
+        )
+        self.assertEqual((seen.origin, client.subprotocol), ("https://page.example", "b"))
+        self.assertEqual(seen.headers.getRawHeaders("authorization"), ["t"])
+        earlier, ours = seen.headers.getRawHeaders("forwarded")
+        self.assertEqual(earlier, "for=192.0.2.1")
+        self.assertRegex(ours, r'^for=127.0.0.1;by=_\w+;host="localhost";proto=https$')
+        self.assertEqual(client.request.responseHeaders.getRawHeaders("set-cookie"), ["a=1"])
+
+    def test_refusal(self):
+        """The client waits for upstream, and gets its refusal."""
+        factory, decision = SessionFactory(), Deferred()
+        factory.buildSession = lambda request: decision
+        self.chain(factory)
+        connecting = self.net.client().connect("https://localhost/")
+        self.net.advance(5)
+        self.assertNoResult(connecting)
+        decision.errback(error.SessionRefused(429, Headers({"retry-after": ["3"]})))
+        refusal = self.fails(error.SessionRefused, connecting)
+        self.assertEqual(
+            (refusal.status, refusal.headers.getRawHeaders("retry-after")), (429, ["3"])
+        )
+
+    def test_gatewayErrors(self):
+        """Unreachable or untrusted is 502, and slow is 504."""
+
+        class Endpoint:
+            def __init__(self, result):
+                self.connect = lambda factory: result
+
+        clock = Clock()
+        for status, why, client in [
+            (502, "refused", lambda *_: Endpoint(fail(ConnectionRefusedError()))),
+            (504, "took over", lambda *_: Endpoint(Deferred())),
+            (502, "certificate", Loopback(EchoSession, clock=clock).client(verify=True)),
+        ]:
+            if callable(client):
+                client = WebTransportClient(clock, endpointFactory=client)
+            self.serve(ProxyFactory(clock, "https://up.example/", client=client), clock=clock)
+            self.assertEqual(self.refusal().status, status)
+            self.assertIn(why, self.logged("proxy-failed")[-1])
+
+    def test_loop(self):
+        """A request that comes round again is 508."""
+        front = SessionFactory()
+        self.serve(front)
+        proxy = ProxyFactory(self.net.clock, "https://localhost/", client=self.net.client())
+        front.buildSession = lambda request: proxy
+        self.assertEqual(self.refusal().status, 508)
+
+    def test_pooling(self):
+        """Upstream connections are shared, within their session limit."""
+        self.chain(limits=Limits(maxSessions=2))
+        peers = [self.connect()[1].request.peer for _ in range(5)]
+        self.assertEqual([peers.count(each) for each in peers], [2, 2, 2, 2, 1])
+
+
+class Relaying:
+    def test_streams(self):
+        """Streams from either end carry data and FIN both ways."""
+        client, server = self.ends()
+        for ends in ((client, server), (server, client)):
+            near, far = self.streams(*ends)
+            for writer, reader in ((near, far), (far, near)):
+                writer.write(BIG)
+                writer.finish()
+                self.assertTrue(self.wait(reader.readAll(len(BIG)), within=20) == BIG)
+        self.assertEqual(self.pair.server.statistics().streamsActive, 0)
+
+    def test_codes(self):
+        """Resets and stops keep their codes, even on a quiet stream."""
+        ends = self.ends()
+        near, far = self.streams(*ends)
+        near.reset(41)
+        self.assertEqual(self.fails(error.StreamReset, far.read()).code, 41)
+        near, far = self.streams(*ends)
+        far.stop(42)
+        self.assertEqual(self.fails(error.StreamStopped, near.whenFinished()).code, 42)
+
+    def test_close(self):
+        """A close from either end follows what was written, with its code if it can."""
+        coded = "kinnear-00" not in (self.near, self.far)
+        for step in (1, -1):
+            closer, other = self.ends()[::step]
+            near, far = self.streams(closer, other)
+            near.write(BIG)
+            near.finish()
+            closer.close(*((7, "why") if closer.features.closeReason else ()))
+            self.assertTrue(self.wait(far.readAll(len(BIG)), within=9) == BIG)
+            expected = CloseInfo(7, "why", True) if coded else CloseInfo(0, "", True)
+            self.assertEqual(self.wait(other.whenClosed()), expected)
+
+    def test_killed(self):
+        """When one side dies the other fails at once, and never sees FIN."""
+        for step in (1, -1):
+            victim, other = self.ends()[::step]
+            near, far = self.streams(victim, other)
+            near.write(BIG)
+            self.net.advance(0.1)
+            victim.abort()
+            self.fails(error.SessionAborted, other.whenClosed(), within=0.1)
+            self.fails(error.SessionAborted, far.readAll(len(BIG)))
+
+    def test_hopByHop(self):
+        """With a stalled reader, the proxy takes in only what its windows cover."""
+        near, _ = self.streams(*self.ends())
+        near.write(BIG * 10)
+        self.net.advance(5)
+        self.assertLessEqual(self.pair.server.statistics().bytesReceived, 5 * WINDOW)
+
+
+class WithAllFeatures(Relaying):
+    def test_rest(self):
+        """Unidirectional streams, datagrams and drain cross in both directions."""
+        ends = self.ends()
+        for sender, receiver in (ends, ends[::-1]):
+            out = self.wait(sender.openUnidirectionalStream())
+            out.write(b"one way")
+            out.finish()
+            sender.sendDatagram(b"gram")
+            sender.drain()
+            arrived = self.wait(receiver.acceptUnidirectionalStream())
+            self.assertEqual(self.wait(arrived.readAll(9)), b"one way")
+            self.assertEqual(self.wait(receiver.receiveDatagram()), b"gram")
+            self.wait(receiver.whenDraining())
+
+
+class Draft16To05(WithAllFeatures, ProxyCase):
+    def test_stalledClose(self):
+        """A close that cannot be delivered ends as an error, in time."""
+        client, server = self.ends()
+        near, _ = self.streams(client, server)
+        near.write(BIG[: 2 * WINDOW + 9])
+        self.wait(client.close())
+        self.fails(error.SessionAborted, server.whenClosed(), within=21)
+
+
+class NodeTo16(WithAllFeatures, ProxyCase):
+    near, far = "node", "draft-16"
+
+    def test_wideCode(self):
+        """A code that the next hop cannot hold becomes its largest."""
+        near, far = self.streams(*self.ends())
+        near.reset(2**40)
+        self.assertEqual(self.fails(error.StreamReset, far.read()).code, 2**32 - 1)
+
+
+class Draft14ToKinnear(Relaying, ProxyCase):
+    near, far = "draft-14", "kinnear-00"
+
+    def test_cannotCarry(self):
+        """What the next hop lacks is refused or counted."""
+        client, _ = self.ends()
+        out = self.wait(client.openUnidirectionalStream())
+        client.sendDatagram(b"x")
+        client.drain()
+        self.assertEqual(self.fails(error.StreamStopped, out.whenFinished()).code, 501)
+        self.wait(client.close(1))
+        (event,) = [each for each in self.events if each.get("kind") == "not-relayed"]
+        expected = {"streams": 1, "datagrams": 1, "drains": 1, "close codes": 1}
+        self.assertEqual(event["unrelayed"], expected)
+
+    def test_refusedStream(self):
+        """A stream's refusal becomes a reset with its status."""
+        client, server = self.ends()
+        near = self.wait(client.openBidirectionalStream())
+        self.wait(server.acceptBidirectionalStream()).respond(403)
+        self.assertEqual(self.fails(error.StreamReset, near.read()).code, 403)
+
+
+class KinnearToNode(Relaying, ProxyCase):
+    near, far = "kinnear-00", "node"
+
+
+class KinnearToKinnear(Relaying, ProxyCase):
+    near = far = "kinnear-00"
+
+    def rawChain(self):
+        up = RawServer(w.SAYS["kinnear-00"])
+        proxy = ProxyFactory(up.clock, "https://server.example.com/", client=up.client)
+        self.serve(proxy, clock=up.clock, dialect="kinnear-00")
+        down = RawClient(self.net, w.SAYS["kinnear-00"])
+        down.connect(5)
+        return down, up
+
+    def test_figure2(self):
+        """WTHEADERS(7, CS=5) goes on as WTHEADERS(3, CS=1), and its answer comes back."""
+        down, up = self.rawChain()
+        up.respond()
+        down.send(wtheaders(down, 7, 5, {**GET, "x": "y"}), w.frame(w.DATA, 0, 7, b"data"))
+        self.assertEqual((up.parents, up.headers[3]["x"], down.status(7)), ({3: 1}, "y", None))
+        up.send(wtheaders(up, 3, 1, {":status": "202"}))
+        self.assertEqual((down.parents, down.status(7), up.data[3]), ({7: 5}, 202, b"data"))
+
+    def test_figure3(self):
+        """WTHEADERS(2, CS=1) goes on as WTHEADERS(4, CS=5), when 2 has been used."""
+        down, up = self.rawChain()
+        up.respond()
+        self.wait(self.net.factory.sessions[0].openBidirectionalStream()).reset()
+        up.send(wtheaders(up, 2, 1), w.frame(w.DATA, 0, 2, b"data"))
+        down.send(wtheaders(down, 4, 5, {":status": "200"}))
+        self.assertEqual((down.parents[4], down.data[4], up.status(2)), (5, b"data", 200))
+
+    def test_cannotRoute(self):
+        """If the next hop refuses, so do we, and streams already sent are reset."""
+        down, up = self.rawChain()
+        down.send(wtheaders(down, 7, 5))
+        up.respond(404)
+        self.assertEqual((down.status(5), down.resets[7], up.parents), (404, w.CANCEL, {}))
+
+
+class Signals(ProxyCase):
+    def test_consumedAndGenerated(self):
+        """Flow-control capsules stop at the proxy, which makes its own."""
+        up = RawServer({**w.SAYS["draft-14"], 0x2B66: 2})
+        self.serve(ProxyFactory(up.clock, "https://a.example/", client=up.client), clock=up.clock)
+        down = RawClient(self.net)
+        down.connect()
+        up.respond()
+        down.say(
+            w.capsule(w.S3B, 0, b"abc"),
+            *(w.capsule(kind, 2**25) for kind in (w.MAX_DATA, w.MAX_BIDI, w.MAX_UNI)),
+            *(w.capsule(kind, 9) for kind in (w.DATA_BLOCKED, w.BIDI_BLOCKED, w.UNI_BLOCKED)),
+            *(w.capsule(kind, 0, 2**25) for kind in (w.MAX_STREAM_DATA, w.STREAM_BLOCKED)),
+        )
+        self.assertEqual(up.heard(), [(w.S3B, 0, b""), (w.S3B, 0, b"ab"), (w.STREAM_BLOCKED, 0, 2)])
+
+
+class Live(LiveCase):
+    async def test_nodeClient(self):
+        """The Node client echoes 20 MB through --proxy to each kind of server."""
+        authority = Issued("authority", ca=True)
+        issued = Issued(issuer=authority)
+        key, routes = saved(self, issued.pem, issued.keyPEM()), []
+        dialects = ["draft-05", "draft-16", "kinnear-00"]
+        servers = [await self.twistd("-c", key, "--dialect", each) for each in dialects]
+        for dialect, server in zip(dialects, servers, strict=True):
+            routes += ["--proxy", f"/{dialect}={server.url}/echo"]
+        proxy = await self.twistd(*routes, "--proxy-ca", saved(self, authority.pem))
+        data = random.Random(5).randbytes(20_000_000)
+        for dialect, server in zip(dialects, servers, strict=True):
+            peer = NodePuppet()
+            self.addCleanup(peer.stop)
+            peer.do("connect", url=f"{proxy.url}/{dialect}", hash=proxy.hash)
+            await peer.sees("ready")
+            await peer.open("big")
+            peer.write("big", data)
+            peer.do("finish", stream="big")
+            await peer.sees("fin", stream="big")
+            self.assertTrue(peer.received["big"] == data)
+            await server.prints(f"began in {dialect}")

@@ -1,0 +1,199 @@
+"""
+Ordinary Twisted protocols on streams.
+"""
+
+from io import BytesIO
+
+from twisted.internet.endpoints import connectProtocol
+from twisted.internet.error import ConnectError, ConnectionAborted, ConnectionDone, ConnectionLost
+from twisted.internet.interfaces import (
+    IConsumer,
+    IHalfCloseableProtocol,
+    IPushProducer,
+    ITCPTransport,
+)
+from twisted.internet.protocol import Factory, Protocol
+from twisted.protocols.basic import FileSender, LineReceiver
+from twisted.protocols.wire import Echo
+from zope.interface import implementer
+from zope.interface.verify import verifyObject
+
+from examples.calculator import CalculatorSession, Sum, amp
+from twisted_webtransport import Limits, error
+
+from .behaviour import BIG, WINDOW, Harness
+from .support.case import Case
+
+
+class Recording(Protocol):
+    data, reason = b"", None
+
+    def dataReceived(self, data):
+        self.data += data
+
+    def connectionLost(self, reason):
+        assert self.reason is None
+        self.reason = reason.type
+
+
+@implementer(IHalfCloseableProtocol)
+class HalfCloseable(Recording):
+    halves = ()
+
+    def readConnectionLost(self):
+        self.halves += ("read",)
+
+    def writeConnectionLost(self):
+        self.halves += ("write",)
+
+
+class Transports(Harness, Case):
+    def joined(self, near, far, **options):
+        client, server = self.start(**options)
+        self.port = self.wait(server.serverEndpoint().listen(Factory.forProtocol(lambda: far)))
+        self.wait(connectProtocol(client.clientEndpoint(), near))
+        return near, far
+
+    def test_interfaces(self):
+        """It has TCP's interfaces, and the session's addresses."""
+        near, far = self.joined(Recording(), Recording())
+        for interface in (ITCPTransport, IConsumer, IPushProducer):
+            verifyObject(interface, near.transport)
+        self.assertEqual(near.transport.getHost(), far.transport.getPeer())
+        self.assertIs(far.transport.stream.session, self.pair.server)
+
+    def test_lineReceiver(self):
+        """Lines arrive, and a close after a write is clean at both ends."""
+
+        class Shouter(LineReceiver):
+            def lineReceived(self, line):
+                self.sendLine(line.upper())
+                if line == b"bye":
+                    self.transport.loseConnection()
+
+        near, _ = self.joined(Recording(), Shouter())
+        near.transport.writeSequence([b"one\r", b"\nbye\r\nignored\r\n"])
+        self.net.flush()
+        self.assertEqual((near.data, near.reason), (b"ONE\r\nBYE\r\n", ConnectionDone))
+        self.assertEqual(self.pair.server.statistics().streamsActive, 0)
+
+    def test_amp(self):
+        """AMP calls work, and one that is cut off fails."""
+        client, _ = self.start(CalculatorSession)
+        remote = self.wait(connectProtocol(client.clientEndpoint(), amp.AMP()))
+        self.assertEqual(self.wait(remote.callRemote(Sum, a=2, b=3)), {"total": 5})
+        calling = remote.callRemote(Sum, a=2, b=3)
+        self.pair.cut()
+        self.fails(ConnectionLost, calling)
+
+    def test_fileSender(self):
+        """A pull producer stops for a paused reader, and a close waits for it."""
+        near, far = self.joined(Recording(), Recording())
+        far.transport.pauseProducing()
+        file = BytesIO(BIG)
+        sending = FileSender().beginFileTransfer(file, near.transport)
+        near.transport.loseConnection()
+        self.net.advance(1)
+        self.assertLess(file.tell(), 4 * WINDOW)
+        self.assertEqual(far.data, b"")
+        far.transport.resumeProducing()
+        self.wait(sending)
+        self.net.advance(1)
+        self.assertTrue(far.data == BIG)
+        self.assertEqual((near.reason, far.reason), (ConnectionDone, ConnectionDone))
+
+    def test_largeEcho(self):
+        """Two protocols with no producer cannot deadlock."""
+        near, _ = self.joined(Recording(), Echo())
+        near.transport.write(BIG * 4)
+        self.net.advance(1)
+        self.assertTrue(near.data == BIG * 4)
+
+    def test_unreadReplies(self):
+        """Replies that a peer provokes and never reads count against the budget."""
+        near, _ = self.joined(Recording(), Echo(), limits=Limits(connectionBuffer=2**20))
+        near.transport.pauseProducing()
+        near.transport.write(BIG * 4)
+        ended = self.fails(error.LimitExceeded, self.pair.server.whenClosed())
+        self.assertEqual(ended.limit, "connectionBuffer")
+
+    def test_halfClose(self):
+        """Each half is reported, and the other goes on."""
+        near, far = self.joined(HalfCloseable(), HalfCloseable())
+        near.transport.write(b"question")
+        near.transport.loseWriteConnection()
+        self.net.flush()
+        self.assertEqual((near.halves, far.halves, far.reason), (("write",), ("read",), None))
+        far.transport.write(b"answer")
+        far.transport.loseConnection()
+        self.net.flush()
+        self.assertEqual((near.data, far.data), (b"answer", b"question"))
+        self.assertEqual((near.reason, far.reason), (ConnectionDone, ConnectionDone))
+
+    def test_reasons(self):
+        """Nothing but a FIN looks like a clean close."""
+        for end, own in (
+            (lambda near: near.transport.abortConnection(), ConnectionAborted),
+            (lambda near: self.pair.client.close(), ConnectionLost),
+            (lambda near: self.pair.cut(), ConnectionLost),
+        ):
+            near, far = self.joined(Recording(), Recording())
+            end(near)
+            self.net.flush()
+            self.assertEqual((near.reason, far.reason), (own, ConnectionLost))
+
+    def test_pausedAtTheEnd(self):
+        """A paused protocol may read on after a clean close, though not for ever."""
+        for resumes in (True, False):
+            near, far = self.joined(Recording(), Recording())
+            far.transport.pauseProducing()
+            near.transport.write(b"last")
+            near.transport.loseConnection()
+            self.wait(self.pair.client.close())
+            if resumes:
+                far.transport.resumeProducing()
+            self.net.advance(11)
+            expected = (b"last", ConnectionDone) if resumes else (b"", ConnectionLost)
+            self.assertEqual((far.data, far.reason), expected)
+
+    def test_unsentIsNotClean(self):
+        """A protocol whose peer closed on its unsent data is told so."""
+        near, far = self.joined(Recording(), Recording())
+        far.transport.pauseProducing()
+        near.transport.write(BIG)
+        self.net.flush()
+        far.transport.stream.stop(1)
+        far.transport.stream.finish()
+        self.net.flush()
+        self.assertEqual(near.reason, ConnectionLost)
+
+    def test_brokenProtocol(self):
+        """An exception is logged, and ends that stream alone."""
+        broken = Recording()
+        broken.dataReceived = lambda data: 1 / 0
+        near, _ = self.joined(Recording(), broken)
+        near.transport.write(b"x")
+        self.net.flush()
+        self.assertEqual((near.reason, broken.reason), (ConnectionLost, ZeroDivisionError))
+        self.assertEqual(len(self.flushLoggedErrors(ZeroDivisionError)), 1)
+        self.assertNoResult(self.pair.client.whenClosed())
+
+    def test_stopListening(self):
+        """Streams wait to be accepted again once the port has stopped."""
+        self.joined(Recording(), Recording())
+        self.wait(self.port.stopListening())
+        near, far = self.streams(self.pair.client, self.pair.server)
+        near.write(b"x")
+        self.assertEqual(self.wait(far.read()), b"x")
+
+    def test_noProtocol(self):
+        """A factory that declines resets the stream."""
+        client, server = self.start()
+        declining = Factory()
+        declining.buildProtocol = lambda address: None
+        self.fails(ConnectError, client.clientEndpoint().connect(declining))
+        self.fails(error.StreamReset, self.wait(server.acceptBidirectionalStream()).read())
+
+
+class Kinnear00(Transports):
+    serverOptions = {"dialect": "kinnear-00"}
