@@ -46,3 +46,10 @@ class Kinnear00(Behaviour, Case):
     dialect = "kinnear-00"
     serverOptions = {"dialect": dialect}
     lacks = ("datagrams", "unidirectionalStreams", "closeReason", "drain", "halfReset")
+
+
+class HTTP3(Behaviour, Case):
+    dialect = "h3"
+    serverOptions = {"http3": True}
+    clientOptions = {"http3": "only"}
+    connectionsForFive = (5,)

@@ -257,6 +257,22 @@ class Draft14ToKinnear(Relaying, ProxyCase):
         self.assertEqual(self.fails(error.StreamReset, near.read()).code, 403)
 
 
+class HTTP3To16(WithAllFeatures, ProxyCase):
+    near, far = "h3", "draft-16"
+
+    def test_oversize(self):
+        """A datagram that is too large for QUIC is dropped and counted."""
+        client, server = self.ends()
+        for data in (bytes(5000), b"fits"):
+            server.sendDatagram(data)
+        self.assertEqual(self.wait(client.receiveDatagram()), b"fits")
+        self.assertEqual(self.pair.server.statistics().datagramsDroppedOutgoing, 1)
+
+
+class NodeToHTTP3(WithAllFeatures, ProxyCase):
+    near, far = "node", "h3"
+
+
 class KinnearToNode(Relaying, ProxyCase):
     near, far = "kinnear-00", "node"
 

@@ -5,7 +5,7 @@ Opening sessions.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TextIO, TypeVar, overload
+from typing import Any, Literal, TextIO, TypeVar, overload
 
 from twisted.internet import defer
 from twisted.internet.defer import Deferred, DeferredList
@@ -18,11 +18,14 @@ from ._core import dialects
 from ._core.interfaces import Fields
 from ._core.limits import Limits
 from ._http2.dial import Dialer
+from ._http3 import requireHTTP3
 from ._pool import Pool
+from ._race import race
 from ._session.driver import Driver
-from ._session.outgoing import Answer, Retry, Target, parseURL, requestFields
+from ._session.outgoing import Answer, Outgoing, Retry, Target, parseURL, requestFields
 from ._session.session import WebTransportSession
 from ._tls.trust import Trust, TrustRoot
+from ._udp import UDP
 from .error import ConnectFailed, SessionAborted
 
 _S = TypeVar("_S", bound=WebTransportSession)
@@ -41,7 +44,10 @@ class WebTransportClient:
     @param certificateHashes: SHA-256 hashes of the certificates to accept.
     @param verify: C{False} accepts any certificate.
     @param fallbackDialect: What C{auto} speaks to a server that gives no sign.
-    @param endpointFactory: Given a host and port, an endpoint without TLS.
+    @param http3: C{"only"}, or C{"prefer"} to fall back to HTTP/2 when HTTP/3
+        fails or has not connected in 0.3 s. Both need the C{http3} extra.
+    @param endpointFactory: Given a host and port, an endpoint without TLS, for
+        HTTP/2.
     @param trace: Called with a line of text for each capsule.
     @param keyLog: A file to which TLS secrets are appended, for Wireshark.
     """
@@ -56,11 +62,18 @@ class WebTransportClient:
         clientCertificate: PrivateCertificate | None = None,
         dialect: str = "auto",
         fallbackDialect: str = "draft-14",
+        http3: Literal["off", "prefer", "only"] = "off",
         limits: Limits | None = None,
         endpointFactory: Callable[[str, int], IStreamClientEndpoint] | None = None,
         trace: Callable[[str], object] | None = None,
         keyLog: TextIO | None = None,
     ) -> None:
+        if http3 not in ("off", "prefer", "only"):
+            raise ValueError(f"http3 is 'off', 'prefer' or 'only', not {http3!r}")
+        if http3 != "off":
+            requireHTTP3()
+        self._http3 = http3
+        self._udp = UDP(reactor)
         self._dialer = Dialer(
             clock=reactor,
             limits=limits or Limits(),
@@ -70,9 +83,21 @@ class WebTransportClient:
             trace=trace,
             endpointFactory=endpointFactory or (lambda h, p: HostnameEndpoint(reactor, h, p)),
         )
-        self._pool = Pool(self._dialer.dial)
+        self._pool = Pool(self._dial)
         self._connecting: dict[Deferred[Any], None] = {}
         self._sessions: dict[Driver, None] = {}
+
+    def _dial(self, target: Target) -> Deferred[Outgoing]:
+        dialer = self._dialer
+        if self._http3 == "off":
+            return dialer.dial(target)
+        from ._http3.client import dial
+
+        if self._http3 == "only":
+            return dial(dialer, self._udp, target)
+        return race(
+            dialer.clock, [lambda: dial(dialer, self._udp, target), lambda: dialer.dial(target)]
+        )
 
     @property
     def limits(self) -> Limits:

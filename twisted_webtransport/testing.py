@@ -21,6 +21,7 @@ from zope.interface import implementer
 
 from ._client import WebTransportClient, splitOptions
 from ._memory import MemoryTransport
+from ._memoryudp import MemoryUDP
 from ._server.factory import Application, WebTransportServerFactory
 from ._session.driver import Driver
 from ._session.session import WebTransportSession
@@ -38,6 +39,7 @@ class Loopback:
     @param sessions: As for L{WebTransportServerFactory}, which also gets the
         other C{options}, such as C{site} and C{limits}.
     @param latency: Seconds that bytes take in each direction.
+    @param http3: Whether the server hears UDP too. If not, those packets vanish.
     @ivar clock: The server's and the clients' reactor. Two loopbacks can share
         one, to test a proxy.
     @ivar factory: The server.
@@ -50,6 +52,7 @@ class Loopback:
         clock: Clock | None = None,
         latency: float = 0.0,
         certificate: ServerCertificate | None = None,
+        http3: bool = False,
         **options: Any,
     ) -> None:
         self.clock = clock or Clock()
@@ -57,6 +60,8 @@ class Loopback:
         self._certificate = certificate or ServerCertificate.development()
         self._latency = latency
         self._links: list[MemoryTransport] = []
+        listener = self.factory._http3Listener(self._certificate) if http3 else None
+        self._udp = MemoryUDP(self.clock, latency, listener)
         self._accepted: dict[IAddress, WebTransportSession] = {}
         self.factory._gate.onSession = self._noteSession
         if (site := options.get("site")) is not None:
@@ -71,7 +76,9 @@ class Loopback:
         if not {"trustRoot", "certificateHashes", "verify"} & options.keys():
             options["certificateHashes"] = [self._certificate.hash]
         options.setdefault("limits", self.factory._gate.limits)
-        return WebTransportClient(self.clock, endpointFactory=lambda *_: _Endpoint(self), **options)
+        made = WebTransportClient(self.clock, endpointFactory=lambda *_: _Endpoint(self), **options)
+        made._udp = self._udp
+        return made
 
     def connect(
         self,
@@ -89,7 +96,8 @@ class Loopback:
         connecting = self.client(**forClient).connect(url, session, **forRequest)
         # The client has deadlines of its own.
         client = self.run(connecting, within=3600)
-        link = next(x for x in self._links if x.getHost() == client.request.host)
+        links: list[Any] = [*self._links, *self._udp.links]
+        link = next(x for x in links if x.getHost() == client.request.host)
         server = self._accepted.pop(client.request.host)
         return Pair(self, client, server, link)
 
@@ -141,9 +149,7 @@ class Pair:
     @ivar server: The server's session.
     """
 
-    def __init__(
-        self, _loopback: Loopback, _client: Any, _server: Any, _link: MemoryTransport
-    ) -> None:
+    def __init__(self, _loopback: Loopback, _client: Any, _server: Any, _link: Any) -> None:
         self._loopback = _loopback
         self._ends = (_link, _link.other)
         self.client = _client

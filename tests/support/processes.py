@@ -134,7 +134,8 @@ class LiveCase(Watching, TestCase):
         """The URL of a server in this process."""
         options["limits"] = replace(options.get("limits", Limits()), drainTimeout=0)
         self.factory = WebTransportServerFactory(sessions, **options)
-        service = WebTransportService(self.factory, endpoint, ServerCertificate.development())
+        self.certificate = ServerCertificate.development()
+        service = WebTransportService(self.factory, endpoint, self.certificate, http3=http3)
         service.startService()
         self.addCleanup(self.turn)
         self.addCleanup(service.stopService)

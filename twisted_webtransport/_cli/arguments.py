@@ -51,6 +51,12 @@ def parser() -> ArgumentParser:
     add("-H", "--header", action="append", metavar="'NAME: VALUE'", help="repeats")
     add("--subprotocol", action="append", metavar="NAME", help="offer this; repeats")
     add("--dialect", choices=list(DIALECTS), default="auto")
+    which = made.add_mutually_exclusive_group().add_argument
+    for flag, value, text in (
+        ("--http3", "prefer", "try HTTP/3, and fall back to HTTP/2"),
+        ("--http3-only", "only", "use HTTP/3 alone"),
+    ):
+        which(flag, dest="http3", action="store_const", const=value, default="off", help=text)
     add("--timeout", type=float, default=10.0, metavar="S", help="for each step of connecting (10)")
     add("--trace", action="store_true", help="print a line for each capsule to standard error")
     add("--keylog", action="store_true", help="append TLS secrets to $SSLKEYLOGFILE")
@@ -89,6 +95,7 @@ def buildClient(reactor: Any, arguments: Namespace) -> WebTransportClient:
         verify=not arguments.insecure,
         clientCertificate=_clientCertificate(arguments),
         dialect=arguments.dialect,
+        http3=arguments.http3,
         limits=Limits(handshakeTimeout=arguments.timeout, acceptTimeout=arguments.timeout),
         trace=(lambda line: print(line, file=sys.stderr)) if arguments.trace else None,
         keyLog=openKeyLog() if arguments.keylog else None,

@@ -30,6 +30,7 @@ class Options(usage.Options):
             "The authorities to trust upstream; the platform's unless set.",
         ],
         ["proxy-dialect", None, "auto", "The dialect to speak upstream."],
+        ["proxy-http3", None, "off", "Whether to use HTTP/3 upstream: off, prefer or only."],
         ["dialect", None, "auto", f"One of {', '.join(DIALECTS)}."],
         ["fallback-dialect", None, "draft-14", "What auto speaks to a client that gives no sign."],
         *(
@@ -38,6 +39,7 @@ class Options(usage.Options):
         ),
     ]
     optFlags = [
+        ["http3", None, "Also serve HTTP/3, on UDP at the same port."],
         ["trace", None, "Log a line for each capsule."],
         ["keylog", None, "Append TLS secrets to $SSLKEYLOGFILE."],
     ]

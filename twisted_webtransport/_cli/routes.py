@@ -56,6 +56,7 @@ def buildRoutes(
         reactor,
         trustRoot=None if options["proxy-ca"] is None else loadTrustRoot(options["proxy-ca"]),
         dialect=options["proxy-dialect"],
+        http3=options["proxy-http3"],
         limits=limits,
         trace=trace and (lambda line: trace(f"upstream {line}")),
     )

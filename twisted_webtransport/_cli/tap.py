@@ -17,12 +17,13 @@ from twisted.web.server import Site
 from twisted.web.static import File
 
 from .._core.limits import Limits, optionFor
+from .._http3 import requireHTTP3
 from .._server.factory import WebTransportServerFactory
 from .._server.service import WebTransportService, bringsTLS
 from .._tls.certificate import ServerCertificate
 from .._tls.trust import loadTrustRoot
 from .._web.plain import BodylessSite
-from ..error import CertificateError
+from ..error import CertificateError, NotSupported
 from .arguments import openKeyLog
 from .options import Options
 from .routes import buildRoutes
@@ -46,7 +47,7 @@ def makeService(options: Options) -> IService:
         where = f"{error.interface or '*'} port {error.port}"
         why = getattr(error.socketError, "strerror", None) or error.socketError
         raise SystemExit(f"webtransport: cannot listen on {where}: {why}") from None
-    except (ValueError, CertificateError, OSError) as error:
+    except (ValueError, CertificateError, NotSupported, OSError) as error:
         raise SystemExit(f"webtransport: {' '.join(str(error).splitlines())}") from None
     return service
 
@@ -66,8 +67,10 @@ def buildService(options: Options, reactor: Any) -> WebTransportService:
     )
     endpoints = _endpoints(options)
     certificate = _certificate(options, endpoints)
+    if options["http3"]:
+        requireHTTP3()
     try:
-        return WebTransportService(factory, endpoints, certificate)
+        return WebTransportService(factory, endpoints, certificate, http3=options["http3"])
     except Exception as error:
         # Endpoint parsers raise whatever they happen to meet.
         raise ValueError(f"--listen {' or '.join(options['listen'])}: {error}") from None

@@ -115,9 +115,6 @@ class SessionCarrier(Protocol):
     def features(self) -> Features: ...
 
     @property
-    def httpVersion(self) -> str: ...
-
-    @property
     def dialect(self) -> tuple[str, str]:
         """Its name, and why it was chosen."""
 

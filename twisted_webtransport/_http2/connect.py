@@ -37,7 +37,6 @@ class ConnectStream:
     @ivar onAbandoned: Called if the stream ends before there is a session.
     """
 
-    httpVersion = "HTTP/2"
     inUse = True
     choice: Choice
 

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IAddress, IProtocolNegotiationFactory
-from twisted.internet.protocol import Protocol, ServerFactory
+from twisted.internet.protocol import DatagramProtocol, Protocol, ServerFactory
 from twisted.web.server import Site
 from zope.interface import implementer
 
@@ -20,6 +20,7 @@ from .._session.admission import Gate
 from .._session.factory import SessionFactory, asFactory
 from .._session.journal import Journal
 from .._session.session import WebTransportSession
+from .._tls.certificate import ServerCertificate
 from .._web.plain import BodylessSite, Signpost
 from .._web.resource import SiteSessions
 from .census import Census
@@ -98,6 +99,11 @@ class WebTransportServerFactory(ServerFactory):
 
     def buildProtocol(self, addr: IAddress | None) -> Protocol:
         return ServerProtocol(self._gate, self._census, self._site)
+
+    def _http3Listener(self, certificate: ServerCertificate) -> DatagramProtocol:
+        from .._http3.listener import Listener
+
+        return Listener(self._gate, self._census, certificate)
 
     @property
     def sessions(self) -> list[WebTransportSession]:

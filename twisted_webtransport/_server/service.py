@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from twisted.application.service import Service
+from twisted.internet.address import IPv4Address, IPv6Address
 from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
 from twisted.internet.endpoints import serverFromString
 from twisted.internet.interfaces import IAddress, IListeningPort, IStreamServerEndpoint
@@ -16,6 +17,7 @@ from twisted.logger import Logger
 from twisted.protocols.tls import TLSMemoryBIOFactory
 from twisted.python.failure import Failure
 
+from .._http3 import requireHTTP3
 from .._session.journal import describeAddress
 from .._tls.certificate import ServerCertificate
 from ..error import CertificateError
@@ -38,6 +40,8 @@ class WebTransportService(Service):
     @param endpoints: One or more server endpoints, or their descriptions.
     @param certificate: Adds TLS to each endpoint, except to a description that
         brings its own, such as C{ssl:} or C{tls:}.
+    @param http3: Also listen on UDP, at each TCP port's address. This needs the
+        C{http3} extra and a C{certificate}.
     """
 
     def __init__(
@@ -45,7 +49,15 @@ class WebTransportService(Service):
         factory: WebTransportServerFactory,
         endpoints: str | IStreamServerEndpoint | Sequence[str | IStreamServerEndpoint],
         certificate: ServerCertificate | None = None,
+        *,
+        http3: bool = False,
     ) -> None:
+        if http3:
+            requireHTTP3()
+            if certificate is None:
+                raise ValueError("HTTP/3 needs a certificate")
+        self._http3 = http3
+        self._udpPorts: list[IListeningPort] = []
         self.factory = factory
         self.certificate = certificate
         self._reactor: Any = factory._gate.clock
@@ -84,12 +96,20 @@ class WebTransportService(Service):
             return
         failures: list[Failure] = []
         for endpoint, factory in self._endpoints:
-            listening = endpoint.listen(factory).addCallback(self._ports.append)
+            listening = endpoint.listen(factory).addCallback(self._listened)
             self._listening.append(listening.addErrback(self._cannotListen, failures))
         if failures:
             self._stopListening()
+            _stopAll(self._udpPorts)
             failures[0].raiseException()
         self._bound = True
+
+    def _listened(self, port: IListeningPort) -> None:
+        self._ports.append(port)
+        address = port.getHost()
+        if self._http3 and self.certificate and isinstance(address, (IPv4Address, IPv6Address)):
+            listener = self.factory._http3Listener(self.certificate)
+            self._udpPorts.append(self._reactor.listenUDP(address.port, listener, address.host))
 
     def _cannotListen(self, failure: Failure, failures: list[Failure]) -> None:
         failures.append(failure)
@@ -109,7 +129,10 @@ class WebTransportService(Service):
             for wildcard in ("0.0.0.0:", "[::]:"):
                 where = where.replace(wildcard, "localhost:")
             url = f"https://{where}" if hasattr(address, "port") else where
-            _log.info("WebTransport is listening at {url}", kind="listening", url=url)
+            over = "HTTP/2 and HTTP/3" if self._http3 and hasattr(address, "port") else "HTTP/2"
+            _log.info(
+                "WebTransport is listening at {url} ({over})", kind="listening", url=url, over=over
+            )
         self._announceCertificate()
 
     def _announceCertificate(self) -> None:
@@ -139,13 +162,20 @@ class WebTransportService(Service):
         listening, self._listening = self._listening, []
         for each in listening:
             each.cancel()
-        stopping = [maybeDeferred(port.stopListening) for port in self._ports]
-        self._ports.clear()
-        return stopping
+        return _stopAll(self._ports)
 
     def stopService(self) -> Deferred[None]:
         super().stopService()  # type: ignore[no-untyped-call]
         if self._reloading.running:
             self._reloading.stop()
         stopping = [*self._stopListening(), self.factory.drain()]
-        return DeferredList(stopping).addCallback(lambda _: None)
+        # QUIC connections need their port until they have drained.
+        udpPorts, self._udpPorts = self._udpPorts, []
+        drained = DeferredList(stopping).addCallback(lambda _: DeferredList(_stopAll(udpPorts)))
+        return drained.addCallback(lambda _: None)
+
+
+def _stopAll(ports: list[IListeningPort]) -> list[Deferred[Any]]:
+    stopping: list[Deferred[Any]] = [maybeDeferred(port.stopListening) for port in ports]
+    ports.clear()
+    return stopping

@@ -84,6 +84,7 @@ class SessionRequest:
     peer: IAddress
     host: IAddress
     peerCertificate: Certificate | None = field(repr=False)
+    httpVersion: str = "HTTP/2"
     webRequest: Request | None = field(default=None, repr=False)
 
     responseCode: int = 200

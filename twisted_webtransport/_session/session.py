@@ -129,7 +129,7 @@ class WebTransportSession:
     @property
     def httpVersion(self) -> str:
         """C{"HTTP/2"} or C{"HTTP/3"}."""
-        return self._sessionDriver.carrier.httpVersion
+        return self.request.httpVersion
 
     @property
     def dialect(self) -> str:

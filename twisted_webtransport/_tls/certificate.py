@@ -16,6 +16,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
+from cryptography.x509.oid import ExtendedKeyUsageOID
 from OpenSSL import SSL
 from twisted.internet.interfaces import IOpenSSLServerConnectionCreator
 from twisted.internet.ssl import CertificateOptions
@@ -23,7 +24,7 @@ from zope.interface import implementer
 
 from ..error import CertificateError
 from .pem import Path, PEMFile
-from .trust import KeyLog, TrustRoot, addKeyLog
+from .trust import KeyLog, TrustRoot, addKeyLog, whatChainLacks
 
 # Browsers take a certificate by its hash only if it lasts under 14 days.
 _LIFETIME = timedelta(days=13)
@@ -204,6 +205,13 @@ class ServerCertificate:
         context.set_alpn_select_callback(_chooseProtocol)
         addKeyLog(context, self._keyLog)
         self._identity, self._context = identity, context
+
+    def _checkClient(self, chain: Sequence[x509.Certificate]) -> str | None:
+        """For QUIC, whose handshake is not OpenSSL's."""
+        if self._clientTrustRoot is None:
+            return None
+        fault = whatChainLacks(self._context, chain, ExtendedKeyUsageOID.CLIENT_AUTH)
+        return fault and f"bad client certificate: {fault}"
 
     def serverConnectionForTLS(self, tlsProtocol: object) -> SSL.Connection:
         return SSL.Connection(self._context, None)

@@ -43,12 +43,16 @@ def peerCertificate(transport: Any) -> Certificate | None:
     return None if certificate is None else Certificate(certificate)
 
 
-def exportKeyingMaterial(transport: Any, context: bytes, length: int) -> bytes:
-    tls = tlsOf(transport)
+def checkExportLength(length: int) -> int:
     # 255 blocks of SHA-256 is as far as HKDF goes.
-    if not 1 <= length <= 8160 or tls is None:
+    if not 1 <= length <= 8160:
         raise ValueError(f"keying material is 1 to 8160 bytes long, not {length}")
-    return tls.export_keying_material(EXPORTER_LABEL, length, context)
+    return length
+
+
+def exportKeyingMaterial(transport: Any, context: bytes, length: int) -> bytes:
+    tls: SSL.Connection = transport.getHandle()
+    return tls.export_keying_material(EXPORTER_LABEL, checkExportLength(length), context)
 
 
 def describeFailure(reason: Failure) -> str:

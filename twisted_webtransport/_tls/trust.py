@@ -119,16 +119,11 @@ class Trust:
 
     def checkChain(self, host: str, chain: Sequence[x509.Certificate]) -> str | None:
         """What is wrong with a chain that OpenSSL has not seen, if anything."""
-        store = self._context.get_cert_store()
-        if self._byChain and store is not None:
-            leaf, *rest = map(crypto.X509.from_cryptography, chain)
-            try:
-                crypto.X509StoreContext(store, leaf, rest).verify_certificate()
-            except crypto.X509StoreContextError as error:
-                return _untrusted(error.errors[0])
-            if not _servesTLS(chain[0]):
-                return "it is not meant for a TLS server"
-        return self._checkLeaf(host, chain[0])
+        if not chain:
+            return "there is none"
+        purpose = ExtendedKeyUsageOID.SERVER_AUTH
+        fault = whatChainLacks(self._context, chain, purpose) if self._byChain else None
+        return fault or self._checkLeaf(host, chain[0])
 
     def _checkLeaf(self, host: str, leaf: x509.Certificate) -> str | None:
         if self._hashes:
@@ -149,12 +144,21 @@ class Trust:
         return None
 
 
-def _servesTLS(leaf: x509.Certificate) -> bool:
+def whatChainLacks(
+    context: SSL.Context, chain: Sequence[x509.Certificate], purpose: x509.ObjectIdentifier
+) -> str | None:
+    store = context.get_cert_store()
+    if store is None or not chain:
+        return "there is none"
+    leaf, *rest = map(crypto.X509.from_cryptography, chain)
     try:
-        usages = leaf.extensions.get_extension_for_class(x509.ExtendedKeyUsage).value
+        crypto.X509StoreContext(store, leaf, rest).verify_certificate()
+        usages = chain[0].extensions.get_extension_for_class(x509.ExtendedKeyUsage).value
+    except crypto.X509StoreContextError as error:
+        return _untrusted(error.errors[0])
     except x509.ExtensionNotFound:
-        return True
-    return ExtendedKeyUsageOID.SERVER_AUTH in usages
+        return None
+    return None if purpose in usages else "it is not meant for this end of a TLS connection"
 
 
 def _untrusted(code: Any) -> str:

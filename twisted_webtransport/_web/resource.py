@@ -80,7 +80,7 @@ class _Lookup(WebChannel):
         )
         ours._witness = self
         target = f"{ours.path}?{ours.query}" if ours.query else ours.path
-        self._request.requestReceived(b"CONNECT", target.encode(), b"HTTP/2")
+        self._request.requestReceived(b"CONNECT", target.encode(), ours.httpVersion.encode())
         return self._result
 
     def found(self, factory: SessionFactory) -> None:

@@ -1,0 +1,170 @@
+"""
+The client's side of a QUIC connection.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from twisted.internet.defer import CancelledError, Deferred, maybeDeferred
+from twisted.internet.protocol import DatagramProtocol
+
+from .._core.interfaces import Fields, SessionCarrier
+from .._http2.dial import Dialer
+from .._race import race
+from .._session.outgoing import Answer, Outgoing, Target, checkAnswer
+from .._session.request import SessionRequest
+from .._tls.trust import isAddress
+from .._udp import UDP
+from ..error import ConnectFailed, LimitExceeded, SessionAborted, SessionRefused
+from . import codes
+from .connection import Address, Connection, configuration
+from .engine import Quic
+from .listener import widenBuffers
+from .session import Session
+
+_NO_VERIFICATION = 0
+
+
+def dial(dialer: Dialer, udp: UDP, target: Target) -> Deferred[Outgoing]:
+    def attempt(address: str) -> Callable[[], Deferred[Outgoing]]:
+        return lambda: _Socket(dialer, udp, target, (address, target.port)).connection.ready
+
+    def resolved(addresses: list[str]) -> Deferred[Outgoing]:
+        if not addresses:
+            raise ConnectFailed("dns", f"cannot find the address of {target.host}")
+        return race(dialer.clock, [attempt(each) for each in addresses])
+
+    return udp.resolve(target.host).addCallback(resolved)
+
+
+class _Socket(DatagramProtocol):
+    noisy = False
+    transport: Any
+
+    def __init__(self, dialer: Dialer, udp: UDP, target: Target, peer: Address) -> None:
+        try:
+            port = udp.connect(peer, self)
+        except OSError as error:
+            raise ConnectFailed("quic", f"cannot reach {target.authority}: {error}") from None
+        widenBuffers(port)
+        self.connection = ClientConnection(dialer, target, port, peer)
+
+    def datagramReceived(self, datagram: bytes, addr: Address) -> None:
+        if not self.connection.closed:
+            self.connection.datagramReceived(datagram, self.connection.address)
+
+    def connectionRefused(self) -> None:
+        error = SessionAborted("nothing listens on that UDP port")
+        self.connection.clock.callLater(0, self.connection.fail, codes.NO_ERROR, error)
+
+
+class ClientConnection(Connection):
+    """
+    It carries one session, and closes with it.
+
+    @ivar ready: Fires when the server's SETTINGS allow a session.
+    """
+
+    def __init__(self, dialer: Dialer, target: Target, port: Any, peer: Address) -> None:
+        trust, own = dialer.trust, dialer.trust.clientCertificate
+        settings = configuration(
+            dialer.limits,
+            server_name=None if isAddress(target.host) else target.host,
+            # Trust does it, so that both versions of HTTP believe the same things.
+            verify_mode=_NO_VERIFICATION,
+            certificate=own and own.original.to_cryptography(),
+            private_key=own and own.privateKey.original.to_cryptography_key(),
+            secrets_log_file=trust.keyLog,
+        )
+        quic = Quic(settings, dialer.limits.maxStreams)
+        super().__init__(dialer.clock, dialer.limits, dialer.trace, quic, port, peer)
+        self._trust = trust
+        self._target = target
+        self._problem: ConnectFailed | None = None
+        self._asking: tuple[SessionRequest, Deferred[Answer]] | None = None
+        self._afterLoss: list[Callable[[], None]] | None = []
+        self.address = peer
+        self.ready: Deferred[Outgoing] = Deferred(lambda _: self.close())
+        quic.connect(peer, dialer.clock.seconds())
+        self.flushSoon()
+
+    def whatIsWrongWithPeer(self) -> str | None:
+        fault = self._trust.checkChain(self._target.host, self.chain)
+        if fault is not None:
+            message = f"bad certificate from {self._target.authority}: {fault}"
+            self._problem = ConnectFailed("certificate", message)
+        return fault
+
+    def settingsReceived(self) -> None:
+        settings = self.peerSettings or {}
+        needed = settings.get(codes.ENABLE_CONNECT) and settings.get(codes.DATAGRAMS)
+        if needed and any(map(settings.get, codes.SIGNALS)):
+            self.ready.callback(self)
+        else:
+            self._problem = ConnectFailed("settings", "the HTTP/3 server has no WebTransport")
+            self.close()
+
+    @property
+    def hasRoom(self) -> bool:
+        return self.session is None and not self.closed
+
+    def closeIfUnused(self) -> None:
+        if self.session is None:
+            self.close()
+
+    def request(self, fields: Fields) -> Deferred[Answer]:
+        session = Session(self, self.quic.get_next_available_stream_id())
+        marked = [*fields, (b"sec-webtransport-http3-draft02", b"1")]
+        self.sendHTTP(lambda: self.http.send_headers(session.streamID, marked))
+        self.sorter.lastRequest = session.streamID
+
+        def cancel(result: Deferred[Answer]) -> None:
+            session.release(codes.REQUEST_CANCELLED, None)
+            result.errback(CancelledError())
+
+        result: Deferred[Answer] = Deferred(cancel)
+        session.onAbandoned = lambda error: self._tell(result, ConnectFailed("request", str(error)))
+        self._asking = self.describeRequest(fields), result
+        return result
+
+    def _tell(self, result: Deferred[Any], error: Exception) -> None:
+        self.whenSettled(lambda: None if result.called else result.errback(error))
+
+    def headersReceived(self, streamID: int, fields: Fields) -> None:
+        session, interim = self.session, fields[0][1].startswith(b"1")
+        if self._asking is None or session is None or interim:
+            return
+        (request, result), self._asking = self._asking, None
+        try:
+            checkAnswer(request, fields)
+        except (SessionRefused, ConnectFailed) as error:
+            session.release(codes.REQUEST_CANCELLED, None)
+            self._tell(result, error)
+        else:
+            carrier: SessionCarrier = session
+            result.callback((carrier, request))
+
+    def sessionGone(self) -> None:
+        super().sessionGone()
+        self.close()
+
+    def whenSettled(self, call: Callable[[], None]) -> None:
+        # So that whoever awaits the session's close leaves nothing behind.
+        if self.closed and self._afterLoss is not None:
+            self._afterLoss.append(call)
+        else:
+            call()
+
+    def gone(self, error: SessionAborted) -> None:
+        timedOut = isinstance(error, LimitExceeded) or "timeout" in str(error)
+        why = "no answer came over UDP" if timedOut and not self.chain else error
+        message = f"cannot connect to {self._target.authority} with HTTP/3: {why}"
+        self._tell(self.ready, self._problem or ConnectFailed("quic", message, timedOut=timedOut))
+        maybeDeferred(self._transport.stopListening).addCallback(self._settled)
+
+    def _settled(self, result: object) -> None:
+        calls, self._afterLoss = self._afterLoss or [], None
+        for call in calls:
+            call()

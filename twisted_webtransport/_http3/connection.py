@@ -1,0 +1,273 @@
+"""
+A QUIC connection for either role: packets, timers and its one session.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from aioquic.h3 import events as http
+from aioquic.h3.exceptions import H3Error
+from aioquic.quic import events
+from aioquic.quic.configuration import QuicConfiguration
+from cryptography import x509
+from cryptography.hazmat.primitives.serialization import Encoding
+from twisted.internet.address import IPv4Address, IPv6Address
+from twisted.internet.interfaces import IAddress, IDelayedCall, IReactorTime
+from twisted.internet.ssl import Certificate
+
+from .._core.credit import Budget, ReceiveWindow
+from .._core.interfaces import Fields
+from .._core.limits import Limits
+from .._session.request import SessionRequest, requestFrom
+from ..error import LimitExceeded, SessionAborted
+from . import codes
+from .engine import HTTP3, Quic
+from .sorter import Sorter
+
+if TYPE_CHECKING:
+    from .session import Session
+
+Address = tuple[str, int]
+# aioquic remembers each packet until the peer acknowledges a later one.
+_MOST_PACKETS = 1 << 16
+
+
+def configuration(limits: Limits, **more: Any) -> QuicConfiguration:
+    return QuicConfiguration(
+        alpn_protocols=["h3"],
+        idle_timeout=limits.idleTimeout,
+        max_data=limits.sessionWindow,
+        max_stream_data=limits.streamWindow,
+        max_datagram_frame_size=65536,
+        # What fits IPv6's smallest MTU, since aioquic does not probe for more.
+        max_datagram_size=1232,
+        migrate_to_preferred_address=False,
+        reliable_stream_reset=True,
+        **more,
+    )
+
+
+def twistedAddress(address: Address) -> IAddress:
+    return (IPv6Address if ":" in address[0] else IPv4Address)("UDP", *address[:2])
+
+
+class Connection:
+    """
+    Without flow control by capsule, the draft allows one session at a time. So
+    the connection's credit and stream limits are the session's.
+
+    @ivar unread: Bytes that streams have received, and nobody has read.
+    """
+
+    http: HTTP3
+
+    def __init__(
+        self,
+        clock: IReactorTime,
+        limits: Limits,
+        trace: Callable[[str], object] | None,
+        quic: Quic,
+        transport: Any,
+        peer: Address,
+    ) -> None:
+        self.clock = clock
+        self.limits = limits
+        self.trace = trace
+        self.quic = quic
+        self.peer = twistedAddress(peer)
+        self.client = quic.configuration.is_client
+        self.budget = Budget(limits.connectionBuffer)
+        self.window = ReceiveWindow(limits.sessionWindow)
+        self.sorter = Sorter(self)
+        self.session: Session | None = None
+        self.peerSettings: dict[int, int] | None = None
+        self.chain: list[x509.Certificate] = []
+        self.cipher = ""
+        self.unread = 0
+        self.closed = False
+        self._transport = transport
+        self._heardAt = self._usedAt = clock.seconds()
+        self._flushCall: IDelayedCall | None = None
+        self._timer: IDelayedCall | None = None
+        self._pulse = clock.callLater(limits.handshakeTimeout, self._check)
+
+    # For the two roles to fill in.
+
+    def whatIsWrongWithPeer(self) -> str | None:
+        """Asked once C{chain} is known."""
+        raise NotImplementedError
+
+    def settingsReceived(self) -> None:
+        raise NotImplementedError
+
+    def headersReceived(self, streamID: int, fields: Fields) -> None:
+        raise NotImplementedError
+
+    def identifiersChanged(self, event: events.QuicEvent) -> None:
+        """A connection id was issued or retired."""
+
+    def sessionGone(self) -> None:
+        self.session = None
+        self._usedAt = self.clock.seconds()
+
+    def gone(self, error: SessionAborted) -> None:
+        raise NotImplementedError
+
+    def whenSettled(self, call: Callable[[], None]) -> None:
+        call()
+
+    def describeRequest(self, fields: Fields) -> SessionRequest:
+        leaf = self.chain[0].public_bytes(Encoding.PEM) if self.chain else None
+        certificate = None if leaf is None else Certificate.loadPEM(leaf)
+        request = requestFrom(fields, self.peer, self._transport.getHost(), certificate)
+        request.httpVersion = "HTTP/3"
+        return request
+
+    # Receiving.
+
+    def datagramReceived(self, data: bytes, address: Address) -> None:
+        self._heardAt = now = self.clock.seconds()
+        self.quic.receive_datagram(data, address, now)
+        self._handleEvents()
+        # Once for all the packets that one turn of the reactor brings.
+        self.flushSoon()
+
+    def _handleEvents(self) -> None:
+        quic = self.quic
+        while not self.closed and (event := quic.next_event()) is not None:
+            if isinstance(event, events.ProtocolNegotiated):
+                self.http = HTTP3(quic, enable_webtransport=True)
+            elif isinstance(event, events.HandshakeCompleted):
+                self.chain, self.cipher = event.peer_certificates, event.cipher_suite.name
+                if fault := self.whatIsWrongWithPeer():
+                    self.fail(codes.REQUEST_REJECTED, SessionAborted(fault))
+            elif isinstance(event, (events.ConnectionIdIssued, events.ConnectionIdRetired)):
+                self.identifiersChanged(event)
+            else:
+                self.sorter.sort(event)
+        if not self.closed and (close := quic.closeEvent) is not None:
+            why = f"code {close.error_code:#x}, {close.reason_phrase!r:.200}"
+            self._end(SessionAborted(f"the QUIC connection was closed with {why}"))
+
+    def httpEvent(self, event: events.QuicEvent) -> None:
+        for each in self.http.handle_event(event):
+            session = self.session
+            if self.closed:
+                return
+            if isinstance(each, http.HeadersReceived) and not each.is_trailers:
+                self.headersReceived(each.stream_id, each.headers)
+                session = self.session
+            if session is not None:
+                session.httpEvent(each)
+        if self.peerSettings is None and self.http.received_settings is not None:
+            self.peerSettings = self.http.received_settings
+            self._pulse.reset(self._interval)
+            self.settingsReceived()
+
+    # Sending.
+
+    def sendHTTP(self, send: Callable[[], object]) -> None:
+        """The peer may have stopped the stream, in a packet that we are still reading."""
+        try:
+            send()
+        except H3Error:
+            pass
+        self.flushSoon()
+
+    def terminate(self, streamID: int, code: int) -> None:
+        self.sendHTTP(lambda: self.http.terminate_request(streamID, error_code=code))
+
+    def flushSoon(self) -> None:
+        if self._flushCall is None and not self.closed:
+            self._flushCall = self.clock.callLater(0, self._flush)
+
+    def _flush(self) -> None:
+        quic, window = self.quic, self.window
+        self.budget.roundTrip = quic.roundTrip
+        self.budget.enforce()
+        more = True
+        while more and not self.closed:
+            more = self.session is not None and self.session.pump()
+            window.received, delivered = quic.arrivals
+            window.consumed = delivered - self.unread
+            if window.runningOut():
+                window.grant()
+                quic.allow(window.limit)
+            more |= self._send() and self.session is not None
+        self._flushCall = None
+        if quic.unacknowledgedPackets > _MOST_PACKETS:
+            self.fail(codes.EXCESSIVE_LOAD, SessionAborted("the peer acknowledges nothing"))
+        if not self.closed and (due := quic.get_timer()) is not None:
+            self._wakeAt(due)
+
+    def _send(self) -> bool:
+        packets = self.quic.datagrams_to_send(self.clock.seconds())
+        for data, address in packets:
+            try:
+                self._transport.write(data, address)
+            except OSError:
+                # A full socket is one more way to lose a packet.
+                continue
+        return bool(packets)
+
+    # Timers.
+
+    def _wakeAt(self, due: float) -> None:
+        # Waking early is harmless, and cheaper than moving the timer for each packet.
+        if self._timer is None or due < self._timer.getTime():
+            if self._timer is not None:
+                self._timer.cancel()
+            self._timer = self.clock.callLater(max(due - self.clock.seconds(), 1e-4), self._wake)
+
+    def _wake(self) -> None:
+        self._timer = None
+        self.quic.handle_timer(self.clock.seconds())
+        self._handleEvents()
+        self.flushSoon()
+
+    @property
+    def _interval(self) -> float:
+        return max(0.1, self.quic.idleTimeout / 4)
+
+    def _check(self) -> None:
+        now, patience = self.clock.seconds(), self.limits.idleTimeout
+        silence = now - self._heardAt
+        if self.peerSettings is None:
+            error = LimitExceeded("handshakeTimeout", "the peer sent no SETTINGS in time")
+            self.fail(codes.NO_ERROR, error)
+        elif silence >= patience:
+            error = LimitExceeded("idleTimeout", f"the peer was silent for {silence:.0f} s")
+            self.fail(codes.NO_ERROR, error)
+        elif self.session is None and now - self._usedAt >= patience:
+            self.close()
+        else:
+            if silence >= self._interval:
+                self.quic.send_ping(0)
+                self.flushSoon()
+            delay = max(0.001, min(self._interval, patience - silence))
+            self._pulse = self.clock.callLater(delay, self._check)
+
+    # The end.
+
+    def close(self) -> None:
+        if not self.closed:
+            self._send()
+            self.quic.close(codes.NO_ERROR)
+            self._end(SessionAborted("this end closed the connection"))
+
+    def fail(self, code: int, error: SessionAborted) -> None:
+        if not self.closed:
+            self.quic.close(code, reason_phrase=str(error)[:200])
+            self._end(error)
+
+    def _end(self, error: SessionAborted) -> None:
+        self.closed = True
+        self._send()
+        for call in (self._flushCall, self._timer, self._pulse):
+            if call is not None and call.active():
+                call.cancel()
+        if self.session is not None:
+            self.session.lost(error)
+        self.gone(error)

@@ -1,0 +1,201 @@
+"""
+aioquic, mended for our use. Every private name of aioquic's that we touch is here.
+
+ - It grants credit for bytes and streams as they arrive, read or not.
+ - It queues any amount to send, and does not say how much is queued.
+ - It reports a peer's close only some time later.
+ - It has no exporter, no client certificates, and only draft-02's setting.
+"""
+
+from __future__ import annotations
+
+from aioquic import tls
+from aioquic.h3.connection import H3Connection
+from aioquic.quic.configuration import QuicConfiguration
+from aioquic.quic.connection import QuicConnection
+from aioquic.quic.events import ConnectionTerminated
+from aioquic.quic.stream import QuicStream
+from cryptography.hazmat.primitives import hashes
+
+from .._tls.transport import EXPORTER_LABEL
+from . import codes
+
+
+class _HeldStream(QuicStream):
+    """The peer is given another stream only when this one is finished."""
+
+    @property
+    def is_finished(self) -> bool:
+        return False
+
+
+class HTTP3(H3Connection):
+    def _get_local_settings(self) -> dict[int, int]:
+        return {**super()._get_local_settings(), **dict.fromkeys(codes.SIGNALS, 1)}
+
+
+def export(algorithm: hashes.HashAlgorithm, secret: bytes, context: bytes, length: int) -> bytes:
+    """RFC 8446, section 7.5."""
+
+    def digest(data: bytes) -> bytes:
+        hashing = hashes.Hash(algorithm)
+        hashing.update(data)
+        return hashing.finalize()
+
+    size = algorithm.digest_size
+    key = tls.hkdf_expand_label(algorithm, secret, EXPORTER_LABEL, digest(b""), size)
+    return tls.hkdf_expand_label(algorithm, key, b"exporter", digest(context), length)
+
+
+class Quic(QuicConnection):
+    """
+    @ivar demandsCertificate: Whether a server asks for the client's.
+    """
+
+    demandsCertificate = False
+
+    def __init__(
+        self,
+        configuration: QuicConfiguration,
+        maxStreams: int,
+        originalID: bytes | None = None,
+        retryID: bytes | None = None,
+    ) -> None:
+        super().__init__(
+            configuration=configuration,
+            original_destination_connection_id=originalID,
+            retry_source_connection_id=retryID,
+        )
+        # The CONNECT stream, and HTTP/3's three, are not the application's.
+        for limit, extra in (
+            (self._local_max_streams_bidi, not configuration.is_client),
+            (self._local_max_streams_uni, 3),
+        ):
+            limit.value = limit.sent = maxStreams + extra
+        self._local_max_data_window = 0
+
+    # TLS.
+
+    def _initialize(self, peer_cid: bytes) -> None:
+        super()._initialize(peer_cid)
+        self.tls._request_client_certificate = self.demandsCertificate
+
+    def _update_traffic_key(
+        self,
+        direction: tls.Direction,
+        epoch: tls.Epoch,
+        cipher_suite: tls.CipherSuite,
+        secret: bytes,
+    ) -> None:
+        super()._update_traffic_key(direction, epoch, cipher_suite, secret)
+        # The server's key is made from the same transcript as the exporter's.
+        serversKey = (direction is tls.Direction.DECRYPT) == self._is_client
+        if epoch is tls.Epoch.ONE_RTT and serversKey and (keys := self.tls.key_schedule):
+            self._exporter = keys.algorithm, keys.derive_secret(b"exp master")
+
+    def exportKeyingMaterial(self, context: bytes, length: int) -> bytes:
+        return export(*self._exporter, context, length)
+
+    # The connection's state.
+
+    @property
+    def closeEvent(self) -> ConnectionTerminated | None:
+        return self._close_event
+
+    @property
+    def roundTrip(self) -> float:
+        return self._loss._rtt_smoothed
+
+    @property
+    def idleTimeout(self) -> float:
+        """The shorter of the two ends'."""
+        return self._idle_timeout()
+
+    @property
+    def unacknowledgedPackets(self) -> int:
+        return sum(len(space.sent_packets) for space in self._loss.spaces)
+
+    def describeLimits(self) -> str:
+        return (
+            f"{self._remote_max_streams_bidi} bidirectional and {self._remote_max_streams_uni} "
+            f"unidirectional QUIC streams, {self._remote_max_stream_data_bidi_remote} bytes a "
+            f"stream, {self._remote_max_data} in all"
+        )
+
+    # Receiving.
+
+    @property
+    def arrivals(self) -> tuple[int, int]:
+        """Bytes of the peer's credit that it has used, and that we have been given."""
+        return self._local_max_data.used, self._local_max_data_consumed
+
+    def allow(self, limit: int) -> None:
+        self._local_max_data.value = limit
+
+    def allowOn(self, streamID: int, limit: int) -> None:
+        """From now on, this stream's credit is what we say."""
+        if (stream := self._streams.get(streamID)) is not None:
+            stream.max_stream_data_local_window = 0
+            stream.max_stream_data_local = max(limit, stream.max_stream_data_local)
+
+    def keepOpen(self, streamID: int, window: int) -> None:
+        """For a stream whose bytes are dealt with as they come."""
+        if (stream := self._streams.get(streamID)) is not None:
+            offset = stream.receiver.starting_offset()
+            due = 2 * (stream.max_stream_data_local - offset) <= window
+            self.allowOn(streamID, offset + window if due else 0)
+
+    def hold(self, streamID: int, held: bool) -> None:
+        if (stream := self._streams.get(streamID)) is not None:
+            stream.__class__ = _HeldStream if held else QuicStream
+
+    # Sending.
+
+    def canOpen(self, unidirectional: bool) -> bool:
+        most = self._remote_max_streams_uni if unidirectional else self._remote_max_streams_bidi
+        return self.get_next_available_stream_id(unidirectional) // 4 < most
+
+    def creditOn(self, streamID: int) -> int:
+        stream = self._streams[streamID]
+        return stream.max_stream_data_remote - stream.sender._buffer_stop
+
+    def resetCode(self, streamID: int) -> int | None:
+        """A peer's stop resets the stream before we hear of it."""
+        stream = self._streams.get(streamID)
+        return None if stream is None else stream.sender._reset_error_code
+
+    def resetKeeping(self, streamID: int, code: int, header: int) -> None:
+        """Without its header, the peer could not tell whose stream this was."""
+        if header and self._remote_reset_stream_at and self.resetCode(streamID) is None:
+            self.reset_stream_at(streamID, code, header)
+        else:
+            self.reset_stream(streamID, code)
+
+    def isAcknowledged(self, streamID: int) -> bool:
+        """Whether the peer has all that was written, or has no use for it."""
+        if (stream := self._streams.get(streamID)) is None:
+            return True
+        sender = stream.sender
+        return sender.is_finished if sender.is_ended else not sender._buffer
+
+    def isSent(self, streamID: int) -> bool:
+        stream = self._streams.get(streamID)
+        return stream is None or stream.sender.highest_offset >= stream.sender._buffer_stop
+
+    def room(self, mostUnsent: int, mostHeld: int) -> int:
+        """How many more bytes of streams may be queued."""
+        unsent = held = 0
+        for stream in self._streams.values():
+            sender = stream.sender
+            if sender.is_finished:
+                sender._buffer.clear()
+            elif sender._buffer:
+                held += len(sender._buffer)
+                if sender._reset_error_code is None:
+                    unsent += sender._buffer_stop - sender.highest_offset
+        credit = self._remote_max_data - self._remote_max_data_used
+        return min(mostUnsent - unsent, credit - unsent, mostHeld - held)
+
+    @property
+    def datagramsWaiting(self) -> bool:
+        return bool(self._datagrams_pending)

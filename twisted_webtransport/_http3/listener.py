@@ -1,0 +1,157 @@
+"""
+A server's UDP port: validating addresses, and finding each packet's connection.
+"""
+
+from __future__ import annotations
+
+import os
+import socket
+from typing import Any
+
+from aioquic.buffer import Buffer  # type: ignore[attr-defined]
+from aioquic.quic.configuration import SMALLEST_MAX_DATAGRAM_SIZE
+from aioquic.quic.packet import (
+    QuicHeader,
+    QuicPacketType,
+    QuicProtocolVersion,
+    encode_quic_retry,
+    encode_quic_version_negotiation,
+    pull_quic_header,
+)
+from aioquic.quic.retry import QuicRetryTokenHandler
+from twisted.internet.protocol import DatagramProtocol
+from twisted.logger import Logger
+
+from .._server.census import Census
+from .._session.admission import Gate
+from .._tls.certificate import ServerCertificate
+from ..error import SessionAborted
+from . import codes
+from .connection import Address, configuration
+from .engine import Quic
+from .server import ServerConnection
+
+_log = Logger(namespace="twisted_webtransport")
+_VERSIONS: list[int] = [QuicProtocolVersion.VERSION_1, QuicProtocolVersion.VERSION_2]
+_ID_LENGTH = 8
+
+
+def widenBuffers(transport: Any) -> None:
+    """The default drops packets whenever the reactor is busy for a moment."""
+    if (handle := getattr(transport, "getHandle", None)) is not None:
+        for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
+            handle().setsockopt(socket.SOL_SOCKET, option, 1 << 22)
+
+
+class Listener(DatagramProtocol):
+    """
+    Every client gets a Retry, so nothing is kept or counted for an address
+    until it has shown that it can receive.
+    """
+
+    noisy = False
+    transport: Any
+
+    def __init__(self, gate: Gate, census: Census, certificate: ServerCertificate) -> None:
+        self.gate = gate
+        self.certificate = certificate
+        self.connections: dict[bytes, ServerConnection] = {}
+        self._census = census
+        self._tokens = QuicRetryTokenHandler()
+
+    def startProtocol(self) -> None:
+        widenBuffers(self.transport)
+
+    def register(self, identifier: bytes, connection: ServerConnection) -> None:
+        self.connections[identifier] = connection
+        connection.identifiers.add(identifier)
+
+    def unregister(self, identifier: bytes, connection: ServerConnection) -> None:
+        self.connections.pop(identifier, None)
+        connection.identifiers.discard(identifier)
+
+    def forget(self, connection: ServerConnection) -> None:
+        for identifier in list(connection.identifiers):
+            self.unregister(identifier, connection)
+        self._census.remove(connection)
+
+    def datagramReceived(self, datagram: bytes, addr: Address) -> None:
+        if datagram[:1] < b"\x80":
+            connection = self.connections.get(datagram[1 : 1 + _ID_LENGTH])
+        else:
+            connection = self._longHeader(datagram, addr)
+        if connection is not None:
+            with _log.failuresHandled("a QUIC connection failed") as operation:
+                connection.datagramReceived(datagram, addr)
+            if operation.failed:
+                connection.fail(codes.INTERNAL_ERROR, SessionAborted("an internal error"))
+
+    def _longHeader(self, datagram: bytes, addr: Address) -> ServerConnection | None:
+        try:
+            header = pull_quic_header(Buffer(data=datagram), host_cid_length=_ID_LENGTH)
+        except ValueError:
+            return None
+        known = self.connections.get(header.destination_cid)
+        # A reply to a short packet could be larger than it.
+        if known or len(datagram) < SMALLEST_MAX_DATAGRAM_SIZE or not header.version:
+            return known
+        if header.version not in _VERSIONS:
+            reply = encode_quic_version_negotiation(
+                source_cid=header.destination_cid,
+                destination_cid=header.source_cid,
+                supported_versions=_VERSIONS,
+            )
+            self._reply(reply, addr)
+        elif header.packet_type is QuicPacketType.INITIAL:
+            return self._validate(header, header.version, addr)
+        return None
+
+    def _validate(self, header: QuicHeader, version: int, addr: Address) -> ServerConnection | None:
+        now = self.gate.clock.seconds()
+        try:
+            original = self._tokens.validate_token(
+                address=addr, destination_cid=header.destination_cid, token=header.token, now=now
+            )
+        except ValueError:
+            ours = os.urandom(_ID_LENGTH)
+            token = self._tokens.create_token(
+                address=addr,
+                original_destination_connection_id=header.destination_cid,
+                retry_source_connection_id=ours,
+                now=now,
+            )
+            retry = encode_quic_retry(
+                version=version,
+                source_cid=ours,
+                destination_cid=header.source_cid,
+                original_destination_cid=header.destination_cid,
+                retry_token=token,
+            )
+            self._reply(retry, addr)
+            return None
+        return self._accept(original, header.destination_cid, addr)
+
+    def _reply(self, packet: bytes, addr: Address) -> None:
+        try:
+            self.transport.write(packet, addr)
+        except OSError:
+            return
+
+    def _accept(self, original: bytes, retry: bytes, addr: Address) -> ServerConnection:
+        certificate, limits = self.certificate, self.gate.limits
+        leaf, *rest = certificate._identity.chain
+        settings = configuration(
+            limits,
+            is_client=False,
+            certificate=leaf,
+            certificate_chain=rest,
+            private_key=certificate._identity.key,
+            secrets_log_file=certificate._keyLog,
+        )
+        quic = Quic(settings, limits.maxStreams, original, retry)
+        quic.demandsCertificate = certificate._clientTrustRoot is not None
+        connection = ServerConnection(self, quic, addr)
+        for identifier in (retry, quic.host_cid):
+            self.register(identifier, connection)
+        connection.admitted = self._census.admit(connection, connection.peer)
+        return connection

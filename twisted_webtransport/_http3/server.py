@@ -1,0 +1,142 @@
+"""
+The server's side of a QUIC connection.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from aioquic.quic import events
+from aioquic.quic.packet import QuicErrorCode, QuicFrameType
+
+from .._core import fields as wt
+from .._core.allowance import Allowance
+from .._core.dialects import Dialect
+from .._core.interfaces import Fields, SessionCarrier
+from .._session.admission import whatIsMalformed
+from .._session.request import SessionRequest
+from ..error import LimitExceeded, SessionAborted
+from . import codes
+from .connection import Address, Connection
+from .engine import Quic
+from .session import Session
+
+if TYPE_CHECKING:
+    from .listener import Listener
+
+
+class ServerConnection(Connection):
+    """It is its own request's applicant, as it has one at a time."""
+
+    wrongResource = 405
+    _applying: Session
+
+    def __init__(self, listener: Listener, quic: Quic, peer: Address) -> None:
+        gate = listener.gate
+        super().__init__(gate.clock, gate.limits, gate.trace, quic, listener.transport, peer)
+        self._listener = listener
+        self._gate = gate
+        self._requests = Allowance(gate.limits.maxIdleFrames, 10.0)
+        self._waiting: SessionRequest | None = None
+        self._leaving = False
+        self.admitted = True
+        self.identifiers: set[bytes] = set()
+
+    def datagramReceived(self, data: bytes, address: Address) -> None:
+        super().datagramReceived(data, address)
+        # Only now are there keys with which to say so.
+        if not self.admitted and not self.closed:
+            self.quic.close(QuicErrorCode.CONNECTION_REFUSED, QuicFrameType.PADDING, "server busy")
+            self._end(SessionAborted("the connection was refused"))
+
+    def whatIsWrongWithPeer(self) -> str | None:
+        return self._listener.certificate._checkClient(self.chain)
+
+    def identifiersChanged(self, event: events.QuicEvent) -> None:
+        if isinstance(event, events.ConnectionIdIssued):
+            self._listener.register(event.connection_id, self)
+        elif isinstance(event, events.ConnectionIdRetired):
+            self._listener.unregister(event.connection_id, self)
+
+    def headersReceived(self, streamID: int, fields: Fields) -> None:
+        self.sorter.lastRequest = max(self.sorter.lastRequest, streamID)
+        request, journal = self.describeRequest(fields), self._gate.journal
+        if not self._requests.spend(self.clock.seconds()):
+            error = LimitExceeded("maxIdleFrames", "the peer sent a flood of requests")
+            self.fail(codes.EXCESSIVE_LOAD, error)
+        elif wt.joined(fields, b":protocol") != b"webtransport":
+            # Misdirected: the Site is on TCP.
+            self._answer(streamID, 421, [])
+        elif fault := whatIsMalformed(fields):
+            journal.refused(request, "H3_MESSAGE_ERROR", fault)
+            self._turnAway(streamID, codes.MESSAGE_ERROR)
+        elif self.session is not None or self._leaving:
+            journal.refused(request, "H3_REQUEST_REJECTED", "HTTP/3 carries one session at a time")
+            self._turnAway(streamID, codes.REQUEST_REJECTED)
+        else:
+            self._applying, self._waiting = Session(self, streamID), request
+            if self.peerSettings is not None:
+                self.settingsReceived()
+
+    def settingsReceived(self) -> None:
+        request, self._waiting = self._waiting, None
+        if request is None or self.session is None:
+            return
+        if not (self.peerSettings or {}).get(codes.DATAGRAMS):
+            self._gate.journal.refused(request, 400, "its SETTINGS do not enable datagrams")
+            self.refuse(400, [])
+        else:
+            self._gate.admit(request, self)
+
+    def _turnAway(self, streamID: int, code: int) -> None:
+        self.terminate(streamID, code)
+        self.sorter.dropAll(streamID)
+
+    def _answer(self, streamID: int, status: int, fields: Fields) -> None:
+        answer = [(b":status", b"%d" % status), *fields]
+        self.sendHTTP(lambda: self.http.send_headers(streamID, answer, True))
+        self._turnAway(streamID, codes.NO_ERROR)
+
+    # As an applicant.
+
+    def whenAbandoned(self, call: Callable[[SessionAborted], None]) -> None:
+        self._applying.onAbandoned = call
+
+    def accept(
+        self, status: int, fields: Fields, subprotocol: str | None, dialect: Dialect | None
+    ) -> SessionCarrier:
+        fields = [
+            (b":status", b"%d" % status),
+            (b"sec-webtransport-http3-draft", b"draft02"),
+            *fields,
+        ]
+        if subprotocol is not None:
+            fields.append((wt.CHOSEN, wt.formatNames([subprotocol])))
+        self.sendHTTP(lambda: self.http.send_headers(self._applying.streamID, fields))
+        return self._applying
+
+    def refuse(self, status: int, fields: Fields) -> None:
+        self._answer(self._applying.streamID, status, fields)
+        self._applying.release(None, None)
+
+    # The end.
+
+    def goAway(self) -> None:
+        """Its session's drain capsule says all that GOAWAY would."""
+        self._leaving = True
+        if self.session is None:
+            self.close()
+
+    def sessionGone(self) -> None:
+        super().sessionGone()
+        if self._leaving:
+            self.close()
+
+    def fail(self, code: int, error: SessionAborted) -> None:
+        if not self.closed:
+            self._gate.journal.connectionFailed(self.peer, error)
+        super().fail(code, error)
+
+    def gone(self, error: SessionAborted) -> None:
+        self._listener.forget(self)

@@ -1,0 +1,194 @@
+"""
+A WebTransport stream that is a QUIC stream.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from .._core.credit import ReceiveWindow
+from .._core.interfaces import Fields, StreamReader, StreamWriter
+from ..error import NotSupported
+from . import codes
+
+if TYPE_CHECKING:
+    from .connection import Connection
+    from .session import Session
+
+
+class Stream:
+    """
+    @ivar session: Set while the application may be told things.
+    @ivar early: What came before its session began.
+    """
+
+    reader: StreamReader
+    writer: StreamWriter
+
+    def __init__(
+        self,
+        connection: Connection,
+        streamID: int,
+        sessionID: int,
+        *,
+        theirHeader: int = 0,
+        ourHeader: int = 0,
+    ) -> None:
+        self._connection = connection
+        self._quic = connection.quic
+        self._ourHeader = ourHeader
+        self._window = ReceiveWindow(connection.limits.streamWindow)
+        self._window.received = self._window.consumed = theirHeader
+        self._resetCode: int | None = None
+        self._receiving = not (streamID & 2 and ourHeader)
+        self._stopped = self._released = False
+        self.id = streamID
+        self.sessionID = sessionID
+        self.session: Session | None = None
+        self.early: bytearray | None = bytearray() if theirHeader else None
+        self.sending = not (streamID & 2 and theirHeader)
+        self.priority = 0
+        self.queued = False
+        connection.sorter.streams[streamID] = self
+        self._quic.allowOn(streamID, 0)
+        self._quic.hold(streamID, True)
+
+    def _trace(self, what: str, detail: str) -> None:
+        if (trace := self._connection.trace) is not None:
+            trace(f"[{self.sessionID}] {what} stream={self.id} {detail}")
+
+    def takeEarly(self) -> bytes:
+        early, self.early = bytes(self.early or b""), None
+        self._connection.sorter.holdEarly(-len(early))
+        return early
+
+    def catchUp(self, early: bytes) -> None:
+        """Tell the application what happened before it knew of the stream."""
+        if early:
+            self.reader.dataReceived(early)
+        if self._resetCode is not None:
+            self.reader.resetReceived(codes.fromWire(self._resetCode))
+        elif not self._receiving:
+            self.reader.finReceived()
+        if not self.id & 2 and (code := self._quic.resetCode(self.id)) is not None:
+            self.stopReceived(code)
+
+    def drop(self, code: int) -> None:
+        """End both halves, and tell the application nothing."""
+        self.session = None
+        self.takeEarly()
+        if self.sending:
+            self.sending = False
+            self._quic.reset_stream(self.id, code)
+        self._stop(code)
+        self.release()
+
+    # What QUIC says.
+
+    def dataReceived(self, data: bytes, end: bool) -> None:
+        connection = self._connection
+        if connection.trace is not None:
+            self._trace("< STREAM", f"bytes={len(data)}{' FIN' * end}")
+        self._receiving = not end
+        if not (self._stopped or self._released):
+            self._window.received += len(data)
+            connection.unread += len(data)
+        if self.early is not None:
+            if connection.sorter.holdEarly(len(data)):
+                self.early += data
+            else:
+                self.drop(codes.BUFFERED_STREAM_REJECTED)
+        elif self.session is not None and not self._stopped:
+            if data:
+                self.reader.dataReceived(data)
+            if end:
+                self.reader.finReceived()
+        if end:
+            self._retire()
+
+    def resetReceived(self, code: int) -> None:
+        self._trace("< RESET_STREAM", f"code={code:#x}")
+        self._receiving, self._resetCode = False, code
+        if self.session is not None:
+            if code == codes.SESSION_GONE:
+                self.session.expectEnd()
+            else:
+                self.reader.resetReceived(codes.fromWire(code))
+        self._retire()
+
+    def stopReceived(self, code: int) -> None:
+        self._trace("< STOP_SENDING", f"code={code:#x}")
+        self.sending = False
+        if self.session is not None:
+            if code == codes.SESSION_GONE:
+                self.session.expectEnd()
+            else:
+                self.writer.stopReceived(codes.fromWire(code))
+
+    # As a carrier.
+
+    def wake(self) -> None:
+        if self.session is not None:
+            self.session.schedule(self)
+
+    def send(self, room: int) -> int:
+        """Hand QUIC what it has credit for, and return how much that was."""
+        outbox = self.writer.outbox
+        size = max(0, min(room, outbox.size, self._quic.creditOn(self.id)))
+        fin = self.writer.finishing and size == outbox.size
+        if size or fin:
+            if self._connection.trace is not None:
+                self._trace("> STREAM", f"bytes={size}{' FIN' * fin}")
+            self.sending = not fin
+            self._quic.send_stream_data(self.id, outbox.take(size), fin)
+            self.writer.sent(size, fin)
+        return size
+
+    def consumed(self, size: int) -> None:
+        if self._released:
+            return
+        window, connection = self._window, self._connection
+        window.consumed += size
+        connection.unread -= size
+        if self._receiving and not self._stopped and window.halfUsed():
+            cap = connection.limits.maxStreamWindow
+            connection.window.size += window.tune(
+                connection.clock.seconds(), cap, connection.budget
+            )
+            window.grant()
+            self._quic.allowOn(self.id, window.limit)
+        connection.flushSoon()
+
+    def reset(self, code: int) -> None:
+        if self.sending:
+            self.sending = False
+            self._trace("> RESET_STREAM", f"code={codes.toWire(code):#x}")
+            self._quic.resetKeeping(self.id, codes.toWire(code), self._ourHeader)
+            self._connection.flushSoon()
+
+    def stop(self, code: int) -> None:
+        self._stop(codes.toWire(code))
+
+    def _stop(self, code: int) -> None:
+        if self._receiving and not self._stopped:
+            self._stopped = True
+            self._trace("> STOP_SENDING", f"code={code:#x}")
+            self._quic.stop_stream(self.id, code)
+            self._connection.flushSoon()
+
+    def respond(self, status: int, fields: Fields) -> None:
+        raise NotSupported("QUIC streams have no headers")
+
+    def release(self) -> None:
+        if not self._released:
+            self._released = True
+            connection, window = self._connection, self._window
+            connection.unread -= window.received - window.consumed
+            connection.window.size -= window.shrink(connection.budget)
+            self._quic.hold(self.id, False)
+            connection.flushSoon()
+            self._retire()
+
+    def _retire(self) -> None:
+        if self._released and not self._receiving:
+            self._connection.sorter.streams.pop(self.id, None)
