@@ -517,16 +517,18 @@ class Endings(Harness):
 
     def test_closeDeadline(self):
         """A close that the peer holds up fails in time, and the peer sees no clean end."""
-        client, server = self.start()
-        near, far = self.streams(client, server)
-        near.write(BIG)
-        near.finish()
-        closing = client.close()
-        self.net.advance(9)
-        self.assertNoResult(closing)
-        self.assertEqual(self.fails(error.LimitExceeded, closing, within=2).limit, "closeTimeout")
-        self.fails(error.SessionAborted, server.whenClosed())
-        self.fails(error.SessionAborted, far.readAll(len(BIG)))
+        for step in (1, -1):
+            closer, other = self.start()[::step]
+            near, far = self.streams(closer, other)
+            near.write(BIG)
+            near.finish()
+            closing = closer.close()
+            self.net.advance(9)
+            self.assertNoResult(closing)
+            late = self.fails(error.LimitExceeded, closing, within=2)
+            self.assertEqual(late.limit, "closeTimeout")
+            self.fails(error.SessionAborted, other.whenClosed())
+            self.fails(error.SessionAborted, far.readAll(len(BIG)))
 
     def test_nothingHangs(self):
         """However a session ends, every waiter fails, and so do later calls."""

@@ -12,6 +12,7 @@ from ._reconnect import ReconnectingSessionService
 from ._relay.forward import ForwardingFactory
 from ._relay.proxy import ProxyFactory
 from ._server.factory import WebTransportServerFactory
+from ._server.metrics import MetricsResource
 from ._server.service import WebTransportService
 from ._session.factory import SessionFactory
 from ._session.request import SessionRequest
@@ -27,6 +28,7 @@ __all__ = [
     "Features",
     "ForwardingFactory",
     "Limits",
+    "MetricsResource",
     "ProxyFactory",
     "ReconnectingSessionService",
     "ServerCertificate",

@@ -9,16 +9,18 @@ import socket
 from dataclasses import fields
 from typing import Any
 
-from twisted.application.service import IService
+from twisted.application import strports
+from twisted.application.service import IService, MultiService
 from twisted.internet.endpoints import quoteStringArgument
 from twisted.internet.error import CannotListenError
 from twisted.logger import Logger
-from twisted.web.server import Site
+from twisted.web.resource import Resource
 from twisted.web.static import File
 
 from .._core.limits import Limits, optionFor
 from .._http3 import requireHTTP3
 from .._server.factory import WebTransportServerFactory
+from .._server.metrics import MetricsResource
 from .._server.service import WebTransportService, bringsTLS
 from .._tls.certificate import ServerCertificate
 from .._tls.trust import loadTrustRoot
@@ -26,11 +28,21 @@ from .._web.plain import BodylessSite
 from ..error import CertificateError, NotSupported
 from .arguments import openKeyLog
 from .options import Options
+from .page import EchoPage
 from .routes import buildRoutes
 
 __all__ = ["Options", "makeService"]
 
 _log = Logger(namespace="twisted_webtransport")
+
+
+class _BoundOnce(MultiService):
+    _bound = False
+
+    def privilegedStartService(self) -> None:
+        if not self._bound:
+            self._bound = True
+            super().privilegedStartService()  # type: ignore[no-untyped-call]
 
 
 def makeService(options: Options) -> IService:
@@ -41,7 +53,10 @@ def makeService(options: Options) -> IService:
     from twisted.internet import reactor
 
     try:
-        service = buildService(options, reactor)
+        service, server = _BoundOnce(), buildService(options, reactor)  # type: ignore[no-untyped-call]
+        server.setServiceParent(service)  # type: ignore[no-untyped-call]
+        if options["metrics"] is not None:
+            _metrics(options["metrics"], server.factory, reactor).setServiceParent(service)
         service.privilegedStartService()
     except CannotListenError as error:
         where = f"{error.interface or '*'} port {error.port}"
@@ -55,9 +70,14 @@ def makeService(options: Options) -> IService:
 def buildService(options: Options, reactor: Any) -> WebTransportService:
     limits = _limits(options)
     trace = _trace if options["trace"] else None
+    endpoints = _endpoints(options)
+    certificate = _certificate(options, endpoints)
+    root = _root(options, certificate)
     factory = WebTransportServerFactory(
         buildRoutes(options, reactor, limits, trace),
-        site=_site(options, limits, reactor),
+        site=None
+        if root is None
+        else BodylessSite(root, timeout=limits.idleTimeout, reactor=reactor),  # type: ignore[no-untyped-call]
         trace=trace,
         allowedOrigins=options["allow-origin"],
         dialect=options["dialect"],
@@ -65,8 +85,6 @@ def buildService(options: Options, reactor: Any) -> WebTransportService:
         limits=limits,
         reactor=reactor,
     )
-    endpoints = _endpoints(options)
-    certificate = _certificate(options, endpoints)
     if options["http3"]:
         requireHTTP3()
     try:
@@ -123,13 +141,24 @@ def _certificate(options: Options, endpoints: list[str]) -> ServerCertificate | 
     return ServerCertificate.development(**extras)
 
 
-def _site(options: Options, limits: Limits, reactor: Any) -> Site | None:
+def _root(options: Options, certificate: ServerCertificate | None) -> Resource | None:
     path = options["path"]
     if path is None:
-        return None
+        routed = any(options[each] for each in ("route", "forward", "proxy"))
+        return None if routed else EchoPage(certificate, options["http3"])
     if not os.path.isdir(path):
         raise ValueError(f"--path {path}: that is not a folder")
-    return BodylessSite(File(path), timeout=limits.idleTimeout, reactor=reactor)  # type: ignore[no-untyped-call]
+    return File(path)
+
+
+def _metrics(description: str, factory: WebTransportServerFactory, reactor: Any) -> IService:
+    site = BodylessSite(MetricsResource(factory), timeout=60, reactor=reactor)  # type: ignore[no-untyped-call]
+    if description.isdigit():
+        description = f"tcp:{description}:interface=127.0.0.1"
+    try:
+        return strports.service(description, site, reactor)
+    except Exception as error:
+        raise ValueError(f"--metrics {description}: {error}") from None
 
 
 def _trace(line: str) -> None:

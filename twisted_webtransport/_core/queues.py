@@ -5,7 +5,7 @@ Queues of bytes, of datagrams, and of streams waiting for their turn.
 from __future__ import annotations
 
 from collections import deque
-from heapq import heappop, heappush
+from heapq import heapify, heappop, heappush
 from typing import Generic, Protocol, TypeVar
 
 from .credit import Account
@@ -121,6 +121,13 @@ class Scheduler(Generic[_S]):
         item = heappop(self.waiting)[2]
         item.queued = False
         return item
+
+    def discard(self, item: _S) -> None:
+        """A peer that withholds credit decides how long the queue stands still."""
+        if item.queued:
+            item.queued = False
+            self.waiting[:] = [each for each in self.waiting if each[2] is not item]
+            heapify(self.waiting)
 
     def share(self, room: int) -> int:
         """How much of C{room} the item just popped may use."""

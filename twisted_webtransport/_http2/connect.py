@@ -37,7 +37,7 @@ class ConnectStream:
     @ivar onAbandoned: Called if the stream ends before there is a session.
     """
 
-    inUse = True
+    inUse = isTunnel = True
     choice: Choice
 
     def __init__(self, connection: Connection, streamID: int) -> None:

@@ -233,8 +233,11 @@ class Connection(Protocol):
         if not self.pulse.pingAcknowledged(event.ping_data):
             self.wasted()
 
-    def _onTrailers(self, event: object) -> None:
-        """Neither sessions nor twisted.web have a use for them."""
+    def _onTrailers(self, event: events.TrailersReceived) -> None:
+        """twisted.web has no use for them, and a CONNECT stream may not have them."""
+        if getattr(self.channels.get(event.stream_id), "isTunnel", False):
+            self.engine.forget(event.stream_id, ErrorCodes.PROTOCOL_ERROR)
+            self._onFault(StreamFault(event.stream_id, "HEADERS came on a CONNECT stream"))
 
     def _onGoAway(self, event: events.ConnectionTerminated) -> None:
         if event.error_code:
@@ -269,7 +272,11 @@ class Connection(Protocol):
         """Drop a stream, and reset it with C{code} if it is still open."""
         self.engine.forget(streamID, code)
         self.flushSoon()
-        if self.channels.pop(streamID, None) is not None and not self.closed:
+        channel: Any = self.channels.pop(streamID, None)
+        if channel is not None and not self.closed:
+            # A peer that withholds credit decides how long the queue stands still.
+            if channel in self._ready:
+                self._ready.remove(channel)
             self.usedAt = self.clock.seconds()
             if streamID % 2 == self.client:
                 self.ownStreams -= 1

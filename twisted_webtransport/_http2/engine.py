@@ -7,10 +7,12 @@ h2, mended for our use. Every private name of h2's that we touch is here.
  - h2 calls repr() on each frame, and scans all streams for each new one.
  - h2 has no header blocks in extension frames, nor streams that a server opens.
  - h2 keeps every unknown setting, and buffers a frame of any size.
+ - hpack grows its table to whatever size the peer offers.
 """
 
 from __future__ import annotations
 
+import re
 import struct
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -28,10 +30,11 @@ from h2.exceptions import (
 )
 from h2.frame_buffer import FrameBuffer
 from h2.settings import SettingCodes, Settings
-from h2.stream import H2Stream, StreamClosedBy
-from hpack import HPACKError, OversizedHeaderListError
+from h2.stream import H2Stream, StreamClosedBy, StreamState
+from hpack import Encoder, HPACKError, OversizedHeaderListError
 from hyperframe.exceptions import InvalidPaddingError
 from hyperframe.frame import (
+    AltSvcFrame,
     DataFrame,
     ExtensionFrame,
     Frame,
@@ -39,6 +42,7 @@ from hyperframe.frame import (
     HeadersFrame,
     RstStreamFrame,
     SettingsFrame,
+    WindowUpdateFrame,
 )
 
 from .._core import dialects
@@ -54,6 +58,8 @@ from .frames import (
 _PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 _STANDARD_SETTINGS = frozenset(SettingCodes)
 _SETTING = struct.Struct("!HL")
+_STATUS = re.compile(rb"(?!101)[1-9]\d\d")
+_UNKNOWN_FRAME = 0xFF
 
 
 def errorName(code: int) -> str:
@@ -86,6 +92,20 @@ class StreamRequested(Event):
     headers: Fields
 
 
+class _Encoder(Encoder):
+    """Its table only shrinks, so one update says all that the peer must hear."""
+
+    @property
+    def header_table_size(self) -> int:
+        return self.header_table.maxsize
+
+    @header_table_size.setter
+    def header_table_size(self, value: int) -> None:
+        if value < self.header_table.maxsize:
+            self.header_table.maxsize = value
+            self.table_size_changes = [value]
+
+
 class _Frames(FrameBuffer):
     wtheaders = False
 
@@ -96,7 +116,20 @@ class _Frames(FrameBuffer):
     def __next__(self) -> Frame:
         if len(self._data) >= 3:
             self._validate_frame_length(int.from_bytes(self._data[:3], "big"))
+        if len(self._data) >= 9:
+            self._mend(self._data)
         return super().__next__()
+
+    def _mend(self, data: bytearray) -> None:
+        kind, hasBody = data[3], len(data) > 9 and any(data[:3])
+        if kind in (WindowUpdateFrame.type, GoAwayFrame.type) and hasBody:
+            # hyperframe takes the reserved bit for part of the number.
+            data[9] &= 0x7F
+        elif kind == AltSvcFrame.type:
+            # We do not use this extension, so its faults must not matter.
+            data[3] = _UNKNOWN_FRAME
+        elif kind == SettingsFrame.type and data[4] & 1 and hasBody:
+            raise ConnectionFault(ErrorCodes.FRAME_SIZE_ERROR, "a SETTINGS ACK has a body")
 
     def _update_header_buffer(self, f: Frame | None) -> Frame | None:
         if self.wtheaders and isinstance(f, ExtensionFrame) and f.type == WTHeadersFrame.type:
@@ -126,6 +159,7 @@ class Engine(H2Connection):
         super().__init__(H2Configuration(client_side=client, validate_outbound_headers=False))
         standard = {SettingCodes(k): v for k, v in settings.items() if k in _STANDARD_SETTINGS}
         self.local_settings = Settings(client=client, initial_values=standard)
+        self.encoder = _Encoder()
         self.max_inbound_frame_size = self.local_settings.max_frame_size
         self.decoder.max_header_list_size = standard[SettingCodes.MAX_HEADER_LIST_SIZE]
         self.incoming_buffer = self._frames = _Frames(not client, self.decoder.max_header_list_size)
@@ -185,6 +219,9 @@ class Engine(H2Connection):
 
     def _noteSettings(self, frame: SettingsFrame) -> None:
         self.greeted = True
+        if self.config.client_side and frame.settings.get(SettingCodes.ENABLE_PUSH):
+            # h2 4.3 lets this through.
+            raise ProtocolError("the server turned push on")
         switches = [dialects.ENABLE_CONNECT]
         if self._frames.wtheaders:
             switches.append(dialects.ENABLE_WTHEADERS)
@@ -200,6 +237,9 @@ class Engine(H2Connection):
         if self._stream_id_is_outbound(streamID):
             return streamID > self.highest_outbound_stream_id
         return streamID > self.highest_inbound_stream_id
+
+    def peerHasEnded(self, streamID: int) -> bool:
+        return self.streams[streamID].state_machine.state is StreamState.HALF_CLOSED_REMOTE
 
     def mayHaveReset(self, streamID: int) -> bool:
         """Whether frames for this stream could have crossed a reset of ours."""
@@ -287,6 +327,8 @@ class Engine(H2Connection):
         try:
             if "PRIORITY" in frame.flags and frame.depends_on == streamID:
                 raise ProtocolError("the stream depends on itself")
+            if any(name == b":status" and not _STATUS.fullmatch(x) for name, x in fields):
+                raise ProtocolError(":status is not a status of HTTP/2")
             events = stream.receive_headers(fields, ends, None)[1]
             if expected is None and not stream.state_machine.client:
                 expected = stream._expected_content_length

@@ -30,7 +30,7 @@ class WTHeadersConnectStream(ConnectStream):
     def __init__(self, connection: Connection, streamID: int, authority: str) -> None:
         super().__init__(connection, streamID)
         self._authority = authority.encode("latin-1")
-        self._ready: Scheduler[WTStream] = Scheduler()
+        self.ready: Scheduler[WTStream] = Scheduler()
         self.streams: dict[WTStream, None] = {}
 
     def resetCode(self, error: SessionAborted) -> int:
@@ -100,11 +100,11 @@ class WTHeadersConnectStream(ConnectStream):
         super().goingAway()
 
     def schedule(self, stream: WTStream) -> None:
-        self._ready.add(stream)
+        self.ready.add(stream)
         self.connection.wake(self)
 
     def pump(self) -> None:
-        room, ready, engine = QUANTUM, self._ready, self.connection.engine
+        room, ready, engine = QUANTUM, self.ready, self.connection.engine
         while ready.waiting and room > 0 and engine.outbound_flow_control_window > 0:
             room -= ready.pop().send(ready.share(room))
         if ready.waiting:

@@ -69,6 +69,7 @@ class WTStream:
         """Leave the connection, with a reset unless both ends have finished."""
         if not self._gone:
             self._gone = True
+            self._session.ready.discard(self)
             self._window.shrink(self._connection.budget)
             self._connection.remove(self.id, code)
             if self._released:
@@ -86,7 +87,8 @@ class WTStream:
         self.sendHeaders([(b":status", b"%d" % status), *own])
 
     def wake(self) -> None:
-        self._session.schedule(self)
+        if not self._gone:
+            self._session.schedule(self)
 
     def send(self, room: int) -> int:
         if self._gone or self._endSent:

@@ -143,6 +143,9 @@ class Session:
         self._ready.add(stream)
         self._connection.flushSoon()
 
+    def unschedule(self, stream: Stream) -> None:
+        self._ready.discard(stream)
+
     def pump(self) -> bool:
         """Feed QUIC a little, and say whether anything moved."""
         quic, moved = self._quic, False

@@ -182,6 +182,8 @@ class Stream:
     def release(self) -> None:
         if not self._released:
             self._released = True
+            if self.session is not None:
+                self.session.unschedule(self)
             connection, window = self._connection, self._window
             connection.unread -= window.received - window.consumed
             connection.window.size -= window.shrink(connection.budget)

@@ -340,6 +340,8 @@ class Driver:
 
     def abort(self, error: SessionAborted) -> None:
         if self.endReason is None:
+            # The carrier may say at once that it is released.
+            self._lost = error if self._flushing else None
             self.carrier.abort(error)
             self.ended(error)
 

@@ -101,6 +101,8 @@ def checkAnswer(request: SessionRequest, fields: Fields) -> None:
         raise ConnectFailed("request", f"the server answered with the status {text!r:.40}")
     if status >= 300:
         raise SessionRefused(status, toHeaders(fields))
+    if wt.joined(fields, b"content-length") is not None:
+        raise ConnectFailed("request", "the server accepted with a content-length")
     if chosen is not None and chosen not in request.subprotocols:
         raise ConnectFailed("request", f"the server chose {chosen!r:.80}, which was not on offer")
     request.responseCode, request.responseHeaders = status, toHeaders(fields)

@@ -120,13 +120,20 @@ class BodyStream:
             connection.wake(self)
         elif self.disconnecting:
             self.loseConnection()
+        self._topUp()
         self.producers.setFull(self.outbox.size > connection.limits.writeBuffer)
+
+    def _topUp(self) -> None:
+        # A peer that does not take its replies may not ask for more.
+        connection = self.connection
+        if self._reading and self.outbox.size <= connection.limits.writeBuffer:
+            connection.engine.topUp(self.streamID, connection.streamWindow)
 
     def dataReceived(self, data: bytes, flowLength: int) -> None:
         connection = self.connection
         connection.usedAt = connection.clock.seconds()
         if self._reading:
-            connection.engine.topUp(self.streamID, connection.streamWindow)
+            self._topUp()
             self.bodyReceived(data)
         else:
             self._held.append(data)

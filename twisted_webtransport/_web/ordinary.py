@@ -24,14 +24,27 @@ from .websocket import WebSocketTunnel
 _log = Logger(namespace="twisted_webtransport")
 # What twisted.web accepts in an HTTP/1.1 request line.
 _METHOD = re.compile(rb"[-!#$%&'*+.^_`|~\w]+")
-_TARGET = re.compile(rb"/[\x21-\x7e]*|\*")
+_PATH = re.compile(rb"/[\x21-\x7e]*")
+# RFC 3986's, without a user name.
+_SCHEME = re.compile(rb"[A-Za-z][-+.A-Za-z0-9]*")
+_AUTHORITY = re.compile(rb"[-\w.~%!$&'()*+,;=:\[\]]+")
+
+
+def _isWellFormed(method: bytes, path: bytes, fields: Fields) -> bool:
+    authority = joined(fields, b":authority") or joined(fields, b"host") or b""
+    return bool(
+        _METHOD.fullmatch(method)
+        and (_PATH.fullmatch(path) or (method, path) == (b"OPTIONS", b"*"))
+        and _SCHEME.fullmatch(joined(fields, b":scheme") or b"")
+        and _AUTHORITY.fullmatch(authority)
+    )
 
 
 def serve(site: Site, connection: ServerConnection, streamID: int, fields: Fields) -> None:
     method, path = joined(fields, b":method") or b"", joined(fields, b":path") or b""
     if method == b"CONNECT" and joined(fields, b":protocol") != b"websocket":
         connection.answer(streamID, 501, [])
-    elif not (_METHOD.fullmatch(method) and _TARGET.fullmatch(path)):
+    elif not _isWellFormed(method, path, fields):
         connection.answer(streamID, 400, [])
     elif method == b"CONNECT":
         WebSocketTunnel(connection, streamID).begin(site, path, fields)
@@ -60,7 +73,8 @@ class RequestChannel(BodyStream, WebChannel):
     def begin(self, fields: Fields) -> None:
         stated = joined(fields, b"content-length") or b""
         length = int(stated) if stated.isdigit() else None
-        if length is None and self._method in (b"GET", b"HEAD"):
+        if self.connection.engine.peerHasEnded(self.streamID):
+            # Spares a temporary file. A body of unknown length needs one.
             length = 0
         with _log.failuresHandled("building a request failed") as operation:
             self._request = self.newRequest(

@@ -42,7 +42,7 @@ def _passedOn(fields: Fields) -> Fields:
 
 class WebSocketTunnel(BodyStream, SharedSocket):
     negotiatedProtocol = b"http/1.1"
-    inUse = True
+    inUse = isTunnel = True
 
     def __init__(self, connection: ServerConnection, streamID: int) -> None:
         super().__init__(connection, streamID)

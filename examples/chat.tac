@@ -1,0 +1,48 @@
+"""
+The chat with its page: twistd -ny examples/chat.tac, and open https://localhost:4433/
+
+Chrome and Firefox pages need HTTP/3, so this needs the http3 extra.
+"""
+
+import os
+import sys
+from pathlib import Path
+
+from twisted.application.service import Application
+from twisted.web.resource import Resource
+from twisted.web.server import Request, Site
+from twisted.web.static import File
+
+from twisted_webtransport import (
+    ServerCertificate,
+    WebTransportResource,
+    WebTransportServerFactory,
+    WebTransportService,
+)
+
+here = Path(__file__).absolute().parent
+sys.path.insert(0, str(here))
+
+from chat import ChatFactory  # noqa: E402
+
+certificate = ServerCertificate.development()
+
+
+class Hash(Resource):
+    def render_GET(self, request: Request) -> bytes:
+        request.setHeader("cache-control", "no-store")
+        return certificate.hash
+
+
+root = Resource()
+root.putChild(b"", File(here / "chat.html"))
+root.putChild(b"hash", Hash())
+root.putChild(b"chat", WebTransportResource(ChatFactory()))
+
+application = Application("chat")
+WebTransportService(
+    WebTransportServerFactory(site=Site(root)),
+    os.environ.get("LISTEN", r"tcp6:4433:interface=\:\:"),
+    certificate,
+    http3=True,
+).setServiceParent(application)

@@ -1,0 +1,38 @@
+"""
+The page at C{/} of a server that was given nothing else to serve.
+"""
+
+from __future__ import annotations
+
+import json
+from importlib.resources import files
+
+from twisted.web.server import Request
+
+from .._tls.certificate import ServerCertificate
+from .._web.plain import Signpost
+
+_POLICY = (
+    b"default-src 'none'; connect-src 'self'; img-src data:; "
+    b"script-src 'unsafe-inline'; style-src 'unsafe-inline'"
+)
+
+
+class EchoPage(Signpost):
+    def __init__(self, certificate: ServerCertificate | None, http3: bool) -> None:
+        super().__init__("/echo".__eq__)
+        self._certificate = certificate
+        self._http3 = http3
+        self._html = files(__package__).joinpath("page.html").read_bytes()
+
+    def render(self, request: Request) -> bytes:
+        if request.path != b"/" or request.method not in (b"GET", b"HEAD"):
+            return super().render(request)
+        certificate = self._certificate
+        digest = certificate.hash.hex() if certificate and certificate._isDevelopment else None
+        request.setHeader(b"content-type", b"text/html; charset=utf-8")
+        request.setHeader(b"content-security-policy", _POLICY)
+        # The hash changes with each start.
+        request.setHeader(b"cache-control", b"no-store")
+        server = json.dumps({"hash": digest, "http3": self._http3})
+        return self._html.replace(b"SERVER_FACTS", server.encode())

@@ -1,0 +1,79 @@
+"""
+Prometheus metrics, which need the C{metrics} extra.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+from twisted.web.resource import Resource
+from twisted.web.server import Request
+
+from .._session.journal import trafficOf
+from ..error import NotSupported
+from .factory import WebTransportServerFactory
+
+# The journal's name for each counter: ours, its label and its meaning.
+_COUNTERS = {
+    "session-started": ("sessions_started", "dialect", "Sessions accepted."),
+    "session-ended": ("sessions_ended", "outcome", "Sessions closed or aborted."),
+    "session-refused": ("sessions_refused", "status", "Requests refused."),
+    "connection-failed": ("connection_errors", None, "Connections ended for a peer's fault."),
+    "limit": ("limits_reached", "limit", "Times that a limit was applied."),
+    "stream-bytes": ("stream_bytes", "direction", "Bytes on streams."),
+    "streams": ("streams", "direction", "Streams opened."),
+    "datagrams": ("datagrams", "direction", "Datagrams delivered or queued."),
+    "datagrams-dropped": ("datagrams_dropped", "direction", "Datagrams dropped."),
+}
+
+
+class MetricsResource(Resource):
+    """
+    A server's figures in Prometheus's format. Serve it on a private port, or
+    register it as a collector with a registry of your own.
+    """
+
+    isLeaf = True
+
+    def __init__(self, factory: WebTransportServerFactory) -> None:
+        super().__init__()  # type: ignore[no-untyped-call]
+        try:
+            from prometheus_client import CollectorRegistry, ProcessCollector
+        except ImportError:
+            raise NotSupported(
+                "metrics need prometheus-client: install twisted-webtransport[metrics]"
+            ) from None
+        self._factory = factory
+        self._registry: Any = CollectorRegistry()
+        self._registry.register(self)
+        ProcessCollector(registry=self._registry)
+
+    def collect(self) -> Iterator[Any]:
+        from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+        gate = self._factory._gate
+        counts = Counter(gate.journal.counts)
+        for driver in gate.sessions:
+            counts.update(trafficOf(driver))
+        for kind, (name, label, meaning) in _COUNTERS.items():
+            family = CounterMetricFamily(f"webtransport_{name}", meaning, labels=[label or "kind"])
+            for (each, value), count in sorted(counts.items()):
+                if each == kind:
+                    family.add_metric([value] if label else [], count)
+            yield family
+        for name, meaning, level in (
+            ("connections", "Connections open.", len(self._factory._census.members)),
+            ("sessions", "Sessions open.", len(gate.sessions)),
+            ("open_streams", "Streams open.", sum(len(each.streams) for each in gate.sessions)),
+            ("buffered_bytes", "Bytes held.", sum(each.account.held for each in gate.sessions)),
+            ("draining", "1 during shutdown.", int(gate.draining)),
+        ):
+            yield GaugeMetricFamily(f"webtransport_{name}", meaning, value=level)
+
+    def render_GET(self, request: Request) -> bytes:
+        from prometheus_client import generate_latest
+
+        request.setHeader(b"content-type", b"text/plain; version=0.0.4; charset=utf-8")
+        return generate_latest(self._registry)
