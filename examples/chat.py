@@ -13,6 +13,7 @@ import os
 from collections import defaultdict
 from typing import Any
 
+from twisted.internet.endpoints import HostnameEndpoint
 from twisted.internet.interfaces import IPushProducer
 from twisted.protocols.basic import LineOnlyReceiver
 from zope.interface import implementer
@@ -57,7 +58,7 @@ class RedisRooms(Rooms):
 
         subscriber = txredisapi.SubscriberFactory()
         subscriber.protocol = Subscriber
-        reactor.connectTCP(host, port, subscriber)
+        subscriber.startConnecting(HostnameEndpoint(reactor, host, port))
         self.redis = txredisapi.lazyConnection(host, port)
 
     def publish(self, event: dict[str, str]) -> None:

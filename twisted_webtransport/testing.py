@@ -157,13 +157,13 @@ class Pair:
 
     def hold(self, *, toServer: bool = True, toClient: bool = True) -> None:
         """Stop delivering. The sender feels back-pressure, as from TCP."""
-        self._ends[0].held, self._ends[1].held = toServer, toClient
+        for end, held in zip(self._ends, (toServer, toClient), strict=True):
+            end.held = held
+            end.sendSoon()
 
     def release(self) -> None:
         """Deliver what was held, and go on delivering."""
-        for end in self._ends:
-            end.held = False
-            end.sendSoon()
+        self.hold(toServer=False, toClient=False)
         self._loopback.flush()
 
     def starveCredit(self) -> None:

@@ -18,8 +18,9 @@ let stream = await session.createBidirectionalStream()
 send(stream.writable, encode('both ways'))
 seen.bidirectional = await text(stream.readable)
 
+const incoming = session.incomingUnidirectionalStreams.getReader()
 send(await session.createUnidirectionalStream(), encode('one way'))
-seen.unidirectional = await text(await next(session.incomingUnidirectionalStreams))
+seen.unidirectional = await text((await incoming.read()).value)
 
 seen.greeting = await text((await next(session.incomingBidirectionalStreams)).readable)
 
@@ -35,9 +36,9 @@ let timer = repeat('gram')
 seen.datagram = new TextDecoder().decode(await next(session.datagrams.readable))
 clearInterval(timer)
 
-stream = await session.createBidirectionalStream()
-await stream.writable.getWriter().write(encode('x'))
-const reader = stream.readable.getReader()
+// On a bidirectional stream, Firefox reports a reset without its code.
+await (await session.createUnidirectionalStream()).getWriter().write(encode('x'))
+const reader = (await incoming.read()).value.getReader()
 await reader.read()
 timer = repeat('reset')
 seen.reset = await reader.read().catch((error) => error.streamErrorCode)

@@ -34,9 +34,9 @@ class Obliging(EchoSession):
         stream.write(b"from the server")
         stream.finish()
 
-    def bidirectionalStreamReceived(self, stream):
-        self.latest = stream
-        return super().bidirectionalStreamReceived(stream)
+    async def openUnidirectionalStream(self):
+        self.latest = await super().openUnidirectionalStream()
+        return self.latest
 
     def datagramReceived(self, data):
         if data == b"reset":

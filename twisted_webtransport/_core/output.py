@@ -135,8 +135,9 @@ class Output:
         return b"".join(pieces), progress
 
     def last(self) -> bytes:
-        """What is owed before a close: resets, stops and queued datagrams."""
-        return b"".join(self._control + self._datagrams.take(self._datagrams.size))
+        """Take what is owed before a close: resets, stops and queued datagrams."""
+        control, self._control = self._control, []
+        return b"".join(control + self._datagrams.take(self._datagrams.size))
 
     def _grants(self, pieces: list[bytes], now: float) -> None:
         if self._owed:

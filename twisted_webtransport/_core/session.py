@@ -92,6 +92,7 @@ class CapsuleSession:
             stream.sending, stream.receiving = False, RESET
             self.output.forget(stream)
         self.streams.clear()
+        self.output.last()
         self._current = None
 
     # The life of a stream.
@@ -209,7 +210,7 @@ class CapsuleSession:
             else:
                 self.output.consumed(None, len(data))
         if last and stream is not None and not self._over:
-            stream.begun = True
+            stream.begun, self._current = True, None
             if self._currentEnds:
                 if self.guess.unsure and stream.receiving is OPEN:
                     self.guess.doubt(stream)

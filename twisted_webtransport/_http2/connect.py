@@ -265,6 +265,8 @@ class ConnectStream:
             self.release(ErrorCodes.CANCEL, None if sent else error)
         else:
             self.release(self.resetCode(error), None)
+            if isinstance(error, (ProtocolViolation, LimitExceeded)):
+                self.connection.wasted()
         if (abandoned := self.onAbandoned) is not None:
             self.onAbandoned = None
             abandoned(error)

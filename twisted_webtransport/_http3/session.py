@@ -304,6 +304,7 @@ class Session:
         if self._deadline is not None and self._deadline.active():
             self._deadline.cancel()
         self.account.close()
+        self._datagrams.take(self._datagrams.size)
         if code is not None:
             connection.terminate(self.streamID, code)
         connection.sorter.dropAll(self.streamID)

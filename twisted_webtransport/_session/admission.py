@@ -24,6 +24,7 @@ from ..error import LimitExceeded, SessionAborted, SessionRefused
 from .driver import Driver
 from .factory import SessionFactory
 from .journal import Journal
+from .leftovers import Leftovers
 from .request import SessionRequest, toFields
 from .session import WebTransportSession
 
@@ -82,6 +83,9 @@ class Gate:
     draining: bool = False
     # For the testing kit, which wants even a session that ends at once.
     onSession: Callable[[Driver], None] | None = None
+
+    def __post_init__(self) -> None:
+        self.leftovers = Leftovers(self.limits.connectionBuffer)
 
     def admit(self, request: SessionRequest, applicant: Applicant) -> None:
         if self.origins.admits(request.origin, request.authority):
@@ -198,6 +202,7 @@ class _Admission:
 
 def _sessionEnded(result: object, gate: Gate, driver: Driver) -> None:
     del gate.sessions[driver]
+    gate.leftovers.add(driver)
     if driver.endReason is not None:
         gate.journal.ended(driver, driver.endReason)
     if driver.request._witness is not None:

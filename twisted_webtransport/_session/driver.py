@@ -26,6 +26,7 @@ from ..error import (
     StreamStopped,
 )
 from .backlog import Backlog
+from .reader import Reader
 from .request import SessionRequest, toFields
 from .session import CloseInfo, SessionStatistics, WebTransportSession
 from .stream import WebTransportStream
@@ -54,6 +55,7 @@ class Driver:
     """
 
     __slots__ = (
+        "__weakref__",
         "_closed",
         "_datagramWaiters",
         "_datagrams",
@@ -63,6 +65,7 @@ class Driver:
         "_endedAt",
         "_flushing",
         "_handling",
+        "_leftovers",
         "_lost",
         "_released",
         "_startedAt",
@@ -125,6 +128,7 @@ class Driver:
         self._released: Once[None] = Once(OptionalDeferred)
         self._flushing: dict[Writer, None] = {}
         self._deadline: IDelayedCall | None = None
+        self._leftovers: list[Reader] = []
         self._lost: SessionEnded | None = None
         carrier.attach(self)
 
@@ -358,6 +362,7 @@ class Driver:
         streams, self.streams = self.streams, {}
         for stream in streams:
             stream._fail(reason)
+        self._leftovers = [s._reader for s in streams if s._reader and s._reader.inbox.size]
         for backlog in self.backlogs:
             backlog.end(reason)
         self._datagramWaiters.fire(reason)
@@ -367,6 +372,15 @@ class Driver:
             self._closed.fire(CloseInfo(reason.code, reason.reason, reason.byPeer))
         else:
             self._closed.fire(reason)
+
+    def unread(self) -> int:
+        """Bytes that the application can still take from an ended session."""
+        return self._datagrams.size + sum(each.inbox.size for each in self._leftovers)
+
+    def discardUnread(self, error: SessionAborted) -> None:
+        self.droppedIncoming += len(self._datagrams.take(self._datagrams.size))
+        for reader in self._leftovers:
+            reader.discard(error)
 
     def released(self, error: SessionAborted | None) -> None:
         self._released.fire(self._lost or error)

@@ -1,0 +1,70 @@
+"""
+An HTTP/3 client that is aioquic's own, with none of our mending.
+"""
+
+from collections import defaultdict
+
+from aioquic.h3.connection import H3Connection
+from aioquic.h3.events import HeadersReceived
+from aioquic.quic import events
+from aioquic.quic.configuration import QuicConfiguration
+from aioquic.quic.connection import QuicConnection
+
+from .raw import CONNECT
+
+SERVER = ("127.0.0.1", 443)
+
+
+class RawQuic:
+    def __init__(self, net, **options):
+        self.net = net
+        settings = {"alpn_protocols": ["h3"], "verify_mode": 0, "max_datagram_frame_size": 65536}
+        self.quic = QuicConnection(configuration=QuicConfiguration(**{**settings, **options}))
+        self.http = H3Connection(self.quic, enable_webtransport=True)
+        self.data, self.packets, self.datagrams = defaultdict(bytes), [], []
+        self.statuses, self.resets, self.stops, self.ended = {}, {}, {}, set()
+        self.port = net._udp.connect(SERVER, self)
+        self.quic.connect(SERVER, net.clock.seconds())
+        self.settle()
+
+    @property
+    def closeCode(self):
+        return self.quic._close_event and self.quic._close_event.error_code
+
+    def datagramReceived(self, data, address):
+        self.packets.append(data)
+        self.quic.receive_datagram(data, SERVER, self.net.clock.seconds())
+        while event := self.quic.next_event():
+            if isinstance(event, events.StreamDataReceived):
+                self.data[event.stream_id] += event.data
+                self.ended.update([event.stream_id] * event.end_stream)
+            elif isinstance(event, (events.StreamReset, events.StopSendingReceived)):
+                kind = self.resets if isinstance(event, events.StreamReset) else self.stops
+                kind[event.stream_id] = event.error_code
+            elif isinstance(event, events.DatagramFrameReceived):
+                self.datagrams.append(event.data)
+            if getattr(event, "stream_id", None) in (*self.statuses, 3, 7, 11):
+                for each in self.http.handle_event(event):
+                    if isinstance(each, HeadersReceived):
+                        self.statuses[each.stream_id] = int(each.headers[0][1])
+
+    def settle(self, rounds=8):
+        """Exchange packets until both ends are quiet."""
+        quiet = 0
+        while quiet < rounds:
+            packets = self.quic.datagrams_to_send(self.net.clock.seconds())
+            for data, _ in packets:
+                self.port.write(data)
+            quiet = 0 if packets else quiet + 1
+            self.net.advance(0.002)
+
+    def connect(self, streamID=0, **pseudo):
+        fields = {**CONNECT, **{f":{name}": value for name, value in pseudo.items()}}
+        self.statuses[streamID] = None
+        self.http.send_headers(streamID, [(k.encode(), v.encode()) for k, v in fields.items() if v])
+        self.settle()
+        return self.statuses[streamID]
+
+    def send(self, streamID, data, end=False):
+        self.quic.send_stream_data(streamID, data, end)
+        self.settle()

@@ -1,0 +1,111 @@
+"""
+The public names, the direction of imports, and our use of libraries' private names.
+"""
+
+import ast
+import inspect
+from pathlib import Path
+
+from aioquic.h3.connection import H3Connection
+from aioquic.quic import connection, recovery, stream
+from aioquic.tls import Context
+from h2.connection import H2Connection
+from h2.frame_buffer import FrameBuffer
+from h2.stream import H2Stream
+from OpenSSL import SSL, _util
+from twisted.trial.unittest import SynchronousTestCase
+from twisted.web.http import Request
+
+import twisted_webtransport
+from twisted_webtransport import error, testing
+
+PACKAGE = Path(twisted_webtransport.__file__).parent
+MODULES = {str(p.relative_to(PACKAGE)): ast.parse(p.read_text()) for p in PACKAGE.rglob("*.py")}
+
+
+def privateNames(tree):
+    """Those that it mentions, and those that it assigns or defines."""
+    used, made = set(), set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute):
+            (made if isinstance(node.ctx, ast.Store) else used).add(node.attr)
+        elif isinstance(node, (ast.FunctionDef, ast.AsyncFunctionDef)):
+            made.add(node.name)
+    return [
+        {n for n in each if n.startswith("_") and not n.endswith("__")} for each in (used, made)
+    ]
+
+
+def namesIn(*things):
+    trees = (ast.parse(inspect.getsource(each)) for each in things)
+    return {name for tree in trees for names in privateNames(tree) for name in names}
+
+
+# For each module that may use a library's private names: the library, and the
+# names that we assign or override, which a rename would not otherwise break.
+BORROWED = {
+    "_http2/engine.py": (
+        (H2Connection, FrameBuffer, H2Stream),
+        {"_data_to_send", "_update_header_buffer"},
+    ),
+    "_http3/engine.py": (
+        (connection, recovery, stream, Context, H3Connection),
+        {
+            "_get_local_settings",
+            "_initialize",
+            "_local_max_data_window",
+            "_request_client_certificate",
+            "_update_traffic_key",
+        },
+    ),
+    "_tls/transport.py": ((SSL.Connection,), set()),
+    "_web/requests.py": ((Request,), {"_respondToBadRequestAndDisconnect"}),
+}
+
+
+class PrivateNames(SynchronousTestCase):
+    def test_onlyInOnePlace(self):
+        """Every other private name that we use is one that we made."""
+        ours = {
+            n
+            for path, tree in MODULES.items()
+            if path not in BORROWED
+            for n in privateNames(tree)[1]
+        }
+        for path, tree in MODULES.items():
+            if path not in BORROWED:
+                self.assertEqual(privateNames(tree)[0] - ours, set(), path)
+
+    def test_librariesStillHaveThem(self):
+        for path, (library, assigned) in BORROWED.items():
+            used, made = privateNames(MODULES[path])
+            self.assertLessEqual(assigned, made, path)
+            self.assertEqual(((used - made) | assigned) - namesIn(*library), set(), path)
+        self.assertTrue(callable(_util.lib.SSL_get_extms_support))
+
+
+class Layers(SynchronousTestCase):
+    def test_coreHasNoIO(self):
+        """The core imports no Twisted, no clock and no other layer."""
+        for path, tree in MODULES.items():
+            for node in ast.walk(tree) if path.startswith("_core/") else ():
+                if isinstance(node, ast.ImportFrom) and node.level == 2:
+                    self.assertEqual(node.module, "error", path)
+                elif isinstance(node, (ast.Import, ast.ImportFrom)):
+                    name = getattr(node, "module", None) or node.names[0].name
+                    self.assertNotIn(name.split(".")[0], ("twisted", "time", "socket", "h2"), path)
+
+    def test_referenceIsComplete(self):
+        """Each public name, and each public member of a class, is in the reference."""
+        text = (PACKAGE.parent / "docs/api.md").read_text()
+        # Limits have a page of their own; the rest are Twisted's own interfaces.
+        inherited = set(twisted_webtransport.Limits.__annotations__) | {
+            *("isLeaf", "noisy", "render", "render_GET", "acceptableProtocols", "buildProtocol"),
+            *("startFactory", "stopFactory", "serverConnectionForTLS"),
+        }
+        for module in (twisted_webtransport, error, testing):
+            for name in module.__all__:
+                thing = getattr(module, name)
+                members = {*vars(thing), *vars(thing).get("__annotations__", ())} - inherited
+                for each in (name, *(m for m in members if not m.startswith("_"))):
+                    self.assertRegex(text, rf"`[^`]*\b{each}\b", f"{name}.{each}")
