@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 from twisted.internet.address import IPv4Address
 from twisted.internet.defer import Deferred, succeed
 from twisted.internet.error import ConnectionLost
-from twisted.internet.interfaces import IAddress, IProtocolFactory, IStreamClientEndpoint
+from twisted.internet.interfaces import IProtocolFactory, IStreamClientEndpoint
 from twisted.internet.task import Clock
 from twisted.protocols.tls import TLSMemoryBIOFactory
 from twisted.python.failure import Failure
@@ -62,14 +62,9 @@ class Loopback:
         self._links: list[MemoryTransport] = []
         listener = self.factory._http3Listener(self._certificate) if http3 else None
         self._udp = MemoryUDP(self.clock, latency, listener)
-        self._accepted: dict[IAddress, WebTransportSession] = {}
-        self.factory._gate.onSession = self._noteSession
         if (site := options.get("site")) is not None:
             site.reactor = self.clock
         self.factory.doStart()  # type: ignore[no-untyped-call]
-
-    def _noteSession(self, driver: Driver) -> None:
-        self._accepted[driver.request.peer] = driver.session
 
     def client(self, **options: Any) -> WebTransportClient:
         """A client that trusts this server, and reaches it at any URL."""
@@ -94,11 +89,16 @@ class Loopback:
         forClient, forRequest = splitOptions(options)
         url = f"https://localhost{path}"
         connecting = self.client(**forClient).connect(url, session, **forRequest)
-        # The client has deadlines of its own.
-        client = self.run(connecting, within=3600)
+        accepted: list[Driver] = []
+        self.factory._gate.onSession = accepted.append
+        try:
+            # The client has deadlines of its own.
+            client = self.run(connecting, within=3600)
+        finally:
+            self.factory._gate.onSession = None
         links: list[Any] = [*self._links, *self._udp.links]
         link = next(x for x in links if x.getHost() == client.request.host)
-        server = self._accepted.pop(client.request.host)
+        server = next(x.session for x in accepted if x.request.peer == client.request.host)
         return Pair(self, client, server, link)
 
     def run(self, awaitable: Awaitable[_T], *, within: float = 1.0) -> _T:

@@ -35,8 +35,6 @@ _STEPS = {"dns": 3, "tcp": 3, "quic": 3, "tls": 4, "certificate": 4}
 
 def main(argv: Sequence[str] | None = None) -> None:
     arguments = parser().parse_args(argv)
-    # Dying of the signal drops the connection, so the peer sees no clean end.
-    signal.signal(signal.SIGINT, lambda *_: os._exit(130))
     react(_run, [arguments])
 
 
@@ -46,7 +44,9 @@ def _complain(status: int, message: object) -> SystemExit:
 
 
 async def _run(reactor: Any, arguments: Namespace) -> None:
-    reactor.callWhenRunning(signal.signal, signal.SIGTERM, signal.SIG_DFL)
+    # Dying of a signal drops the connection, so the peer sees no clean end.
+    for each in (signal.SIGINT, signal.SIGTERM):
+        reactor.callWhenRunning(signal.signal, each, signal.SIG_DFL)
     try:
         client = buildClient(reactor, arguments)
         connecting = client.connect(arguments.url, **requestOptions(arguments))

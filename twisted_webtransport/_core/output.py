@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from . import capsules
 from .capsules import controlCapsule, streamHeader
 from .credit import Account, Budget, ReceiveWindow, SendCredit
+from .interfaces import StreamWriter
 from .queues import DatagramQueue, Scheduler
 from .streams import OPEN, CapsuleStream
 from .varint import encode
@@ -17,8 +18,8 @@ from .varint import encode
 if TYPE_CHECKING:
     from .session import CapsuleSession
 
-# A stream, how many of its bytes went out, and whether its FIN did.
-Progress = list[tuple[CapsuleStream, int, bool]]
+# A writer, how many of its bytes went out, and whether its FIN did.
+Progress = list[tuple[StreamWriter, int, bool]]
 
 
 class Output:
@@ -180,7 +181,7 @@ class Output:
             self._requeue(stream, pieces)
         if size or fin:
             self.spoke = True
-            progress.append((stream, size, fin))
+            progress.append((stream.writer, size, fin))
         return size
 
     def _requeue(self, stream: CapsuleStream, pieces: list[bytes]) -> None:

@@ -88,6 +88,8 @@ class DatagramQueue:
             size += len(taken[-1])
             if size >= room:
                 break
+        if not items:
+            self._items = None
         cost = size + DATAGRAM_OVERHEAD * len(taken)
         self.size -= cost
         self._account.charge(-cost)

@@ -160,6 +160,7 @@ class CapsuleSession:
         if stream.released and not expecting and stream.id in self.streams:
             del self.streams[stream.id]
             self.output.forget(stream)
+            stream.detach()
             if not stream.ours:
                 incoming = self.counts[bool(stream.id & 2)].incoming
                 incoming.consumed += 1

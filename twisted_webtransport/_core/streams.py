@@ -93,6 +93,10 @@ class CapsuleStream:
     def respond(self, status: int, fields: Fields) -> None:
         raise NotSupported("capsule streams have no headers")
 
+    def detach(self) -> None:
+        """Without a cycle, a finished stream is no work for the garbage collector."""
+        self.reader = self.writer = None  # type: ignore[assignment]
+
     def release(self) -> None:
         self.released = True
         self._session.retire(self)

@@ -29,7 +29,9 @@ def decode(data: bytes, start: int) -> tuple[int, int]:
         return first, start + 1
     if first < 0x80:
         return (first & 0x3F) << 8 | data[start + 1], start + 2
-    end, mask = (start + 4, 0x3FFF_FFFF) if first < 0xC0 else (start + 8, MAX_VARINT)
-    if end > len(data):
-        raise IndexError(end)
-    return int.from_bytes(data[start:end], "big") & mask, end
+    if first < 0xC0:
+        high = (first & 0x3F) << 24 | data[start + 1] << 16
+        return high | data[start + 2] << 8 | data[start + 3], start + 4
+    if start + 8 > len(data):
+        raise IndexError(start + 8)
+    return int.from_bytes(data[start : start + 8], "big") & MAX_VARINT, start + 8

@@ -168,5 +168,5 @@ class CapsuleConnectStream(ConnectStream):
         elif self._unsent or output.pending or progress is None:
             self.wake()
         # Last, because writers that resume can do anything.
-        for stream, size, fin in progress or ():
-            stream.writer.sent(size, fin)
+        for writer, size, fin in progress or ():
+            writer.sent(size, fin)

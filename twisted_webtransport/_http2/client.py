@@ -66,7 +66,7 @@ class ClientConnection(Connection):
             self.close()
             return
         # Say which dialect we will speak, now that we know.
-        if late := [s for s in self.choice.dialect.clientSignals if s not in self.settings]:
+        if late := set(self.choice.dialect.clientSignals) - set(self.dialect.clientSignals):
             self.engine.sendSettings(dict.fromkeys(late, 1))
         onReady()
 

@@ -23,9 +23,9 @@ from .._core.dialects import Dialect
 from .._core.interfaces import Fields
 from .._core.limits import Limits
 from .._core.negotiation import advertise
-from .._tls.transport import describeFailure
+from .._tls.transport import describeFailure, writeNow
 from ..error import LimitExceeded, ProtocolViolation, SessionAborted
-from .engine import Engine, StreamFault, StreamRequested, errorName
+from .engine import Engine, PlainData, StreamFault, StreamRequested, errorName
 from .frames import WTHEADERS_STREAM_ERROR
 from .pulse import Pulse
 from .slots import Slots
@@ -34,6 +34,7 @@ from .slots import Slots
 QUANTUM = 65536
 # Replies that may pile up for a peer that is not reading.
 _MOST_UNREAD = 1 << 20
+_RECORD = 16384
 _DEFAULT_WINDOW = 65535
 
 
@@ -77,6 +78,37 @@ class Connection(Protocol):
     @ivar streamWindow: The window that each HTTP/2 stream starts with.
     """
 
+    __slots__ = (
+        "_busy",
+        "_closeCall",
+        "_flushCall",
+        "_greeted",
+        "_idleFrames",
+        "_ready",
+        "_records",
+        "_unread",
+        "budget",
+        "channels",
+        "client",
+        "clock",
+        "closed",
+        "dialect",
+        "engine",
+        "lastStreamID",
+        "limits",
+        "maxConcurrent",
+        "ownStreams",
+        "patience",
+        "paused",
+        "peerGoingAway",
+        "pulse",
+        "sessions",
+        "slots",
+        "streamWindow",
+        "trace",
+        "usedAt",
+        "wideWindow",
+    )
     transport: Any
     pulse: Pulse
 
@@ -106,16 +138,17 @@ class Connection(Protocol):
         self.streamWindow = max(limits.streamWindow, _DEFAULT_WINDOW)
         self.wideWindow = max(limits.connectionBuffer, 2 * self.streamWindow)
         self.maxConcurrent = limits.maxStreams + (0 if client else limits.maxSessions)
-        self.settings: dict[int, int] = {
+        settings: dict[int, int] = {
             **({SettingCodes.ENABLE_PUSH: 0} if client else {}),
             SettingCodes.MAX_CONCURRENT_STREAMS: self.maxConcurrent,
             SettingCodes.INITIAL_WINDOW_SIZE: self.streamWindow,
             SettingCodes.MAX_HEADER_LIST_SIZE: limits.maxHeaderSize,
             **advertise(dialect, client, limits),
         }
-        self.engine = Engine(client, self.settings, self.wideWindow)
+        self.engine = Engine(client, settings, self.wideWindow)
         self._idleFrames = Allowance(limits.maxIdleFrames, 10.0)
         self._ready: list[Sender] = []
+        self._records: list[bytes] = []
         self._busy = self._greeted = False
         self._unread = 0
         self._flushCall: IDelayedCall | None = None
@@ -149,6 +182,18 @@ class Connection(Protocol):
         self._write()
 
     def dataReceived(self, data: bytes) -> None:
+        # TLS gives us a record at a time. After a full one more is likely, and
+        # a few together cost the layers above no more than one.
+        records = self._records
+        if len(data) == _RECORD and len(records) < 3:
+            records.append(data)
+            self.flushSoon()
+        else:
+            self._receive(data)
+
+    def _receive(self, data: bytes) -> None:
+        if self._records:
+            data, self._records = b"".join([*self._records, data]), []
         if self.closed:
             return
         self.pulse.heardAt = self.clock.seconds()
@@ -188,6 +233,10 @@ class Connection(Protocol):
     def _onResponse(self, event: events.ResponseReceived) -> None:
         if channel := self.channels.get(event.stream_id):
             channel.responseReceived(event.headers)
+
+    def _onPlainData(self, event: PlainData) -> None:
+        if channel := self.channels.get(event.stream_id):
+            channel.dataReceived(event.data, len(event.data))
 
     def _onData(self, event: events.DataReceived) -> None:
         if channel := self.channels.get(event.stream_id):
@@ -302,7 +351,10 @@ class Connection(Protocol):
 
     def _flushLater(self) -> None:
         self._flushCall = None
-        self._flush()
+        if self._records:
+            self._receive(b"")
+        else:
+            self._flush()
 
     def _flush(self) -> None:
         if self._busy or self.closed:
@@ -333,7 +385,7 @@ class Connection(Protocol):
         if self._unread > _MOST_UNREAD:
             self.abort(SessionAborted("the peer asks for replies, and does not read them"))
         elif data:
-            self.transport.write(data)
+            writeNow(self.transport, data)
 
     def pauseProducing(self) -> None:
         self.paused = True
@@ -383,7 +435,7 @@ class Connection(Protocol):
 
     def _shutDown(self, error: SessionAborted) -> None:
         if not self.closed:
-            self.transport.write(self.engine.data_to_send())
+            writeNow(self.transport, self.engine.data_to_send())
             abort = self.transport.abortConnection
             self._closeCall = self.clock.callLater(self.limits.closeTimeout, abort)
             self._end(error)
@@ -403,6 +455,8 @@ class Connection(Protocol):
                 channel.lost(error)
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
+        if self._records:
+            self._receive(b"")
         if self._closeCall is not None and self._closeCall.active():
             self._closeCall.cancel()
         if not self.closed:
@@ -410,6 +464,7 @@ class Connection(Protocol):
 
 
 _HANDLERS: dict[type, Callable[[Connection, Any], None]] = {
+    PlainData: Connection._onPlainData,
     events.DataReceived: Connection._onData,
     events.RequestReceived: Connection._onRequest,
     events.ResponseReceived: Connection._onResponse,

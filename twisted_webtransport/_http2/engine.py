@@ -5,6 +5,7 @@ h2, mended for our use. Every private name of h2's that we touch is here.
  - h2 takes any GOAWAY for the end of the connection.
  - h2 ends the connection for faults that concern one stream.
  - h2 calls repr() on each frame, and scans all streams for each new one.
+ - h2 builds several objects for each DATA frame, which is most of a transfer's cost.
  - h2 has no header blocks in extension frames, nor streams that a server opens.
  - h2 keeps every unknown setting, and buffers a frame of any size.
  - hpack grows its table to whatever size the peer offers.
@@ -16,6 +17,7 @@ import re
 import struct
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from h2.config import H2Configuration
@@ -58,8 +60,17 @@ from .frames import (
 _PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 _STANDARD_SETTINGS = frozenset(SettingCodes)
 _SETTING = struct.Struct("!HL")
+# Length and type in one word, flags, and the stream.
+_FRAME_HEADER = struct.Struct("!LBL")
 _STATUS = re.compile(rb"(?!101)[1-9]\d\d")
+_SENDING = (StreamState.OPEN, StreamState.HALF_CLOSED_REMOTE)
 _UNKNOWN_FRAME = 0xFF
+
+# h2's own table, unbound, so that each connection need not have one.
+_RECEIVERS: dict[type, Any] = {
+    kind: method.__func__  # type: ignore[attr-defined]
+    for kind, method in H2Connection()._frame_dispatch_table.items()
+}
 
 
 def errorName(code: int) -> str:
@@ -84,12 +95,46 @@ class StreamFault(Event):
 
 
 @dataclass
+class PlainData(Event):
+    """The payloads of one or more DATA frames, none empty and none with a flag."""
+
+    stream_id: int
+    data: bytes
+
+
+@dataclass
 class StreamRequested(Event):
     """The peer has opened a stream with WTHEADERS."""
 
     stream_id: int
     connectID: int
     headers: Fields
+
+
+class _Values(list[int | None]):
+    __slots__ = ()
+
+    def popleft(self) -> int | None:
+        return self.pop(0)
+
+
+class _Settings(Settings):
+    """h2's deque for each setting would be a sixth of an idle connection's memory."""
+
+    def __init__(self, client: bool, values: dict[SettingCodes, int] | None = None) -> None:
+        super().__init__(client, values)
+        self._values: dict[Any, Any] = {k: _Values(v) for k, v in self._settings.items()}
+        self._settings = self._values
+
+    def __setitem__(self, key: SettingCodes | int, value: int) -> None:
+        self._values.setdefault(key, _Values([None]))
+        super().__setitem__(key, value)
+
+
+@lru_cache
+def _ownSettings(client: bool, settings: tuple[tuple[int, int], ...]) -> Settings:
+    """Ours never change, so connections can share them."""
+    return _Settings(client, {SettingCodes(k): v for k, v in settings if k in _STANDARD_SETTINGS})
 
 
 class _Encoder(Encoder):
@@ -114,14 +159,16 @@ class _Frames(FrameBuffer):
         self._maxHeaderSize = maxHeaderSize
 
     def __next__(self) -> Frame:
-        if len(self._data) >= 3:
-            self._validate_frame_length(int.from_bytes(self._data[:3], "big"))
-        if len(self._data) >= 9:
-            self._mend(self._data)
+        data = self._data
+        size = int.from_bytes(data[:3], "big")
+        self._validate_frame_length(size)
+        if len(data) < 9 + size:
+            raise StopIteration
+        self._mend(data, size > 0)
         return super().__next__()
 
-    def _mend(self, data: bytearray) -> None:
-        kind, hasBody = data[3], len(data) > 9 and any(data[:3])
+    def _mend(self, data: bytearray, hasBody: bool) -> None:
+        kind = data[3]
         if kind in (WindowUpdateFrame.type, GoAwayFrame.type) and hasBody:
             # hyperframe takes the reserved bit for part of the number.
             data[9] &= 0x7F
@@ -157,11 +204,12 @@ class Engine(H2Connection):
     def __init__(self, client: bool, settings: Mapping[int, int], window: int) -> None:
         # Our callers vet the fields: h2 would notice halfway through HPACK.
         super().__init__(H2Configuration(client_side=client, validate_outbound_headers=False))
-        standard = {SettingCodes(k): v for k, v in settings.items() if k in _STANDARD_SETTINGS}
-        self.local_settings = Settings(client=client, initial_values=standard)
+        self.local_settings = _ownSettings(client, tuple(settings.items()))
+        self.remote_settings = _Settings(not client)
         self.encoder = _Encoder()
+        del self._frame_dispatch_table
         self.max_inbound_frame_size = self.local_settings.max_frame_size
-        self.decoder.max_header_list_size = standard[SettingCodes.MAX_HEADER_LIST_SIZE]
+        self.decoder.max_header_list_size = settings[SettingCodes.MAX_HEADER_LIST_SIZE]
         self.incoming_buffer = self._frames = _Frames(not client, self.decoder.max_header_list_size)
         self.incoming_buffer.max_frame_size = self.max_inbound_frame_size
         self.peerSettings: dict[int, int] = {}
@@ -187,12 +235,54 @@ class Engine(H2Connection):
 
         @raise ProtocolError: For a connection error. No GOAWAY is sent.
         """
-        self.incoming_buffer.add_data(data)
+        frames = self._frames
+        frames.add_data(data)
         try:
-            for frame in self.incoming_buffer:
-                yield from self._receiveFrame(frame)
+            while len(frames._data) >= 3:
+                if (plain := self._receivePlainData()) is not None:
+                    yield plain
+                elif (frame := next(frames, None)) is not None:
+                    yield from self._receiveFrame(frame)
+                else:
+                    break
         except InvalidPaddingError:
             raise ProtocolError("a frame's padding is longer than the frame") from None
+
+    def _receivePlainData(self) -> PlainData | None:
+        """
+        Take a run of DATA frames that changes nothing but the windows. Any frame
+        that could be at fault is left for h2 to judge.
+        """
+        buffer = self._frames._data
+        if len(buffer) <= 9 or buffer[3] or self._frames._headers_buffer:
+            return None
+        streamID = int.from_bytes(buffer[5:9], "big")
+        stream = self.streams.get(streamID)
+        if stream is None or stream._expected_content_length is not None:
+            return None
+        machine = stream.state_machine
+        if machine.state is not StreamState.OPEN or not machine.headers_received:
+            return None
+        own, shared = stream._inbound_window_manager, self._inbound_flow_control_window_manager
+        room, most = min(own.current_window_size, shared.current_window_size), len(buffer)
+        pieces, at = [], 0
+        while at + 9 < most:
+            word, flags, owner = _FRAME_HEADER.unpack_from(buffer, at)
+            size, end = word >> 8, at + 9 + (word >> 8)
+            if word & 0xFF or flags or owner != streamID or end > most:
+                break
+            if not 0 < size <= room or size > self.max_inbound_frame_size:
+                break
+            pieces.append(buffer[at + 9 : end])
+            at, room = end, room - size
+        if not at:
+            return None
+        del buffer[:at]
+        data = b"".join(pieces)
+        own.current_window_size -= len(data)
+        shared.current_window_size -= len(data)
+        self._topUpConnection()
+        return PlainData(streamID, data)
 
     def _receiveFrame(self, frame: Frame) -> list[Event]:
         if isinstance(frame, SettingsFrame) and "ACK" not in frame.flags:
@@ -211,7 +301,7 @@ class Engine(H2Connection):
         elif isinstance(frame, RstStreamFrame) and self._isIdle(frame.stream_id):
             raise ProtocolError(f"RST_STREAM came for idle stream {frame.stream_id}")
         try:
-            frames, events = self._frame_dispatch_table[type(frame)](frame)
+            frames, events = _RECEIVERS[type(frame)](self, frame)
         except StreamClosedError as error:
             raise ProtocolError(f"an unexpected frame came for stream {error.stream_id}") from None
         self._prepare_for_sending(frames)
@@ -378,10 +468,18 @@ class Engine(H2Connection):
 
     def sendData(self, streamID: int, data: bytes) -> None:
         """Send no more than C{sendWindow}, in as many frames as it takes."""
-        if self._live(streamID):
-            step = self.max_outbound_frame_size
-            for start in range(0, len(data), step):
-                self.send_data(streamID, data[start : start + step])
+        stream = self.streams.get(streamID)
+        if not data or stream is None or stream.state_machine.state not in _SENDING:
+            return
+        stream.outbound_flow_control_window -= len(data)
+        self.outbound_flow_control_window -= len(data)
+        if min(stream.outbound_flow_control_window, self.outbound_flow_control_window) < 0:
+            raise FlowControlError(f"{len(data)} bytes are over the window of stream {streamID}")
+        step = self.max_outbound_frame_size
+        for start in range(0, len(data), step):
+            piece = data[start : start + step]
+            self._data_to_send += _FRAME_HEADER.pack(len(piece) << 8, 0, streamID)
+            self._data_to_send += piece
 
     def sendEnd(self, streamID: int) -> None:
         if self._live(streamID):
@@ -394,7 +492,7 @@ class Engine(H2Connection):
     def topUp(self, streamID: int, size: int) -> None:
         """Restore a stream's window to C{size} once half of that is gone."""
         if (stream := self.streams.get(streamID)) is not None:
-            window = stream.inbound_flow_control_window
+            window = stream._inbound_window_manager.current_window_size
             if 2 * window <= size:
                 self.widen(streamID, size - window)
 

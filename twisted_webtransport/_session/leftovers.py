@@ -31,9 +31,7 @@ class Leftovers:
     def _trim(self) -> None:
         sizes = {driver: driver.unread() for driver in self._drivers}
         self._atMost = sum(sizes.values())
-        error = LimitExceeded(
-            "connectionBuffer", "it was still unread long after its session ended"
-        )
+        error = LimitExceeded("connectionBuffer", "it was left unread after its session ended")
         for driver, size in sizes.items():
             # Going down to half keeps this scan rare.
             if not size or 2 * self._atMost > self._limit:

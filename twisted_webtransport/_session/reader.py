@@ -7,12 +7,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from twisted.internet.defer import Deferred, fail, succeed
+from twisted.internet.defer import Deferred, fail
 
 from .._core.interfaces import StreamCarrier
 from .._core.queues import ByteQueue
 from ..error import DialectMismatch, IncompleteRead, ReadLimitExceeded, StreamReset
-from .waiting import settle
+from .waiting import fired, settle
 
 if TYPE_CHECKING:
     from .driver import Driver
@@ -36,7 +36,6 @@ class Reader:
         "_onDone",
         "_size",
         "_waiter",
-        "done",
         "error",
         "finished",
         "inbox",
@@ -45,12 +44,12 @@ class Reader:
     def __init__(self, driver: Driver, carrier: StreamCarrier, onDone: Callable[[], None]) -> None:
         self._driver = driver
         self._carrier = carrier
-        self._onDone = onDone
+        self._onDone: Callable[[], None] | None = onDone
         self._waiter: Deferred[bytes] | None = None
         self._attempt: Attempt = Reader.some
         self._size = self._credited = 0
         self.inbox = ByteQueue()
-        self.finished = self.done = False
+        self.finished = False
         self.error: Exception | None = None
 
     def read(self, attempt: Attempt, size: int) -> Deferred[bytes]:
@@ -61,7 +60,7 @@ class Reader:
             self._attempt, self._size = attempt, size
             self._waiter = Deferred(self._cancel)
             return self._waiter
-        return fail(outcome) if isinstance(outcome, Exception) else succeed(outcome)
+        return fail(outcome) if isinstance(outcome, Exception) else fired(outcome)
 
     def _cancel(self, waiter: Deferred[bytes]) -> None:
         self._waiter = None
@@ -105,9 +104,9 @@ class Reader:
             self._driver.grant(self._carrier, fresh)
 
     def _checkDone(self) -> None:
-        if (self.finished or self.error) and not self.inbox.size and not self.done:
-            self.done = True
-            self._onDone()
+        if (self.finished or self.error) and not self.inbox.size and self._onDone is not None:
+            onDone, self._onDone = self._onDone, None
+            onDone()
 
     def _changed(self) -> None:
         waiter = self._waiter

@@ -31,6 +31,13 @@ class OptionalDeferred(Deferred[_T]):
             self.addErrback(_ignoreOurs)
 
 
+def fired(result: _T) -> Deferred[_T]:
+    """What C{succeed} gives, without running an empty chain of callbacks."""
+    deferred: Deferred[_T] = Deferred()
+    deferred.called, deferred.result = True, result
+    return deferred
+
+
 def optionalFailure(error: Exception) -> Deferred[Any]:
     result: Deferred[Any] = OptionalDeferred()
     result.errback(error)

@@ -7,14 +7,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from twisted.internet.defer import Deferred, succeed
+from twisted.internet.defer import Deferred
 from twisted.web.http_headers import Headers
 
 from .._core.interfaces import Fields, StreamCarrier
 from .._core.queues import ByteQueue
 from ..error import StreamStopped
 from .request import toHeaders
-from .waiting import Once, OptionalDeferred, Waiters, optionalFailure
+from .waiting import Once, OptionalDeferred, Waiters, fired, optionalFailure
 
 if TYPE_CHECKING:
     from .driver import Driver
@@ -45,7 +45,7 @@ class Writer:
     def __init__(self, driver: Driver, carrier: StreamCarrier, onDone: Callable[[], None]) -> None:
         self._driver = driver
         self._carrier = carrier
-        self._onDone = onDone
+        self._onDone: Callable[[], None] | None = onDone
         self._charged = self.provoked = 0
         self._room: Waiters[None] | None = None
         self._done: Waiters[None] | None = None
@@ -65,7 +65,7 @@ class Writer:
             return optionalFailure(error)
         if data:
             self.queue(data)
-        return self.whenRoom() if self.full else succeed(None)
+        return self.whenRoom() if self.full else fired(None)
 
     def queue(self, data: bytes) -> None:
         self.outbox.append(data)
@@ -91,7 +91,7 @@ class Writer:
 
     def whenDone(self) -> Deferred[None]:
         if self.done:
-            return succeed(None) if self.error is None else optionalFailure(self.error)
+            return fired(None) if self.error is None else optionalFailure(self.error)
         if self._done is None:
             self._done = Waiters(OptionalDeferred)
         return self._done.add()
@@ -108,7 +108,9 @@ class Writer:
 
     def _end(self, error: Exception | None) -> None:
         self.done, self.error = True, error
-        self._onDone()
+        onDone, self._onDone = self._onDone, None
+        if onDone is not None:
+            onDone()
         for waiters in (self._room, self._done):
             if waiters is not None:
                 waiters.fire(error)

@@ -9,6 +9,7 @@ from typing import Any
 from OpenSSL import SSL
 from OpenSSL._util import lib
 from twisted.internet.ssl import Certificate
+from twisted.protocols.tls import BufferingTLSTransport, TLSMemoryBIOProtocol
 from twisted.python.failure import Failure
 
 EXPORTER_LABEL = b"EXPORTER-WebTransport"
@@ -17,6 +18,14 @@ EXPORTER_LABEL = b"EXPORTER-WebTransport"
 def tlsOf(transport: Any) -> SSL.Connection | None:
     handle = getattr(transport, "getHandle", lambda: None)()
     return handle if isinstance(handle, SSL.Connection) else None
+
+
+def writeNow(transport: Any, data: bytes) -> None:
+    """Twisted would gather writes for a turn of the reactor, as we already have."""
+    if type(transport) is BufferingTLSTransport:
+        TLSMemoryBIOProtocol.write(transport, data)
+    else:
+        transport.write(data)
 
 
 def whatTLSLacks(transport: Any) -> str | None:
