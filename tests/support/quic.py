@@ -16,8 +16,8 @@ SERVER = ("127.0.0.1", 443)
 
 
 class RawQuic:
-    def __init__(self, net, **options):
-        self.net = net
+    def __init__(self, net, rounds=8, **options):
+        self.net, self.rounds = net, rounds
         settings = {"alpn_protocols": ["h3"], "verify_mode": 0, "max_datagram_frame_size": 65536}
         self.quic = QuicConnection(configuration=QuicConfiguration(**{**settings, **options}))
         self.http = H3Connection(self.quic, enable_webtransport=True)
@@ -48,10 +48,10 @@ class RawQuic:
                     if isinstance(each, HeadersReceived):
                         self.statuses[each.stream_id] = int(each.headers[0][1])
 
-    def settle(self, rounds=8):
+    def settle(self):
         """Exchange packets until both ends are quiet."""
         quiet = 0
-        while quiet < rounds:
+        while quiet < self.rounds:
             packets = self.quic.datagrams_to_send(self.net.clock.seconds())
             for data, _ in packets:
                 self.port.write(data)

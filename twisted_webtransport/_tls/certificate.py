@@ -13,6 +13,7 @@ from ipaddress import ip_address
 from typing import Any
 
 from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
@@ -43,18 +44,29 @@ def readIdentity(certificateFile: Path, privateKeyFile: Path | None) -> Identity
     file = PEMFile(certificateFile)
     keyFile = file if privateKeyFile is None else PEMFile(privateKeyFile)
     rest, key = list(dict.fromkeys(file.certificates())), keyFile.privateKey()
-    leaves = [each for each in rest if each.public_key() == key.public_key()]
-    if not leaves:
+    try:
+        chain = _chainFor(key, rest)
+    # A certificate's fields are parsed only as they are used.
+    except (ValueError, TypeError, KeyError, UnsupportedAlgorithm):
+        raise CertificateError(f"a certificate in {file.name} is damaged") from None
+    if not chain:
         raise CertificateError(
             f"the key in {keyFile.name} does not match the certificate in {file.name}"
         )
+    return Identity(key, chain)
+
+
+def _chainFor(key: PrivateKeyTypes, rest: list[x509.Certificate]) -> list[x509.Certificate]:
+    leaves = [each for each in rest if each.public_key() == key.public_key()]
+    if not leaves:
+        return []
     # Files come in any order, and TLS wants each issuer after its subject.
     chain = [max(leaves, key=lambda each: each.not_valid_after_utc)]
     rest = [each for each in rest if each not in leaves]
     while issuer := next((each for each in rest if each.subject == chain[-1].issuer), None):
         rest.remove(issuer)
         chain.append(issuer)
-    return Identity(key, chain + rest)
+    return chain + rest
 
 
 class _Files:
