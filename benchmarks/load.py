@@ -185,5 +185,5 @@ def _finish(result: Any) -> None:
 
 if __name__ == "__main__":
     work = Deferred.fromCoroutine(globals()[sys.argv[1]](**json.loads(sys.argv[2])))
-    work.addTimeout(300, reactor).addBoth(_finish)
+    work.addTimeout(300 if sys.argv[1] == "idle" else 40, reactor).addBoth(_finish)
     reactor.run()

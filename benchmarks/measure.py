@@ -86,7 +86,7 @@ def ours(work: str, unit: str, scale: float = 1, **how: Any) -> list[Row]:
 
 
 WEBTRANSPORT = ("ours", "node", "webtransport-py")
-STREAMS = {**dict.fromkeys(WEBTRANSPORT, "stream"), "autobahn": "websocket", "tls": "tls"}
+STREAMS = {"ours": "stream", "node": "stream", "autobahn": "websocket", "tls": "tls"}
 DATAGRAMS = {**dict.fromkeys(WEBTRANSPORT, "datagrams"), "autobahn": "websocket"}
 QUIC = {"ours": "http3", "aioquic": "http3"}
 BULK = {"size": 65536, "inFlight": 16, "scale": 1 / 16}
@@ -97,6 +97,8 @@ BROADCAST = ("--route", "/echo=benchmarks.applications.Broadcast")
 ROWS = [
     *echoes("Bulk echo", "MiB", STREAMS, **BULK),
     *echoes("Round trips", "trips", STREAMS, **SMALL),
+    # It never grants a stream credit, so a stream must stay under the 1 MiB that we assume.
+    *echoes("Round trips", "trips", {"webtransport-py": "stream"}, messages=7000, **SMALL),
     *echoes("Datagrams", "messages", DATAGRAMS, size=64, inFlight=1000),
     *(Row("Short streams", name, "streams", by("shortStreams")) for name in WEBTRANSPORT),
     Row("Short streams", "web", "requests", h2load),
