@@ -77,7 +77,8 @@ def _report(session: WebTransportSession) -> None:
     request, certificate = session.request, session.request.peerCertificate
     facts = {"HTTP": session.httpVersion, **session._sessionDriver.carrier.describe()}
     if certificate is not None:
-        facts["certificate"] = "SHA-256 " + certificate.digest("sha256").decode().replace(":", "")
+        digest = certificate.digest("sha256").decode().replace(":", "").lower()
+        facts["certificate"] = f"SHA-256 {digest}"
     facts["status"] = str(request.responseCode)
     facts["dialect"] = f"{session.dialect} ({session.dialectReason})"
     facts["subprotocol"] = session.subprotocol or "none"

@@ -17,7 +17,7 @@ class Options(usage.Options):
     longdesc = "A WebTransport server. With no route of any kind, it serves an echo at /echo."
 
     optParameters = [
-        ["port", "p", None, "The port; 4433 unless --listen is given.", usage.portCoerce],
+        ["port", "p", None, "The port; 4433 unless --listen is given", usage.portCoerce],
         ["interface", "i", None, "The address for --port; all of them unless set."],
         ["certificate", "c", None, "A PEM certificate chain; a development one unless set."],
         ["privkey", "k", None, "Its PEM key, if that is in another file."],
