@@ -48,7 +48,8 @@ class Code(LiveCase):
                     if server is not None:
                         await server.stop()
                     words = shlex.split(command)[1:]
-                    words += ["--interface", "127.0.0.1"] * ("webtransport" in words)
+                    if "webtransport" in words:
+                        words += ["--interface", "127.0.0.1", "--port", ports["4433"]]
                     server = self.spawn(*TWISTD, "--pidfile=", *words, cwd=folder)
                     env["HASH"] = (await server.prints(r"SHA-256: (\w{64})"))[1]
                     self.assertRegex(server.text, f"(?s){pattern(expected)}")
