@@ -63,6 +63,22 @@ class Reconnecting(Case):
         self.net.advance(100)
         self.assertEqual(len(tries), 5)
 
+    def test_calledFromItsOwnWaiters(self):
+        """A coroutine that the service has just resumed can use the service again."""
+        service = self.service(EchoSession)
+
+        async def use():
+            first = await service.whenConnected()
+            self.assertIs(await service.whenConnected(), first)
+            await service.stopService()
+            service.startService()
+            second = await service.whenConnected()
+            await service.stopService()
+            await service.stopService()
+            return first, second
+
+        self.assertIsNot(*self.wait(use()))
+
     def test_endsAtOnce(self):
         """A session that ends as it starts is replaced too."""
         started = []

@@ -12,6 +12,7 @@ from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.error import ConnectionDone
 from twisted.internet.interfaces import IStreamClientEndpoint
 from twisted.internet.protocol import Factory, Protocol
+from twisted.internet.task import deferLater
 from twisted.logger import Logger
 from twisted.python.failure import Failure
 from zope.interface import implementer
@@ -45,11 +46,21 @@ class ReconnectingSessionService(ClientService):
         parseURL(url)
         endpoint = _Endpoint(url, lambda: client.connect(url, session, **options))
         factory = Factory.forProtocol(Protocol)
-        super().__init__(endpoint, factory, retryPolicy, client._dialer.clock)
+        self._turns = client._dialer.clock
+        super().__init__(endpoint, factory, retryPolicy, self._turns)
 
     def whenConnected(self, failAfterFailures: int | None = None) -> Deferred[Any]:
-        connected: Deferred[Any] = super().whenConnected(failAfterFailures)
+        connected = self._apart(super().whenConnected(failAfterFailures))
         return connected.addCallback(lambda protocol: protocol.transport.session)
+
+    def stopService(self) -> Deferred[None]:
+        return self._apart(super().stopService())
+
+    def _apart(self, waiter: Deferred[Any]) -> Deferred[Any]:
+        """ClientService fires waiters in mid-transition, when a call back into it would raise."""
+        if waiter.called:
+            return waiter
+        return waiter.addBoth(lambda result: deferLater(self._turns, 0, lambda: result))
 
 
 class _SessionAsTransport:
