@@ -37,7 +37,8 @@ class Loopback:
     A server, and the network that leads to it.
 
     @param sessions: As for L{WebTransportServerFactory}, which also gets the
-        other C{options}, such as C{site} and C{limits}.
+        other C{options}, such as C{site} and C{limits}. With no site either,
+        every path has plain sessions, for the test to drive.
     @param latency: Seconds that bytes take in each direction.
     @param http3: Whether the server hears UDP too. If not, those packets vanish.
     @ivar clock: The server's and the clients' reactor. Two loopbacks can share
@@ -55,6 +56,8 @@ class Loopback:
         http3: bool = False,
         **options: Any,
     ) -> None:
+        if sessions is None and options.get("site") is None:
+            sessions = WebTransportSession
         self.clock = clock or Clock()
         self.factory = WebTransportServerFactory(sessions, reactor=self.clock, **options)
         self._certificate = certificate or ServerCertificate.development()
