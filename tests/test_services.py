@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from twisted.application.service import MultiService
-from twisted.internet import endpoints, reactor
+from twisted.internet import reactor
 from twisted.internet.defer import CancelledError
 from twisted.internet.endpoints import TCP4ClientEndpoint
 from twisted.internet.error import CannotListenError
@@ -176,8 +176,6 @@ class Endpoints(LiveCase):
 
     async def test_sni(self):
         """A tls: endpoint picks the certificate by name."""
-        if not hasattr(endpoints, "wrapServerTLS"):
-            raise SkipTest("this Twisted has no tls: endpoint for servers")
         folder = Path(self.mktemp()).absolute()
         folder.mkdir()
         issued = {name: Issued(name) for name in ("a.example", "b.example")}

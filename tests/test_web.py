@@ -14,13 +14,13 @@ from twisted.cred.portal import Portal
 from twisted.internet import reactor
 from twisted.internet.error import ConnectionLost
 from twisted.python.threadpool import ThreadPool
-from twisted.trial.unittest import SkipTest
 from twisted.web.guard import BasicCredentialFactory, HTTPAuthSessionWrapper
 from twisted.web.http_headers import Headers
 from twisted.web.resource import IResource, Resource
 from twisted.web.server import NOT_DONE_YET, Site
 from twisted.web.static import Data, File
 from twisted.web.vhost import NameVirtualHost
+from twisted.web.websocket import WebSocketResource
 from twisted.web.wsgi import WSGIResource
 
 from twisted_webtransport import EchoSession, WebTransportResource, error
@@ -252,11 +252,6 @@ class WebSockets(Case):
 
 class TwistedWebSockets(WebSockets):
     def resource(self):
-        try:
-            from twisted.web.websocket import WebSocketResource
-        except ImportError:
-            raise SkipTest("this Twisted has no WebSocket resource") from None
-
         class Shouter:
             def __getattr__(self, name):
                 return lambda *args: None
