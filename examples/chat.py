@@ -16,6 +16,7 @@ from typing import Any
 from twisted.internet.endpoints import HostnameEndpoint
 from twisted.internet.interfaces import IPushProducer
 from twisted.protocols.basic import LineOnlyReceiver
+from twisted.python.failure import Failure
 from zope.interface import implementer
 
 from twisted_webtransport import (
@@ -42,6 +43,8 @@ class Rooms:
 class RedisRooms(Rooms):
     """Events go to Redis, and come back from there to every process."""
 
+    waiting = dropped = 0
+
     def __init__(self, host: str, port: int) -> None:
         import txredisapi
         from twisted.internet import reactor
@@ -62,7 +65,18 @@ class RedisRooms(Rooms):
         self.redis = txredisapi.lazyConnection(host, port)
 
     def publish(self, event: dict[str, str]) -> None:
-        self.redis.publish("chat", json.dumps(event))
+        if self.waiting >= 1000:
+            self.dropped += 1
+            return
+        self.waiting += 1
+        self.redis.publish("chat", json.dumps(event)).addBoth(self.published)
+
+    def published(self, result: object) -> None:
+        self.waiting -= 1
+        self.dropped += isinstance(result, Failure)
+        if self.dropped and not self.waiting:
+            print(f"{self.dropped} events may not have reached Redis.")
+            self.dropped = 0
 
 
 @implementer(IPushProducer)

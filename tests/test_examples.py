@@ -6,9 +6,14 @@ import hashlib
 import json
 import sys
 from base64 import b64encode
+from contextlib import redirect_stdout
+from io import StringIO
 from pathlib import Path
+from types import SimpleNamespace
 
-from examples.chat import ChatFactory
+from twisted.internet.defer import Deferred
+
+from examples.chat import ChatFactory, RedisRooms
 from examples.transfer import Uploads
 from twisted_webtransport import error
 
@@ -42,6 +47,18 @@ class InMemory(Case):
         self.fails(error.SessionAborted, deaf.session.whenClosed())
         self.assertNoResult(other.read())
         self.assertEqual([each.name for each in factory.rooms.members["r"]], ["b"])
+
+    def test_chatWithoutRedis(self):
+        """Only so many events wait for Redis, and those that are lost are counted."""
+        rooms, waiting, said = RedisRooms.__new__(RedisRooms), [], StringIO()
+        rooms.redis = SimpleNamespace(publish=lambda *_: waiting.append(Deferred()) or waiting[-1])
+        for _ in range(1005):
+            rooms.publish({})
+        with redirect_stdout(said):
+            waiting.pop().errback(ConnectionError())
+            for each in waiting:
+                each.callback(1)
+        self.assertEqual(said.getvalue(), "6 events may not have reached Redis.\n")
 
     def test_cutUpload(self):
         """An upload that is cut short leaves nothing."""
