@@ -10,9 +10,9 @@ from pathlib import Path
 from twisted_webtransport import EchoSession, WebTransportSession
 from twisted_webtransport._cli.progress import Progress
 
-from .behaviour import BIG, Harness
 from .support.case import Case
 from .support.certificates import Issued, saved
+from .support.harness import BIG, Harness
 from .support.processes import COMMAND, LiveCase, freePort, program
 
 

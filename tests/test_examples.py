@@ -17,9 +17,9 @@ from examples.chat import ChatFactory, RedisRooms
 from examples.transfer import Uploads
 from twisted_webtransport import error
 
-from .behaviour import BIG
 from .support.case import Case
 from .support.certificates import saved
+from .support.harness import BIG
 from .support.processes import COMMAND, ROOT, LiveCase, program
 
 

@@ -14,7 +14,7 @@ from twisted.internet.protocol import Factory
 
 from twisted_webtransport import ForwardingFactory, Limits, connect, error
 
-from .behaviour import BIG
+from .support.harness import BIG
 from .support.processes import LiveCase, freePort
 from .test_transport import HalfCloseable
 

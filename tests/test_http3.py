@@ -27,10 +27,10 @@ from twisted_webtransport._cli.tap import makeService
 from twisted_webtransport._http3 import codes
 from twisted_webtransport._http3.engine import export
 
-from .behaviour import BIG, SMALL, WINDOW, Harness
 from .support import wire as w
 from .support.case import Case
 from .support.certificates import Issued, saved
+from .support.harness import BIG, SMALL, WINDOW, Harness
 from .support.processes import COMMAND, LiveCase, freePort
 from .support.quic import RawQuic
 from .test_plugin import parsed

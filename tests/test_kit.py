@@ -4,8 +4,8 @@ The testing kit's controls.
 
 from twisted_webtransport import EchoSession, error
 
-from .behaviour import BIG, Harness
 from .support.case import Case
+from .support.harness import BIG, Harness
 
 
 class Controls(Harness, Case):

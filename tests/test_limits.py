@@ -17,9 +17,9 @@ from twisted.protocols.tls import TLSMemoryBIOFactory
 
 from twisted_webtransport import EchoSession, Limits, SessionFactory, WebTransportSession, error
 
-from .behaviour import Harness
 from .support import wire as w
 from .support.case import Case
+from .support.harness import Harness
 from .support.raw import CERTIFICATE, CONNECT, RawClient, link
 from .support.wire import S3B, S3C, capsule
 from .test_wtheaders import reset, wtheaders

@@ -26,9 +26,9 @@ from twisted_webtransport import (
     error,
 )
 
-from .behaviour import Harness
 from .support.case import Case
 from .support.certificates import Issued, saved
+from .support.harness import Harness
 from .support.processes import ROOT, TWISTD, LiveCase, freePort, program
 
 

@@ -4,7 +4,7 @@ The reverse proxy.
 
 import random
 
-from twisted.internet.defer import Deferred, fail
+from twisted.internet.defer import Deferred, DeferredQueue, fail
 from twisted.internet.error import ConnectionRefusedError
 from twisted.internet.task import Clock
 from twisted.web.http_headers import Headers
@@ -14,6 +14,7 @@ from twisted_webtransport import (
     EchoSession,
     Limits,
     ProxyFactory,
+    ServerCertificate,
     SessionFactory,
     WebTransportClient,
     WebTransportSession,
@@ -21,12 +22,12 @@ from twisted_webtransport import (
 )
 from twisted_webtransport.testing import Loopback
 
-from .behaviour import BIG, SMALL, WINDOW
 from .interop.puppet import NodePuppet
 from .support import wire as w
 from .support.case import Case
 from .support.certificates import Issued, saved
-from .support.processes import LiveCase
+from .support.harness import BIG, SMALL, WINDOW
+from .support.processes import COMMAND, LiveCase
 from .support.raw import CERTIFICATE, GET, RawClient, RawServer
 from .test_wtheaders import wtheaders
 
@@ -354,3 +355,28 @@ class Live(LiveCase):
             await peer.sees("fin", stream="big")
             self.assertTrue(peer.received["big"] == data)
             await server.prints(f"began in {dialect}")
+
+    async def test_killed(self):
+        """When the process on either side dies, the other's stream fails, with no FIN."""
+        issued, opened = Issued(), DeferredQueue()
+        key = saved(self, issued.pem, issued.keyPEM())
+
+        class Upstream(WebTransportSession):
+            def sessionStarted(self):
+                self.acceptBidirectionalStream().addCallback(opened.put)
+
+        here = self.listen(Upstream, certificate=ServerCertificate.fromFiles(key))
+        there = await self.twistd("-c", key)
+        routes = ["--proxy", f"/here={here}", "--proxy", f"/there={there.url}/echo"]
+        proxy = await self.twistd(*routes, "--proxy-ca", key)
+
+        client = self.spawn(*COMMAND, f"{proxy.url}/here", "--cert-hash", proxy.hash)
+        client.transport.write(b"part")
+        upstream = await opened.get()
+        downstream = await (await self.connect(f"{proxy.url}/there")).openBidirectionalStream()
+        downstream.write(b"part")
+        for stream, victim in ((upstream, client), (downstream, there)):
+            self.assertEqual(await stream.readExactly(4), b"part")
+            victim.signal("KILL")
+            await self.assertFailure(stream.read(), error.SessionAborted)
+        self.assertNotIn("Traceback", proxy.text)

@@ -21,8 +21,8 @@ from zope.interface.verify import verifyObject
 from examples.calculator import CalculatorSession, Sum, amp
 from twisted_webtransport import Limits, error
 
-from .behaviour import BIG, WINDOW, Harness
 from .support.case import Case
+from .support.harness import BIG, WINDOW, Harness
 
 
 class Recording(Protocol):

@@ -25,10 +25,10 @@ from twisted.web.wsgi import WSGIResource
 
 from twisted_webtransport import EchoSession, WebTransportResource, error
 
-from .behaviour import BIG, Harness
 from .support import wire as w
 from .support.case import Case
 from .support.certificates import saved
+from .support.harness import BIG, Harness
 from .support.processes import LiveCase, program
 from .support.raw import GET, RawClient, dial
 from .test_transport import Recording

@@ -130,11 +130,18 @@ class LiveCase(Watching, TestCase):
         process.transport.closeStdin()
         return process.ended()
 
-    def listen(self, sessions, endpoint="tcp:0:interface=127.0.0.1", http3=False, **options):
+    def listen(
+        self,
+        sessions,
+        endpoint="tcp:0:interface=127.0.0.1",
+        http3=False,
+        certificate=None,
+        **options,
+    ):
         """The URL of a server in this process."""
         options["limits"] = replace(options.get("limits", Limits()), drainTimeout=0)
         self.factory = WebTransportServerFactory(sessions, **options)
-        self.certificate = ServerCertificate.development()
+        self.certificate = certificate or ServerCertificate.development()
         service = WebTransportService(self.factory, endpoint, self.certificate, http3=http3)
         service.startService()
         self.addCleanup(self.turn)

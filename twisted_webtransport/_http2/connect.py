@@ -22,7 +22,7 @@ from ..error import (
     SessionClosed,
 )
 from .connection import Connection
-from .engine import errorName
+from .events import errorName
 
 
 class Unanswered(SessionAborted):

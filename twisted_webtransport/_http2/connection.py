@@ -25,7 +25,8 @@ from .._core.limits import Limits
 from .._core.negotiation import advertise
 from .._tls.transport import describeFailure, writeNow
 from ..error import LimitExceeded, ProtocolViolation, SessionAborted
-from .engine import Engine, PlainData, StreamFault, StreamRequested, errorName
+from .engine import Engine
+from .events import PlainData, StreamFault, StreamRequested, errorName
 from .frames import WTHEADERS_STREAM_ERROR
 from .pulse import Pulse
 from .slots import Slots

@@ -16,7 +16,6 @@ from __future__ import annotations
 import re
 import struct
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -49,8 +48,8 @@ from hyperframe.frame import (
 
 from .._core import dialects
 from .._core.interfaces import Fields
+from .events import ConnectionFault, PlainData, StreamFault, StreamRequested
 from .frames import (
-    ERROR_NAMES,
     WTHEADERS_STREAM_ERROR,
     WTHeadersFrame,
     buildWTHeaders,
@@ -71,44 +70,6 @@ _RECEIVERS: dict[type, Any] = {
     kind: method.__func__  # type: ignore[attr-defined]
     for kind, method in H2Connection()._frame_dispatch_table.items()
 }
-
-
-def errorName(code: int) -> str:
-    try:
-        return ErrorCodes(code).name
-    except ValueError:
-        return ERROR_NAMES.get(code, f"code {code:#x}")
-
-
-class ConnectionFault(ProtocolError):
-    def __init__(self, code: int, message: str) -> None:
-        super().__init__(message)
-        self.error_code = code  # type: ignore[assignment]
-
-
-@dataclass
-class StreamFault(Event):
-    """We have reset a stream, because the peer broke a rule on it."""
-
-    stream_id: int
-    message: str
-
-
-@dataclass
-class PlainData(Event):
-    """The payloads of one or more DATA frames, none empty and none with a flag."""
-
-    stream_id: int
-    data: bytes
-
-
-@dataclass
-class StreamRequested(Event):
-    """The peer has opened a stream with WTHEADERS."""
-
-    stream_id: int
-    connectID: int
-    headers: Fields
 
 
 class _Values(list[int | None]):

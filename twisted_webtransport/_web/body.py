@@ -14,7 +14,7 @@ from twisted.python.failure import Failure
 from .._core.interfaces import Fields
 from .._core.queues import ByteQueue
 from .._http2.connection import QUANTUM
-from .._http2.engine import errorName
+from .._http2.events import errorName
 from .._http2.server import ServerConnection
 from .._producers import ProducerSlot
 from ..error import SessionAborted

@@ -1,0 +1,13 @@
+"""
+What sessions and streams do, whatever carries them.
+"""
+
+from .datagrams import Datagrams
+from .endings import Endings
+from .flow import Flow
+from .handshakes import Handshakes
+from .streams import Streams
+
+
+class Behaviour(Handshakes, Streams, Flow, Datagrams, Endings):
+    lacks = ("streamHeaders",)
