@@ -59,13 +59,13 @@ def serve(dialect, pieces):
     with nothingLogged(), mock.patch.object(server, "whatTLSLacks", lambda transport: None):
         protocol.makeConnection(transport)
         protocol.dataReceived(w.PREFACE + w.settings(w.SAYS[dialect]) + request)
-        assert len(factory.sessions) == 1
+        assert len(factory.openSessions) == 1
         for piece in pieces:
             protocol.dataReceived(piece)
             clock.advance(0.1)
         protocol.connectionLost(Failure(ConnectionError()))
         clock.advance(0)
-    assert (factory.sessions, clock.getDelayedCalls()) == ([], [])
+    assert (factory.openSessions, clock.getDelayedCalls()) == ([], [])
 
 
 def split(data):
@@ -120,7 +120,7 @@ def http3(data):
             raw.settle()
         net.advance(80)
         net.factory.doStop()
-    assert (net.factory.sessions, net.clock.getDelayedCalls()) == ([], [])
+    assert (net.factory.openSessions, net.clock.getDelayedCalls()) == ([], [])
 
 
 def _seeds():

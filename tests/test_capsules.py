@@ -267,7 +267,7 @@ class Faults(Case):
             self.assertEqual(raw.connect(3), 200)
             raw.say(*capsules)
             self.assertAborted(raw, session, kind, text, code)
-            self.assertEqual(len(self.net.factory.sessions), 1)
+            self.assertEqual(len(self.net.factory.openSessions), 1)
 
     def test_malformed(self):
         """A capsule that does not fit its type ends that session alone."""

@@ -98,7 +98,7 @@ class Command(LiveCase):
 
         process = self.spawn(*COMMAND, self.listen(Resetter), "-k")
         await process.prints("part")
-        self.factory.sessions[0].datagramReceived(b"")
+        self.factory.openSessions[0].datagramReceived(b"")
         await process.ended()
         self.assertEqual(process.text, "partwebtransport: the stream was reset with code 9\n")
         self.assertEqual(process.status, 7)

@@ -46,7 +46,7 @@ class Rules(Case):
         ):
             raw = RawClient(self.serve(**options), UNSIGNED)
             raw.connect()
-            self.assertEqual(self.net.factory.sessions[0].dialect, "draft-16")
+            self.assertEqual(self.net.factory.openSessions[0].dialect, "draft-16")
 
 
 class WrongGuesses(Case):
@@ -87,7 +87,7 @@ class WrongGuesses(Case):
         for pin, data, likely in (("draft-14", S3C, "draft-16"), ("draft-16", S3B, "draft-14")):
             raw = RawClient(self.serve(dialect=pin), UNSIGNED)
             raw.connect()
-            (session,) = self.net.factory.sessions
+            (session,) = self.net.factory.openSessions
             raw.say(capsule(data, 0, b"one "), capsule(data, 0, b"two"))
             stream = self.wait(session.acceptBidirectionalStream())
             self.assertEqual(self.fails(error.DialectMismatch, stream.readAll(99)).likely, likely)
@@ -116,7 +116,7 @@ class WrongGuesses(Case):
         self.assertEqual((raw.heard(S3B), session.dialect), ([(S3B, 1, b"x")], "node"))
         raw = RawClient(self.serve(dialect="draft-14"), w.SAYS["node"])
         raw.connect()
-        (session,) = self.net.factory.sessions
+        (session,) = self.net.factory.openSessions
         raw.say(capsule(S3B, 1))
         self.assertAborted(raw, session, error.DialectMismatch, "--dialect node")
 

@@ -12,7 +12,7 @@ from twisted.internet.endpoints import clientFromString, serverFromString
 from twisted.internet.error import ConnectionLost
 from twisted.internet.protocol import Factory
 
-from twisted_webtransport import ForwardingFactory, Limits, connect, error
+from twisted_webtransport import ForwardingSessionFactory, Limits, connect, error
 
 from .support.harness import BIG
 from .support.processes import LiveCase, freePort
@@ -42,7 +42,9 @@ class Forwarding(LiveCase):
         return port.getHost()
 
     async def session(self, target, **options):
-        url = self.listen(ForwardingFactory(reactor, clientFromString(reactor, target)), **options)
+        url = self.listen(
+            ForwardingSessionFactory(reactor, clientFromString(reactor, target)), **options
+        )
         return await self.connect(url)
 
     async def joined(self, **options):
@@ -104,7 +106,7 @@ class Forwarding(LiveCase):
         """A client that does not read stops the service."""
         stream, service = await self.joined()
         service.transport.write(bytes(64 << 20))
-        (server,) = self.factory.sessions
+        (server,) = self.factory.openSessions
         await self.settled(lambda: server.statistics().bytesSent)
         (held,) = server._sessionDriver.streams
         self.assertLess(held._writer.outbox.size, 1 << 18)

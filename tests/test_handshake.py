@@ -96,7 +96,7 @@ class Settings(Case):
         raw = RawClient(self.serve())
         raw.send(w.settings({0x2B67: 1}))
         raw.connect()
-        self.assertEqual(self.net.factory.sessions[0].dialect, "draft-16")
+        self.assertEqual(self.net.factory.openSessions[0].dialect, "draft-16")
 
 
 class Requests(Case):
@@ -238,7 +238,7 @@ class Requests(Case):
             return WebTransportSession()
 
         def noContent(request):
-            request.responseCode = 204
+            request.responseStatus = 204
             return WebTransportSession()
 
         factory = SessionFactory()
@@ -261,7 +261,7 @@ class Fields(Case):
         """Bytes let through on their bidirectional stream, ours, and our unidirectional."""
         raw = RawClient(self.serve(), {8: 1, 0x2B61: 999, 0x2B64: 1, 0x2B65: 1, **settings})
         raw.connect(extra={"webtransport-init": init})
-        session = self.net.factory.sessions[0]
+        session = self.net.factory.openSessions[0]
         raw.say(w.capsule(w.S3B, 0))
         for get in ("acceptBidirectional", "openBidirectional", "openUnidirectional"):
             self.wait(getattr(session, get + "Stream")()).write(bytes(100))
@@ -318,7 +318,7 @@ class Security(Case):
         tls: SSL.Connection = raw.transport.getHandle()
         context = b"\0\0\0\0\0\0\0\x05" + b"\x03abc" + b"\x02de"
         self.assertEqual(
-            self.net.factory.sessions[0].exportKeyingMaterial(b"abc", 20, b"de"),
+            self.net.factory.openSessions[0].exportKeyingMaterial(b"abc", 20, b"de"),
             tls.export_keying_material(b"EXPORTER-WebTransport", 20, context),
         )
 
@@ -342,4 +342,4 @@ class Security(Case):
         raw = RawPeer(net.clock)
         link(net.clock, raw, net.factory.buildProtocol(None))
         raw.send(w.PREFACE, w.settings(w.SAYS["draft-16"]), raw.headersFrame(1, CONNECT))
-        self.assertEqual((raw.status(), net.factory.sessions), (None, []))
+        self.assertEqual((raw.status(), net.factory.openSessions), (None, []))

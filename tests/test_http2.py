@@ -198,7 +198,7 @@ class Streams(Peers):
 
     def test_rapidReset(self):
         """Opening and cancelling requests counts as a flood (10.5)."""
-        raw = self.client(maxIdleFrames=20)
+        raw = self.client(maxWastedFrames=20)
         raw.send(*(raw.headersFrame(each, POST) + reset(each) for each in range(1, 60, 2)))
         self.assertEnded(raw, w.ENHANCE_YOUR_CALM)
 

@@ -47,7 +47,7 @@ class QuicCase(Harness, Case):
     def raw(self, sessions=WebTransportSession, limits=SMALL, **options):
         raw = RawQuic(self.serve(sessions, http3=True, limits=limits), **options)
         self.assertEqual(raw.connect(), 200)
-        return raw, self.net.factory.sessions[0]
+        return raw, self.net.factory.openSessions[0]
 
 
 class Bytes(QuicCase):
@@ -260,7 +260,7 @@ class Choosing(QuicCase):
 
         user = Issued("user", authority)
         self.wait(connect(user, trustRoot=trusted))
-        (server,) = self.net.factory.sessions
+        (server,) = self.net.factory.openSessions
         self.assertEqual(server.request.peerCertificate.getSubject().commonName, b"user")
         for connecting in (
             lambda: connect(user, "https://other.example/", trustRoot=trusted),
@@ -272,7 +272,7 @@ class Choosing(QuicCase):
             self.assertIn(
                 "client certificate", str(self.fails(error.ConnectFailed, connect(stranger)))
             )
-        self.assertEqual(self.net.factory.sessions, [server])
+        self.assertEqual(self.net.factory.openSessions, [server])
 
     def test_withoutTheExtra(self):
         """The flag says what to install."""

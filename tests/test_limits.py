@@ -59,7 +59,7 @@ class Guarded(Harness, Case):
         return raw
 
     def latest(self):
-        return self.net.factory.sessions[-1]
+        return self.net.factory.openSessions[-1]
 
     def assertLogged(self, option):
         self.assertIn(f"--{option}", "".join(self.logged("limit") + self.logged("session-ended")))
@@ -210,7 +210,7 @@ class Deadlines(Guarded):
 class Floods(Guarded):
     def test_connectAndReset(self):
         """Churn ends the connection, whether or not the application has answered."""
-        self.begin(maxIdleFrames=100)
+        self.begin(maxWastedFrames=100)
         for path in ("/", "/never"):
             raw = self.raw(None)
             request = {**CONNECT, ":path": path}
@@ -220,7 +220,7 @@ class Floods(Guarded):
 
     def test_provokedResets(self):
         """So does making us reset the streams."""
-        self.begin(maxIdleFrames=100)
+        self.begin(maxWastedFrames=100)
         for provoke in (
             lambda n: w.frame(w.DATA, 0, n, capsule(w.MAX_DATA)),
             lambda n: w.frame(w.WINDOW_UPDATE, 0, n, w.u32(2**31 - 1)),
@@ -249,7 +249,7 @@ class Floods(Guarded):
             raw, session = self.raw(), self.latest()
             raw.tcp.pauseProducing()
             self.flood(raw, frame * 600, 2)
-            self.assertIn("maxIdleFrames", str(self.fails(Exception, session.whenClosed())))
+            self.assertIn("maxWastedFrames", str(self.fails(Exception, session.whenClosed())))
 
     def test_capsulesFromADeafPeer(self):
         """Padding, blocked signals and datagrams to echo cost no memory."""

@@ -133,7 +133,7 @@ class Model(RuleBasedStateMachine):
     @invariant()
     def sound(self):
         # Each end aborts the session if the other goes over its credit.
-        assert len(self.net.factory.sessions) == 1, self.pair.server._sessionDriver.endReason
+        assert len(self.net.factory.openSessions) == 1, self.pair.server._sessionDriver.endReason
         for end in self.ends:
             end.check()
 

@@ -13,7 +13,6 @@ from pathlib import Path
 
 from twisted.internet import reactor
 from twisted.internet.task import Clock
-from twisted.python.usage import UsageError
 from twisted.trial.unittest import SkipTest, SynchronousTestCase
 
 from twisted_webtransport import Limits, WebTransportSession, connect, error
@@ -41,7 +40,6 @@ class Parsing(SynchronousTestCase):
         self.assertEqual(buildService(parsed(), Clock()).factory._gate.limits, Limits())
         service = buildService(parsed("--max-sessions", 3, "--idle-timeout", 1.5), Clock())
         self.assertEqual(service.factory._gate.limits, Limits(maxSessions=3, idleTimeout=1.5))
-        self.assertRaises(UsageError, parsed, "--max-sessions", "many")
 
     def test_complaints(self):
         """Each mistake ends the command with one line that names it."""
@@ -62,6 +60,8 @@ class Parsing(SynchronousTestCase):
             ("unknown dialect 'draft-99'", "--dialect", "draft-99"),
             ("is not an origin", "--allow-origin", "https://a.example/page"),
             ("--max-streams must be a whole number", "--max-streams", 0),
+            ("--stream-window must be a whole number", "--stream-window", "1M"),
+            ("--idle-timeout must be a positive number", "--idle-timeout", "long"),
             ("--listen carrier-pigeon:1", "--listen", "carrier-pigeon:1"),
             ("Address already in use", "-i", "127.0.0.1", "-p", busy.getsockname()[1]),
         ]:

@@ -13,7 +13,7 @@ from twisted_webtransport import (
     CloseInfo,
     EchoSession,
     Limits,
-    ProxyFactory,
+    ProxySessionFactory,
     ServerCertificate,
     SessionFactory,
     WebTransportClient,
@@ -46,12 +46,12 @@ class ProxyCase(Case):
             sessions, certificate=CERTIFICATE, **options, **self.options(self.far)[0]
         )
         client = self.origin.client(**(self.http3[1] if self.far == "h3" else {}))
-        proxy = ProxyFactory(options["clock"], url, client=client)
+        proxy = ProxySessionFactory(options["clock"], url, client=client)
         self.serve(proxy, **options, **self.options(self.near)[0])
 
     def connect(self, path="/", **options):
         self.pair = self.net.connect(path, **self.options(self.near)[1], **options)
-        return self.pair.client, self.origin.factory.sessions[-1]
+        return self.pair.client, self.origin.factory.openSessions[-1]
 
     def ends(self, *args):
         self.chain(*args)
@@ -126,7 +126,9 @@ class Requests(ProxyCase):
         ]:
             if callable(client):
                 client = WebTransportClient(clock, endpointFactory=client)
-            self.serve(ProxyFactory(clock, "https://up.example/", client=client), clock=clock)
+            self.serve(
+                ProxySessionFactory(clock, "https://up.example/", client=client), clock=clock
+            )
             self.assertEqual(self.refusal().status, status)
             self.assertIn(why, self.logged("proxy-failed")[-1])
 
@@ -134,7 +136,7 @@ class Requests(ProxyCase):
         """A request that comes round again is 508."""
         front = SessionFactory()
         self.serve(front)
-        proxy = ProxyFactory(self.net.clock, "https://localhost/", client=self.net.client())
+        proxy = ProxySessionFactory(self.net.clock, "https://localhost/", client=self.net.client())
         front.buildSession = lambda request: proxy
         self.assertEqual(self.refusal().status, 508)
 
@@ -283,7 +285,7 @@ class KinnearToKinnear(Relaying, ProxyCase):
 
     def rawChain(self):
         up = RawServer(w.SAYS["kinnear-00"])
-        proxy = ProxyFactory(up.clock, "https://server.example.com/", client=up.client)
+        proxy = ProxySessionFactory(up.clock, "https://server.example.com/", client=up.client)
         self.serve(proxy, clock=up.clock, dialect="kinnear-00")
         down = RawClient(self.net, w.SAYS["kinnear-00"])
         down.connect(5)
@@ -302,7 +304,7 @@ class KinnearToKinnear(Relaying, ProxyCase):
         """WTHEADERS(2, CS=1) goes on as WTHEADERS(4, CS=5), when 2 has been used."""
         down, up = self.rawChain()
         up.respond()
-        self.wait(self.net.factory.sessions[0].openBidirectionalStream()).reset()
+        self.wait(self.net.factory.openSessions[0].openBidirectionalStream()).reset()
         up.send(wtheaders(up, 2, 1), w.frame(w.DATA, 0, 2, b"data"))
         down.send(wtheaders(down, 4, 5, {":status": "200"}))
         self.assertEqual((down.parents[4], down.data[4], up.status(2)), (5, b"data", 200))
@@ -319,7 +321,9 @@ class Signals(ProxyCase):
     def test_consumedAndGenerated(self):
         """Flow-control capsules stop at the proxy, which makes its own."""
         up = RawServer({**w.SAYS["draft-14"], 0x2B66: 2})
-        self.serve(ProxyFactory(up.clock, "https://a.example/", client=up.client), clock=up.clock)
+        self.serve(
+            ProxySessionFactory(up.clock, "https://a.example/", client=up.client), clock=up.clock
+        )
         down = RawClient(self.net)
         down.connect()
         up.respond()

@@ -54,7 +54,7 @@ class Reconnecting(Case):
         self.assertEqual(tries, [0, 2, 6, 14])
         expected = "no session at https://localhost/: the session was refused with status 503"
         self.assertEqual(self.logged("connect-failed"), [expected] * 3)
-        self.net.factory.sessions[0].abort()
+        self.net.factory.openSessions[0].abort()
         self.net.advance(2)
         second = self.wait(service.whenConnected())
         self.assertIsNot(second, first)
@@ -99,7 +99,7 @@ class Reconnecting(Case):
         self.wait(service.stopService())
         self.fails(CancelledError, waiting)
         self.net.advance(1)
-        self.assertEqual(self.net.factory.sessions, [])
+        self.assertEqual(self.net.factory.openSessions, [])
 
 
 class Endpoints(LiveCase):
@@ -141,7 +141,7 @@ class Endpoints(LiveCase):
             raise SkipTest("no IPv6 here") from None
         url = self.listen(EchoSession, r"tcp6:0:interface=\:\:1").replace("127.0.0.1", "[::1]")
         await self.echoes(url)
-        self.assertEqual(self.factory.sessions[0].request.peer.host, "::1")
+        self.assertEqual(self.factory.openSessions[0].request.peer.host, "::1")
 
     async def test_proxyProtocol(self):
         """Behind haproxy:, the peer's address is the one in the PROXY header."""
@@ -165,7 +165,7 @@ class Endpoints(LiveCase):
 
         url = self.listen(EchoSession, "haproxy:tcp:0:interface=127.0.0.1")
         await self.echoes(url, endpointFactory=Prefixing)
-        self.assertEqual(self.factory.sessions[0].request.peer.host, "192.0.2.7")
+        self.assertEqual(self.factory.openSessions[0].request.peer.host, "192.0.2.7")
 
     async def test_ownTLS(self):
         """An ssl: endpoint keeps its own certificate."""

@@ -34,7 +34,7 @@ class WTCase(Case):
     def client(self, sessions=WebTransportSession, settings=SAYS, streamID=1, **options):
         raw = RawClient(self.serve(sessions, dialect="kinnear-00", **options), settings)
         raw.connect(streamID)
-        return raw, next(iter(self.net.factory.sessions), None)
+        return raw, next(iter(self.net.factory.openSessions), None)
 
     def opened(self, raw, session, streamID=3):
         raw.send(wtheaders(raw, streamID, 1))
@@ -294,7 +294,7 @@ class Sharing(WTCase):
         """Sessions take turns at the peer's limit."""
         raw, first = self.client(settings={**SAYS, 3: 1})
         raw.connect(3)
-        for session in (first, self.net.factory.sessions[1]):
+        for session in (first, self.net.factory.openSessions[1]):
             for _ in range(4):
                 session.openBidirectionalStream()
         for streamID in range(2, 12, 2):

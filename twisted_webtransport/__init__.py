@@ -9,8 +9,8 @@ from ._core.interfaces import Features
 from ._core.limits import Limits
 from ._echo import EchoSession
 from ._reconnect import ReconnectingSessionService
-from ._relay.forward import ForwardingFactory
-from ._relay.proxy import ProxyFactory
+from ._relay.forward import ForwardingSessionFactory
+from ._relay.proxy import ProxySessionFactory
 from ._server.factory import WebTransportServerFactory
 from ._server.metrics import MetricsResource
 from ._server.service import WebTransportService
@@ -26,10 +26,10 @@ __all__ = [
     "CloseInfo",
     "EchoSession",
     "Features",
-    "ForwardingFactory",
+    "ForwardingSessionFactory",
     "Limits",
     "MetricsResource",
-    "ProxyFactory",
+    "ProxySessionFactory",
     "ReconnectingSessionService",
     "ServerCertificate",
     "SessionFactory",

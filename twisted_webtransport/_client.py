@@ -15,8 +15,9 @@ from twisted.internet.ssl import PrivateCertificate
 from twisted.web.http_headers import Headers
 
 from ._core import dialects
+from ._core.arguments import expect
 from ._core.interfaces import Fields
-from ._core.limits import Limits
+from ._core.limits import Limits, limitsOrDefault
 from ._http2.dial import Dialer
 from ._http3 import requireHTTP3
 from ._pool import Pool
@@ -30,6 +31,19 @@ from .error import ConnectFailed, SessionAborted
 
 _S = TypeVar("_S", bound=WebTransportSession)
 _MOST_TRIES = 10
+
+
+def prepare(
+    url: str,
+    session: object,
+    origin: str | None = None,
+    headers: Headers | None = None,
+    subprotocols: Sequence[str] = (),
+) -> tuple[Target, Fields]:
+    """Where a request goes and what it says, or else what is wrong with the arguments."""
+    expect(callable(session), "session", "a WebTransportSession class", session)
+    target = parseURL(url)
+    return target, requestFields(target, origin, headers, subprotocols)
 
 
 class WebTransportClient:
@@ -49,7 +63,7 @@ class WebTransportClient:
     @param endpointFactory: Given a host and port, an endpoint without TLS, for
         HTTP/2.
     @param trace: Called with a line of text for each capsule.
-    @param keyLog: A file to which TLS secrets are appended, for Wireshark.
+    @param keyLog: An open file to which TLS secrets are appended, for Wireshark.
     """
 
     def __init__(
@@ -70,13 +84,15 @@ class WebTransportClient:
     ) -> None:
         if http3 not in ("off", "prefer", "only"):
             raise ValueError(f"http3 is 'off', 'prefer' or 'only', not {http3!r}")
+        expect(hasattr(reactor, "callLater"), "the first argument", "a reactor", reactor)
+        expect(trace is None or callable(trace), "trace", "a function, such as print", trace)
         if http3 != "off":
             requireHTTP3()
         self._http3 = http3
         self._udp = UDP(reactor)
         self._dialer = Dialer(
             clock=reactor,
-            limits=limits or Limits(),
+            limits=limitsOrDefault(limits),
             dialect=dialects.named(dialect),
             fallback=dialects.namedCapsuleDialect(fallbackDialect),
             trust=Trust(trustRoot, certificateHashes, verify, clientCertificate, keyLog),
@@ -138,8 +154,7 @@ class WebTransportClient:
         @return: The started session. Fails with L{SessionRefused} or
             L{ConnectFailed}.
         """
-        target = parseURL(url)
-        fields = requestFields(target, origin, headers, subprotocols)
+        target, fields = prepare(url, session, origin, headers, subprotocols)
         connecting = Deferred.fromCoroutine(self._connect(target, fields, session))
         self._connecting[connecting] = None
 
@@ -157,6 +172,7 @@ class WebTransportClient:
             session = build()
             if not isinstance(session, WebTransportSession):
                 raise TypeError(f"{build!r} gave {session!r}, not a WebTransportSession")
+            session._checkUnused()
         except BaseException:
             carrier.abort(SessionAborted("the session could not be built"))
             raise

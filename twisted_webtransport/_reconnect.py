@@ -17,8 +17,8 @@ from twisted.logger import Logger
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from ._client import WebTransportClient
-from ._session.outgoing import parseURL
+from ._client import WebTransportClient, prepare, splitOptions
+from ._core.arguments import expect
 from ._session.session import WebTransportSession
 
 _log = Logger(namespace="twisted_webtransport")
@@ -43,7 +43,11 @@ class ReconnectingSessionService(ClientService):
         retryPolicy: Callable[[int], float] | None = None,
         **options: Any,
     ) -> None:
-        parseURL(url)
+        expect(isinstance(client, WebTransportClient), "client", "a WebTransportClient", client)
+        forClient, forRequest = splitOptions(options)
+        if forClient:
+            raise TypeError(f"{', '.join(forClient)}: a client's options go to WebTransportClient")
+        prepare(url, session, **forRequest)
         endpoint = _Endpoint(url, lambda: client.connect(url, session, **options))
         factory = Factory.forProtocol(Protocol)
         self._turns = client._dialer.clock
@@ -85,7 +89,7 @@ class _Endpoint:
         result: Deferred[Any] = Deferred(lambda _: attempt.cancel())
 
         def opened(session: WebTransportSession) -> None:
-            protocol = protocolFactory.buildProtocol(session.request.peer)
+            protocol = protocolFactory.buildProtocol(session._sessionDriver.request.peer)
             protocol.makeConnection(_SessionAsTransport(session))
             # ClientService must hear of the connection before it hears of its end.
             result.callback(protocol)

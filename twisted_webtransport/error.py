@@ -35,9 +35,17 @@ __all__ = [
 class WebTransportError(Exception):
     """The base of every exception here."""
 
+    def __reduce__(self) -> tuple[object, ...]:
+        # Exception would call __init__ with the message, and ours take other things.
+        return _rebuild, (type(self), self.args), vars(self)
+
+
+def _rebuild(kind: type[WebTransportError], args: tuple[object, ...]) -> WebTransportError:
+    return kind.__new__(kind, *args)
+
 
 class NotSupported(WebTransportError):
-    """The session or stream lacks the feature that was used."""
+    """A session lacks that feature, a stream that half, or the installation that extra."""
 
 
 class CertificateError(WebTransportError):
@@ -67,6 +75,8 @@ class SessionRefused(WebTransportError):
     def __init__(self, status: int, headers: Headers | None = None) -> None:
         if not 300 <= status <= 599:
             raise ValueError(f"a refusal's status is 300 to 599, not {status}")
+        if headers is not None and not hasattr(headers, "getAllRawHeaders"):
+            raise TypeError(f"headers must be a twisted.web.http_headers.Headers, not {headers!r}")
         super().__init__(f"the session was refused with status {status}")
         self.status = status
         self.headers = headers

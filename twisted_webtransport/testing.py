@@ -70,7 +70,10 @@ class Loopback:
         self.factory.doStart()  # type: ignore[no-untyped-call]
 
     def client(self, **options: Any) -> WebTransportClient:
-        """A client that trusts this server, and reaches it at any URL."""
+        """
+        A client that trusts this server, and reaches it at any URL. It has the
+        server's limits, unless C{options} gives others.
+        """
         if not {"trustRoot", "certificateHashes", "verify"} & options.keys():
             options["certificateHashes"] = [self._certificate.hash]
         options.setdefault("limits", self.factory._gate.limits)
@@ -89,6 +92,8 @@ class Loopback:
 
         @param options: As for L{twisted_webtransport.connect}.
         """
+        if not path.startswith("/"):
+            raise ValueError(f"a path begins with a slash, and {path!r} does not")
         forClient, forRequest = splitOptions(options)
         url = f"https://localhost{path}"
         connecting = self.client(**forClient).connect(url, session, **forRequest)
@@ -99,9 +104,10 @@ class Loopback:
             client = self.run(connecting, within=3600)
         finally:
             self.factory._gate.onSession = None
+        host = client._sessionDriver.request.host
         links: list[Any] = [*self._links, *self._udp.links]
-        link = next(x for x in links if x.getHost() == client.request.host)
-        server = next(x.session for x in accepted if x.request.peer == client.request.host)
+        link = next(x for x in links if x.getHost() == host)
+        server = next(x.session for x in accepted if x.request.peer == host)
         return Pair(self, client, server, link)
 
     def run(self, awaitable: Awaitable[_T], *, within: float = 1.0) -> _T:

@@ -79,7 +79,7 @@ class Flow(Harness):
         self.serve(limits=Limits(streamWindow=2**22), **self.serverOptions)
         client = self.net.client(**self.clientOptions)
         sessions = [self.wait(client.connect("https://localhost/")) for _ in "12"]
-        ends = map(self.streams, sessions, self.net.factory.sessions)
+        ends = map(self.streams, sessions, self.net.factory.openSessions)
         near, far = zip(*ends, strict=True)
         near[0].priority = 9
         self.assertGreater(self.race(near, far), 0.8)

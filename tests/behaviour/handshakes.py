@@ -30,7 +30,7 @@ class Handshakes(Harness):
             subprotocols = ("c", "b")
 
             def buildSession(self, request):
-                request.responseCode = 201
+                request.responseStatus = 201
                 request.responseHeaders.addRawHeader("x-room", request.args["room"][0])
                 return WebTransportSession()
 
@@ -47,7 +47,7 @@ class Handshakes(Harness):
         self.assertEqual(seen.headers.getRawHeaders("x-token"), ["t"])
         self.assertEqual((seen.peer.host, seen.authority), ("127.0.0.1", "localhost"))
         self.assertEqual((client.subprotocol, server.subprotocol), ("b", "b"))
-        self.assertEqual(client.request.responseCode, 201)
+        self.assertEqual(client.request.responseStatus, 201)
         self.assertEqual(client.request.responseHeaders.getRawHeaders("x-room"), ["x y"])
         self.assertEqual(client.request.peerCertificate.getSubject().commonName, b"localhost")
 
@@ -102,7 +102,7 @@ class Handshakes(Harness):
         self.assertEqual([self.echoed(each, b"hi") for each in sessions], [b"hi"] * 4)
         self.wait(client.close())
         self.net.advance(1)
-        self.assertEqual(self.net.factory.sessions, [])
+        self.assertEqual(self.net.factory.openSessions, [])
 
     connectionsForFive = (3,)
 

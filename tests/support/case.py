@@ -46,7 +46,7 @@ class Case(Watching, SynchronousTestCase):
         raw = RawClient(self.serve(sessions, **options), settings or w.SAYS[dialect])
         marks = {"authority": "server.example.com"} if dialect == "node" else {}
         self.assertEqual(raw.connect(extra=marks), 200)
-        return raw, self.net.factory.sessions[0]
+        return raw, self.net.factory.openSessions[0]
 
     def rawServer(self, dialect="draft-14", settings=None, pin="auto", **options):
         """A raw server that has accepted a session, and the client's end of that."""

@@ -79,7 +79,7 @@ def _report(session: WebTransportSession) -> None:
     if certificate is not None:
         digest = certificate.digest("sha256").decode().replace(":", "").lower()
         facts["certificate"] = f"SHA-256 {digest}"
-    facts["status"] = str(request.responseCode)
+    facts["status"] = str(request.responseStatus)
     facts["dialect"] = f"{session.dialect} ({session.dialectReason})"
     facts["subprotocol"] = session.subprotocol or "none"
     facts["round trip"] = f"{1000 * session.statistics().roundTripTime:.1f} ms"

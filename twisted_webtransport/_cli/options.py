@@ -35,7 +35,7 @@ class Options(usage.Options):
         ["dialect", None, "auto", f"One of {', '.join(DIALECTS)}."],
         ["fallback-dialect", None, "draft-14", "What auto speaks to a client that gives no sign."],
         *(
-            [optionFor(each.name), None, each.default, each.metadata["help"], type(each.default)]
+            [optionFor(each.name), None, each.default, each.metadata["help"]]
             for each in fields(Limits)
         ),
     ]

@@ -9,15 +9,14 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from twisted.internet.endpoints import clientFromString
 from twisted.python.reflect import namedAny
 
 from .._client import WebTransportClient
 from .._core.dialects import namedCapsuleDialect
 from .._core.limits import Limits
 from .._echo import EchoSession
-from .._relay.forward import ForwardingFactory
-from .._relay.proxy import ProxyFactory
+from .._relay.forward import ForwardingSessionFactory
+from .._relay.proxy import ProxySessionFactory
 from .._session.factory import SessionFactory, asFactory
 from .._session.request import SessionRequest
 from .._tls.trust import loadTrustRoot
@@ -62,10 +61,10 @@ def buildRoutes(
     )
 
     def forward(endpoint: str) -> SessionFactory:
-        return ForwardingFactory(reactor, clientFromString(reactor, endpoint))
+        return ForwardingSessionFactory(reactor, endpoint)
 
     def proxy(url: str) -> SessionFactory:
-        return ProxyFactory(reactor, url, client=upstream)
+        return ProxySessionFactory(reactor, url, client=upstream)
 
     kinds: list[tuple[str, str, Callable[[str], SessionFactory]]] = [
         ("route", "package.module.Session", _load),

@@ -6,6 +6,7 @@ from __future__ import annotations
 
 import os
 import socket
+from contextlib import suppress
 from dataclasses import fields
 from typing import Any
 
@@ -95,7 +96,12 @@ def buildService(options: Options, reactor: Any) -> WebTransportService:
 
 
 def _limits(options: Options) -> Limits:
-    values = {each.name: options[optionFor(each.name)] for each in fields(Limits)}
+    values: dict[str, Any] = {}
+    for each in fields(Limits):
+        values[each.name] = options[optionFor(each.name)]
+        # Limits names the fault in one line, where twistd would print its whole usage.
+        with suppress(ValueError):
+            values[each.name] = (int if each.type == "int" else float)(values[each.name])
     try:
         return Limits(**values)
     except ValueError as error:

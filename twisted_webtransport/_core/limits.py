@@ -8,6 +8,8 @@ import math
 from dataclasses import dataclass, field, fields
 from typing import TypeVar
 
+from .arguments import expect
+
 _KIB = 1024
 _MIB = 1024 * _KIB
 _T = TypeVar("_T")
@@ -38,7 +40,7 @@ class Limits:
     maxCapsuleSize: int = _limit(64 * _MIB, "Bytes in a capsule.")
     maxEarlyBytes: int = _limit(256 * _KIB, "Bytes held for a session before it is accepted.")
     connectionBuffer: int = _limit(64 * _MIB, "Bytes buffered for all sessions of a connection.")
-    maxIdleFrames: int = _limit(
+    maxWastedFrames: int = _limit(
         1_000, "Burst of pings, resets and other frames that carry nothing."
     )
     handshakeTimeout: float = _limit(10.0, "Seconds for the TLS handshake, and for the preface.")
@@ -56,8 +58,15 @@ class Limits:
                     raise ValueError(
                         f"{each.name} must be a whole number from 1 to {2**30 - 1}, not {value!r}"
                     )
-            elif not (0 < value < math.inf or (value == 0 and each.name == "drainTimeout")):
+            elif not isinstance(value, (int, float)) or not (
+                0 < value < math.inf or (value == 0 and each.name == "drainTimeout")
+            ):
                 raise ValueError(f"{each.name} must be a positive number of seconds, not {value!r}")
+
+
+def limitsOrDefault(limits: Limits | None) -> Limits:
+    expect(limits is None or isinstance(limits, Limits), "limits", "a Limits", limits)
+    return limits or Limits()
 
 
 def optionFor(name: str) -> str:

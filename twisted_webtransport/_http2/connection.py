@@ -84,10 +84,10 @@ class Connection(Protocol):
         "_closeCall",
         "_flushCall",
         "_greeted",
-        "_idleFrames",
         "_ready",
         "_records",
         "_unread",
+        "_wastedFrames",
         "budget",
         "channels",
         "client",
@@ -147,7 +147,7 @@ class Connection(Protocol):
             **advertise(dialect, client, limits),
         }
         self.engine = Engine(client, settings, self.wideWindow)
-        self._idleFrames = Allowance(limits.maxIdleFrames, 10.0)
+        self._wastedFrames = Allowance(limits.maxWastedFrames, 10.0)
         self._ready: list[Sender] = []
         self._records: list[bytes] = []
         self._busy = self._greeted = False
@@ -205,16 +205,18 @@ class Connection(Protocol):
                 if self.closed:
                     break
         except ProtocolError as error:
-            self.fail(error.error_code, ProtocolViolation(f"HTTP/2 error: {str(error)!r:.300}"))
+            self.fail(
+                error.error_code, ProtocolViolation(f"HTTP/2 error: {repr(str(error))[1:-1]:.300}")
+            )
         finally:
             self._busy = False
         self._flush()
 
     def wasted(self, event: object = None) -> None:
         """Count a frame that made us work, and got the peer nothing."""
-        if not self._idleFrames.spend(self.pulse.heardAt):
+        if not self._wastedFrames.spend(self.pulse.heardAt):
             error = LimitExceeded(
-                "maxIdleFrames", "the peer sent a flood of frames that do no work"
+                "maxWastedFrames", "the peer sent a flood of frames that do no work"
             )
             self.fail(ErrorCodes.ENHANCE_YOUR_CALM, error)
 

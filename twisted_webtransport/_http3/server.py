@@ -37,7 +37,7 @@ class ServerConnection(Connection):
         super().__init__(gate.clock, gate.limits, gate.trace, quic, listener.transport, peer)
         self._listener = listener
         self._gate = gate
-        self._requests = Allowance(gate.limits.maxIdleFrames, 10.0)
+        self._requests = Allowance(gate.limits.maxWastedFrames, 10.0)
         self._waiting: SessionRequest | None = None
         self._leaving = False
         self.admitted = True
@@ -63,7 +63,7 @@ class ServerConnection(Connection):
         self.sorter.lastRequest = max(self.sorter.lastRequest, streamID)
         request, journal = self.describeRequest(fields), self._gate.journal
         if not self._requests.spend(self.clock.seconds()):
-            error = LimitExceeded("maxIdleFrames", "the peer sent a flood of requests")
+            error = LimitExceeded("maxWastedFrames", "the peer sent a flood of requests")
             self.fail(codes.EXCESSIVE_LOAD, error)
         elif wt.joined(fields, b":protocol") != b"webtransport":
             # Misdirected: the Site is on TCP.

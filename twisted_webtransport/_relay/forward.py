@@ -7,6 +7,7 @@ from __future__ import annotations
 from typing import Any
 
 from twisted.internet.defer import CancelledError, Deferred
+from twisted.internet.endpoints import clientFromString
 from twisted.internet.error import ConnectionDone
 from twisted.internet.interfaces import (
     IHalfCloseableProtocol,
@@ -18,6 +19,7 @@ from twisted.internet.protocol import Factory, Protocol, connectionDone
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
+from .._core.arguments import expect
 from .._session.factory import SessionFactory
 from .._session.request import SessionRequest
 from .._session.session import WebTransportSession
@@ -28,15 +30,17 @@ from .complaints import Complaints
 _UNREACHABLE = 502
 
 
-class ForwardingFactory(SessionFactory):
+class ForwardingSessionFactory(SessionFactory):
     """
-    Joins each bidirectional stream to a new connection to C{endpoint}, with
-    back-pressure and half-close both ways. If that connection cannot be made,
-    the stream is reset with code 502.
+    Joins each bidirectional stream to a new connection to C{endpoint}, or
+    its description, with back-pressure and half-close both ways. If that
+    connection cannot be made, the stream is reset with code 502.
     """
 
-    def __init__(self, reactor: Any, endpoint: IStreamClientEndpoint) -> None:
-        self._endpoint = endpoint
+    def __init__(self, reactor: Any, endpoint: IStreamClientEndpoint | str) -> None:
+        made: Any = clientFromString(reactor, endpoint) if isinstance(endpoint, str) else endpoint
+        expect(hasattr(made, "connect"), "endpoint", "such as 'tcp:localhost:6379'", endpoint)
+        self._endpoint = made
         self._complaints = Complaints(reactor, "forward-failed")
 
     def buildSession(self, request: SessionRequest) -> WebTransportSession:

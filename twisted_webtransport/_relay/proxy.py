@@ -32,7 +32,7 @@ _NOT_PASSED_ON = (
 )
 
 
-class ProxyFactory(SessionFactory):
+class ProxySessionFactory(SessionFactory):
     """
     Relays each session to C{url}, with the request's query added to its own.
 
@@ -67,7 +67,7 @@ class ProxyFactory(SessionFactory):
         except ConnectFailed as error:
             self._complaints.log(f"cannot relay to {self._upstream}", error)
             raise SessionRefused(504 if error.timedOut else 502) from None
-        request.responseCode = upstream.request.responseCode
+        request.responseStatus = upstream.request.responseStatus
         request.responseHeaders = _passedOn(upstream.request.responseHeaders)
         request.subprotocol = upstream.subprotocol
         return self._hop(upstream)

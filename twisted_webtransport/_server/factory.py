@@ -14,7 +14,8 @@ from twisted.web.server import Site
 from zope.interface import implementer
 
 from .._core import dialects
-from .._core.limits import Limits
+from .._core.arguments import expect
+from .._core.limits import Limits, limitsOrDefault
 from .._core.origins import OriginPolicy
 from .._session.admission import Gate
 from .._session.factory import SessionFactory, asFactory
@@ -27,7 +28,7 @@ from .census import Census
 from .protocol import ServerProtocol
 from .routes import Routes
 
-Application: TypeAlias = SessionFactory | type[WebTransportSession]
+Application: TypeAlias = SessionFactory | type[SessionFactory] | type[WebTransportSession]
 
 
 @implementer(IProtocolNegotiationFactory)
@@ -63,9 +64,11 @@ class WebTransportServerFactory(ServerFactory):
             raise TypeError("pass a Site by name: WebTransportServerFactory(site=site)")
         if sessions is None and site is None:
             raise TypeError("a server needs sessions, a site, or both")
+        expect(site is None or isinstance(site, Site), "site", "a twisted.web Site", site)
+        expect(trace is None or callable(trace), "trace", "a function, such as print", trace)
         if reactor is None:
             from twisted.internet import reactor
-        limits = limits or Limits()
+        limits = limitsOrDefault(limits)
         if sessions is None or isinstance(sessions, Mapping):
             routes = Routes(sessions or {}, None if site is None else SiteSessions(site))
             root: SessionFactory = routes
@@ -106,7 +109,7 @@ class WebTransportServerFactory(ServerFactory):
         return Listener(self._gate, self._census, certificate)
 
     @property
-    def sessions(self) -> list[WebTransportSession]:
+    def openSessions(self) -> list[WebTransportSession]:
         """The sessions that are open now."""
         return [driver.session for driver in self._gate.sessions]
 
@@ -118,3 +121,8 @@ class WebTransportServerFactory(ServerFactory):
         @return: Fires when the last connection has gone.
         """
         return self._census.drain()
+
+
+def checkServer(factory: object) -> None:
+    wanted = "a WebTransportServerFactory"
+    expect(isinstance(factory, WebTransportServerFactory), "factory", wanted, factory)

@@ -13,7 +13,7 @@ from twisted.web.server import Request
 
 from .._session.journal import trafficOf
 from ..error import NotSupported
-from .factory import WebTransportServerFactory
+from .factory import WebTransportServerFactory, checkServer
 
 # The journal's name for each counter: ours, its label and its meaning.
 _COUNTERS = {
@@ -45,6 +45,7 @@ class MetricsResource(Resource):
             raise NotSupported(
                 "metrics need prometheus-client: install twisted-webtransport[metrics]"
             ) from None
+        checkServer(factory)
         self._factory = factory
         self._registry: Any = CollectorRegistry()
         self._registry.register(self)

@@ -7,9 +7,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from urllib.parse import unquote
 
+from .._session.admission import NoRoute
 from .._session.factory import SessionFactory, asFactory
 from .._session.request import SessionRequest
-from ..error import SessionRefused
 
 
 class Routes(SessionFactory):
@@ -28,5 +28,5 @@ class Routes(SessionFactory):
     def buildSession(self, request: SessionRequest) -> SessionFactory:
         factory = self._routes.get(unquote(request.path), self._default)
         if factory is None:
-            raise SessionRefused(404)
+            raise NoRoute
         return factory

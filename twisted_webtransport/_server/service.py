@@ -17,11 +17,12 @@ from twisted.logger import Logger
 from twisted.protocols.tls import TLSMemoryBIOFactory
 from twisted.python.failure import Failure
 
+from .._core.arguments import expect
 from .._http3 import requireHTTP3
 from .._session.journal import describeAddress
 from .._tls.certificate import ServerCertificate
 from ..error import CertificateError
-from .factory import WebTransportServerFactory
+from .factory import WebTransportServerFactory, checkServer
 
 _log = Logger(namespace="twisted_webtransport")
 _BRINGS_TLS = ("ssl:", "tls:", "txsni:", "le:", "lets:", "acmesni:")
@@ -52,6 +53,10 @@ class WebTransportService(Service):
         *,
         http3: bool = False,
     ) -> None:
+        checkServer(factory)
+        usable = certificate is None or isinstance(certificate, ServerCertificate)
+        expect(usable, "certificate", "a ServerCertificate", certificate)
+        expect(http3 in (True, False), "http3", "True or False", http3)
         if http3:
             requireHTTP3()
             if certificate is None:
@@ -79,6 +84,7 @@ class WebTransportService(Service):
             elif certificate is None:
                 raise ValueError(f"WebTransport needs TLS, so {endpoint!r} needs a certificate")
             endpoint = serverFromString(self._reactor, endpoint)
+        expect(hasattr(endpoint, "listen"), "an endpoint", "such as 'tcp:4433'", endpoint)
         if certificate is None:
             return endpoint, self.factory
         return endpoint, TLSMemoryBIOFactory(certificate, False, self.factory, self._reactor)

@@ -22,7 +22,7 @@ from .._core.limits import Limits
 from .._core.origins import OriginPolicy
 from ..error import LimitExceeded, SessionAborted, SessionRefused
 from .driver import Driver
-from .factory import SessionFactory
+from .factory import SessionFactory, asFactory, checkedSubprotocols
 from .journal import Journal
 from .leftovers import Leftovers
 from .request import SessionRequest, toFields
@@ -51,6 +51,11 @@ class WrongResource(SessionRefused):
 
     def __init__(self) -> None:
         super().__init__(405)
+
+
+class NoRoute(SessionRefused):
+    def __init__(self) -> None:
+        super().__init__(404)
 
 
 class Applicant(Protocol):
@@ -116,8 +121,8 @@ class _Admission:
         if self._asked > _MOST_FACTORIES:
             raise RuntimeError("the session factories pass the request round in a circle")
         request.dialect = factory.dialect or request.dialect
-        if factory.subprotocols:
-            shared = (name for name in request.subprotocols if name in factory.subprotocols)
+        if spoken := checkedSubprotocols(factory.subprotocols):
+            shared = (name for name in request.subprotocols if name in spoken)
             request.subprotocol = next(shared, None)
         self._building = building = maybeDeferred(factory.buildSession, request)
         building.addCallback(self._built, factory).addErrback(self._failed)
@@ -133,12 +138,13 @@ class _Admission:
         request, gate = self._request, self._gate
         if self._over:
             return
-        if isinstance(session, SessionFactory):
-            self._ask(session)
+        if isinstance(session, (SessionFactory, type)):
+            self._ask(asFactory(session))
             return
         if not isinstance(session, WebTransportSession):
             raise TypeError(f"{factory!r}.buildSession gave {session!r}, not a session")
-        status = request.responseCode
+        session._checkUnused()
+        status = request.responseStatus
         if not 200 <= status <= 299 or status in wt.NO_CAPSULE_STATUSES:
             raise ValueError(f"a session cannot be accepted with the status {status}")
         if request.subprotocol is not None and request.subprotocol not in request.subprotocols:
@@ -149,6 +155,7 @@ class _Admission:
         carrier = self._applicant.accept(status, fields, request.subprotocol, dialect)
         session.factory = factory
         driver = Driver(session, carrier, request, gate.clock, gate.limits)
+        driver.journal = gate.journal
         gate.sessions[driver] = None
         gate.journal.started(driver)
         driver.whenClosed().addBoth(_sessionEnded, gate, driver)
@@ -169,6 +176,8 @@ class _Admission:
         error = failure.value
         if isinstance(error, WrongResource):
             self._refuse(self._applicant.wrongResource, None, "that resource has no WebTransport")
+        elif isinstance(error, NoRoute):
+            self._refuse(404, None, "that path has no route")
         elif isinstance(error, SessionRefused):
             self._refuse(error.status, error.headers, "the application refused")
         elif not self._over:

@@ -18,11 +18,14 @@ class Backlog:
     """
     One kind of stream. An unaccepted stream keeps its place in the peer's
     limit, which is what bounds the queue.
+
+    @ivar held: How many of the peer's streams have such a place.
     """
 
-    __slots__ = ("_accepting", "_error", "_opening", "_streams")
+    __slots__ = ("_accepting", "_error", "_opening", "_streams", "held")
 
     def __init__(self) -> None:
+        self.held = 0
         self._streams: list[WebTransportStream] = []
         self._accepting: Waiters[WebTransportStream] = Waiters()
         self._opening: list[tuple[Deferred[WebTransportStream], Opener]] = []

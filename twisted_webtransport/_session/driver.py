@@ -5,7 +5,9 @@ The state behind a session: it listens to the carrier and calls the hooks.
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
+from twisted.internet import defer
 from twisted.internet.defer import CancelledError, Deferred, FirstError, fail, succeed
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 from twisted.logger import Logger
@@ -33,12 +35,16 @@ from .stream import WebTransportStream
 from .waiting import Once, OptionalDeferred, Waiters, callHook
 from .writer import Writer
 
+if TYPE_CHECKING:
+    from .journal import Journal
+
 _log = Logger(namespace="twisted_webtransport")
 
 # What a peer can make any handler raise, so no sign of a bug.
-_ORDINARY = (StreamError, SessionEnded, CancelledError)
+_ORDINARY = (StreamError, SessionEnded, CancelledError, defer.TimeoutError)
 # Roughly what a waiting coroutine costs.
 _HANDLER_COST = 16 * DATAGRAM_OVERHEAD
+_FULL = "no more streams until one has been read to its end or stopped, and finished or reset"
 
 
 def _cause(failure: Failure) -> Failure:
@@ -82,6 +88,7 @@ class Driver:
         "droppedOutgoing",
         "endReason",
         "features",
+        "journal",
         "limits",
         "mostCharged",
         "request",
@@ -104,6 +111,7 @@ class Driver:
         self.carrier = carrier
         self.request = request
         self.limits = limits
+        self.journal: Journal | None = None
         self.features = carrier.features
         self.account = carrier.account
         self.mostCharged = 4 * limits.writeBuffer
@@ -133,12 +141,7 @@ class Driver:
         carrier.attach(self)
 
     def start(self) -> None:
-        try:
-            self.session._bindDriver(self)
-        except RuntimeError:
-            self.session = WebTransportSession()
-            self._hookFailed(Failure(), "buildSession")
-            return
+        self.session._bindDriver(self)
         self._call(self.session.sessionStarted)
         self.carrier.start()
 
@@ -170,10 +173,12 @@ class Driver:
 
     def _hookFailed(self, failure: Failure, hook: str) -> None:
         failure = _cause(failure)
-        if not failure.check(*_ORDINARY):
-            _log.failure("{hook} failed for {path!r}", failure, hook=hook, path=self.request.path)
-        elif self.closing:
+        ordinary = failure.check(*_ORDINARY)
+        if ordinary and self.closing:
             return
+        # The end of some other session is the application's to catch.
+        if not ordinary or failure.check(SessionEnded):
+            _log.failure("{hook} failed for {path!r}", failure, hook=hook, path=self.request.path)
         self.abort(SessionAborted(f"{hook} failed with {type(failure.value).__name__}"))
 
     def _streamHookDone(self, result: object, stream: WebTransportStream) -> None:
@@ -223,6 +228,12 @@ class Driver:
         opened = WebTransportStream(self, stream, unidirectional, True, fields)
         self.streams[opened] = None
         self.streamsReceived += 1
+        backlog = self.backlogs[unidirectional]
+        backlog.held += 1
+        if backlog.held == self.limits.maxStreams and self.journal is not None:
+            # Once: a busy peer may live at the limit, but a leak stops there for good.
+            journal, self.journal = self.journal, None
+            journal.limit(self.request.peer, "maxStreams", _FULL)
         session = self.session
         if unidirectional:
             running = callHook(session.unidirectionalStreamReceived, opened)

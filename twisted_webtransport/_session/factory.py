@@ -5,6 +5,7 @@ Deciding on a request, and building its session.
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Sequence
+from inspect import signature
 from typing import TypeAlias
 
 from .._core.dialects import namedCapsuleDialect
@@ -12,7 +13,7 @@ from .._core.fields import formatNames
 from .request import SessionRequest
 from .session import WebTransportSession
 
-Built: TypeAlias = "WebTransportSession | SessionFactory"
+Built: TypeAlias = "WebTransportSession | SessionFactory | type[WebTransportSession]"
 
 
 class SessionFactory:
@@ -37,6 +38,8 @@ class SessionFactory:
         subprotocols: Sequence[str] | None = None,
         dialect: str | None = None,
     ) -> SessionFactory:
+        if cls.buildSession is SessionFactory.buildSession:
+            _checkCallable(session)
         factory = cls()
         factory.session = session
         if subprotocols is not None:
@@ -55,6 +58,16 @@ class SessionFactory:
         return self.session()
 
 
+def _checkCallable(session: Callable[[], object]) -> None:
+    try:
+        signature(session).bind()
+    except TypeError as error:
+        raise TypeError(f"{session!r} cannot be called with no arguments: {error}") from None
+    except ValueError:
+        # Some callables have no signature.
+        pass
+
+
 def checkedSubprotocols(names: Sequence[str]) -> tuple[str, ...]:
     if isinstance(names, str):
         raise TypeError("subprotocols is a list of names, not one string")
@@ -65,11 +78,15 @@ def checkedSubprotocols(names: Sequence[str]) -> tuple[str, ...]:
 
 def asFactory(application: object) -> SessionFactory:
     """A factory for a factory, a factory class or a session class."""
-    if isinstance(application, SessionFactory):
-        return application
-    if isinstance(application, type):
-        if issubclass(application, WebTransportSession):
-            return SessionFactory.forSession(application)
-        if issubclass(application, SessionFactory):
-            return application()
-    raise TypeError(f"{application!r} is not a WebTransportSession class or a SessionFactory")
+    if isinstance(application, type) and issubclass(application, WebTransportSession):
+        return SessionFactory.forSession(application)
+    if isinstance(application, type) and issubclass(application, SessionFactory):
+        application = application()
+    if not isinstance(application, SessionFactory):
+        raise TypeError(f"{application!r} is not a WebTransportSession class or a SessionFactory")
+    checkedSubprotocols(application.subprotocols)
+    # Twisted's own factories have taught everyone the other name.
+    protocol = getattr(application, "protocol", None)
+    if isinstance(protocol, type) and issubclass(protocol, WebTransportSession):
+        raise TypeError("a SessionFactory's class attribute is 'session', not 'protocol'")
+    return application

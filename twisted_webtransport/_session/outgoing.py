@@ -14,10 +14,11 @@ from twisted.internet.defer import Deferred
 from twisted.web.http_headers import Headers
 
 from .._core import fields as wt
+from .._core.arguments import expect
 from .._core.interfaces import Fields, SessionCarrier
 from ..error import ConnectFailed, SessionRefused
 from .factory import checkedSubprotocols
-from .request import SessionRequest, toFields, toHeaders
+from .request import SessionRequest, checkHeaders, toFields, toHeaders
 
 Answer = tuple[SessionCarrier, SessionRequest]
 
@@ -58,6 +59,7 @@ class Target:
 
 
 def parseURL(url: str) -> Target:
+    expect(isinstance(url, str), "a URL", "str", url)
     try:
         parts = urlsplit(url)
         host = (parts.hostname or "").encode("idna").decode()
@@ -75,6 +77,7 @@ def parseURL(url: str) -> Target:
 def requestFields(
     target: Target, origin: str | None, headers: Headers | None, subprotocols: Sequence[str]
 ) -> Fields:
+    checkHeaders(headers)
     extra = Headers() if headers is None else headers.copy()
     for name in ("host", "content-length", "content-type"):
         if extra.hasHeader(name):
@@ -105,5 +108,5 @@ def checkAnswer(request: SessionRequest, fields: Fields) -> None:
         raise ConnectFailed("request", "the server accepted with a content-length")
     if chosen is not None and chosen not in request.subprotocols:
         raise ConnectFailed("request", f"the server chose {chosen!r:.80}, which was not on offer")
-    request.responseCode, request.responseHeaders = status, toHeaders(fields)
+    request.responseStatus, request.responseHeaders = status, toHeaders(fields)
     request.subprotocol = chosen

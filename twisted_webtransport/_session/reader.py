@@ -52,6 +52,10 @@ class Reader:
         self.finished = False
         self.error: Exception | None = None
 
+    @property
+    def waiting(self) -> bool:
+        return self._waiter is not None
+
     def read(self, attempt: Attempt, size: int) -> Deferred[bytes]:
         if self._waiter is not None:
             raise RuntimeError("another read of this stream is still waiting")

@@ -12,6 +12,7 @@ from twisted.internet.interfaces import IAddress
 from twisted.internet.ssl import Certificate
 from twisted.web.http_headers import Headers
 
+from .._core.arguments import expect
 from .._core.fields import joined, parseOffered
 from .._core.interfaces import Fields
 
@@ -40,7 +41,13 @@ def toHeaders(fields: Fields) -> Headers:
     return headers
 
 
+def checkHeaders(headers: object) -> None:
+    wanted = "a twisted.web.http_headers.Headers"
+    expect(headers is None or isinstance(headers, Headers), "headers", wanted, headers)
+
+
 def toFields(headers: Headers | None) -> Fields:
+    checkHeaders(headers)
     return [
         (name.lower(), value.replace(b"\0", b" ").strip())
         for name, values in (headers.getAllRawHeaders() if headers is not None else ())
@@ -63,7 +70,7 @@ class Witness(Protocol):
 @dataclass(kw_only=True, eq=False)
 class SessionRequest:
     """
-    A CONNECT request. On a server, a factory may set C{responseCode},
+    A CONNECT request. On a server, a factory may set C{responseStatus},
     C{responseHeaders}, C{subprotocol} and C{dialect} before it accepts; on a
     client, the first three hold the server's answer.
 
@@ -87,7 +94,7 @@ class SessionRequest:
     httpVersion: str = "HTTP/2"
     webRequest: Request | None = field(default=None, repr=False)
 
-    responseCode: int = 200
+    responseStatus: int = 200
     responseHeaders: Headers = field(default_factory=Headers, repr=False)
     subprotocol: str | None = None
     dialect: str | None = None

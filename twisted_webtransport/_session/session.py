@@ -6,6 +6,7 @@ from __future__ import annotations
 
 from collections.abc import Awaitable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 from twisted.internet.defer import Deferred
@@ -13,6 +14,7 @@ from twisted.internet.interfaces import IStreamClientEndpoint, IStreamServerEndp
 from twisted.python.failure import Failure
 from twisted.web.http_headers import Headers
 
+from .._core.arguments import asBytes, expect
 from .._core.interfaces import Features
 from ..error import SessionAborted
 from .endpoints import ClientEndpoint, ServerEndpoint
@@ -61,9 +63,9 @@ class WebTransportSession:
 
     Override the hooks to be told of streams and datagrams, or leave them and
     call C{accept...} and C{receiveDatagram}. A hook may be plain, return a
-    Deferred or be a coroutine. If a stream's hook fails because the stream or
-    session did, that stream is reset. Any other exception is logged, and ends
-    the session.
+    Deferred or be a coroutine. If a stream's hook fails because a stream or
+    session did, or is cancelled or timed out, that stream is reset. Any other
+    failure of a hook aborts the session.
 
     @ivar factory: The factory that built it, if one did.
     """
@@ -72,9 +74,11 @@ class WebTransportSession:
     # Mangled, and set without __init__, so that subclasses cannot clash.
     __driver: Driver | None = None
 
-    def _bindDriver(self, driver: Driver) -> None:
+    def _checkUnused(self) -> None:
         if self.__driver is not None:
             raise RuntimeError("a session object serves one session; build another")
+
+    def _bindDriver(self, driver: Driver) -> None:
         self.__driver = driver
 
     @property
@@ -90,12 +94,15 @@ class WebTransportSession:
         return None
 
     def bidirectionalStreamReceived(self, stream: WebTransportStream) -> HookResult:
-        """The stream counts towards the peer's limit until this is done."""
+        """
+        The stream counts towards the peer's limit until this is done, we have
+        finished or reset it, and we have read it to its end or stopped it.
+        """
         self._sessionDriver.backlogs[False].put(stream)
         return None
 
     def unidirectionalStreamReceived(self, stream: WebTransportStream) -> HookResult:
-        """The stream counts towards the peer's limit until this is done."""
+        """As for C{bidirectionalStreamReceived}, with nothing to finish."""
         self._sessionDriver.backlogs[True].put(stream)
         return None
 
@@ -113,13 +120,14 @@ class WebTransportSession:
 
     # What was agreed.
 
-    @property
+    # Not a property, so that __init__ may keep the request under this name.
+    @cached_property
     def request(self) -> SessionRequest:
         return self._sessionDriver.request
 
     @property
     def subprotocol(self) -> str | None:
-        return self.request.subprotocol
+        return self._sessionDriver.request.subprotocol
 
     @property
     def features(self) -> Features:
@@ -129,7 +137,7 @@ class WebTransportSession:
     @property
     def httpVersion(self) -> str:
         """C{"HTTP/2"} or C{"HTTP/3"}."""
-        return self.request.httpVersion
+        return self._sessionDriver.request.httpVersion
 
     @property
     def dialect(self) -> str:
@@ -148,6 +156,8 @@ class WebTransportSession:
 
     def exportKeyingMaterial(self, label: bytes, length: int, context: bytes = b"") -> bytes:
         """Secret bytes that only the two ends of this session can derive."""
+        for name, value in (("label", label), ("context", context)):
+            expect(isinstance(value, bytes), name, "bytes", value)
         driver = self._sessionDriver
         if driver.endReason is not None:
             raise driver.endReason
@@ -186,7 +196,7 @@ class WebTransportSession:
             C{maxDatagramSize}, the queue is full or the session is over.
         """
         if type(data) is not bytes:
-            data = memoryview(data).tobytes()
+            data = asBytes(data)
         return (self.__driver or self._sessionDriver).sendDatagram(data)
 
     def receiveDatagram(self) -> Deferred[bytes]:
@@ -212,6 +222,7 @@ class WebTransportSession:
             L{SessionEnded} if the session ends, or C{Limits.closeTimeout}
             passes, with data unsent. It may be ignored.
         """
+        expect(isinstance(reason, str), "reason", "str", reason)
         return self._sessionDriver.close(code, reason)
 
     def abort(self) -> None:

@@ -10,6 +10,7 @@ from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IProtocol
 from twisted.web.http_headers import Headers
 
+from .._core.arguments import asBytes, expect
 from .._core.interfaces import Fields, StreamCarrier
 from ..error import NotSupported, StreamReset, StreamStopped
 from .reader import Reader
@@ -26,6 +27,8 @@ _CHUNK = 65536
 
 
 def _checkSize(size: int, least: int) -> None:
+    if not isinstance(size, int):
+        raise TypeError(f"the size to read must be a number of bytes, not {size!r}")
     if size < least:
         raise ValueError(f"the size to read must be at least {least}, not {size}")
 
@@ -40,6 +43,8 @@ class WebTransportStream:
 
     The Deferreds of the sending methods may be ignored without a log entry.
     """
+
+    _hasProtocol = False
 
     def __init__(
         self,
@@ -136,7 +141,7 @@ class WebTransportStream:
         is unsent; cancelling it stops the wait, not the data.
         """
         if type(data) is not bytes:
-            data = memoryview(data).tobytes()
+            data = asBytes(data)
         return self._writing().write(data)
 
     def finish(self) -> Deferred[None]:
@@ -181,7 +186,13 @@ class WebTransportStream:
 
         @return: Fires after its C{connectionLost}.
         """
-        return StreamTransport(self, protocol).begin()
+        usable = hasattr(protocol, "makeConnection") and not isinstance(protocol, type)
+        expect(usable, "protocol", "an instance of a Protocol", protocol)
+        if self._hasProtocol or self._reading().waiting:
+            raise RuntimeError("the stream has a protocol or a reader already")
+        transport = StreamTransport(self, protocol)
+        self._hasProtocol = True
+        return transport.begin()
 
     def _checkCode(self, code: int) -> None:
         most = self._driver.features.maxErrorCode
@@ -222,6 +233,7 @@ class WebTransportStream:
         self._holds -= 1
         if not self._holds:
             self._driver.streams.pop(self, None)
+            self._driver.backlogs[self._writer is None].held -= self._incoming
             self._carrier.release()
 
     def _fail(self, error: Exception) -> None:

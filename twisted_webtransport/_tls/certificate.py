@@ -24,8 +24,8 @@ from twisted.internet.ssl import CertificateOptions
 from zope.interface import implementer
 
 from ..error import CertificateError
-from .pem import Path, PEMFile
-from .trust import KeyLog, TrustRoot, addKeyLog, whatChainLacks
+from .pem import Path, PEMFile, nameOf
+from .trust import KeyLog, TrustRoot, addKeyLog, checkKeyLog, checkTrustRoot, whatChainLacks
 
 # Browsers take a certificate by its hash only if it lasts under 14 days.
 _LIFETIME = timedelta(days=13)
@@ -74,8 +74,8 @@ class _Files:
 
     def __init__(self, certificate: Path, privateKey: Path | None) -> None:
         # Absolute, because twistd changes directory.
-        self._certificate = os.path.abspath(certificate)
-        self._privateKey = None if privateKey is None else os.path.abspath(privateKey)
+        self._certificate = os.path.abspath(nameOf(certificate))
+        self._privateKey = None if privateKey is None else os.path.abspath(nameOf(privateKey))
         self._stamps: list[object] = []
         self._outcome: Identity | str = ""
 
@@ -131,7 +131,7 @@ class ServerCertificate:
     with C{fromFiles} or C{development}.
 
     Both take C{clientTrustRoot}, which makes clients show a certificate that it
-    vouches for, and C{keyLog}, a file to which TLS secrets are appended.
+    vouches for, and C{keyLog}, an open file to which TLS secrets are appended.
     """
 
     def __init__(
@@ -141,6 +141,8 @@ class ServerCertificate:
         _keyLog: KeyLog | None,
         _isDevelopment: bool = False,
     ) -> None:
+        checkTrustRoot("clientTrustRoot", _clientTrustRoot)
+        checkKeyLog(_keyLog)
         self._load = _load
         self._clientTrustRoot = _clientTrustRoot
         self._keyLog = _keyLog

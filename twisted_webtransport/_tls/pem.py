@@ -8,15 +8,17 @@ import codecs
 import os
 import re
 from base64 import b64decode
+from typing import Any, TypeAlias
 
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 from cryptography.hazmat.primitives.serialization import load_der_private_key
+from twisted.python.filepath import FilePath
 
 from ..error import CertificateError
 
-Path = str | os.PathLike[str]
+Path: TypeAlias = "str | os.PathLike[str] | FilePath[Any]"
 
 _BLOCK = re.compile(r"-----BEGIN ([A-Z0-9 ]+)-----(.*?)-----END \1-----", re.DOTALL)
 _MOST_BYTES = 16 << 20
@@ -28,11 +30,15 @@ _MARKS = (
 )
 
 
+def nameOf(path: Path) -> str:
+    return os.fsdecode(path.path if isinstance(path, FilePath) else path)
+
+
 class PEMFile:
     def __init__(self, path: Path) -> None:
-        self.name = os.fspath(path)
+        self.name = nameOf(path)
         try:
-            with open(path, "rb") as file:
+            with open(self.name, "rb") as file:
                 data = file.read(_MOST_BYTES)
         except OSError as error:
             raise CertificateError(f"cannot read {self.name}: {error.strerror}") from None

@@ -4,6 +4,7 @@ Whom a client believes.
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Iterable, Sequence
 from datetime import datetime, timezone
@@ -29,7 +30,9 @@ from twisted.internet.ssl import (
     platformTrust,
     trustRootFromCertificates,
 )
+from twisted.python.filepath import FilePath
 
+from .._core.arguments import expect
 from .pem import Path, PEMFile
 
 # A Certificate, or the result of platformTrust or trustRootFromCertificates,
@@ -48,6 +51,15 @@ def loadTrustRoot(path: Path) -> TrustRoot:
     return trustRootFromCertificates(
         [Certificate.loadPEM(each.public_bytes(Encoding.PEM)) for each in certificates]
     )
+
+
+def checkTrustRoot(name: str, root: object) -> None:
+    files = (str, bytes, os.PathLike, FilePath, list)
+    expect(not isinstance(root, files), name, "such as loadTrustRoot(path) returns", root)
+
+
+def checkKeyLog(keyLog: object) -> None:
+    expect(keyLog is None or hasattr(keyLog, "write"), "keyLog", "an open text file", keyLog)
 
 
 def addKeyLog(context: SSL.Context, keyLog: KeyLog | None) -> None:
@@ -80,6 +92,11 @@ class Trust:
     ) -> None:
         if isinstance(certificateHashes, (str, bytes)):
             raise TypeError("certificateHashes is a list of hashes, not one hash")
+        checkTrustRoot("trustRoot", trustRoot)
+        checkKeyLog(keyLog)
+        expect(verify in (True, False), "verify", "True or False", verify)
+        usable = clientCertificate is None or isinstance(clientCertificate, PrivateCertificate)
+        expect(usable, "clientCertificate", "a PrivateCertificate", clientCertificate)
         self._hashes = {_parseHash(each) for each in certificateHashes}
         if (trustRoot is not None) + bool(self._hashes) + (not verify) > 1:
             raise ValueError("give only one of trustRoot, certificateHashes and verify=False")

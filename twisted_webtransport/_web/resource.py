@@ -33,7 +33,9 @@ class WebTransportResource(Resource):
 
     isLeaf = True
 
-    def __init__(self, factory: SessionFactory | type[WebTransportSession]) -> None:
+    def __init__(
+        self, factory: SessionFactory | type[SessionFactory] | type[WebTransportSession]
+    ) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
         self.factory = asFactory(factory)
 
