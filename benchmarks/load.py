@@ -20,7 +20,6 @@ from . import links
 from .processes import cpuSeconds, memory
 
 NOISE = random.Random(0).randbytes(1 << 21)
-WARM_UP = 1.0
 
 
 class Meter:
@@ -97,9 +96,9 @@ async def echo(
     link: str,
     size: int,
     inFlight: int,
+    warmUp: float,
     seconds: float = 2,
     messages: float = 1e18,
-    warmUp: float = WARM_UP,
     sessions: int = 1,
     streams: int = 0,
 ) -> dict[str, float]:
@@ -119,7 +118,7 @@ async def echo(
     return meter.report(len(meter.latencies))
 
 
-async def shortStreams(pid: int, port: int, seconds: float = 2) -> dict[str, float]:
+async def shortStreams(pid: int, port: int, warmUp: float, seconds: float = 2) -> dict[str, float]:
     session = await links.session(port)
 
     async def worker(meter: Meter, until: float) -> None:
@@ -131,7 +130,7 @@ async def shortStreams(pid: int, port: int, seconds: float = 2) -> dict[str, flo
             assert await stream.readAll(64) == data
             meter.latencies.append(time.perf_counter() - began)
 
-    for duration in (WARM_UP, seconds):
+    for duration in (warmUp, seconds):
         meter = Meter(pid)
         workers = (worker(meter, meter.began + duration) for _ in range(30))
         await gatherResults([Deferred.fromCoroutine(each) for each in workers])
@@ -165,13 +164,14 @@ async def broadcast(pid: int, port: int, sessions: int, seconds: float = 2) -> d
     return meter.report(sessions * len(meter.latencies))
 
 
-async def besideBulk(pid: int, port: int, seconds: float = 2) -> dict[str, float]:
+async def besideBulk(pid: int, port: int, warmUp: float, seconds: float = 2) -> dict[str, float]:
     """Round trips of 64 bytes, while another stream of the session is busy."""
     session, small, bulk = await links.session(port), Echoes(64, 1), Echoes(65536, 16)
     for each in (small, bulk):
         each.send = await links.onStream(session, each.receive)
-    meter = Meter(pid)
-    await gatherResults([small.run(meter, seconds), bulk.run(Meter(pid), seconds)])
+    for duration in (warmUp, seconds):
+        meter = Meter(pid)
+        await gatherResults([small.run(meter, duration), bulk.run(Meter(pid), duration)])
     return meter.report(len(meter.latencies))
 
 

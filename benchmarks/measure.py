@@ -38,6 +38,11 @@ def by(work: str, **parameters: Any) -> Callable[[Server], Figures]:
     return lambda server: load(server, work, **parameters)
 
 
+def warm(work: str, name: str, **parameters: Any) -> Callable[[Server], Figures]:
+    # Node's compiler needs this long; after one second it is at half its speed.
+    return by(work, **{"warmUp": 20 if name == "node" else 1, **parameters})
+
+
 def h2load(server: Server, requests: int = 6000) -> Figures:
     with tempfile.NamedTemporaryFile() as log:
         url = f"https://127.0.0.1:{server.port}/"
@@ -73,7 +78,7 @@ def echoes(work: str, unit: str, links: dict[str, str], scale: float = 1, **how:
             work,
             name,
             unit,
-            by("echo", link=link, **how),
+            warm("echo", name, link=link, **how),
             ("--http3",) * (name + link == "ourshttp3"),
             scale,
         )
@@ -100,7 +105,7 @@ ROWS = [
     # It never grants a stream credit, so a stream must stay under the 1 MiB that we assume.
     *echoes("Round trips", "trips", {"webtransport-py": "stream"}, messages=7000, **SMALL),
     *echoes("Datagrams", "messages", DATAGRAMS, size=64, inFlight=1000),
-    *(Row("Short streams", name, "streams", by("shortStreams")) for name in WEBTRANSPORT),
+    *(Row("Short streams", name, "streams", warm("shortStreams", name)) for name in WEBTRANSPORT),
     Row("Short streams", "web", "requests", h2load),
     Row("Idle memory", "ours", "bytes", by("idle", link="datagrams", count=10_000)),
     Row("Idle memory", "tls", "bytes", by("idle", link="tls", count=10_000)),
@@ -109,7 +114,10 @@ ROWS = [
     *(row for n in (100, 1000) for row in ours(f"{n} sessions", "trips", sessions=n, **SMALL)),
     *(row for n in (64, 640) for row in ours(f"{n} MiB", "MiB", messages=16 * n, **BULK, **FIXED)),
     Row("Broadcast to 1,000", "ours", "deliveries", by("broadcast", sessions=1000), BROADCAST),
-    *(Row("Small beside bulk", name, "trips", by("besideBulk")) for name in ("ours", "node")),
+    *(
+        Row("Small beside bulk", name, "trips", warm("besideBulk", name))
+        for name in ("ours", "node")
+    ),
     *echoes("HTTP/3 bulk", "MiB", QUIC, **BULK),
     *echoes("HTTP/3 round trips", "trips", QUIC, **SMALL),
 ]
