@@ -11,6 +11,7 @@ from twisted.internet.interfaces import IDelayedCall, IReactorTime
 from twisted.python.failure import Failure
 
 from ._session.outgoing import Outgoing
+from ._timers import cancelTimers
 
 _HEAD_START = 0.3
 
@@ -30,9 +31,7 @@ def race(
     def stop(_: object = None) -> None:
         nonlocal over
         over = True
-        for timer in timers:
-            if timer.active():
-                timer.cancel()
+        cancelTimers(*timers)
         for each in list(running):
             each.cancel()
 

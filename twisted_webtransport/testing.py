@@ -22,8 +22,9 @@ from zope.interface import implementer
 from ._client import WebTransportClient, splitOptions
 from ._memory import MemoryTransport
 from ._memoryudp import MemoryUDP
-from ._server.factory import Application, WebTransportServerFactory
+from ._server.factory import WebTransportServerFactory
 from ._session.driver import Driver
+from ._session.factory import Application
 from ._session.session import WebTransportSession
 from ._tls.certificate import ServerCertificate
 

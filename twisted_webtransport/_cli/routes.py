@@ -7,6 +7,7 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 from twisted.python.reflect import namedAny
@@ -60,12 +61,8 @@ def buildRoutes(
         trace=trace and (lambda line: trace(f"upstream {line}")),
     )
 
-    def forward(endpoint: str) -> SessionFactory:
-        return ForwardingSessionFactory(reactor, endpoint)
-
-    def proxy(url: str) -> SessionFactory:
-        return ProxySessionFactory(reactor, url, client=upstream)
-
+    forward = partial(ForwardingSessionFactory, reactor)
+    proxy = partial(ProxySessionFactory, reactor, client=upstream)
     kinds: list[tuple[str, str, Callable[[str], SessionFactory]]] = [
         ("route", "package.module.Session", _load),
         ("forward", "tcp:localhost:6379", forward),

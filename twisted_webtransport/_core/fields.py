@@ -4,6 +4,7 @@ WebTransport's header fields, which are structured fields (RFC 9651).
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,6 +18,8 @@ CHOSEN = b"wt-protocol"
 # RFC 9297 bars these from a message that carries capsules.
 NO_CAPSULE_STATUSES = (204, 205, 206)
 NO_CAPSULE_FIELDS = (b"content-length", b"content-type")
+# What twisted.web accepts in an HTTP/1.1 request line.
+PATH = re.compile(rb"/[\x21-\x7e]*")
 
 
 def joined(fields: Fields, name: bytes) -> bytes | None:

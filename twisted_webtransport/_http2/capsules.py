@@ -72,8 +72,7 @@ class CapsuleConnectStream(ConnectStream):
         return (
             f"{first.bidiStreams} bidirectional and {first.uniStreams} unidirectional streams, "
             f"{first.ourBidiData} bytes a stream, {first.sessionData} in all, before any grant"
-            + " (assumed)"
-            * first.assumed
+            f"{' (assumed)' if first.assumed else ''}"
         )
 
     # Receiving.

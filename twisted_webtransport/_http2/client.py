@@ -18,7 +18,7 @@ from .._core.dialects import Dialect
 from .._core.interfaces import Fields, SessionCarrier
 from .._core.limits import Limits
 from .._core.negotiation import Choice, chooseForServer, whatServerLacks
-from .._session.outgoing import Answer, Retry, checkAnswer
+from .._session.outgoing import Answer, Retry, Settling, checkAnswer
 from .._session.request import SessionRequest, requestFrom
 from .._tls.transport import peerCertificate
 from ..error import ConnectFailed, LimitExceeded, ProtocolViolation, SessionAborted, SessionRefused
@@ -27,7 +27,7 @@ from .connect import ConnectStream, Unanswered
 from .connection import Connection
 
 
-class ClientConnection(Connection):
+class ClientConnection(Settling, Connection):
     """
     It closes when its last session ends.
 
@@ -50,7 +50,6 @@ class ClientConnection(Connection):
         self._fallback = fallback
         self._onReady: Callable[[], None] | None = onReady
         self._ceiling = limits.maxSessions
-        self._afterLoss: list[Callable[[], None]] | None = []
         self.problem: ConnectFailed | None = None
 
     def settingsReceived(self) -> None:
@@ -98,15 +97,8 @@ class ClientConnection(Connection):
         if not self.channels:
             self.close()
 
-    def whenSettled(self, call: Callable[[], None]) -> None:
-        # So that whoever awaits the last session's close leaves nothing behind.
-        if self.closed and self._afterLoss is not None:
-            self._afterLoss.append(call)
-        else:
-            call()
-
     def connectionLost(self, reason: Failure = connectionDone) -> None:
-        calls, self._afterLoss = self._afterLoss or [], None
+        calls = self.stopHolding()
         super().connectionLost(reason)
         for call in calls:
             call()

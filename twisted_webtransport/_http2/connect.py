@@ -13,6 +13,7 @@ from .._core.credit import Account
 from .._core.fields import exporterContext
 from .._core.interfaces import Features, Fields, SessionListener, StreamCarrier
 from .._core.negotiation import Choice
+from .._timers import cancelTimers
 from .._tls.transport import describeTLS, exportKeyingMaterial
 from ..error import (
     FlowControlViolation,
@@ -185,8 +186,7 @@ class ConnectStream:
         if self.gone:
             return
         self.gone = self.over = True
-        if self._deadline is not None and self._deadline.active():
-            self._deadline.cancel()
+        cancelTimers(self._deadline)
         self.account.close()
         connection = self.connection
         connection.sessions -= 1

@@ -23,6 +23,7 @@ from .._core.dialects import Dialect
 from .._core.interfaces import Fields
 from .._core.limits import Limits
 from .._core.negotiation import advertise
+from .._timers import cancelTimers
 from .._tls.transport import describeFailure, writeNow
 from ..error import LimitExceeded, ProtocolViolation, SessionAborted
 from .engine import Engine
@@ -460,8 +461,7 @@ class Connection(Protocol):
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         if self._records:
             self._receive(b"")
-        if self._closeCall is not None and self._closeCall.active():
-            self._closeCall.cancel()
+        cancelTimers(self._closeCall)
         if not self.closed:
             self._end(SessionAborted(f"the connection was lost: {describeFailure(reason)}"))
 

@@ -25,6 +25,7 @@ from zope.interface import implementer
 from .._core.dialects import Dialect
 from .._core.limits import Limits
 from .._session.outgoing import Outgoing, Target
+from .._timers import cancelTimers
 from .._tls.transport import describeFailure, whatTLSLacks
 from .._tls.trust import Trust
 from ..error import ConnectFailed
@@ -79,8 +80,7 @@ class _Dial(Protocol):
             self._stopDeadline()
 
     def _stopDeadline(self) -> None:
-        if self._deadline.active():
-            self._deadline.cancel()
+        cancelTimers(self._deadline)
 
     def _tooSlow(self) -> None:
         what = "connecting to" if self._step == "tcp" else "the TLS handshake with"

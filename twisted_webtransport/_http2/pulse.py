@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 
 from twisted.internet.interfaces import IDelayedCall
 
+from .._timers import cancelTimers
+
 if TYPE_CHECKING:
     from .connection import Connection
 
@@ -31,9 +33,7 @@ class Pulse:
 
     def stop(self) -> None:
         pings, self._pings = self._pings, {}
-        for timer in (self._timer, *(each[2] for each in pings.values())):
-            if timer.active():
-                timer.cancel()
+        cancelTimers(self._timer, *(each[2] for each in pings.values()))
 
     def greeted(self) -> None:
         self._timer.reset(0.5 * min(self._connection.limits.idleTimeout, self._connection.patience))

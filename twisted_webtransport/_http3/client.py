@@ -13,7 +13,7 @@ from twisted.internet.protocol import DatagramProtocol
 from .._core.interfaces import Fields, SessionCarrier
 from .._http2.dial import Dialer
 from .._race import race
-from .._session.outgoing import Answer, Outgoing, Target, checkAnswer
+from .._session.outgoing import Answer, Outgoing, Settling, Target, checkAnswer
 from .._session.request import SessionRequest
 from .._tls.trust import isAddress
 from .._udp import UDP
@@ -60,7 +60,7 @@ class _Socket(DatagramProtocol):
         self.connection.clock.callLater(0, self.connection.fail, codes.NO_ERROR, error)
 
 
-class ClientConnection(Connection):
+class ClientConnection(Settling, Connection):
     """
     It carries one session, and closes with it.
 
@@ -84,7 +84,6 @@ class ClientConnection(Connection):
         self._target = target
         self._problem: ConnectFailed | None = None
         self._asking: tuple[SessionRequest, Deferred[Answer]] | None = None
-        self._afterLoss: list[Callable[[], None]] | None = []
         self.address = peer
         self.ready: Deferred[Outgoing] = Deferred(lambda _: self.close())
         quic.connect(peer, dialer.clock.seconds())
@@ -150,13 +149,6 @@ class ClientConnection(Connection):
         super().sessionGone()
         self.close()
 
-    def whenSettled(self, call: Callable[[], None]) -> None:
-        # So that whoever awaits the session's close leaves nothing behind.
-        if self.closed and self._afterLoss is not None:
-            self._afterLoss.append(call)
-        else:
-            call()
-
     def gone(self, error: SessionAborted) -> None:
         timedOut = isinstance(error, LimitExceeded) or "timeout" in str(error)
         why = "no answer came over UDP" if timedOut and not self.chain else error
@@ -165,6 +157,5 @@ class ClientConnection(Connection):
         maybeDeferred(self._transport.stopListening).addCallback(self._settled)
 
     def _settled(self, result: object) -> None:
-        calls, self._afterLoss = self._afterLoss or [], None
-        for call in calls:
+        for call in self.stopHolding():
             call()

@@ -21,6 +21,7 @@ from .._core.credit import Budget, ReceiveWindow
 from .._core.interfaces import Fields
 from .._core.limits import Limits
 from .._session.request import SessionRequest, requestFrom
+from .._timers import cancelTimers
 from ..error import LimitExceeded, SessionAborted
 from . import codes
 from .engine import HTTP3, Quic
@@ -265,9 +266,7 @@ class Connection:
     def _end(self, error: SessionAborted) -> None:
         self.closed = True
         self._send()
-        for call in (self._flushCall, self._timer, self._pulse):
-            if call is not None and call.active():
-                call.cancel()
+        cancelTimers(self._flushCall, self._timer, self._pulse)
         if self.session is not None:
             self.session.lost(error)
         self.gone(error)

@@ -16,7 +16,7 @@ from .._core.fields import exporterContext
 from .._core.interfaces import Features, Fields, SessionListener, StreamCarrier
 from .._core.queues import DatagramQueue, Scheduler
 from .._core.varint import encode
-from .._tls.transport import checkExportLength
+from .._timers import cancelTimers
 from ..error import LimitExceeded, MalformedCapsule, SessionAborted, SessionClosed
 from . import codes
 from .stream import Stream
@@ -79,7 +79,7 @@ class Session:
 
     def exportKeyingMaterial(self, label: bytes, context: bytes, length: int) -> bytes:
         context = exporterContext(self.streamID, label, context)
-        return self._quic.exportKeyingMaterial(context, checkExportLength(length))
+        return self._quic.exportKeyingMaterial(context, length)
 
     def attach(self, listener: SessionListener) -> None:
         self._listener, self.onAbandoned = listener, None
@@ -301,8 +301,7 @@ class Session:
         connection = self._connection
         self._gone = self.over = True
         self._parser.stop()
-        if self._deadline is not None and self._deadline.active():
-            self._deadline.cancel()
+        cancelTimers(self._deadline)
         self.account.close()
         self._datagrams.take(self._datagrams.size)
         if code is not None:

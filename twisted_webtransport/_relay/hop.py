@@ -16,6 +16,7 @@ from twisted.web.http_headers import Headers
 
 from .._session.session import CloseInfo, WebTransportSession
 from .._session.stream import WebTransportStream
+from .._timers import cancelTimers
 from ..error import (
     SessionEnded,
     StreamError,
@@ -152,8 +153,7 @@ class Hop(WebTransportSession):
         if self._closed is None or self._sending:
             return
         closed, self._closed = self._closed, None
-        if self._deadline is not None and self._deadline.active():
-            self._deadline.cancel()
+        cancelTimers(self._deadline)
         if self._other.features.closeReason:
             self._other.close(closed.code, closed.reason)
         else:

@@ -13,6 +13,7 @@ from twisted.internet.interfaces import IAddress, IDelayedCall
 
 from .._session.admission import Gate
 from .._session.waiting import Waiters
+from .._timers import cancelTimers
 
 
 class Member(Protocol):
@@ -75,8 +76,7 @@ class Census:
         self._forget(member)
         if not self.members:
             deadline, self._deadline = self._deadline, None
-            if deadline is not None and deadline.active():
-                deadline.cancel()
+            cancelTimers(deadline)
             self._emptied.fire(None)
 
     def whenEmpty(self) -> Deferred[None]:

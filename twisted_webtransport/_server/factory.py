@@ -5,7 +5,7 @@ The protocol factory that makes a port a WebTransport server.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IAddress, IProtocolNegotiationFactory
@@ -18,7 +18,7 @@ from .._core.arguments import expect
 from .._core.limits import Limits, limitsOrDefault
 from .._core.origins import OriginPolicy
 from .._session.admission import Gate
-from .._session.factory import SessionFactory, asFactory
+from .._session.factory import Application, SessionFactory, asFactory
 from .._session.journal import Journal
 from .._session.session import WebTransportSession
 from .._tls.certificate import ServerCertificate
@@ -27,8 +27,6 @@ from .._web.resource import SiteSessions
 from .census import Census
 from .protocol import ServerProtocol
 from .routes import Routes
-
-Application: TypeAlias = SessionFactory | type[SessionFactory] | type[WebTransportSession]
 
 
 @implementer(IProtocolNegotiationFactory)

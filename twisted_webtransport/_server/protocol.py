@@ -17,6 +17,7 @@ from zope.interface import directlyProvides, implementer
 
 from .._http2.server import ServerConnection
 from .._session.admission import Gate
+from .._timers import cancelTimers
 from .._web.ordinary import serve
 from .._web.upgradable import upgradable
 from .census import Census
@@ -145,8 +146,7 @@ class _HTTP11(Protocol):
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self._lost = True
-        if self._deadline is not None and self._deadline.active():
-            self._deadline.cancel()
+        cancelTimers(self._deadline)
         self._wrapper.connectionLost(reason)
 
 

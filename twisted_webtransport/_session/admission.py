@@ -20,9 +20,10 @@ from .._core.dialects import Dialect, namedCapsuleDialect
 from .._core.interfaces import Fields, SessionCarrier
 from .._core.limits import Limits
 from .._core.origins import OriginPolicy
+from .._timers import cancelTimers
 from ..error import LimitExceeded, SessionAborted, SessionRefused
 from .driver import Driver
-from .factory import SessionFactory, asFactory, checkedSubprotocols
+from .factory import SessionFactory, asFactory
 from .journal import Journal
 from .leftovers import Leftovers
 from .request import SessionRequest, toFields
@@ -30,7 +31,6 @@ from .session import WebTransportSession
 
 _log = Logger(namespace="twisted_webtransport")
 _AUTHORITY = re.compile(rb"(\[[0-9A-Za-z:.%]+\]|[-\w.~%]+)(:\d{0,5})?")
-_PATH = re.compile(rb"/[\x21-\x7e]*")
 _MOST_FACTORIES = 100
 
 
@@ -39,7 +39,7 @@ def whatIsMalformed(fields: Fields) -> str | None:
         return ":scheme is not https"
     if not _AUTHORITY.fullmatch(wt.joined(fields, b":authority") or b""):
         return ":authority is missing or invalid"
-    if not _PATH.fullmatch(wt.joined(fields, b":path") or b""):
+    if not wt.PATH.fullmatch(wt.joined(fields, b":path") or b""):
         return ":path is missing or invalid"
     if any(name in wt.NO_CAPSULE_FIELDS for name, _ in fields):
         return "a CONNECT request has no content-length or content-type"
@@ -115,14 +115,14 @@ class _Admission:
         if not self._over:
             self._deadline = gate.clock.callLater(gate.limits.acceptTimeout, self._tooSlow)
 
-    def _ask(self, factory: SessionFactory) -> None:
-        request = self._request
+    def _ask(self, application: object) -> None:
+        request, factory = self._request, asFactory(application)
         self._asked += 1
         if self._asked > _MOST_FACTORIES:
             raise RuntimeError("the session factories pass the request round in a circle")
         request.dialect = factory.dialect or request.dialect
-        if spoken := checkedSubprotocols(factory.subprotocols):
-            shared = (name for name in request.subprotocols if name in spoken)
+        if factory.subprotocols:
+            shared = (name for name in request.subprotocols if name in factory.subprotocols)
             request.subprotocol = next(shared, None)
         self._building = building = maybeDeferred(factory.buildSession, request)
         building.addCallback(self._built, factory).addErrback(self._failed)
@@ -130,8 +130,7 @@ class _Admission:
     def _conclude(self) -> bool:
         """Whether the request still needed an answer."""
         wasOver, self._over = self._over, True
-        if self._deadline is not None and self._deadline.active():
-            self._deadline.cancel()
+        cancelTimers(self._deadline)
         return not wasOver
 
     def _built(self, session: object, factory: SessionFactory) -> None:
@@ -139,7 +138,7 @@ class _Admission:
         if self._over:
             return
         if isinstance(session, (SessionFactory, type)):
-            self._ask(asFactory(session))
+            self._ask(session)
             return
         if not isinstance(session, WebTransportSession):
             raise TypeError(f"{factory!r}.buildSession gave {session!r}, not a session")

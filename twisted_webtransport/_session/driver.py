@@ -17,6 +17,7 @@ from twisted.web.http_headers import Headers
 from .._core.interfaces import Fields, SessionCarrier, StreamCarrier
 from .._core.limits import Limits
 from .._core.queues import DATAGRAM_OVERHEAD, DatagramQueue
+from .._timers import cancelTimers
 from ..error import (
     LimitExceeded,
     NotSupported,
@@ -365,8 +366,7 @@ class Driver:
             return
         self.endReason = self.closing = reason
         self._endedAt = self.clock.seconds()
-        if self._deadline is not None and self._deadline.active():
-            self._deadline.cancel()
+        cancelTimers(self._deadline)
         if self._flushing:
             self._lost, self._flushing = reason, {}
         self.account.close()

@@ -58,6 +58,9 @@ class SessionFactory:
         return self.session()
 
 
+Application: TypeAlias = SessionFactory | type[SessionFactory] | type[WebTransportSession]
+
+
 def _checkCallable(session: Callable[[], object]) -> None:
     try:
         signature(session).bind()

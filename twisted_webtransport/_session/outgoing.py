@@ -5,7 +5,7 @@ A client's request and the checks on its answer, for any binding.
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 from urllib.parse import quote, urlsplit
@@ -110,3 +110,24 @@ def checkAnswer(request: SessionRequest, fields: Fields) -> None:
         raise ConnectFailed("request", f"the server chose {chosen!r:.80}, which was not on offer")
     request.responseStatus, request.responseHeaders = status, toHeaders(fields)
     request.subprotocol = chosen
+
+
+class Settling:
+    """
+    Once a client's connection is closed, news of its sessions waits for its
+    socket to go, so that whoever awaits the last close leaves nothing behind.
+    """
+
+    closed: bool
+    _held: tuple[Callable[[], None], ...] | None = ()
+
+    def whenSettled(self, call: Callable[[], None]) -> None:
+        if self.closed and self._held is not None:
+            self._held += (call,)
+        else:
+            call()
+
+    def stopHolding(self) -> Sequence[Callable[[], None]]:
+        """The calls that have waited."""
+        held, self._held = self._held or (), None
+        return held

@@ -161,6 +161,9 @@ class WebTransportSession:
         driver = self._sessionDriver
         if driver.endReason is not None:
             raise driver.endReason
+        # 255 blocks of SHA-256 is as far as HKDF goes.
+        if not 1 <= length <= 8160:
+            raise ValueError(f"keying material is 1 to 8160 bytes long, not {length}")
         return driver.carrier.exportKeyingMaterial(label, context, length)
 
     # Streams and datagrams.

@@ -21,6 +21,7 @@ from twisted.python.failure import Failure
 from zope.interface import classImplements
 
 from .._producers import ProducerSlot
+from .._timers import cancelTimers
 from ..error import SessionAborted, WebTransportError
 
 if TYPE_CHECKING:
@@ -228,8 +229,7 @@ class StreamTransport(SharedSocket):
 
     def _tellLost(self, reason: Failure) -> None:
         self.disconnected = True
-        if self._deadline is not None and self._deadline.active():
-            self._deadline.cancel()
+        cancelTimers(self._deadline)
         for each in self._watching:
             each.cancel()
         self._producers.stop()

@@ -52,16 +52,9 @@ def peerCertificate(transport: Any) -> Certificate | None:
     return None if certificate is None else Certificate(certificate)
 
 
-def checkExportLength(length: int) -> int:
-    # 255 blocks of SHA-256 is as far as HKDF goes.
-    if not 1 <= length <= 8160:
-        raise ValueError(f"keying material is 1 to 8160 bytes long, not {length}")
-    return length
-
-
 def exportKeyingMaterial(transport: Any, context: bytes, length: int) -> bytes:
     tls: SSL.Connection = transport.getHandle()
-    return tls.export_keying_material(EXPORTER_LABEL, checkExportLength(length), context)
+    return tls.export_keying_material(EXPORTER_LABEL, length, context)
 
 
 def describeFailure(reason: Failure) -> str:

@@ -13,7 +13,7 @@ from twisted.web.http_headers import Headers
 from twisted.web.server import Request, Site
 from zope.interface import classImplements
 
-from .._core.fields import joined
+from .._core.fields import PATH, joined
 from .._core.interfaces import Fields
 from .._http2.server import ServerConnection
 from .._session.request import toFields, toHeaders
@@ -24,7 +24,6 @@ from .websocket import WebSocketTunnel
 _log = Logger(namespace="twisted_webtransport")
 # What twisted.web accepts in an HTTP/1.1 request line.
 _METHOD = re.compile(rb"[-!#$%&'*+.^_`|~\w]+")
-_PATH = re.compile(rb"/[\x21-\x7e]*")
 # RFC 3986's, without a user name.
 _SCHEME = re.compile(rb"[A-Za-z][-+.A-Za-z0-9]*")
 _AUTHORITY = re.compile(rb"[-\w.~%!$&'()*+,;=:\[\]]+")
@@ -34,7 +33,7 @@ def _isWellFormed(method: bytes, path: bytes, fields: Fields) -> bool:
     authority = joined(fields, b":authority") or joined(fields, b"host") or b""
     return bool(
         _METHOD.fullmatch(method)
-        and (_PATH.fullmatch(path) or (method, path) == (b"OPTIONS", b"*"))
+        and (PATH.fullmatch(path) or (method, path) == (b"OPTIONS", b"*"))
         and _SCHEME.fullmatch(joined(fields, b":scheme") or b"")
         and _AUTHORITY.fullmatch(authority)
     )

@@ -15,9 +15,8 @@ from twisted.web.server import NOT_DONE_YET, Request, Site
 
 from .._core.interfaces import Fields
 from .._session.admission import WrongResource
-from .._session.factory import SessionFactory, asFactory
+from .._session.factory import Application, SessionFactory, asFactory
 from .._session.request import SessionRequest, toFields
-from .._session.session import WebTransportSession
 from ..error import SessionRefused
 from .requests import WebChannel
 
@@ -33,9 +32,7 @@ class WebTransportResource(Resource):
 
     isLeaf = True
 
-    def __init__(
-        self, factory: SessionFactory | type[SessionFactory] | type[WebTransportSession]
-    ) -> None:
+    def __init__(self, factory: Application) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
         self.factory = asFactory(factory)
 
