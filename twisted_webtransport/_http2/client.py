@@ -14,7 +14,9 @@ from twisted.python.failure import Failure
 
 from .._core import dialects
 from .._core import fields as wt
+from .._core.allowance import Allowance
 from .._core.dialects import Dialect
+from .._core.headersize import whatIsTooLarge
 from .._core.interfaces import Fields, SessionCarrier
 from .._core.limits import Limits
 from .._core.negotiation import Choice, chooseForServer, whatServerLacks
@@ -26,10 +28,14 @@ from .bindings import connectStream
 from .connect import ConnectStream, Unanswered
 from .connection import Connection
 
+# Servers end a connection that resets many streams: ours and nghttp2 at 1,000 in a burst.
+_MOST_RESETS = 100
+
 
 class ClientConnection(Settling, Connection):
     """
-    It closes when its last session ends.
+    It closes when its last session ends. After a burst of resets it is retired:
+    its sessions go on, and it takes no new ones.
 
     @ivar onReady: Called when the server's SETTINGS allow sessions.
     @ivar problem: Why they do not, or why the connection failed.
@@ -50,6 +56,8 @@ class ClientConnection(Settling, Connection):
         self._fallback = fallback
         self._onReady: Callable[[], None] | None = onReady
         self._ceiling = limits.maxSessions
+        self._resets = Allowance(min(_MOST_RESETS, limits.maxWastedFrames // 10), 10.0)
+        self._retired = False
         self.problem: ConnectFailed | None = None
 
     def settingsReceived(self) -> None:
@@ -85,10 +93,21 @@ class ClientConnection(Settling, Connection):
             slots //= 2
         return (
             not (self.closed or self.peerGoingAway or whatServerLacks(dialect, settings))
+            and not self._retired
             and self.sessions < most
             and self.ownStreams < slots
             and self.engine.highest_outbound_stream_id < 2**30
         )
+
+    def remove(self, streamID: int, code: int = ErrorCodes.CANCEL) -> None:
+        session = isinstance(self.channels.get(streamID), ConnectStream)
+        super().remove(streamID, code)
+        if session and self.engine.mayHaveReset(streamID):
+            self.countReset()
+
+    def countReset(self) -> None:
+        if not self._resets.spend(self.clock.seconds()):
+            self._retired = True
 
     def emptied(self) -> None:
         self.close()
@@ -113,6 +132,8 @@ class ClientConnection(Settling, Connection):
             fields.append((b"authority", request.authority.encode()))
         if dialect.initHeader:
             fields.append((wt.INIT, wt.formatInit(self.limits.streamWindow)))
+        if why := whatIsTooLarge(fields, self.engine.remote_settings.max_header_list_size):
+            return self.refuseTooLarge(why)
         streamID = self.engine.openStream()
         self.engine.sendHeaders(streamID, fields)
         self.flushSoon()
@@ -147,6 +168,8 @@ class _Request:
         self._connection.whenSettled(tell)
 
     def _abandoned(self, error: SessionAborted) -> None:
+        # A request that the server resets counts against the connection there too.
+        self._connection.countReset()
         failure = ConnectFailed("request", str(error))
         retry = isinstance(error, Unanswered) and self._connection.full()
         self._fail(Retry(failure) if retry else failure)

@@ -9,9 +9,17 @@ from __future__ import annotations
 
 from h2.errors import ErrorCodes
 
+from .._core.headersize import TOO_LARGE, whatIsTooLarge
 from .._core.interfaces import Fields, StreamCarrier
 from .._core.queues import Scheduler
-from ..error import LimitExceeded, ProtocolViolation, SessionAborted, SessionClosed, StreamError
+from ..error import (
+    LimitExceeded,
+    ProtocolViolation,
+    SessionAborted,
+    SessionClosed,
+    StreamError,
+    StreamReset,
+)
 from .connect import ConnectStream
 from .connection import QUANTUM, Connection
 from .frames import PROHIBITED_WT_CONNECT_DATA
@@ -83,12 +91,17 @@ class WTHeadersConnectStream(ConnectStream):
             raise StreamError("the peer has sent GOAWAY, so it takes no new HTTP/2 streams")
         if connection.engine.highest_outbound_stream_id >= 2**31 - 2:
             raise StreamError("the connection has used up its stream ids")
+        request = [(b":method", b"GET"), (b":scheme", b"https"), (b":path", b"/")]
+        own = [each for each in fields if each[0] not in (b"host", b"content-length")]
+        request += [(b":authority", self._authority), *own]
+        if why := whatIsTooLarge(request, connection.engine.remote_settings.max_header_list_size):
+            error = StreamReset(TOO_LARGE)
+            error.args = (f"{error}: {why}",)
+            raise error
         if not connection.slots.take(self):
             return None
         stream = WTStream(self, connection.engine.openStream(), None)
-        request = [(b":method", b"GET"), (b":scheme", b"https"), (b":path", b"/")]
-        own = [each for each in fields if each[0] not in (b"host", b"content-length")]
-        stream.sendHeaders([*request, (b":authority", self._authority), *own])
+        stream.sendHeaders(request)
         return stream
 
     def slotFreed(self) -> None:

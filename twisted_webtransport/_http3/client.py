@@ -7,9 +7,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from aioquic.h3.connection import Setting
 from twisted.internet.defer import CancelledError, Deferred, maybeDeferred
 from twisted.internet.protocol import DatagramProtocol
 
+from .._core.headersize import whatIsTooLarge
 from .._core.interfaces import Fields, SessionCarrier
 from .._http2.dial import Dialer
 from .._race import race
@@ -114,8 +116,11 @@ class ClientConnection(Settling, Connection):
             self.close()
 
     def request(self, fields: Fields) -> Deferred[Answer]:
-        session = Session(self, self.quic.get_next_available_stream_id())
         marked = [*fields, (b"sec-webtransport-http3-draft02", b"1")]
+        limit = (self.peerSettings or {}).get(Setting.MAX_FIELD_SECTION_SIZE)
+        if why := whatIsTooLarge(marked, limit):
+            return self.refuseTooLarge(why)
+        session = Session(self, self.quic.get_next_available_stream_id())
         self.sendHTTP(lambda: self.http.send_headers(session.streamID, marked))
         self.sorter.lastRequest = session.streamID
 

@@ -11,10 +11,12 @@ from typing import Protocol
 from urllib.parse import quote, urlsplit
 
 from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IReactorTime
 from twisted.web.http_headers import Headers
 
 from .._core import fields as wt
 from .._core.arguments import expect
+from .._core.headersize import TOO_LARGE
 from .._core.interfaces import Fields, SessionCarrier
 from ..error import ConnectFailed, SessionRefused
 from .factory import checkedSubprotocols
@@ -118,6 +120,7 @@ class Settling:
     socket to go, so that whoever awaits the last close leaves nothing behind.
     """
 
+    clock: IReactorTime
     closed: bool
     _held: tuple[Callable[[], None], ...] | None = ()
 
@@ -126,6 +129,15 @@ class Settling:
             self._held += (call,)
         else:
             call()
+
+    def refuseTooLarge(self, why: str) -> Deferred[Answer]:
+        """Fail a request that was never sent, as its server would have."""
+        error = SessionRefused(TOO_LARGE)
+        error.args = (f"{error}: {why}",)
+        result: Deferred[Answer] = Deferred()
+        # By then the pool has closed this connection, if nobody else wants it.
+        self.clock.callLater(0, self.whenSettled, lambda: result.errback(error))
+        return result
 
     def stopHolding(self) -> Sequence[Callable[[], None]]:
         """The calls that have waited."""
