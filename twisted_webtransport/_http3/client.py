@@ -4,12 +4,16 @@ The client's side of a QUIC connection.
 
 from __future__ import annotations
 
+import errno
+import os
+import socket
 from collections.abc import Callable
 from typing import Any
 
 from aioquic.h3.connection import Setting
 from twisted.internet.defer import CancelledError, Deferred, maybeDeferred
 from twisted.internet.protocol import DatagramProtocol
+from twisted.python.failure import Failure
 
 from .._core.headersize import whatIsTooLarge
 from .._core.interfaces import Fields, SessionCarrier
@@ -27,6 +31,7 @@ from .listener import widenBuffers
 from .session import Session
 
 _NO_VERIFICATION = 0
+_REFUSED = "nothing listens on that UDP port"
 
 
 def dial(dialer: Dialer, udp: UDP, target: Target) -> Deferred[Outgoing]:
@@ -50,16 +55,29 @@ class _Socket(DatagramProtocol):
             port = udp.connect(peer, self)
         except OSError as error:
             raise ConnectFailed("quic", f"cannot reach {target.authority}: {error}") from None
-        widenBuffers(port)
+        self._port = port
         self.connection = ClientConnection(dialer, target, port, peer)
+        self.connection.guarded(widenBuffers, port)
 
     def datagramReceived(self, datagram: bytes, addr: Address) -> None:
         if not self.connection.closed:
             self.connection.datagramReceived(datagram, self.connection.address)
 
     def connectionRefused(self) -> None:
-        error = SessionAborted("nothing listens on that UDP port")
-        self.connection.clock.callLater(0, self.connection.fail, codes.NO_ERROR, error)
+        if not self.connection.closed:
+            error = SessionAborted(_REFUSED)
+            self.connection.callLater(0, self.connection.fail, codes.NO_ERROR, error)
+
+    def stopProtocol(self) -> None:
+        """On an ICMP error, a reactor that polls closes the port and gives no reason."""
+        if not self.connection.closed:
+            self.connection.guarded(self._lost)
+
+    def _lost(self) -> None:
+        why = "the UDP socket was lost"
+        if number := self._port.getHandle().getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+            why += f": {_REFUSED if number == errno.ECONNREFUSED else os.strerror(number)}"
+        self.connection.fail(codes.NO_ERROR, SessionAborted(why))
 
 
 class ClientConnection(Settling, Connection):
@@ -88,7 +106,7 @@ class ClientConnection(Settling, Connection):
         self._asking: tuple[SessionRequest, Deferred[Answer]] | None = None
         self.address = peer
         self.ready: Deferred[Outgoing] = Deferred(lambda _: self.close())
-        quic.connect(peer, dialer.clock.seconds())
+        self.guarded(quic.connect, peer, dialer.clock.seconds())
         self.flushSoon()
 
     def whatIsWrongWithPeer(self) -> str | None:
@@ -159,8 +177,10 @@ class ClientConnection(Settling, Connection):
         why = "no answer came over UDP" if timedOut and not self.chain else error
         message = f"cannot connect to {self._target.authority} with HTTP/3: {why}"
         self._tell(self.ready, self._problem or ConnectFailed("quic", message, timedOut=timedOut))
-        maybeDeferred(self._transport.stopListening).addCallback(self._settled)
+        maybeDeferred(self._transport.stopListening).addBoth(self._settled)
 
     def _settled(self, result: object) -> None:
+        if isinstance(result, Failure):
+            self._crashed(result)
         for call in self.stopHolding():
-            call()
+            self.guarded(call)

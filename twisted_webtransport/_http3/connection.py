@@ -5,6 +5,7 @@ A QUIC connection for either role: packets, timers and its one session.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from aioquic.h3 import events as http
@@ -14,8 +15,11 @@ from aioquic.quic.configuration import QuicConfiguration
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 from twisted.internet.address import IPv4Address, IPv6Address
+from twisted.internet.error import MessageLengthError
 from twisted.internet.interfaces import IAddress, IDelayedCall, IReactorTime
 from twisted.internet.ssl import Certificate
+from twisted.logger import Logger
+from twisted.python.failure import Failure
 
 from .._core.credit import Budget, ReceiveWindow
 from .._core.interfaces import Fields
@@ -29,6 +33,8 @@ from .sorter import Sorter
 
 if TYPE_CHECKING:
     from .session import Session
+
+_log = Logger(namespace="twisted_webtransport")
 
 Address = tuple[str, int]
 # aioquic remembers each packet until the peer acknowledges a later one.
@@ -75,7 +81,7 @@ class Connection:
     ) -> None:
         self.clock = clock
         self.limits = limits
-        self.trace = trace
+        self.trace = None if trace is None else partial(self._trace, trace)
         self.quic = quic
         self.peer = twistedAddress(peer)
         self.client = quic.configuration.is_client
@@ -89,10 +95,11 @@ class Connection:
         self.unread = 0
         self.closed = False
         self._transport = transport
+        self._crash: SessionAborted | None = None
         self._heardAt = self._usedAt = clock.seconds()
         self._flushCall: IDelayedCall | None = None
         self._timer: IDelayedCall | None = None
-        self._pulse = clock.callLater(limits.handshakeTimeout, self._check)
+        self._pulse = self.callLater(limits.handshakeTimeout, self._check)
 
     # For the two roles to fill in.
 
@@ -126,9 +133,40 @@ class Connection:
         request.httpVersion = "HTTP/3"
         return request
 
+    # Exceptions.
+
+    def guarded(self, call: Callable[..., object], *args: object) -> None:
+        """All that the reactor starts runs in here, so an exception ends the connection."""
+        try:
+            call(*args)
+        except Exception:
+            self.fail(codes.INTERNAL_ERROR, self._crashed(Failure()))
+
+    def callLater(self, delay: float, call: Callable[..., object], *args: object) -> IDelayedCall:
+        return self.clock.callLater(delay, self.guarded, call, *args)
+
+    def _crashed(self, failure: Failure) -> SessionAborted:
+        """Only the first is logged, as the rest follow from it."""
+        if self._crash is None:
+            self._crash = SessionAborted(f"an internal error: {type(failure.value).__name__}")
+            _log.failure("a QUIC connection failed", failure)
+        return self._crash
+
+    def _trace(self, trace: Callable[[str], object], line: str) -> None:
+        """It is called from the middle of a stream's work, which must be finished first."""
+        try:
+            trace(line)
+        except Exception:
+            if self._crash is None:
+                self._crashed(Failure())
+                self.flushSoon()
+
     # Receiving.
 
     def datagramReceived(self, data: bytes, address: Address) -> None:
+        self.guarded(self._receive, data, address)
+
+    def _receive(self, data: bytes, address: Address) -> None:
         self._heardAt = now = self.clock.seconds()
         self.quic.receive_datagram(data, address, now)
         self._handleEvents()
@@ -182,7 +220,7 @@ class Connection:
 
     def flushSoon(self) -> None:
         if self._flushCall is None and not self.closed:
-            self._flushCall = self.clock.callLater(0, self._flush)
+            self._flushCall = self.callLater(0, self._flush)
 
     def _flush(self) -> None:
         quic, window = self.quic, self.window
@@ -198,7 +236,9 @@ class Connection:
                 quic.allow(window.limit)
             more |= self._send() and self.session is not None
         self._flushCall = None
-        if quic.unacknowledgedPackets > _MOST_PACKETS:
+        if self._crash is not None:
+            self.fail(codes.INTERNAL_ERROR, self._crash)
+        elif quic.unacknowledgedPackets > _MOST_PACKETS:
             self.fail(codes.EXCESSIVE_LOAD, SessionAborted("the peer acknowledges nothing"))
         if not self.closed and (due := quic.get_timer()) is not None:
             self._wakeAt(due)
@@ -208,8 +248,8 @@ class Connection:
         for data, address in packets:
             try:
                 self._transport.write(data, address)
-            except OSError:
-                # A full socket is one more way to lose a packet.
+            except (OSError, MessageLengthError):
+                # A full socket or a narrow path is one more way to lose a packet.
                 continue
         return bool(packets)
 
@@ -220,7 +260,7 @@ class Connection:
         if self._timer is None or due < self._timer.getTime():
             if self._timer is not None:
                 self._timer.cancel()
-            self._timer = self.clock.callLater(max(due - self.clock.seconds(), 1e-4), self._wake)
+            self._timer = self.callLater(max(due - self.clock.seconds(), 1e-4), self._wake)
 
     def _wake(self) -> None:
         self._timer = None
@@ -248,13 +288,14 @@ class Connection:
                 self.quic.send_ping(0)
                 self.flushSoon()
             delay = max(0.001, min(self._interval, patience - silence))
-            self._pulse = self.clock.callLater(delay, self._check)
+            self._pulse = self.callLater(delay, self._check)
 
     # The end.
 
     def close(self) -> None:
         if not self.closed:
-            self._send()
+            self.guarded(self._send)
+        if not self.closed:
             self.quic.close(codes.NO_ERROR)
             self._end(SessionAborted("this end closed the connection"))
 
@@ -265,8 +306,9 @@ class Connection:
 
     def _end(self, error: SessionAborted) -> None:
         self.closed = True
-        self._send()
         cancelTimers(self._flushCall, self._timer, self._pulse)
+        # Each step is taken, whatever became of the one before.
+        self.guarded(self._send)
         if self.session is not None:
-            self.session.lost(error)
-        self.gone(error)
+            self.guarded(self.session.lost, error)
+        self.guarded(self.gone, error)

@@ -20,7 +20,6 @@ from aioquic.quic.packet import (
 )
 from aioquic.quic.retry import QuicRetryTokenHandler
 from twisted.internet.protocol import DatagramProtocol
-from twisted.logger import Logger
 
 from .._server.census import Census
 from .._session.admission import Gate
@@ -31,7 +30,6 @@ from .connection import Address, configuration
 from .engine import Quic
 from .server import ServerConnection
 
-_log = Logger(namespace="twisted_webtransport")
 _VERSIONS: list[int] = [QuicProtocolVersion.VERSION_1, QuicProtocolVersion.VERSION_2]
 _ID_LENGTH = 8
 
@@ -62,6 +60,10 @@ class Listener(DatagramProtocol):
     def startProtocol(self) -> None:
         widenBuffers(self.transport)
 
+    def stopProtocol(self) -> None:
+        for connection in dict.fromkeys(self.connections.values()):
+            connection.fail(codes.NO_ERROR, SessionAborted("the server's UDP port was closed"))
+
     def register(self, identifier: bytes, connection: ServerConnection) -> None:
         self.connections[identifier] = connection
         connection.identifiers.add(identifier)
@@ -81,10 +83,7 @@ class Listener(DatagramProtocol):
         else:
             connection = self._longHeader(datagram, addr)
         if connection is not None:
-            with _log.failuresHandled("a QUIC connection failed") as operation:
-                connection.datagramReceived(datagram, addr)
-            if operation.failed:
-                connection.fail(codes.INTERNAL_ERROR, SessionAborted("an internal error"))
+            connection.datagramReceived(datagram, addr)
 
     def _longHeader(self, datagram: bytes, addr: Address) -> ServerConnection | None:
         try:
