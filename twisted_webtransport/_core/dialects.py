@@ -67,6 +67,8 @@ class Dialect:
     stopAfterFin: bool = False
     # The session window that a server may be using instead of the one it states.
     unstatedWindow: int | None = None
+    # We send WT_DRAIN_SESSION when asked to drain.
+    sendsDrain: bool = True
 
 
 DRAFT_14 = Dialect(name="draft-14")

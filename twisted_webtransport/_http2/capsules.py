@@ -124,7 +124,8 @@ class CapsuleConnectStream(ConnectStream):
         return fits and self._session.output.datagram(data)
 
     def drain(self) -> None:
-        self._session.output.control(capsules.DRAIN_SESSION)
+        if self._session.dialect.sendsDrain:
+            self._session.output.control(capsules.DRAIN_SESSION)
 
     def sendClose(self, closed: SessionClosed | None) -> None:
         if closed is not None:
