@@ -218,6 +218,201 @@ class Requests(Case):
         self.assertIn(b"\r\nlate\r\n", client.data)
 
 
+class CutResponses(Case):
+    def begin(self, length=None, method="GET", code=200):
+        """A request on stream 1 that its resource has yet to answer."""
+        requests = []
+        site = Site(Leaf(lambda request: requests.append(request) or NOT_DONE_YET))
+        self.raw = RawClient(self.serve(None, site=site))
+        self.raw.get(1, extra={":method": method})
+        requests[0].setResponseCode(code)
+        if length is not None:
+            requests[0].setHeader(b"content-length", b"%d" % length)
+        return requests[0]
+
+    def outcome(self):
+        self.net.flush()
+        self.assertEqual((self.raw.goAways, self.raw.lost), ([], False))
+        return self.raw.data[1], 1 in self.raw.ended, self.raw.resets.get(1)
+
+    def assertCut(self, body):
+        self.assertEqual(self.outcome(), (body, False, w.INTERNAL_ERROR))
+
+    def assertWhole(self, body):
+        self.assertEqual(self.outcome(), (body, True, None))
+
+    def test_hangingUp(self):
+        """Each way to drop the connection before finish() resets the stream."""
+        for hangUp in (
+            lambda request: request.loseConnection(),
+            lambda request: request.transport.loseConnection(),
+            lambda request: request.transport.abortConnection(),
+        ):
+            request = self.begin()
+            finished = request.notifyFinish()
+            request.write(b"part")
+            self.net.flush()
+            hangUp(request)
+            self.assertCut(b"part")
+            self.failureResultOf(finished, ConnectionLost)
+
+    def test_bufferedBytesGoFirst(self):
+        """The reset follows what was written, and a late finish() does not undo it."""
+        request = self.begin()
+        request.write(BIG)
+        request.loseConnection()
+        request.write(b"late")
+        request.finish()
+        self.raw.openWindows()
+        self.assertCut(BIG)
+
+    def test_wrongLength(self):
+        """A finished body that is not as long as it said is reset."""
+        for length in (5, 3):
+            request = self.begin(length)
+            request.write(b"part")
+            request.finish()
+            self.assertCut(b"part")
+
+    def test_exceptionAfterWriting(self):
+        """twisted.web's error page is not passed off as the rest of a 200."""
+        self.raw = RawClient(self.serve(None, site=Site(Leaf(lambda r: r.write(b"part") or 1 / 0))))
+        self.assertEqual(self.raw.get(1), 200)
+        self.assertCut(b"part")
+        self.assertEqual(len(self.flushLoggedErrors(ZeroDivisionError)), 1)
+
+    def test_failingProducer(self):
+        """A producer's exception resets the stream."""
+
+        class Producer:
+            def resumeProducing(self):
+                raise OSError("the disk has gone")
+
+        request = self.begin()
+        request.write(b"part")
+        self.net.flush()
+        request.registerProducer(Producer(), False)
+        self.assertCut(b"part")
+        self.assertEqual(len(self.flushLoggedErrors(OSError)), 1)
+
+    def test_rawWrite(self):
+        """Bytes that bypass the request, ahead of any status, reset the stream."""
+        self.begin().transport.write(b"HTTP/1.1 200 OK")
+        self.assertCut(b"")
+
+    def test_hangingUpWhenDone(self):
+        """A response that is finished, or has its stated length, is whole despite a hang-up."""
+        request = self.begin(4)
+        request.write(b"full")
+        request.loseConnection()
+        self.assertWhole(b"full")
+        request = self.begin()
+        request.write(BIG)
+        request.finish()
+        request.transport.loseConnection()
+        self.raw.openWindows()
+        self.assertWhole(BIG)
+
+    def test_noBody(self):
+        """HEAD and 304 state a length that they do not send."""
+        for options in ({"method": "HEAD"}, {"code": 304}):
+            self.begin(9, **options).finish()
+            self.assertWhole(b"")
+
+    def test_badForm(self):
+        """The 400 for a form that cannot be parsed is a whole response."""
+        self.raw = raw = RawClient(self.serve(None, site=Site(tree())))
+        form = {":method": "POST", "content-type": "multipart/form-data; boundary=\xe9"}
+        raw.send(raw.headersFrame(1, {**GET, **form}))
+        raw.say(b"x", end=True)
+        self.assertEqual(raw.status(), 400)
+        self.assertWhole(b"")
+
+
+class Choosy(Site):
+    """It declines peers when told to, and counts the protocols that it has out."""
+
+    declines = False
+    built = open = 0
+
+    def buildProtocol(self, addr):
+        self.asked = addr.host
+        if self.declines:
+            return None
+        self.built += 1
+        self.open += 1
+        protocol = super().buildProtocol(addr)
+        lost = protocol.connectionLost
+
+        def connectionLost(reason):
+            self.open -= 1
+            lost(reason)
+
+        protocol.connectionLost = connectionLost
+        return protocol
+
+
+class DeclinedPeers(Harness, Case):
+    def start(self, declines, **options):
+        self.rendered = []
+        self.site = Choosy(tree(page=Leaf(lambda r: self.rendered.append(r) or b"page")))
+        self.site.declines = declines
+        return self.serve(None, site=self.site, **options)
+
+    def test_http11(self):
+        """The connection ends with no answer."""
+        client = Recording()
+        dial(self.start(True), client, b"http/1.1", address="127.0.0.9")
+        client.transport.write(b"GET /page HTTP/1.1\r\nhost: a\r\n\r\n")
+        self.net.flush()
+        self.assertEqual((client.data, self.rendered, self.site.asked), (b"", [], "127.0.0.9"))
+        self.successResultOf(self.net.factory.drain())
+
+    def test_http2(self):
+        """The connection ends before a frame is sent, for pages and sessions alike."""
+        raw = RawClient(self.start(True), address="127.0.0.9")
+        raw.get(1, "/page")
+        raw.connect(3, path="/echo")
+        self.assertEqual((raw.frames, raw.lost, self.rendered), ([], True, []))
+        self.assertEqual(self.site.asked, "127.0.0.9")
+
+    def test_http3(self):
+        """The Site's sessions open only while it takes the peer."""
+        self.start(False, http3=True)
+        self.assertEqual(self.echoed(self.net.connect("/echo", http3="only").client, b"x"), b"x")
+        self.site.declines = True
+        for path in ("/echo", "/page"):
+            with self.assertRaises(error.WebTransportError):
+                self.net.connect(path, http3="only")
+        self.assertEqual((len(self.net.factory.openSessions), self.rendered), (1, []))
+
+    def test_webSocket(self):
+        """A WebSocket needs a protocol of its own, which the Site may decline later."""
+        raw = RawClient(self.start(False))
+        self.site.declines = True
+        self.assertEqual(raw.connect(protocol="websocket", path="/page"), 403)
+        self.assertEqual(self.rendered, [])
+
+    def test_exception(self):
+        """A buildProtocol that raises has not taken the peer."""
+        self.start(False)
+        self.site.buildProtocol = lambda addr: 1 / 0
+        raw = RawClient(self.net)
+        self.assertEqual((raw.get(1, "/page"), raw.lost), (None, True))
+        self.assertEqual(len(self.flushLoggedErrors(ZeroDivisionError)), 1)
+
+    def test_askedOnce(self):
+        """A Site that counts its protocols builds one a connection, and gets each back."""
+        raw = RawClient(self.start(False))
+        self.assertEqual((raw.get(1, "/page"), raw.connect(3, path="/echo")), (200, 200))
+        client = Recording()
+        dial(self.net, client, b"http/1.1")
+        for each in (raw, client):
+            each.transport.abortConnection()
+        self.net.flush()
+        self.assertEqual((self.site.built, self.site.open), (2, 0))
+
+
 class WebSockets(Case):
     def resource(self):
         class Shouter(WebSocketServerProtocol):
@@ -296,9 +491,23 @@ class RealClients(LiveCase):
             yield environ["wsgi.url_scheme"].encode()
             yield environ["wsgi.input"].read()
 
+        self.assertEqual((await self.post(application)).out, b"httpsbody")
+
+    async def test_crashingWSGI(self):
+        """curl reports a stream error when the application crashes mid-body."""
+
+        def application(environ, start):
+            start("200 OK", [("content-type", "text/plain")])
+            yield b"part"
+            raise ZeroDivisionError()
+
+        done = await self.post(application)
+        self.assertEqual(len(self.flushLoggedErrors(ZeroDivisionError)), 1)
+        self.assertEqual(done.status, 92)
+
+    def post(self, application):
         pool = ThreadPool(1, 1)
         pool.start()
         self.addCleanup(pool.stop)
         url = self.listen(None, site=Site(WSGIResource(reactor, pool, application)))
-        done = await self.execute(program("curl"), "-sk", "--noproxy", "*", "-d", "body", url)
-        self.assertEqual(done.out, b"httpsbody")
+        return self.execute(program("curl"), "-sk", "--noproxy", "*", "-d", "body", url)

@@ -19,7 +19,7 @@ from .._http2.server import ServerConnection
 from .._session.admission import Gate
 from .._timers import cancelTimers
 from .._web.ordinary import serve
-from .._web.upgradable import upgradable
+from .._web.upgradable import takesPeer, upgradable
 from .census import Census
 
 
@@ -63,13 +63,24 @@ class ServerProtocol(Protocol):
         if not self._stopDeadline() or not self._census.admit(self, transport.getPeer()):
             transport.abortConnection()
             return
-        if getattr(transport, "negotiatedProtocol", None) == b"h2":
-            self._inner = ServerConnection(self._gate, partial(serve, self._site))
-            self._inner.patience = self._site.timeOut or self._gate.limits.idleTimeout
-        else:
-            self._inner = _HTTP11(self._gate, self._site)
+        self._inner = self._buildInner()
+        if self._inner is None:
+            transport.abortConnection()
+            return
         self.dataReceived = self._inner.dataReceived  # type: ignore[method-assign]
         self._inner.makeConnection(transport)  # type: ignore[no-untyped-call]
+
+    def _buildInner(self) -> ServerConnection | _HTTP11 | None:
+        """None if the Site declines the peer."""
+        site, peer = self._site, self.transport.getPeer()
+        if getattr(self.transport, "negotiatedProtocol", None) != b"h2":
+            wrapper = upgradable(site, peer)
+            return None if wrapper is None else _HTTP11(self._gate, wrapper)
+        if not takesPeer(site, peer, self.transport.getHost()):
+            return None
+        connection = ServerConnection(self._gate, partial(serve, site))
+        connection.patience = site.timeOut or self._gate.limits.idleTimeout
+        return connection
 
     def dataReceived(self, data: bytes) -> None:
         # Not every transport tells us about its handshake.
@@ -105,15 +116,14 @@ class _HTTP11(Protocol):
 
     transport: Any
 
-    def __init__(self, gate: Gate, site: Site) -> None:
+    def __init__(self, gate: Gate, wrapper: Any) -> None:
         self._gate = gate
-        self._site = site
+        self._wrapper = wrapper
         self._requests = 0
         self._leaving = self._lost = False
         self._deadline: IDelayedCall | None = None
 
     def connectionMade(self) -> None:
-        self._wrapper = upgradable(self._site, self.transport.getPeer())
         channel: Any = self._wrapper.wrappedProtocol
         channel.requestFactory = _Counting(channel.requestFactory, self._began)
         self._wrapper.makeConnection(self.transport)

@@ -69,8 +69,12 @@ class BodyStream:
         if not self.answered:
             self.abortConnection()
         elif not self.outbox.size and not self.gone:
-            self.connection.engine.sendEnd(self.streamID)
-            self._remove(ErrorCodes.NO_ERROR, ConnectionDone())
+            self.endStream()
+
+    def endStream(self) -> None:
+        """All that was written has been sent, and there will be no more."""
+        self.connection.engine.sendEnd(self.streamID)
+        self._remove(ErrorCodes.NO_ERROR, ConnectionDone())
 
     def abortConnection(self) -> None:
         self._remove(ErrorCodes.INTERNAL_ERROR, ConnectionLost("The stream was aborted"))

@@ -5,10 +5,12 @@ Ordinary HTTP/2 requests, handed to a Site.
 from __future__ import annotations
 
 import re
+from enum import Enum, auto
 
 from twisted.internet.interfaces import IConsumer, IPushProducer, ITransport
 from twisted.logger import Logger
 from twisted.python.failure import Failure
+from twisted.web.http import INTERNAL_SERVER_ERROR, NO_BODY_CODES
 from twisted.web.http_headers import Headers
 from twisted.web.server import Request, Site
 from zope.interface import classImplements
@@ -19,6 +21,7 @@ from .._http2.server import ServerConnection
 from .._session.request import toFields, toHeaders
 from .body import BodyStream
 from .requests import WebChannel
+from .upgradable import upgradable
 from .websocket import WebSocketTunnel
 
 _log = Logger(namespace="twisted_webtransport")
@@ -45,13 +48,31 @@ def serve(site: Site, connection: ServerConnection, streamID: int, fields: Field
         connection.answer(streamID, 501, [])
     elif not _isWellFormed(method, path, fields):
         connection.answer(streamID, 400, [])
-    elif method == b"CONNECT":
-        WebSocketTunnel(connection, streamID).begin(site, path, fields)
-    else:
+    elif method != b"CONNECT":
         RequestChannel(site, connection, streamID, method, path).begin(fields)
+    elif (protocol := upgradable(site, connection.transport.getPeer())) is None:
+        connection.answer(streamID, 403, [])
+    else:
+        WebSocketTunnel(connection, streamID, protocol).begin(path, fields)
+
+
+def _contentLength(fields: Fields) -> int | None:
+    stated = (joined(fields, b"content-length") or b"").strip()
+    return int(stated) if stated.isdigit() else None
+
+
+class _Response(Enum):
+    OPEN = auto()
+    WHOLE = auto()
+    CUT = auto()
 
 
 class RequestChannel(BodyStream, WebChannel):
+    """
+    END_STREAM tells a client that it has the whole response, so one that is
+    cut off ends in a reset, after the bytes that were written.
+    """
+
     def __init__(
         self, site: Site, connection: ServerConnection, streamID: int, method: bytes, path: bytes
     ) -> None:
@@ -63,6 +84,9 @@ class RequestChannel(BodyStream, WebChannel):
         self._path = path
         self._request: Request | None = None
         self._working = False
+        self._response = _Response.OPEN
+        self._status = self._written = 0
+        self._length: int | None = None
 
     @property
     def inUse(self) -> bool:
@@ -70,8 +94,7 @@ class RequestChannel(BodyStream, WebChannel):
         return self._working and not self.outbox.size
 
     def begin(self, fields: Fields) -> None:
-        stated = joined(fields, b"content-length") or b""
-        length = int(stated) if stated.isdigit() else None
+        length = _contentLength(fields)
         if self.connection.engine.peerHasEnded(self.streamID):
             # Spares a temporary file. A body of unknown length needs one.
             length = 0
@@ -79,6 +102,9 @@ class RequestChannel(BodyStream, WebChannel):
             self._request = self.newRequest(
                 toHeaders(fields), joined(fields, b":authority"), length
             )
+            # Resources hang up through this. The channel's own stays None, as
+            # there is no connection for a WebSocket resource to take over.
+            self._request.transport = self
         if operation.failed:
             self.abortConnection()
         elif (joined(fields, b"expect") or b"").lower() == b"100-continue":
@@ -105,15 +131,47 @@ class RequestChannel(BodyStream, WebChannel):
             request.connectionLost(reason)
 
     def writeHeaders(self, version: bytes, code: bytes, reason: bytes, headers: Headers) -> None:
-        self.respond(code, toFields(headers))
+        fields, self._status = toFields(headers), int(code)
+        bodyless = self._method == b"HEAD" or self._status in NO_BODY_CODES
+        self._length = 0 if bodyless else _contentLength(fields)
+        self.respond(code, fields)
+
+    @property
+    def _failedLate(self) -> bool:
+        """After an exception, twisted.web sets 500, appends its error page and finishes."""
+        request = self._request
+        return request is not None and request.code == INTERNAL_SERVER_ERROR != self._status
+
+    def write(self, data: bytes) -> None:
+        if not self.answered:
+            self.abortConnection()
+        elif self._response is _Response.OPEN and not self._failedLate:
+            self._written += len(data)
+            BodyStream.write(self, data)
 
     def requestDone(self, request: Request) -> None:
+        finished = not self._failedLate
         self._request = None
-        BodyStream.loseConnection(self)
+        self._conclude(finished)
+
+    def loseConnection(self) -> None:
+        self._conclude(finished=False)
 
     def badRequest(self) -> None:
         self.respond(b"400", [])
-        self.loseConnection()
+        self._conclude(finished=True)
+
+    def _conclude(self, finished: bool) -> None:
+        if self._response is _Response.OPEN:
+            whole = finished if self._length is None else self._written == self._length
+            self._response = _Response.WHOLE if whole else _Response.CUT
+        BodyStream.loseConnection(self)
+
+    def endStream(self) -> None:
+        if self._response is _Response.WHOLE:
+            BodyStream.endStream(self)
+        else:
+            self.abortConnection()
 
 
 classImplements(RequestChannel, ITransport, IConsumer, IPushProducer)

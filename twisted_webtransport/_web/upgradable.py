@@ -1,15 +1,21 @@
 """
 A Site's HTTP/1.1 protocol, which a WebSocket resource may swap for its own.
+A Site declines a peer by building none.
 """
 
 from __future__ import annotations
 
+from io import BytesIO
 from typing import Any
 
 from twisted.internet.interfaces import IAddress
+from twisted.internet.protocol import FileWrapper, connectionDone
+from twisted.logger import Logger
 from twisted.protocols.policies import ProtocolWrapper, WrappingFactory
 from twisted.protocols.tls import TLSMemoryBIOProtocol
 from twisted.web.server import Site
+
+_log = Logger(namespace="twisted_webtransport")
 
 
 class _Wrapper(ProtocolWrapper):
@@ -21,7 +27,38 @@ class _Wrapper(ProtocolWrapper):
         return TLSMemoryBIOProtocol
 
 
-def upgradable(site: Site, peer: IAddress) -> Any:
-    factory = WrappingFactory(site)
-    factory.protocol = _Wrapper
-    return factory.buildProtocol(peer)
+class _Nowhere(FileWrapper):
+    def __init__(self, peer: IAddress, host: IAddress) -> None:
+        super().__init__(BytesIO())  # type: ignore[no-untyped-call]
+        self._peer = peer
+        self._host = host
+
+    def getPeer(self) -> IAddress:
+        return self._peer
+
+    def getHost(self) -> IAddress:
+        return self._host
+
+
+def _build(site: Site, peer: IAddress) -> Any:
+    with _log.failuresHandled("a Site's buildProtocol failed"):
+        return site.buildProtocol(peer)
+    return None
+
+
+def upgradable(site: Site, peer: IAddress) -> ProtocolWrapper | None:
+    """The Site's protocol for this peer, or None if it declines the peer."""
+    protocol = _build(site, peer)
+    return None if protocol is None else _Wrapper(WrappingFactory(site), protocol)
+
+
+def takesPeer(site: Site, peer: IAddress, host: IAddress) -> bool:
+    """Ask the Site about a connection that will not use its protocol."""
+    protocol = _build(site, peer)
+    if protocol is None:
+        return False
+    # A Site that counts its connections must see this one end.
+    with _log.failuresHandled("a Site's unused protocol failed"):
+        protocol.makeConnection(_Nowhere(peer, host))
+        protocol.connectionLost(connectionDone)
+    return True

@@ -14,7 +14,6 @@ from typing import Any
 from twisted.internet.interfaces import IConsumer, IPushProducer, ISSLTransport
 from twisted.logger import Logger
 from twisted.python.failure import Failure
-from twisted.web.server import Site
 from zope.interface import classImplements
 
 from .._core.fields import joined
@@ -24,7 +23,6 @@ from .._session.request import toFields, toHeaders
 from .._session.transport import SharedSocket
 from .._tls.transport import tlsOf
 from .body import BodyStream
-from .upgradable import upgradable
 
 _log = Logger(namespace="twisted_webtransport")
 _NOT_PASSED_ON = (
@@ -44,13 +42,12 @@ class WebSocketTunnel(BodyStream, SharedSocket):
     negotiatedProtocol = b"http/1.1"
     inUse = isTunnel = True
 
-    def __init__(self, connection: ServerConnection, streamID: int) -> None:
+    def __init__(self, connection: ServerConnection, streamID: int, protocol: Any) -> None:
         super().__init__(connection, streamID)
         self._head = b""
-        self._protocol: Any = None
+        self._protocol = protocol
 
-    def begin(self, site: Site, path: bytes, fields: Fields) -> None:
-        self._protocol = upgradable(site, self.getPeer())
+    def begin(self, path: bytes, fields: Fields) -> None:
         self._protocol.makeConnection(self)
         upgrade = [
             (b"host", joined(fields, b":authority") or b""),
