@@ -2,10 +2,12 @@
 PEM files, the development certificate, and whom each end trusts.
 """
 
+import errno
 import io
 import time
 from datetime import timedelta
 from pathlib import Path
+from unittest import mock
 
 from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.hazmat.primitives.serialization import (
@@ -14,8 +16,16 @@ from cryptography.hazmat.primitives.serialization import (
     PrivateFormat,
 )
 from twisted.internet.ssl import Certificate, PrivateCertificate
+from twisted.internet.testing import MemoryReactorClock
 
-from twisted_webtransport import ServerCertificate, error, loadTrustRoot
+from twisted_webtransport import (
+    ServerCertificate,
+    WebTransportServerFactory,
+    WebTransportService,
+    WebTransportSession,
+    error,
+    loadTrustRoot,
+)
 
 from .support.case import Case
 from .support.certificates import Issued, saved
@@ -94,8 +104,32 @@ class Files(Case):
         before.client.sendDatagram(b"alive")
         self.assertEqual(self.wait(before.server.receiveDatagram()), b"alive")
 
+    def test_triedAgain(self):
+        """A renewal that could not be read is read again, though the files stay the same."""
+        name, new = saved(self, LEAF.pem, LEAF.keyPEM()), Issued()
+        certificate, clock = ServerCertificate.fromFiles(name), MemoryReactorClock()
+        factory = WebTransportServerFactory(WebTransportSession, reactor=clock)
+        WebTransportService(factory, "tcp:443", certificate).startService()
+        Path(name).write_bytes(new.pem + new.keyPEM())
+        for fault in (OSError(errno.EMFILE, "Too many open files"), MemoryError()):
+            with mock.patch("builtins.open", side_effect=fault):
+                clock.pump([10] * 5)
+            self.assertEqual(certificate.hash, LEAF.hash)
+        first, _ = self.logged("bad-certificate")
+        self.assertIn("Too many open files", first)
+        clock.advance(10)
+        self.assertEqual(certificate.hash, new.hash)
+
 
 class Development(Case):
+    def test_clockStepsBack(self):
+        """It is replaced if a step of the clock has made it not valid yet."""
+        now = [time.time()]
+        certificate = ServerCertificate.development(now=lambda: now[0])
+        now[0] -= 86400
+        self.assertTrue(certificate.reload())
+        self.assertFalse(certificate.reload())
+
     def test_browsersAcceptIt(self):
         """It is P-256, and valid now for under 14 days."""
         pair = self.serve(certificate=ServerCertificate.development()).connect()

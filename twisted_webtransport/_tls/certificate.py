@@ -77,19 +77,15 @@ class _Files:
         self._certificate = os.path.abspath(nameOf(certificate))
         self._privateKey = None if privateKey is None else os.path.abspath(nameOf(privateKey))
         self._stamps: list[object] = []
-        self._outcome: Identity | str = ""
+        self._identity: Identity | None = None
 
     def load(self) -> Identity:
         stamps = [_stamp(each) for each in (self._certificate, self._privateKey) if each]
-        if stamps != self._stamps:
+        if self._identity is None or stamps != self._stamps:
+            # A failure is not remembered: its cause may pass while the files stay the same.
+            self._identity = readIdentity(self._certificate, self._privateKey)
             self._stamps = stamps
-            try:
-                self._outcome = readIdentity(self._certificate, self._privateKey)
-            except CertificateError as error:
-                self._outcome = str(error)
-        if isinstance(self._outcome, str):
-            raise CertificateError(self._outcome)
-        return self._outcome
+        return self._identity
 
 
 def _stamp(path: str) -> object:
@@ -117,6 +113,11 @@ def _developmentIdentity(now: datetime) -> Identity:
         .sign(key, hashes.SHA256())
     )
     return Identity(key, [certificate])
+
+
+def _isDue(leaf: x509.Certificate, now: datetime) -> bool:
+    """After a step back of the wall clock, it may not be valid yet."""
+    return not leaf.not_valid_before_utc <= now <= leaf.not_valid_after_utc - _RENEW_WITH
 
 
 def _chooseProtocol(connection: SSL.Connection, offered: list[bytes]) -> Any:
@@ -177,7 +178,7 @@ class ServerCertificate:
 
         def load() -> Identity:
             today = datetime.fromtimestamp(now(), timezone.utc)
-            if not current or current[0].chain[0].not_valid_after_utc - today < _RENEW_WITH:
+            if not current or _isDue(current[0].chain[0], today):
                 current[:] = [_developmentIdentity(today)]
             return current[0]
 
