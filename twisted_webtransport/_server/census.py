@@ -6,14 +6,20 @@ from __future__ import annotations
 
 from collections import Counter
 from ipaddress import IPv6Address, ip_address
-from typing import Protocol
+from typing import Any, Protocol
 
 from twisted.internet.defer import Deferred, DeferredList, succeed
 from twisted.internet.interfaces import IAddress, IDelayedCall
+from twisted.internet.protocol import BaseProtocol
+from twisted.logger import Logger
 
 from .._session.admission import Gate
+from .._session.driver import Driver
 from .._session.waiting import Waiters
 from .._timers import cancelTimers
+from ..error import LimitExceeded
+
+_log = Logger(namespace="twisted_webtransport")
 
 
 class Member(Protocol):
@@ -95,12 +101,40 @@ class Census:
         return emptied
 
     def _closeSessions(self) -> None:
+        gate, drivers = self._gate, list(self._gate.sessions)
+        # A close lasts as long as it makes progress, so a slow peer could prolong it for ever.
+        self._deadline = gate.clock.callLater(gate.limits.closeTimeout, self._abortTheRest, drivers)
         closing = [
             each.close(0, "the server is shutting down" if each.features.closeReason else "")
-            for each in list(self._gate.sessions)
+            for each in drivers
         ]
         DeferredList(closing, consumeErrors=True).addCallback(self._closeConnections)
 
     def _closeConnections(self, result: object) -> None:
         for member in list(self.members):
             member.close()
+
+    def _abortTheRest(self, closing: list[Driver]) -> None:
+        gate = self._gate
+        error = LimitExceeded("closeTimeout", "the server's shutdown ran out of time")
+        _log.warn(
+            "shutdown ran out of time: aborting {count} connection(s)",
+            kind="shutdown-timeout",
+            count=len(self.members),
+        )
+        # Sessions first, to give them the reason. One that has ended may still be delivering.
+        for driver in dict.fromkeys([*closing, *gate.sessions]):
+            with _log.failuresHandled("aborting a session failed"):
+                (driver if driver.endReason is None else driver.carrier).abort(error)
+        for member in list(self.members):
+            with _log.failuresHandled("aborting a connection failed"):
+                _abort(member)
+
+
+def _abort(member: Member) -> None:
+    """Closing a TCP connection waits for the peer. Closing a QUIC one does not."""
+    if isinstance(member, BaseProtocol):
+        transport: Any = member.transport
+        transport.abortConnection()
+    else:
+        member.close()
