@@ -5,6 +5,7 @@ Opening sessions.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, Literal, TextIO, TypeVar, overload
 
 from twisted.internet import defer
@@ -14,6 +15,7 @@ from twisted.internet.interfaces import IStreamClientEndpoint
 from twisted.internet.ssl import PrivateCertificate
 from twisted.web.http_headers import Headers
 
+from ._clock import steadyClock
 from ._core import dialects
 from ._core.arguments import expect
 from ._core.interfaces import Fields
@@ -44,6 +46,11 @@ def prepare(
     expect(callable(session), "session", "a WebTransportSession class", session)
     target = parseURL(url)
     return target, requestFields(target, origin, headers, subprotocols)
+
+
+def _hostnameEndpoint(reactor: Any, host: str, port: int) -> IStreamClientEndpoint:
+    # Its own timeout goes by the wall clock, and handshakeTimeout covers it.
+    return HostnameEndpoint(reactor, host, port, timeout=None)  # type: ignore[arg-type]
 
 
 class WebTransportClient:
@@ -91,13 +98,13 @@ class WebTransportClient:
         self._http3 = http3
         self._udp = UDP(reactor)
         self._dialer = Dialer(
-            clock=reactor,
+            clock=steadyClock(reactor),
             limits=limitsOrDefault(limits),
             dialect=dialects.named(dialect),
             fallback=dialects.namedCapsuleDialect(fallbackDialect),
             trust=Trust(trustRoot, certificateHashes, verify, clientCertificate, keyLog),
             trace=trace,
-            endpointFactory=endpointFactory or (lambda h, p: HostnameEndpoint(reactor, h, p)),
+            endpointFactory=endpointFactory or partial(_hostnameEndpoint, reactor),
         )
         self._pool = Pool(self._dial)
         self._connecting: dict[Deferred[Any], None] = {}

@@ -13,6 +13,7 @@ from twisted.internet.protocol import DatagramProtocol, Protocol, ServerFactory
 from twisted.web.server import Site
 from zope.interface import implementer
 
+from .._clock import steadyClock
 from .._core import dialects
 from .._core.arguments import expect
 from .._core.limits import Limits, limitsOrDefault
@@ -75,14 +76,16 @@ class WebTransportServerFactory(ServerFactory):
             root = asFactory(sessions)
             signpost = Signpost(lambda path: True)
         self._site = site or BodylessSite(signpost, timeout=limits.idleTimeout, reactor=reactor)  # type: ignore[no-untyped-call]
+        self._reactor = reactor
+        clock = steadyClock(reactor)
         self._gate = Gate(
-            clock=reactor,
+            clock=clock,
             limits=limits,
             dialect=dialects.named(dialect),
             fallback=dialects.namedCapsuleDialect(fallbackDialect),
             origins=OriginPolicy(allowedOrigins),
             root=root,
-            journal=Journal(reactor),
+            journal=Journal(clock),
             trace=trace,
         )
         self._census = Census(self._gate)
@@ -114,7 +117,8 @@ class WebTransportServerFactory(ServerFactory):
     def drain(self) -> Deferred[None]:
         """
         Refuse new connections and sessions, and ask the others to finish. After
-        C{Limits.drainTimeout}, close them.
+        C{Limits.drainTimeout}, close them, and C{Limits.closeTimeout} later abort
+        whatever is left.
 
         @return: Fires when the last connection has gone.
         """

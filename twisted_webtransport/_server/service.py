@@ -65,7 +65,8 @@ class WebTransportService(Service):
         self._udpPorts: list[IListeningPort] = []
         self.factory = factory
         self.certificate = certificate
-        self._reactor: Any = factory._gate.clock
+        self._reactor = factory._reactor
+        self._clock = factory._gate.clock
         if isinstance(endpoints, str) or not isinstance(endpoints, Sequence):
             endpoints = [endpoints]
         self._endpoints = [self._prepare(each) for each in endpoints]
@@ -74,7 +75,7 @@ class WebTransportService(Service):
         self._bound = False
         self._complaint = ""
         self._reloading = LoopingCall(self._reload)
-        self._reloading.clock = self._reactor
+        self._reloading.clock = self._clock
 
     def _prepare(self, endpoint: Any) -> tuple[IStreamServerEndpoint, Any]:
         certificate = self.certificate
@@ -87,7 +88,7 @@ class WebTransportService(Service):
         expect(hasattr(endpoint, "listen"), "an endpoint", "such as 'tcp:4433'", endpoint)
         if certificate is None:
             return endpoint, self.factory
-        return endpoint, TLSMemoryBIOFactory(certificate, False, self.factory, self._reactor)
+        return endpoint, TLSMemoryBIOFactory(certificate, False, self.factory, self._clock)
 
     @property
     def addresses(self) -> list[IAddress]:
@@ -158,9 +159,11 @@ class WebTransportService(Service):
             if self.certificate is not None and self.certificate.reload():
                 self._announceCertificate()
             self._complaint = ""
-        except CertificateError as error:
-            if str(error) != self._complaint:
-                self._complaint = why = str(error)
+        # Whatever escaped from here would stop the loop for good.
+        except Exception as error:
+            why = str(error) if isinstance(error, CertificateError) else repr(error)
+            if why != self._complaint:
+                self._complaint = why
                 _log.error("keeping the old certificate: {why}", kind="bad-certificate", why=why)
 
     def _stopListening(self) -> list[Deferred[Any]]:
