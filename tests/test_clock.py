@@ -3,6 +3,8 @@ A step of the wall clock, either way, ends and freezes nothing.
 """
 
 import gc
+import subprocess
+import sys
 import time
 import weakref
 
@@ -38,7 +40,7 @@ class Stepping(TestCase):
         for call in reactor.getDelayedCalls():
             if "timeout" in repr(call).lower():
                 call.delay(max(seconds, 0))
-                reactor.callLater(0, call.reset, 10)
+                reactor.callFromThread(call.reset, 10)
 
     def pause(self, seconds=0):
         return deferLater(self.clock, seconds)
@@ -100,6 +102,31 @@ class Timers(Stepping):
             self.step(-3600)
             await waits[0]
             self.assertEqual(order, [0, 0.02])
+
+
+ON_ASYNCIO = """
+import time
+from twisted.internet import asyncioreactor
+asyncioreactor.install()
+from twisted.internet import reactor
+from twisted_webtransport._clock import steadyClock
+
+def step():
+    reactor.seconds = lambda: time.time() - 3600
+    clock.callLater(3000, print, "early")
+    clock.callLater(0.01, reactor.stop)
+
+clock = steadyClock(reactor)
+clock.callLater(0, step)
+reactor.run()
+"""
+
+
+class OtherReactors(TestCase):
+    def test_asyncio(self):
+        """A step back among timers does not make the asyncio reactor spin on those set next."""
+        done = subprocess.run([sys.executable, "-c", ON_ASYNCIO], capture_output=True, timeout=20)
+        self.assertEqual((done.returncode, done.stdout, done.stderr), (0, b"", b""))
 
 
 class Sessions(Stepping):

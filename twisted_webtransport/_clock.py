@@ -23,6 +23,7 @@ from zope.interface import implementer
 _log = Logger(namespace="twisted_webtransport")
 _POLL_SECONDS = 0.25
 _SMALLEST_STEP = 0.05
+_NEVER = 1e10
 
 
 @implementer(IDelayedCall)
@@ -42,7 +43,8 @@ class _Timer:
     def fire(self) -> None:
         function = self._clock.unschedule(self)
         if (left := self._due - monotonic()) > 0:
-            self._call = self._clock.schedule(self, left, function)
+            delay = self._clock.retryDelay(self._call, left)
+            self._call = self._clock.schedule(self, delay, function)
         else:
             function()
 
@@ -107,6 +109,16 @@ class _SteadyClock:
 
     def unschedule(self, timer: _Timer) -> Callable[[], object]:
         return self._pending.pop(timer)
+
+    def retryDelay(self, fired: IDelayedCall, left: float) -> float:
+        """
+        The asyncio reactor runs new timers by the time at which its turn began. After
+        a step back it would run this one again and again, so it waits for C{_rearm}.
+        """
+        if fired.getTime() <= self._reactor.seconds():
+            return left
+        self._offset = inf
+        return _NEVER
 
     def _startWatching(self) -> None:
         if not self._watching:
