@@ -4,6 +4,7 @@ Credit, back-pressure and fairness.
 
 from twisted_webtransport import (
     Limits,
+    error,
 )
 
 from ..support.harness import BIG, WINDOW, Harness
@@ -96,3 +97,16 @@ class Flow(Harness):
         unread = pair.server.statistics().bytesReceived - 2 * len(BIG)
         self.assertTrue(2 * WINDOW <= unread <= 4 * WINDOW, unread)
         self.assertApproximates(pair.server.statistics().roundTripTime, 0.1, 0.03)
+
+    def test_flushed(self):
+        """A reset that waits for whenFlushed comes after all that was written."""
+        client, server = self.start()
+        near, far = self.streams(client, server)
+        self.wait(near.whenFlushed())
+        near.write(BIG)
+        self.assertEqual(near.unsentBytes, len(BIG))
+        near.whenFlushed().addCallback(lambda _: near.reset(7))
+        self.assertEqual(self.wait(far.readExactly(len(BIG)), within=30), BIG)
+        self.assertEqual(self.fails(error.StreamReset, far.read()).code, 7)
+        self.assertEqual(near.unsentBytes, 0)
+        self.failureResultOf(near.whenFlushed(), error.StreamReset)

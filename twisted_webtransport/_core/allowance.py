@@ -21,3 +21,6 @@ class Allowance:
             return False
         self._left -= 1
         return True
+
+    def refill(self, count: float) -> None:
+        self._left = min(self._size, self._left + count)

@@ -55,6 +55,9 @@ class StreamWriter(Protocol):
     def sent(self, size: int, fin: bool) -> None:
         """What was taken has been handed to the connection."""
 
+    def acknowledged(self) -> None:
+        """The carrier is C{flushed} again."""
+
     def stopReceived(self, code: int) -> None:
         """The peer wants no more. The carrier has reset the stream."""
 
@@ -66,6 +69,10 @@ class StreamCarrier(Protocol):
     priority: int
     reader: StreamReader
     writer: StreamWriter
+
+    @property
+    def flushed(self) -> bool:
+        """Whether a reset would spare all that it has taken from the writer."""
 
     def wake(self) -> None:
         """The writer has something to send."""

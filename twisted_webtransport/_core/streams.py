@@ -53,6 +53,7 @@ class CapsuleStream:
     )
     reader: StreamReader
     writer: StreamWriter
+    flushed = True
 
     def __init__(
         self, session: CapsuleSession, streamID: int, ours: bool, credit: SendCredit, window: int

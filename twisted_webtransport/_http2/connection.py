@@ -221,6 +221,10 @@ class Connection(Protocol):
             )
             self.fail(ErrorCodes.ENHANCE_YOUR_CALM, error)
 
+    def useful(self, count: float = 1) -> None:
+        """Work got done, which excuses C{count} frames that do none."""
+        self._wastedFrames.refill(count)
+
     def _onRequest(self, event: events.RequestReceived) -> None:
         self.requestReceived(event.stream_id, event.headers)
 

@@ -26,7 +26,7 @@ class WTStream:
     @ivar early: What came before the session could be told of the stream.
     """
 
-    inUse = True
+    inUse = flushed = True
     reader: StreamReader
     writer: StreamWriter
 

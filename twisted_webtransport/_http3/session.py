@@ -45,7 +45,7 @@ class Session:
         self._early = bytearray()
         self._ready: Scheduler[Stream] = Scheduler()
         self._starved: dict[Stream, None] = {}
-        self._unacknowledged: set[int] = set()
+        self._unacknowledged: dict[Stream, None] = {}
         self._blocked: set[bool] = set()
         self._farewell: bytes | None = None
         self._deadline: IDelayedCall | None = None
@@ -113,6 +113,7 @@ class Session:
         self._connection.flushSoon()
         stream = Stream(self._connection, streamID, self.streamID, ourHeader=len(header))
         stream.session = self
+        self._unacknowledged[stream] = None
         return stream
 
     def sendDatagram(self, data: bytes) -> bool:
@@ -154,10 +155,14 @@ class Session:
             for data in self._datagrams.take(_MOST_UNSENT // 2):
                 quic.send_datagram_frame(data)
             moved = True
+        for stream in [each for each in self._unacknowledged if each.flushed]:
+            del self._unacknowledged[stream]
+            stream.writer.acknowledged()
+            moved = True
         if self._farewell is not None:
             return self._sayFarewell(self._farewell) or moved
         if self._listener is None or self.over:
-            return False
+            return moved
         if self._blocked and any(map(quic.canOpen, self._blocked)):
             self._blocked = set()
             self._listener.streamsAvailable()
@@ -169,12 +174,11 @@ class Session:
 
     def _pumpStreams(self) -> bool:
         quic, ready, moved = self._quic, self._ready, False
-        self._unacknowledged = {s for s in self._unacknowledged if not quic.isAcknowledged(s)}
         room = quic.room(_MOST_UNSENT, self._connection.limits.connectionBuffer // 2)
         while ready.waiting and room > 0 and not self.over:
             stream, moved = ready.pop(), True
             if stream.sending:
-                self._unacknowledged.add(stream.id)
+                self._unacknowledged[stream] = None
                 room -= stream.send(ready.share(room))
             if stream.sending and stream.writer.outbox.size:
                 if quic.creditOn(stream.id) > 0:
@@ -185,7 +189,7 @@ class Session:
 
     def _sayFarewell(self, farewell: bytes) -> bool:
         # A close that overtook stream data would make the peer discard it.
-        if self._datagrams.size or not all(map(self._quic.isAcknowledged, self._unacknowledged)):
+        if self._datagrams.size or self._unacknowledged:
             return False
         self._farewell, self._endSent = None, True
         self._sendCapsules(farewell, True)
@@ -272,7 +276,7 @@ class Session:
     def _peerClosed(self, reason: SessionClosed) -> None:
         if self._gone:
             return
-        unsent = not all(map(self._quic.isAcknowledged, self._unacknowledged))
+        unsent = not all(each.flushed for each in self._unacknowledged)
         if listener := self._stopListening():
             listener.ended(reason)
         if not self._endSent:

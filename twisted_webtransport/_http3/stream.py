@@ -127,6 +127,10 @@ class Stream:
 
     # As a carrier.
 
+    @property
+    def flushed(self) -> bool:
+        return self._quic.isAcknowledged(self.id)
+
     def wake(self) -> None:
         if self.session is not None:
             self.session.schedule(self)

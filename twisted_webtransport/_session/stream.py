@@ -144,6 +144,18 @@ class WebTransportStream:
             data = asBytes(data)
         return self._writing().write(data)
 
+    @property
+    def unsentBytes(self) -> int:
+        """How much of what was written waits for credit or for the network."""
+        return 0 if self._writer is None else self._writer.outbox.size
+
+    def whenFlushed(self) -> Deferred[None]:
+        """
+        Fires when nothing that was written is left for C{reset} to discard.
+        Fails as C{write} does.
+        """
+        return self._writing().whenFlushed()
+
     def finish(self) -> Deferred[None]:
         """End the sending half after what was written, as for C{whenFinished}."""
         return self._writing().finish()

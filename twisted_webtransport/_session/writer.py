@@ -31,6 +31,7 @@ class Writer:
         "_charged",
         "_done",
         "_driver",
+        "_flushed",
         "_onDone",
         "_room",
         "done",
@@ -49,6 +50,7 @@ class Writer:
         self._charged = self.provoked = 0
         self._room: Waiters[None] | None = None
         self._done: Waiters[None] | None = None
+        self._flushed: Waiters[None] | None = None
         self.outbox = ByteQueue()
         self.finishing = self.done = self.dropped = False
         self.error: Exception | None = None
@@ -96,6 +98,19 @@ class Writer:
             self._done = Waiters(OptionalDeferred)
         return self._done.add()
 
+    def whenFlushed(self) -> Deferred[None]:
+        if self.error is not None:
+            return optionalFailure(self.error)
+        if self.done or (not self.outbox.size and self._carrier.flushed):
+            return fired(None)
+        if self._flushed is None:
+            self._flushed = Waiters(OptionalDeferred)
+        return self._flushed.add()
+
+    def acknowledged(self) -> None:
+        if self._flushed is not None and not self.outbox.size and self._carrier.flushed:
+            self._flushed.fire(None)
+
     def _recharge(self) -> None:
         # A peer can hold up a writer that waits. More than that in the outbox
         # is the application's own choice, and no reason to end its session.
@@ -111,7 +126,7 @@ class Writer:
         onDone, self._onDone = self._onDone, None
         if onDone is not None:
             onDone()
-        for waiters in (self._room, self._done):
+        for waiters in (self._room, self._flushed, self._done):
             if waiters is not None:
                 waiters.fire(error)
 
@@ -133,6 +148,8 @@ class Writer:
             self._end(None)
         elif self._room is not None and not self.full:
             self._room.fire(None)
+        if self._flushed is not None:
+            self.acknowledged()
         if driver.closing:
             driver.writerProgressed(self)
 
