@@ -23,15 +23,18 @@ from twisted.web.vhost import NameVirtualHost
 from twisted.web.websocket import WebSocketResource
 from twisted.web.wsgi import WSGIResource
 
-from twisted_webtransport import EchoSession, WebTransportResource, error
+from twisted_webtransport import EchoSession, Limits, WebTransportResource, error
 
 from .support import wire as w
 from .support.case import Case
 from .support.certificates import saved
 from .support.harness import BIG, Harness
 from .support.processes import LiveCase, program
+from .support.quic import RawQuic
 from .support.raw import GET, RawClient, dial
 from .test_transport import Recording
+
+PRIORITY_UPDATE, H3_EXCESSIVE_LOAD = 0x10, 0x107
 
 
 class Leaf(Resource):
@@ -327,6 +330,72 @@ class CutResponses(Case):
         raw.say(b"x", end=True)
         self.assertEqual(raw.status(), 400)
         self.assertWhole(b"")
+
+
+class UsefulWork(Case):
+    def setUp(self):
+        super().setUp()
+        slow = Leaf(lambda request: NOT_DONE_YET)
+        cut = Leaf(lambda request: request.write(b"x") or request.loseConnection() or NOT_DONE_YET)
+        site = Site(tree(page=Data(b"x", "text/plain"), slow=slow, cut=cut))
+        self.raw = RawClient(self.serve(None, site=site))
+
+    def browse(self, path, count, late=lambda streamID: b""):
+        """Make requests as a browser does: each has a priority, which then changes."""
+        raw, priority = self.raw, w.u32(0) + b"\x10"
+        for streamID in range(1, 2 * count, 2):
+            block = priority + raw.encoder.encode({**GET, ":path": path})
+            raw.send(
+                w.frame(w.HEADERS, w.END_HEADERS | w.END_STREAM | w.HAS_PRIORITY, streamID, block),
+                w.frame(w.PRIORITY, 0, streamID, priority),
+                w.frame(PRIORITY_UPDATE, 0, 0, w.u32(streamID) + b"u=1"),
+            )
+            raw.send(late(streamID))
+            if raw.lost:
+                break
+
+    def assertCalmed(self):
+        self.assertEqual([code for _, code in self.raw.goAways], [w.ENHANCE_YOUR_CALM])
+
+    def test_reprioritised(self):
+        """Whole responses excuse a browser's frames, even late ones, with no time passing."""
+
+        def late(streamID):
+            if streamID % 4 == 1:
+                return w.frame(w.WINDOW_UPDATE, 0, streamID, w.u32(1))
+            return w.frame(w.RST_STREAM, 0, streamID, w.u32(w.CANCEL))
+
+        self.browse("/page", 3000, late)
+        self.assertEqual((len(self.raw.ended), self.raw.goAways), (3000, []))
+
+    def test_nothingIsBanked(self):
+        """Earlier work does not pay for a later flood."""
+        for streamID in range(1, 1000, 2):
+            self.raw.get(streamID, "/page")
+        self.raw.send(w.frame(w.PRIORITY, 0, 1, bytes(5)) * (Limits().maxWastedFrames + 1))
+        self.assertCalmed()
+
+    def test_cancelled(self):
+        """Requests that the client cancels earn nothing."""
+        self.browse("/slow", 1000, lambda n: w.frame(w.RST_STREAM, 0, n, w.u32(w.CANCEL)))
+        self.assertCalmed()
+
+    def test_cut(self):
+        """Nor do responses that are cut off."""
+        self.browse("/cut", 1000)
+        self.assertCalmed()
+
+    def test_http3(self):
+        """On HTTP/3, sessions in a row are no flood, and misdirected requests are."""
+        raw = RawQuic(self.serve(http3=True, limits=Limits(maxWastedFrames=4)))
+        for streamID in range(0, 40, 4):
+            self.assertEqual(raw.connect(streamID), 200)
+            raw.send(streamID, b"", end=True)
+            raw.settle()
+        for streamID in range(40, 80, 4):
+            if raw.closeCode is None:
+                raw.connect(streamID, method="GET", protocol=None)
+        self.assertEqual(raw.closeCode, H3_EXCESSIVE_LOAD)
 
 
 class Choosy(Site):

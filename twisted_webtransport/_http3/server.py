@@ -106,6 +106,8 @@ class ServerConnection(Connection):
     def accept(
         self, status: int, fields: Fields, subprotocol: str | None, dialect: Dialect | None
     ) -> SessionCarrier:
+        # Only requests that lead to no session count as a flood.
+        self._requests.refill(1)
         fields = [
             (b":status", b"%d" % status),
             (b"sec-webtransport-http3-draft", b"draft02"),

@@ -30,6 +30,8 @@ _METHOD = re.compile(rb"[-!#$%&'*+.^_`|~\w]+")
 # RFC 3986's, without a user name.
 _SCHEME = re.compile(rb"[A-Za-z][-+.A-Za-z0-9]*")
 _AUTHORITY = re.compile(rb"[-\w.~%!$&'()*+,;=:\[\]]+")
+# By a whole response: a browser gives its request a priority, and may change that.
+_FRAMES_EXCUSED = 4
 
 
 def _isWellFormed(method: bytes, path: bytes, fields: Fields) -> bool:
@@ -169,6 +171,7 @@ class RequestChannel(BodyStream, WebChannel):
 
     def endStream(self) -> None:
         if self._response is _Response.WHOLE:
+            self.connection.useful(_FRAMES_EXCUSED)
             BodyStream.endStream(self)
         else:
             self.abortConnection()
