@@ -22,7 +22,7 @@ from examples.calculator import CalculatorSession, Sum, amp
 from twisted_webtransport import Limits, error
 
 from .support.case import Case
-from .support.harness import BIG, WINDOW, Harness
+from .support.harness import BIG, WINDOW, Harness, needs
 
 
 class Recording(Protocol):
@@ -52,6 +52,7 @@ class Transports(Harness, Case):
         client, server = self.start(**options)
         self.port = self.wait(server.serverEndpoint().listen(Factory.forProtocol(lambda: far)))
         self.wait(connectProtocol(client.clientEndpoint(), near))
+        self.net.advance(0.1)
         return near, far
 
     def test_interfaces(self):
@@ -73,7 +74,7 @@ class Transports(Harness, Case):
 
         near, _ = self.joined(Recording(), Shouter())
         near.transport.writeSequence([b"one\r", b"\nbye\r\nignored\r\n"])
-        self.net.flush()
+        self.net.advance(0.1)
         self.assertEqual((near.data, near.reason), (b"ONE\r\nBYE\r\n", ConnectionDone))
         self.assertEqual(self.pair.server.statistics().streamsActive, 0)
 
@@ -122,11 +123,11 @@ class Transports(Harness, Case):
         near, far = self.joined(HalfCloseable(), HalfCloseable())
         near.transport.write(b"question")
         near.transport.loseWriteConnection()
-        self.net.flush()
+        self.net.advance(0.1)
         self.assertEqual((near.halves, far.halves, far.reason), (("write",), ("read",), None))
         far.transport.write(b"answer")
         far.transport.loseConnection()
-        self.net.flush()
+        self.net.advance(0.1)
         self.assertEqual((near.data, far.data), (b"answer", b"question"))
         self.assertEqual((near.reason, far.reason), (ConnectionDone, ConnectionDone))
 
@@ -139,7 +140,7 @@ class Transports(Harness, Case):
         ):
             near, far = self.joined(Recording(), Recording())
             end(near)
-            self.net.flush()
+            self.net.advance(0.1)
             self.assertEqual((near.reason, far.reason), (own, ConnectionLost))
 
     def test_pausedAtTheEnd(self):
@@ -156,15 +157,62 @@ class Transports(Harness, Case):
             expected = (b"last", ConnectionDone) if resumes else (b"", ConnectionLost)
             self.assertEqual((far.data, far.reason), expected)
 
+    def test_writeAfterClose(self):
+        """A write after the session's close is lost alone, and its producer is stopped."""
+        near, far = self.joined(Recording(), Recording())
+        near.transport.write(BIG)
+        closing = self.pair.client.close()
+        near.transport.write(b"late")
+        sending = FileSender().beginFileTransfer(BytesIO(BIG), near.transport)
+        self.assertIn("stop", str(self.fails(Exception, sending)))
+        self.wait(closing, within=9)
+        self.net.advance(1)
+        self.assertTrue(far.data == BIG)
+        self.assertEqual((near.reason, far.reason), (ConnectionLost, ConnectionLost))
+
+    def test_slowReplierAtTheEnd(self):
+        """After the peer's close, a protocol that reads slowly and replies gets every byte."""
+        clock = None
+
+        class Slow(Recording):
+            def dataReceived(self, data):
+                super().dataReceived(data)
+                self.transport.write(b"ok")
+                self.transport.pauseProducing()
+                clock.callLater(6, self.transport.resumeProducing)
+
+        near, far = self.joined(Recording(), Slow(), limits=Limits())
+        clock = self.net.clock
+        near.transport.write(BIG[:250_000])
+        self.wait(self.pair.client.close())
+        self.net.advance(60)
+        self.assertTrue(far.data == BIG[:250_000])
+        self.assertEqual(far.reason, ConnectionLost)
+
+    @needs("halfReset")
+    def test_writeAfterStop(self):
+        """A write that the peer has stopped spares what it sends, until that stalls."""
+        client, server = self.start()
+        near, stream = self.streams(client, server)
+        stream.runProtocol(far := Recording())
+        near.stop()
+        self.net.advance(1)
+        far.transport.write(b"unwanted")
+        self.wait(near.write(BIG), within=5)
+        self.net.advance(1)
+        self.assertTrue(far.data == BIG)
+        self.net.advance(11)
+        self.assertEqual(far.reason, ConnectionLost)
+
     def test_unsentIsNotClean(self):
         """A protocol whose peer closed on its unsent data is told so."""
         near, far = self.joined(Recording(), Recording())
         far.transport.pauseProducing()
         near.transport.write(BIG)
-        self.net.flush()
+        self.net.advance(0.1)
         far.transport.stream.stop(1)
         far.transport.stream.finish()
-        self.net.flush()
+        self.net.advance(0.1)
         self.assertEqual(near.reason, ConnectionLost)
 
     def test_brokenProtocol(self):
@@ -173,7 +221,7 @@ class Transports(Harness, Case):
         broken.dataReceived = lambda data: 1 / 0
         near, _ = self.joined(Recording(), broken)
         near.transport.write(b"x")
-        self.net.flush()
+        self.net.advance(0.1)
         self.assertEqual((near.reason, broken.reason), (ConnectionLost, ZeroDivisionError))
         self.assertEqual(len(self.flushLoggedErrors(ZeroDivisionError)), 1)
         self.assertNoResult(self.pair.client.whenClosed())
@@ -197,3 +245,9 @@ class Transports(Harness, Case):
 
 class Kinnear00(Transports):
     serverOptions = {"dialect": "kinnear-00"}
+    lacks = ("halfReset",)
+
+
+class HTTP3(Transports):
+    serverOptions = {"http3": True}
+    clientOptions = {"http3": "only"}

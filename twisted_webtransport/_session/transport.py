@@ -11,7 +11,6 @@ from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.error import ConnectionAborted, ConnectionDone, ConnectionLost
 from twisted.internet.interfaces import (
     IConsumer,
-    IDelayedCall,
     IHalfCloseableProtocol,
     IPushProducer,
     ITCPTransport,
@@ -21,7 +20,7 @@ from twisted.python.failure import Failure
 from zope.interface import classImplements
 
 from .._producers import ProducerSlot
-from .._timers import cancelTimers
+from .._progress import ProgressTimer
 from ..error import SessionAborted, WebTransportError
 
 if TYPE_CHECKING:
@@ -65,7 +64,8 @@ class StreamTransport(SharedSocket):
         self._paused = self._delivering = self._closingWrite = self._dropped = False
         self._readDone = self._writeDone = False
         self._resumed: Deferred[None] | None = None
-        self._deadline: IDelayedCall | None = None
+        self._deadline: ProgressTimer | None = None
+        self._delivered = 0
         self._watching: list[Deferred[Any]] = []
         self._gone: Deferred[None] = Deferred(lambda _: self.abortConnection())
 
@@ -105,6 +105,7 @@ class StreamTransport(SharedSocket):
                     self._readEnded()
                     return
                 if self.connected and not self.disconnecting:
+                    self._delivered += len(data)
                     self._delivering = True
                     self._guard(self.protocol.dataReceived, data)
                     self._delivering = False
@@ -146,10 +147,7 @@ class StreamTransport(SharedSocket):
         if not (data and self.connected):
             return
         if writer.error is not None or self._driver.closing:
-            self._dropped = True
-            # A whole reply that has arrived is still worth delivering.
-            if not self._reader.finished:
-                self._lose(Failure(ConnectionLost(str(writer.error or self._driver.closing))))
+            self._dropWrite()
         elif not writer.done:
             if self._delivering:
                 writer.provoked += len(data)
@@ -157,6 +155,13 @@ class StreamTransport(SharedSocket):
             if writer.full and not self._producers.full:
                 writer.whenRoom().addCallback(self._roomAgain)
                 self._producers.setFull(True)
+
+    def _dropWrite(self) -> None:
+        """It is lost alone: what was written or sent to us before it still arrives."""
+        self._dropped = True
+        self._producers.stop()
+        if not (self._driver.closing or self._reader.finished):
+            self._loseOnceStalled(str(self._writer.error))
 
     def writeSequence(self, data: Iterable[bytes]) -> None:
         self.write(b"".join(data))
@@ -216,9 +221,18 @@ class StreamTransport(SharedSocket):
         if isinstance(result, Failure) and result.check(SessionAborted):
             self._lose(Failure(ConnectionLost(result.getErrorMessage())))
         else:
-            late = Failure(ConnectionLost("the session ended, and the protocol read no more"))
-            seconds = self._driver.limits.closeTimeout
-            self._deadline = self._driver.clock.callLater(seconds, self._lose, late)
+            self._loseOnceStalled("the session ended, and the protocol read no more")
+
+    def _loseOnceStalled(self, why: str) -> None:
+        def stalled() -> None:
+            self._deadline = None
+            # While the session lasts, a whole reply can wait for a paused protocol.
+            if self._driver.endReason is not None or not self._reader.finished:
+                self._lose(Failure(ConnectionLost(why)))
+
+        if self._deadline is None:
+            clock, seconds = self._driver.clock, self._driver.limits.closeTimeout
+            self._deadline = ProgressTimer(clock, seconds, lambda: self._delivered, stalled)
 
     def _lose(self, reason: Failure) -> None:
         if self.connected:
@@ -229,7 +243,8 @@ class StreamTransport(SharedSocket):
 
     def _tellLost(self, reason: Failure) -> None:
         self.disconnected = True
-        cancelTimers(self._deadline)
+        if self._deadline is not None:
+            self._deadline.cancel()
         for each in self._watching:
             each.cancel()
         self._producers.stop()
