@@ -3,6 +3,7 @@ The reverse proxy.
 """
 
 import random
+from itertools import product
 
 from twisted.internet.defer import Deferred, DeferredQueue, fail
 from twisted.internet.error import ConnectionRefusedError
@@ -147,6 +148,71 @@ class Requests(ProxyCase):
         self.assertEqual([peers.count(each) for each in peers], [2, 2, 2, 2, 1])
 
 
+class Sharing(ProxyCase):
+    """What one user does costs the others on its upstream connection nothing."""
+
+    def test_everyHeaderSize(self):
+        """Up to the limit a request is accepted, and past it refused, in any bytes."""
+        self.chain(limits=Limits(maxHeaderSize=4096))
+        bystander, _ = self.connect()
+        # Huffman coding makes a backslash 19 bits long.
+        for byte, sizes in (("a", range(3400, 3800, 16)), ("\\", range(1400, 1600, 8))):
+            statuses = set()
+            for size in sizes:
+                try:
+                    self.connect(headers=Headers({"cookie": [byte * size]}))
+                    statuses.add(200)
+                except error.SessionRefused as refusal:
+                    statuses.add(refusal.status)
+            self.assertEqual(statuses, {200, 431})
+        self.assertNoResult(bystander.whenClosed())
+
+    def test_manyAborts(self):
+        """A connection is retired before upstream would end it for its resets."""
+        self.chain(limits=Limits(maxWastedFrames=60, maxSessions=10))
+        bystander, _ = self.connect()
+        for _ in range(80):
+            self.connect()[0].abort()
+            self.net.flush()
+        self.assertNoResult(bystander.whenClosed())
+
+    def test_manyStreamResets(self):
+        """Where a stream's reset is RST_STREAM, many retire the connection and end nobody."""
+        self.near = self.far = "kinnear-00"
+        self.chain(limits=Limits(maxWastedFrames=60))
+        (bystander, first), (client, second) = self.connect(), self.connect()
+        for _ in range(200):
+            self.streams(client, second)[0].reset()
+        self.net.flush()
+        self.assertNoResult(bystander.whenClosed())
+        self.assertEqual(second.request.peer, first.request.peer)
+        self.assertNotEqual(self.connect()[1].request.peer, first.request.peer)
+
+    def test_largeStreamHeaders(self):
+        """A stream whose headers are too large for upstream is reset with 431."""
+        self.near = self.far = "kinnear-00"
+        client, server = self.ends(WebTransportSession, f"https://{'long.' * 40}example/")
+        headers = Headers({"cookie": ["a" * 65_200]})
+        stream = self.wait(client.openBidirectionalStream(headers=headers))
+        self.assertEqual(self.fails(error.StreamReset, stream.read()).code, 431)
+        self.assertNoResult(server.whenClosed())
+
+    def test_unstatedHeaderLimit(self):
+        """An upstream that states no limit is sent no more than servers commonly take."""
+        up = RawServer(w.SAYS["draft-14"])
+        proxy = ProxySessionFactory(up.clock, "https://a.example/", client=up.client)
+        self.serve(proxy, clock=up.clock, limits=Limits(maxHeaderSize=2**17))
+        self.assertEqual(self.refusal(headers=Headers({"cookie": ["a" * 70_000]})).status, 431)
+
+    def test_smallBuffer(self):
+        """For a stalled reader, little more than a write buffer waits to be sent."""
+        client, server = self.ends(WebTransportSession, "https://up.example/", Limits())
+        self.streams(server, client)[0].write(BIG * 4)
+        self.net.advance(1)
+        (held,) = self.pair.server._sessionDriver.streams
+        self.assertLessEqual(held.unsentBytes, Limits().writeBuffer + 16384)
+
+
 class Relaying:
     def test_streams(self):
         """Streams from either end carry data and FIN both ways."""
@@ -193,6 +259,106 @@ class Relaying:
             self.fails(error.SessionAborted, other.whenClosed(), within=0.1)
             self.fails(error.SessionAborted, far.readAll(len(BIG)))
 
+    def test_dataBeforeReset(self):
+        """Bytes that reached the proxy before a reset reach a late reader, from either end."""
+        data = BIG[: 2 * WINDOW]
+        for step in (1, -1):
+            near, far = self.streams(*self.ends()[::step])
+            near.write(data)
+            self.wait(near.whenFlushed())
+            near.reset(5)
+            self.net.advance(1)
+            self.assertTrue(self.wait(far.readExactly(len(data))) == data)
+            self.assertEqual(self.fails(error.StreamReset, far.read()).code, 5)
+
+    def test_dataBeforeStop(self):
+        """A stop follows the data and FIN that came before it, even to a reader that replies."""
+
+        async def acknowledge(stream):
+            got = b""
+            while len(got) < size:
+                got += await stream.read(size - len(got))
+                if len(got) < size - WINDOW:
+                    await stream.write(bytes(WINDOW // 2))
+            return got + await stream.read()
+
+        for step, size in product((1, -1), (100, 2 * WINDOW + 9)):
+            opener, acceptor = self.ends()[::step]
+            near = self.wait(opener.openBidirectionalStream())
+            near.write(BIG[:size])
+            near.finish().addCallback(lambda _, near=near: near.stop(3))
+            self.net.advance(1)
+            far = self.wait(acceptor.acceptBidirectionalStream())
+            self.assertTrue(self.wait(acknowledge(far)) == BIG[:size])
+            self.assertEqual(self.fails(error.StreamStopped, far.whenFinished()).code, 3)
+            self.wait(opener.close())
+            self.wait(acceptor.whenClosed())
+
+    def test_stopDuringUpload(self):
+        """An upload that goes on does not hold a stop back."""
+        near, far = self.streams(*self.ends())
+        near.write(BIG * 2)
+        self.net.advance(1)
+        near.stop(3)
+        stopped, got = far.whenFinished(), 0
+        while not stopped.called:
+            got += len(self.wait(far.read(8192)))
+            self.net.advance(0.05)
+        self.assertEqual(self.failureResultOf(stopped, error.StreamStopped).value.code, 3)
+        self.assertLess(got, 4 * WINDOW)
+
+    def test_stopBehindStalledData(self):
+        """A stop does not wait for ever on data that is never read."""
+        near, far = self.streams(*self.ends())
+        near.write(BIG)
+        self.net.advance(1)
+        near.stop(3)
+        self.assertEqual(self.fails(error.StreamStopped, far.whenFinished(), within=65).code, 3)
+
+    def test_slowReaderAfterClose(self):
+        """A close waits for a slow reader that replies, with or without a FIN before it."""
+        data = BIG[: 2 * WINDOW + 9]
+        for step, finish in ((1, True), (-1, False)):
+            closer, other = self.ends()[::step]
+            near, far = self.streams(closer, other)
+            near.write(data)
+            if finish:
+                near.finish()
+            self.wait(closer.close())
+            got = b""
+            while len(got) < len(data):
+                self.net.advance(20)
+                got += self.wait(far.read(WINDOW // 4))
+            self.assertTrue(got == data)
+            self.assertEqual(self.wait(other.whenClosed()), CloseInfo(0, "", True))
+
+    def test_echoAfterClose(self):
+        """A receiver that must write in order to read gets all that came before a close."""
+
+        async def echo(stream):
+            got = b""
+            while data := await stream.read(8192):
+                got += data
+                await stream.write(data * 2).addErrback(lambda _: None)
+            return got
+
+        client, server = self.ends()
+        near, far = self.streams(client, server)
+        far.write(bytes(3 * WINDOW))
+        near.write(BIG[: 2 * WINDOW + 9])
+        near.finish()
+        self.wait(client.close())
+        self.assertTrue(self.wait(echo(far)) == BIG[: 2 * WINDOW + 9])
+
+    def test_largeHeaders(self):
+        """Headers that are too large for upstream get 431, and other sessions go on."""
+        client, server = self.ends(WebTransportSession, "https://up.example/" + "p" * 3000)
+        headers, options = Headers({"cookie": ["a" * 63_000]}), self.options(self.near)[1]
+        self.assertEqual(self.refusal(headers=headers, **options).status, 431)
+        near, far = self.streams(client, server)
+        near.write(b"still here")
+        self.assertEqual(self.wait(far.read()), b"still here")
+
     def test_hopByHop(self):
         """With a stalled reader, the proxy takes in only what its windows cover."""
         near, _ = self.streams(*self.ends())
@@ -224,7 +390,7 @@ class Draft16To05(WithAllFeatures, ProxyCase):
         near, _ = self.streams(client, server)
         near.write(BIG[: 2 * WINDOW + 9])
         self.wait(client.close())
-        self.fails(error.SessionAborted, server.whenClosed(), within=21)
+        self.fails(error.SessionAborted, server.whenClosed(), within=65)
 
 
 class NodeTo16(WithAllFeatures, ProxyCase):

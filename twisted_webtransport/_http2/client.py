@@ -100,9 +100,9 @@ class ClientConnection(Settling, Connection):
         )
 
     def remove(self, streamID: int, code: int = ErrorCodes.CANCEL) -> None:
-        session = isinstance(self.channels.get(streamID), ConnectStream)
+        known = streamID in self.channels
         super().remove(streamID, code)
-        if session and self.engine.mayHaveReset(streamID):
+        if known and self.engine.mayHaveReset(streamID):
             self.countReset()
 
     def countReset(self) -> None:

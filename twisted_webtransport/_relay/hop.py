@@ -6,24 +6,24 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Coroutine
+from contextlib import suppress
 from typing import Any
 
 from twisted.internet.defer import CancelledError, Deferred
-from twisted.internet.interfaces import IDelayedCall
+from twisted.internet.interfaces import IReactorTime
+from twisted.internet.task import deferLater
 from twisted.logger import Logger
 from twisted.python.failure import Failure
 from twisted.web.http_headers import Headers
 
+from .._core.limits import Limits
+from .._progress import ProgressTimer
 from .._session.session import CloseInfo, WebTransportSession
 from .._session.stream import WebTransportStream
-from .._timers import cancelTimers
-from ..error import (
-    SessionEnded,
-    StreamError,
-    StreamReset,
-    StreamStopped,
-    WebTransportError,
-)
+from .._session.waiting import Once
+from ..error import StreamError, StreamReset, StreamStopped, WebTransportError
+from .pipe import Pipe, fitCode
+from .stalls import stallTimeout
 
 _log = Logger(namespace="twisted_webtransport")
 # The code of a stream that the next hop cannot carry, as HTTP's Not Implemented.
@@ -40,10 +40,10 @@ class Hop(WebTransportSession):
 
     _other: Hop
 
-    def __init__(self, reactor: Any, patience: float, upstream: Hop | None = None) -> None:
+    def __init__(self, reactor: IReactorTime, limits: Limits, upstream: Hop | None = None) -> None:
         self._clock = reactor
-        self._patience = patience
-        self._deadline: IDelayedCall | None = None
+        self._limits = limits
+        self._deadline: ProgressTimer | None = None
         self._upstream = upstream
         # Work on what this session received, which a clean close must wait for.
         self._sending: dict[Deferred[None], None] = {}
@@ -106,37 +106,89 @@ class Hop(WebTransportSession):
             far = await self._open(near)
             if far is None:
                 self._unrelayed["streams"] += 1
-                _cut(near, _CANNOT_CARRY)
-            elif near.writable and self.features.streamHeaders:
-                self._spawn(self._joinOnceAnswered(near, far))
+            elif not near.writable:
+                inward = Pipe(near, far)
+                self._spawn(self._run(inward))
+                self._other._watchForStop(inward, None)
             else:
-                self._spawn(_copy(near, far))
-                if near.writable:
-                    self._other._spawn(_copyIfAccepted(far, near))
-
-    async def _joinOnceAnswered(self, near: WebTransportStream, far: WebTransportStream) -> None:
-        """Reading C{near} any sooner would answer it."""
-        watch = near.whenFinished().addErrback(_passOn, far)
-        try:
-            near.respond(*await _answerTo(far))
-        except (StreamReset, StreamStopped) as error:
-            _cut(near, error.code)
-        else:
-            self._spawn(_copy(near, far))
-            self._other._spawn(_copy(far, near))
-        watch.cancel()
+                self._join(near, far)
 
     async def _open(self, near: WebTransportStream) -> WebTransportStream | None:
-        other = self._other
+        """The same stream on the next hop. If there can be none, C{near} is told why."""
+        other, code = self._other, _CANNOT_CARRY
         try:
             if near.writable:
                 headers = near.requestHeaders if other.features.streamHeaders else None
                 return await other.openBidirectionalStream(headers=headers)
             if other.features.unidirectionalStreams:
                 return await other.openUnidirectionalStream()
+        except StreamReset as refusal:
+            code = refusal.code
         except StreamError:
             pass
+        _cut(near, code)
         return None
+
+    def _join(self, near: WebTransportStream, far: WebTransportStream) -> None:
+        inward, outward = Pipe(near, far), Pipe(far, near)
+        answered: Once[None] = Once()
+        self._spawn(self._runInward(inward, answered))
+        self._other._spawn(self._runOutward(outward, answered))
+        self._watchForStop(outward, inward)
+        self._other._watchForStop(inward, outward)
+
+    async def _runInward(self, pipe: Pipe, answered: Once[None]) -> None:
+        if self.features.streamHeaders:
+            # Reading would answer the stream, unless it is past answering.
+            pipe.source.whenFinished().addErrback(lambda _: answered.fire(None))
+            await answered.add()
+        await self._run(pipe)
+
+    async def _runOutward(self, pipe: Pipe, answered: Once[None]) -> None:
+        far, near = pipe.source, pipe.sink
+        answer = Deferred.fromCoroutine(_answerTo(far))
+        near.whenFinished().addErrback(lambda _: answer.cancel())
+        try:
+            status, headers = await answer
+        except CancelledError:
+            pass
+        except (StreamReset, StreamStopped) as error:
+            _cut(near, error.code)
+        else:
+            if self.features.streamHeaders:
+                near.respond(status, headers)
+            elif status >= 300:
+                # A refusal's body must not pass for the stream's data.
+                _cut(near, status)
+                _cut(far, status)
+        finally:
+            answered.fire(None)
+        await self._run(pipe)
+
+    async def _run(self, pipe: Pipe) -> None:
+        await pipe.run()
+        await pipe.discard(self._limits.sessionWindow)
+
+    def _watchForStop(self, stopped: Pipe, opposite: Pipe | None) -> None:
+        """C{stopped} sends on this session, and C{opposite} receives on the same stream."""
+
+        def failed(failure: Failure) -> None:
+            if isinstance(failure.value, StreamStopped):
+                self._spawn(self._passOnStop(failure.value.code, stopped.source, opposite))
+
+        stopped.sink.whenFinished().addErrback(failed)
+
+    async def _passOnStop(self, code: int, stream: WebTransportStream, ahead: Pipe | None) -> None:
+        if ahead is not None:
+            # Data that was sent with the stop may be behind it in the same packet.
+            await deferLater(self._clock, 0)
+            waiting = ahead.whenCaughtUp()
+            seconds = stallTimeout(self._limits)
+            timer = ProgressTimer(self._clock, seconds, ahead.progress, waiting.cancel)
+            with suppress(CancelledError):
+                await waiting
+            timer.cancel()
+        stream.stop(fitCode(code, stream))
 
     # The end.
 
@@ -146,14 +198,20 @@ class Hop(WebTransportSession):
 
     def _closedCleanly(self, closed: CloseInfo) -> None:
         self._closed = closed
-        self._deadline = self._clock.callLater(self._patience, self._other.abort)
+        seconds = stallTimeout(self._limits)
+        self._deadline = ProgressTimer(self._clock, seconds, self._progress, self._other.abort)
         self._closeIfDue()
+
+    def _progress(self) -> tuple[int, int]:
+        sent = self._other.statistics()
+        return sent.bytesSent, sent.streamsOpened
 
     def _closeIfDue(self) -> None:
         if self._closed is None or self._sending:
             return
         closed, self._closed = self._closed, None
-        cancelTimers(self._deadline)
+        if self._deadline is not None:
+            self._deadline.cancel()
         if self._other.features.closeReason:
             self._other.close(closed.code, closed.reason)
         else:
@@ -177,47 +235,7 @@ async def _answerTo(stream: WebTransportStream) -> tuple[int, Headers | None]:
     return await stream.whenAnswered() if stream.session.features.streamHeaders else (200, None)
 
 
-async def _copyIfAccepted(far: WebTransportStream, near: WebTransportStream) -> None:
-    try:
-        status, _ = await _answerTo(far)
-    except (StreamReset, StreamStopped) as error:
-        _cut(near, error.code)
-        return
-    if status < 300:
-        await _copy(far, near)
-    else:
-        # A refusal's body must not pass for the stream's data.
-        _cut(near, status)
-        _cut(far, status)
-
-
-def _passOn(failure: Failure, stream: WebTransportStream) -> None:
-    if isinstance(failure.value, StreamStopped):
-        _cut(stream, failure.value.code)
-
-
-def _fit(code: int, stream: WebTransportStream) -> int:
-    return min(code, stream.session.features.maxErrorCode)
-
-
 def _cut(stream: WebTransportStream, code: int) -> None:
     if stream.writable:
-        stream.reset(_fit(code, stream))
-    stream.stop(_fit(code, stream))
-
-
-async def _copy(source: WebTransportStream, sink: WebTransportStream) -> None:
-    def sinkFailed(failure: Failure) -> None:
-        if isinstance(failure.value, StreamStopped):
-            source.stop(_fit(failure.value.code, source))
-
-    # A stop can come while there is nothing to write.
-    sink.whenFinished().addErrback(sinkFailed)
-    try:
-        while data := await source.read():
-            await sink.write(data)
-        await sink.finish()
-    except (StreamReset, StreamStopped) as error:
-        sink.reset(_fit(error.code, sink))
-    except SessionEnded:
-        pass
+        stream.reset(fitCode(code, stream))
+    stream.stop(fitCode(code, stream))

@@ -45,7 +45,7 @@ class ProxySessionFactory(SessionFactory):
         self._url = url
         self._client = client or WebTransportClient(reactor)
         self._complaints = Complaints(reactor, "proxy-failed")
-        self._hop = partial(Hop, reactor, self._client.limits.closeTimeout)
+        self._hop = partial(Hop, reactor, self._client.limits)
         self._name = f"_{secrets.token_hex(8)}"
 
     async def buildSession(self, request: SessionRequest) -> WebTransportSession:
