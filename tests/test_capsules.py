@@ -14,9 +14,9 @@ TINY = Limits(streamWindow=10, maxStreamWindow=10, sessionWindow=16, maxStreams=
 class Bytes(Case):
     def test_eachDialect(self):
         """A stream, a reset, a stop, a datagram, a drain and a close, byte for byte."""
-        tail = "990b4d3a02{1}08 0002{hi} 800078ae00 684307 00000009{bye}"
+        tail = "990b4d3a02{1}08 0002{hi} {drain}00 684307 00000009{bye}"
         for dialect, expected in {
-            "draft-05": "990b4d3d0482000000 990b4d3f024064 990b4d40024064"
+            "draft-05": "990b4d3f024064 990b4d40024064"
             " 990b4d3b0100 990b4d3e050080040000 990b4d3b0300{hi} 990b4d3c0100"
             " 990b4d3b0104 990b4d3e050480040000 990b4d3b0304{hi} 990b4d39020407",
             "draft-14": "990b4d3b0100 990b4d3b0300{hi} 990b4d3c0100"
@@ -26,7 +26,7 @@ class Bytes(Case):
             "node": "990b4d3b0101 990b4d3b0301{hi} 990b4d3c0101"
             " 990b4d3b0105 990b4d3b0305{hi} 990b4d39020507",
         }.items():
-            raw, session = self.rawServer(dialect)
+            raw, session = self.rawServer(dialect, limits=Limits(sessionWindow=2**20))
             if dialect == "draft-05":
                 raw.say(capsule(w.MAX_DATA, 99), capsule(w.MAX_BIDI, 9))
             for streamID in (0, 4):
@@ -43,7 +43,10 @@ class Bytes(Case):
             session.close(9, "bye")
             self.net.flush()
             second = "05" if dialect == "node" else "04"
-            text = f"{expected} {tail}".format("", second, hi="6869", bye="627965")
+            drain = "ad7a78ae" if dialect == "node" else "800078ae"
+            text = f"990b4d3d0480100000 {expected} {tail}".format(
+                "", second, hi="6869", bye="627965", drain=drain
+            )
             self.assertEqual((raw.data[1].hex(), raw.ended), (text.replace(" ", ""), {1}), dialect)
 
     def test_clientOpensExample(self):
@@ -188,7 +191,9 @@ class Credit(Case):
     def test_draft05GrantsByCapsule(self):
         """Nothing is sent without credit, and each blockage is reported once."""
         raw, session = self.rawClient("draft-05")
-        self.assertEqual(raw.heard(), [(w.MAX_DATA, 2**25), (w.MAX_BIDI, 100), (w.MAX_UNI, 100)])
+        data, *streams = raw.heard(opening=True)
+        self.assertEqual((data[0], streams), (w.MAX_DATA, [(w.MAX_BIDI, 100), (w.MAX_UNI, 100)]))
+        self.assertGreater(data[1], 2**20)
         opening = session.openUnidirectionalStream()
         self.assertEqual(raw.heard(), [(w.UNI_BLOCKED, 0)])
         raw.say(capsule(w.MAX_UNI, 1))
@@ -247,7 +252,7 @@ class Credit(Case):
         raw, session = self.rawClient(settings={**w.SAYS["draft-14"], 4: 3})
         session.sendDatagram(bytes(60000))
         session.sendDatagram(bytes(60000))
-        for update, size in [(None, 3), (1, 65535), (0, 120010)]:
+        for update, size in [(None, 3), (1, 65535), (0, 120019)]:
             raw.send(b"" if update is None else w.frame(w.WINDOW_UPDATE, 0, update, w.u32(2**20)))
             self.assertEqual(len(raw.data[1]), size)
 

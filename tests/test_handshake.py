@@ -18,7 +18,8 @@ from .support import wire as w
 from .support.case import Case
 from .support.raw import CERTIFICATE, CONNECT, RawClient, RawPeer, RawServer, link
 
-CREDIT = [(0x2B61, 2**25), (0x2B62, 2**18), (0x2B63, 2**18), (0x2B64, 100), (0x2B65, 100)]
+# An eighth of the budget, shared by 100 sessions.
+CREDIT = [(0x2B61, 2**23 // 100), (0x2B62, 2**18), (0x2B63, 2**18), (0x2B64, 100), (0x2B65, 100)]
 REMOTE = [(0x2B66, 2**18)]
 # OpenSSL's option that turns the extended master secret off.
 NO_EMS = 0x1

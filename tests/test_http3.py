@@ -138,7 +138,7 @@ class Bounds(QuicCase):
         """Unread streams hold their own window and the connection's."""
         raw, session = self.raw()
         raw.send(4, BIDI + BIG)
-        self.assertEqual(session.statistics().bytesReceived, WINDOW - 3)
+        self.assertEqual(session.statistics().bytesReceived, WINDOW)
         for streamID in range(8, 32, 4):
             raw.send(streamID, BIDI + BIG)
         self.assertApproximates(session.statistics().bytesReceived, 4 * WINDOW, 200)

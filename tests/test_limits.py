@@ -9,6 +9,7 @@ traceback.
 import gc
 import tracemalloc
 import weakref
+from collections import Counter
 from dataclasses import replace
 
 from twisted.internet.defer import Deferred
@@ -135,24 +136,45 @@ class Counts(Guarded):
         self.assertLogged("max-early-bytes")
 
     def test_budget(self):
-        """Sessions x streams x windows cannot multiply: the largest holder goes."""
-        self.begin()
-        raw = self.raw()
-        raw.say(capsule(S3B, 0, b"little"))
-        for streamID in range(3, 23, 2):
-            raw.connect(streamID)
-            raw.say(*(capsule(S3B, 4 * n, bytes(200_000)) for n in range(4)), streamID=streamID)
-            self.check()
-        self.assertEqual((len(raw.resets), 1 in raw.resets, raw.lost), (9, False, False))
+        """Sessions x streams x windows cannot multiply: credit and admission stop."""
+        self.begin(maxStreams=10)
+        client = self.net.client(limits=Limits())
+        sessions = [self.wait(client.connect("https://localhost/")) for _ in range(10)]
+        data = bytes(200_000)
+        for session in sessions:
+            for _ in range(4):
+                self.wait(session.openBidirectionalStream()).write(data)
+        self.net.advance(1)
+        self.assertEqual(len(self.net.factory.openSessions), 11)
         self.assertLogged("connection-buffer")
+        perConnection = Counter()
+        for each in self.net.factory.openSessions:
+            perConnection[each.request.peer] += each.statistics().bytesReceived
+        self.assertTrue(BUDGET / 4 < max(perConnection.values()) < BUDGET, perConnection)
+        for session in sessions:
+            session.abort()
+        tracemalloc.clear_traces()
+
+    def test_streamsCost(self):
+        """Two capsules open all of a session's streams, so each is paid for at admission."""
+        self.begin()
+        raw = self.raw(None)
+        for streamID in range(1, 201, 2):
+            if raw.connect(streamID) == 200:
+                raw.say(capsule(S3B, 396), capsule(S3B, 398), streamID=streamID)
+        opened = sum(each.statistics().streamsActive for each in self.net.factory.openSessions)
+        self.assertEqual((opened, set(raw.resets.values())), (200, {w.REFUSED_STREAM}))
 
     def test_budgetWithWTHeaders(self):
+        """SETTINGS promise no more streams and window than the budget holds."""
         self.begin("kinnear-00")
         raw = self.raw(says="kinnear-00")
-        for streamID in range(3, 43, 2):
+        said = dict(raw.settings[0])
+        self.assertLess(said[3] * said[4], BUDGET)
+        for streamID in range(3, 2 * said[3], 2):
             raw.send(wtheaders(raw, streamID, 1))
-            raw.say(bytes(200_000), streamID=streamID)
-        self.assertEqual((raw.resets[1], raw.lost), (w.ENHANCE_YOUR_CALM, False))
+            raw.say(bytes(said[4]), streamID=streamID)
+        self.assertEqual((raw.resets, raw.lost), ({}, False))
 
 
 class Deadlines(Guarded):
@@ -351,7 +373,7 @@ class Leaks(Guarded):
         raw.say(capsule(S3B, 0, b"x"), capsule(S3C, 0))
         self.assertEqual(raw.heard(), [])
         raw.send(w.settings({4: 100}))
-        self.assertEqual(raw.heard(), [(S3B, 0, b"x"), (S3C, 0, b"")])
+        self.assertEqual(raw.heard(), [(S3B, 0, b"x"), (S3C, 0, b""), (w.MAX_BIDI, 101)])
 
     def test_gracefulGoAway(self):
         """From a client or a server, it drains the session and does not end it."""

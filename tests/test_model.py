@@ -151,9 +151,7 @@ class Model(RuleBasedStateMachine):
         assert all(each.called for end in self.ends for each in end.waiting)
         assert all(end.outcome is not None for end in self.ends if end.stream.readable)
         assert [each.statistics().streamsActive for each in self.sessions] == [0, 0]
-        assert [each._sessionDriver.account.held for each in self.sessions[:1]] == [
-            self.sessions[0]._sessionDriver._datagrams.size
-        ]
+        assert [each._sessionDriver.account.unsent for each in self.sessions] == [0, 0]
 
 
 class RandomUse(Case):

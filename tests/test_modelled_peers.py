@@ -16,7 +16,8 @@ from .support.wire import S3B, S3C, capsule
 class Modelled(Case):
     def assertEchoes(self, raw, data, fin):
         raw.say(capsule(data, 0, b"one "), capsule(fin, 0, b"two"), capsule(w.DATAGRAM, b"d"))
-        self.assertEqual(raw.heard(), [(w.DATAGRAM, b"d"), (data, 0, b"one two"), (fin, 0, b"")])
+        echo = [(w.DATAGRAM, b"d"), (data, 0, b"one two"), (fin, 0, b"")]
+        self.assertEqual([each for each in raw.heard() if each[0] != w.MAX_BIDI], echo)
 
 
 class Proxygen(Modelled):
@@ -99,6 +100,14 @@ class Node(Case):
         raw.say(capsule(S3B, 1, b"x"), capsule(S3C, 1))
         self.assertEqual(raw.heard(w.STOP), [(w.STOP, 1, 0)])
         self.assertEqual(self.wait(stream.readAll(9)), b"x")
+
+    def test_noDrainCapsule(self):
+        """Node would stop granting credit, so a shutdown sends it a capsule that it skips."""
+        for dialect, capsules in (("node", [(0x2D7A78AE,)]), ("draft-14", [(w.DRAIN,)])):
+            raw, session = self.rawClient(dialect)
+            self.net.factory.drain()
+            self.assertEqual((raw.heard(), raw.goAways), (capsules, [(1, w.NO_ERROR)]))
+            self.successResultOf(session.whenDraining())
 
     def test_unstatedWindow(self):
         """We pass its stated session window only on Node's marks, and with no grant in sight."""

@@ -111,11 +111,22 @@ class Transports(Harness, Case):
         self.assertTrue(near.data == BIG * 4)
 
     def test_unreadReplies(self):
-        """Replies that a peer provokes and never reads count against the budget."""
+        """A server stops reading from a peer that provokes replies and does not read them."""
         near, _ = self.joined(Recording(), Echo(), limits=Limits(connectionBuffer=2**20))
         near.transport.pauseProducing()
-        near.transport.write(BIG * 4)
-        ended = self.fails(error.LimitExceeded, self.pair.server.whenClosed())
+        near.transport.write(BIG * 8)
+        self.net.advance(1)
+        self.assertLess(self.pair.server.statistics().bytesReceived, 2 * 2**20)
+        near.transport.resumeProducing()
+        self.net.advance(1)
+        self.assertTrue(near.data == BIG * 8)
+
+    def test_unreadRepliesOfAClient(self):
+        """A client cannot stop reading, so it gives up on a server that does the same."""
+        _, far = self.joined(Echo(), Recording(), limits=Limits(connectionBuffer=2**20))
+        far.transport.pauseProducing()
+        far.transport.write(BIG * 8)
+        ended = self.fails(error.LimitExceeded, self.pair.client.whenClosed())
         self.assertEqual(ended.limit, "connectionBuffer")
 
     def test_halfClose(self):

@@ -455,6 +455,15 @@ class DeclinedPeers(Harness, Case):
                 self.net.connect(path, http3="only")
         self.assertEqual((len(self.net.factory.openSessions), self.rendered), (1, []))
 
+    def test_sessionsBesideTheSite(self):
+        """A declined peer gets no session that is routed without the Site either."""
+        site = Choosy(tree())
+        site.declines = True
+        self.serve(EchoSession, site=site, http3=True)
+        for options in ({}, {"http3": "only"}):
+            with self.assertRaises(error.WebTransportError):
+                self.net.connect(**options)
+
     def test_webSocket(self):
         """A WebSocket needs a protocol of its own, which the Site may decline later."""
         raw = RawClient(self.start(False))

@@ -132,8 +132,8 @@ class Frames(WTCase):
         """The application sets and sees them, however long."""
         raw, session = self.client()
         stream = self.wait(session.openBidirectionalStream(headers=Headers({"x": ["~" * 20000]})))
-        self.assertEqual([each[0] for each in raw.frames[-2:]], [w.WTHEADERS, w.CONTINUATION])
-        self.assertEqual((len(raw.frames[-2][3]), raw.headers[2]["x"]), (16384, "~" * 20000))
+        self.assertEqual([each[0] for each in raw.frames[-3:-1]], [w.WTHEADERS, w.CONTINUATION])
+        self.assertEqual((len(raw.frames[-3][3]), raw.headers[2]["x"]), (16384, "~" * 20000))
         raw.send(wtheaders(raw, 2, 1, {":status": "403", "why": "no"}))
         status, headers = self.wait(stream.whenAnswered())
         self.assertEqual((status, headers.getRawHeaders("why")), (403, ["no"]))
@@ -240,7 +240,7 @@ class ConnectStreams(WTCase):
         session.close()
         self.net.flush()
         raw.send(wtheaders(raw, 7, 1))
-        kinds = [(kind, streamID) for kind, _, streamID, _ in raw.frames[-4:]]
+        kinds = [(kind, streamID) for kind, _, streamID, _ in raw.frames if kind != w.PING][-4:]
         self.assertEqual(kinds, [(w.DATA, 1), *((w.RST_STREAM, each) for each in (3, 5, 7))])
         self.assertEqual((raw.data[3], raw.ended, raw.goAways), (b"all", {1, 3}, []))
 

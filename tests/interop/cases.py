@@ -10,6 +10,8 @@ CASES = {}
 BULK = random.Random(2).randbytes(3_000_000)
 # Over our first limit, 100, and over any peer's.
 MANY = 120
+# The runner starts our side's shutdown ahead of this case.
+SHUTDOWN = "3 MB during shutdown"
 
 
 def case(name):
@@ -40,6 +42,15 @@ async def ours(peer, session, uni=False, name="in0"):
     stream.write(b"from us")
     await peer.gets(name, b"from us")
     return stream
+
+
+async def exchange(peer, session, data):
+    """Open a stream, and move the data to the peer, and take its reply."""
+    stream = await ours(peer, session)
+    stream.write(data)
+    await peer.gets("in0", b"from us" + data)
+    peer.write("in0", b"reply")
+    assert await stream.readExactly(5) == b"reply"
 
 
 @case("handshake")
@@ -170,4 +181,12 @@ async def theirDrain(peer, session):
 @case("drain, ours")
 async def ourDrain(peer, session):
     session.drain()
+    # Many of Node's windows, and within the one that webtransport-py ever grants.
+    await exchange(peer, session, BULK[:1_000_000])
+    peer.events.append({"event": "data arrived after the drain"})
     await peer.sees("draining")
+
+
+@case(SHUTDOWN)
+async def shutdown(peer, session):
+    await exchange(peer, session, BULK)

@@ -36,14 +36,23 @@ _NODE = {
         "'ready'",
         "< WT_DRAIN",
     ),
-}
-_PYTHON = {
-    "3 MB, ours": Fault(
-        "webtransport-py never raises its first limit on session data.",
-        "It grants 1,048,576 bytes. We send them and WT_DATA_BLOCKED, and no grant follows.",
-        "> WT_DATA_BLOCKED limit=1048576",
-        "< WT_MAX_DATA limit=(?!1048576)",
+    "drain, ours": Fault(
+        "Node grants no credit after a drain capsule (`lib/http2/flowcontroller.js`), so we send "
+        "it none.",
+        "It takes 1 MB after our drain, and is not told of the drain.",
+        "data arrived after the drain",
+        "> WT_DRAIN|'draining'",
     ),
+}
+_NO_MORE_DATA = Fault(
+    "webtransport-py never raises its first limit on session data.",
+    "It grants 1,048,576 bytes. We send them and WT_DATA_BLOCKED, and no grant follows.",
+    "> WT_DATA_BLOCKED limit=1048576",
+    "< WT_MAX_DATA limit=(?!1048576)",
+)
+_PYTHON = {
+    "3 MB, ours": _NO_MORE_DATA,
+    "3 MB during shutdown": _NO_MORE_DATA,
     "120 streams, ours": Fault(
         "webtransport-py never raises its first limit on streams.",
         "It grants 100. They finish in both directions, we send WT_STREAMS_BLOCKED, and no "
@@ -96,7 +105,10 @@ _FIREFOX = {
         "< WT_DRAIN",
     ),
     "drain, ours": Fault(
-        _IGNORES, "We send the capsule, and it reports nothing.", "> WT_DRAIN", "'draining'"
+        _IGNORES,
+        "We send the capsule, and it reports nothing. It still takes 1 MB.",
+        "(?s)> WT_DRAIN.*data arrived after the drain",
+        "'draining'",
     ),
 }
 

@@ -20,7 +20,7 @@ from twisted_webtransport import (
 )
 
 from ..support.certificates import Issued
-from .cases import CASES, failure
+from .cases import CASES, SHUTDOWN, failure
 from .faults import FAULTS
 from .puppet import FirefoxPuppet, NodePuppet, PythonPuppet
 
@@ -134,6 +134,8 @@ class Cell:
             except defer.TimeoutError:
                 continue
             await self.peer.sees("refused" if self.refuse else "ready")
+            if self.name == SHUTDOWN:
+                factory.drain()
             return session
         raise AssertionError("no request came")
 
@@ -150,6 +152,8 @@ class Cell:
         session = await connecting
         self.cleanups.append(lambda: session.close().addErrback(lambda _: None))
         await peer.sees("ready")
+        if self.name == SHUTDOWN:
+            session.drain()
         return session
 
 

@@ -117,10 +117,12 @@ class RawPeer(Protocol):
         ]
         self.send(*frames, w.frame(w.DATA, w.END_STREAM, streamID) if end else b"")
 
-    def heard(self, *kinds, streamID=1):
-        """The capsules that have come since the last call."""
+    def heard(self, *kinds, streamID=1, opening=False):
+        """The capsules that have come since the last call, less the opening grant of credit."""
         self.clock.advance(0)
         every = w.readCapsules(self.data[streamID])
+        if every and every[0][0] == w.MAX_DATA and not opening:
+            self._seen[streamID] = max(1, self._seen[streamID])
         new, self._seen[streamID] = every[self._seen[streamID] :], len(every)
         return [each for each in new if not kinds or each[0] in kinds]
 

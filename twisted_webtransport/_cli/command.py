@@ -13,7 +13,9 @@ from typing import Any
 
 from twisted.internet.defer import Deferred, FirstError, gatherResults
 from twisted.internet.task import deferLater, react
+from twisted.python.failure import Failure
 
+from .._clock import steadyClock
 from .._session.session import WebTransportSession
 from .._session.stream import WebTransportStream
 from ..error import (
@@ -70,7 +72,14 @@ async def _run(reactor: Any, arguments: Namespace) -> None:
         raise _complain(7, error) from None
     except OSError as error:
         raise _complain(1, error.strerror) from None
-    await session.close().addErrback(lambda _: None)
+    await session.close().addErrback(_closeFailed, session)
+
+
+def _closeFailed(failure: Failure, session: WebTransportSession) -> None:
+    # A server that closes with code 0 has had all that it wants.
+    reason = session._sessionDriver.endReason
+    if not (isinstance(reason, SessionClosed) and reason.byPeer and not reason.code):
+        raise _complain(7, failure.value)
 
 
 def _report(session: WebTransportSession) -> None:
@@ -139,14 +148,14 @@ async def _receive(reactor: Any, stream: WebTransportStream) -> None:
 
 async def _datagrams(reactor: Any, session: WebTransportSession, wait: float) -> None:
     source, sink = Descriptor(reactor, 0), Descriptor(reactor, 1)
-    first = session.receiveDatagram()
+    first, clock = session.receiveDatagram(), steadyClock(reactor)
 
     async def send(line: bytes) -> None:
         if len(line) > session.maxDatagramSize:
             raise StreamError(f"a line is over the {session.maxDatagramSize} bytes of a datagram")
         # The queue is full, or the session is over and receive() will say so.
         while not session.sendDatagram(line):
-            await deferLater(reactor, 0.01)
+            await deferLater(clock, 0.01)
 
     async def sendLines() -> None:
         rest = b""
@@ -156,7 +165,7 @@ async def _datagrams(reactor: Any, session: WebTransportSession, wait: float) ->
                 await send(line)
         if rest:
             await send(rest)
-        await deferLater(reactor, wait)
+        await deferLater(clock, wait)
         session.close()
 
     async def receive() -> None:

@@ -8,6 +8,7 @@ from typing import Any, TextIO
 
 from twisted.internet.task import LoopingCall
 
+from .._clock import steadyClock
 from .._session.session import WebTransportSession
 
 
@@ -25,7 +26,7 @@ class Progress:
         self._terminal = terminal
         self._shown = False
         self._loop = LoopingCall(self._show)
-        self._loop.clock = reactor
+        self._loop.clock = steadyClock(reactor)
         self._loop.start(1.0, now=False)
 
     def _show(self) -> None:

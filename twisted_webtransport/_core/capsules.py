@@ -13,6 +13,8 @@ from .varint import decode, encode
 DATAGRAM = 0x00
 CLOSE_SESSION = 0x2843
 DRAIN_SESSION = 0x78AE
+# Our own, for a dialect whose real peer must not be sent the one above.
+PRIVATE_DRAIN = 0x2D7A78AE
 PADDING = 0x190B4D38
 RESET_STREAM = 0x190B4D39
 STOP_SENDING = 0x190B4D3A
@@ -33,6 +35,7 @@ MAX_REASON = 1024
 # Capsules made of integers: their names and their fields' names.
 CONTROL = {
     DRAIN_SESSION: ("WT_DRAIN_SESSION", ()),
+    PRIVATE_DRAIN: ("PRIVATE_DRAIN", ()),
     RESET_STREAM: ("WT_RESET_STREAM", ("stream", "code", "reliable-size")),
     STOP_SENDING: ("WT_STOP_SENDING", ("stream", "code")),
     MAX_DATA: ("WT_MAX_DATA", ("limit",)),
@@ -103,6 +106,10 @@ class CapsuleParser:
         """Ignore all that follows, even within the current C{feed}."""
         self._handler = None
 
+    def redirect(self, handler: CapsuleHandler) -> None:
+        """Give all that follows to another, even within the current C{feed}."""
+        self._handler = handler
+
     def feed(self, data: bytes) -> None:
         if self._partial:
             data, self._partial = self._partial + data, b""
@@ -171,7 +178,7 @@ class CapsuleParser:
         self._remaining, self._delivering = end - at, True
         handler.streamCapsule(kind, streamID, end - at)
         if at == end and self._handler is not None:
-            handler.streamData(b"", True)
+            self._handler.streamData(b"", True)
         return at
 
 

@@ -139,4 +139,5 @@ RULES: dict[int, Callable[..., None]] = {
     capsules.STREAMS_BLOCKED_BIDI: _streamsBlocked,
     capsules.STREAMS_BLOCKED_UNI: _streamsBlocked,
     capsules.DRAIN_SESSION: _drain,
+    capsules.PRIVATE_DRAIN: _drain,
 }

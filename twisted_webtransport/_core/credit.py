@@ -1,12 +1,12 @@
 """
-Flow-control arithmetic, and the memory that one connection may use.
+Flow-control arithmetic.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 
-from ..error import LimitExceeded, SessionAborted
+from .budget import Account, Budget
 
 # Below this, it is the two processes' turn-taking that delays credit.
 _SHORTEST_ROUND_TRIP = 0.002
@@ -38,6 +38,10 @@ class SendCredit:
         return True
 
 
+def _withinTwoRoundTrips(then: float | None, now: float, budget: Budget) -> bool:
+    return then is not None and now - then < 2 * max(budget.roundTrip, _SHORTEST_ROUND_TRIP)
+
+
 class ReceiveWindow:
     """
     How many bytes or streams we let the peer use.
@@ -46,20 +50,15 @@ class ReceiveWindow:
     nothing by guessing it.
     """
 
-    __slots__ = ("_grantedAt", "consumed", "growth", "limit", "received", "size")
+    __slots__ = ("_tunedAt", "_tunedTo", "consumed", "growth", "limit", "received", "size")
 
     def __init__(self, size: int) -> None:
         self.size = self.limit = size
-        self.received = self.consumed = self.growth = 0
-        self._grantedAt: float | None = None
+        self.received = self.consumed = self.growth = self._tunedTo = 0
+        self._tunedAt: float | None = None
 
-    def halfUsed(self) -> bool:
-        return 2 * (self.limit - self.consumed) <= self.size
-
-    def runningOut(self) -> bool:
-        """
-        The test for a shared window, of which idle users may hold over half.
-        """
+    def grantDue(self) -> bool:
+        """Whether a grant would at least double what the peer has left."""
         gain = self.consumed + self.size - self.limit
         return gain > 0 and gain >= self.limit - self.received
 
@@ -71,13 +70,18 @@ class ReceiveWindow:
 
     def tune(self, now: float, cap: int, budget: Budget) -> int:
         """
-        Double the window if half of it lasted under two round trips, since
+        Double the window if half of it was read in under two round trips, since
         then it is what limits the sender. Returns the growth.
         """
-        last, self._grantedAt = self._grantedAt, now
-        if last is None or now - last >= 2 * max(budget.roundTrip, _SHORTEST_ROUND_TRIP):
+        if 2 * (self.consumed - self._tunedTo) < self.size:
             return 0
-        more = max(0, min(self.size, cap - self.size, budget.spareGrowth))
+        last, self._tunedAt, self._tunedTo = self._tunedAt, now, self.consumed
+        if not _withinTwoRoundTrips(last, now, budget):
+            return 0
+        return self.grow(min(self.size, cap - self.size), budget)
+
+    def grow(self, wanted: int, budget: Budget) -> int:
+        more = max(0, min(wanted, budget.spareGrowth, budget.spare // 2))
         budget.spareGrowth -= more
         self.size += more
         self.growth += more
@@ -90,50 +94,81 @@ class ReceiveWindow:
         return growth
 
 
-class Budget:
+class SessionWindow:
     """
-    The bytes that a connection's sessions hold between them.
+    How many bytes we let the peer send on all of a session's streams. Each one
+    that is granted and not yet read is charged to the account.
 
-    Going over ends the largest holder. Withholding HTTP/2 credit instead
-    would also stop the capsules that let a session's buffers drain.
+    The limit runs only so far ahead of what has arrived, so that quiet sessions
+    leave the budget to busy ones. That lead doubles while the peer uses it up.
+
+    @param first: The credit that the peer starts with, out of the account's reserve.
+    @param wake: Called when a grant that the budget held back may be due.
+    @ivar size: The most that may be unread.
     """
 
-    __slots__ = ("accounts", "held", "limit", "roundTrip", "spareGrowth")
+    __slots__ = (
+        "_account",
+        "_first",
+        "_funded",
+        "_lead",
+        "_tunedAt",
+        "_tunedTo",
+        "_wake",
+        "consumed",
+        "limit",
+        "received",
+        "size",
+    )
 
-    def __init__(self, limit: int) -> None:
-        self.limit = limit
-        self.held = 0
-        self.spareGrowth = limit // 2
-        self.roundTrip = 0.0
-        self.accounts: dict[Account, Callable[[SessionAborted], None]] = {}
+    def __init__(
+        self, account: Account, size: int, first: int, lead: int, wake: Callable[[], None]
+    ) -> None:
+        self._account = account
+        self._wake = wake
+        self._first = self._funded = self.limit = first
+        self._lead = max(first, min(lead, size))
+        self._tunedAt: float | None = None
+        self.size = size
+        self.received = self.consumed = self._tunedTo = 0
 
-    def enforce(self) -> None:
-        while self.held > self.limit:
-            account = max(self.accounts, key=lambda each: each.held)
-            abort = self.accounts[account]
-            message = f"the connection held {self.held} bytes, {account.held} for this session"
-            account.close()
-            abort(LimitExceeded("connectionBuffer", message))
+    def _wanted(self) -> int:
+        return min(self.size, self.received - self.consumed + self._lead)
 
+    def _fund(self, size: int) -> None:
+        self._account.charge(size - self._funded)
+        self._funded = size
 
-class Account:
-    """One session's share of a L{Budget}."""
+    def consume(self, size: int) -> None:
+        self.consumed += size
+        if self._funded > self._lead:
+            needed = max(self._first, self._wanted(), self.limit - self.consumed)
+            if needed < self._funded:
+                self._fund(needed)
 
-    __slots__ = ("_budget", "held")
+    def _due(self, window: int) -> bool:
+        gain = self.consumed + window - self.limit
+        return gain > 0 and gain >= self.limit - self.received
 
-    def __init__(self, budget: Budget, abort: Callable[[SessionAborted], None]) -> None:
-        self._budget: Budget | None = budget
-        self.held = 0
-        budget.accounts[self] = abort
+    def grantDue(self) -> bool:
+        """Whether a grant would at least double what the peer has left, budget allowing."""
+        return self._due(self._wanted())
 
-    def charge(self, size: int) -> None:
-        """Count C{size} more bytes, or fewer if it is negative."""
-        if self._budget is not None:
-            self.held += size
-            self._budget.held += size
-
-    def close(self) -> None:
-        if self._budget is not None:
-            self.charge(-self.held)
-            del self._budget.accounts[self]
-            self._budget = None
+    def grant(self, now: float) -> bool:
+        """Move the limit up if that is due and affordable, and say whether it moved."""
+        if not self.grantDue():
+            return False
+        account = self._account
+        if 2 * (self.received - self._tunedTo) >= self._lead:
+            if _withinTwoRoundTrips(self._tunedAt, now, account.budget):
+                self._lead = min(self.size, 2 * self._lead)
+            self._tunedAt, self._tunedTo = now, self.received
+        window = min(self._wanted(), self._funded + account.available)
+        if window < self._wanted():
+            account.budget.whenFreed(self._wake)
+        if not self._due(window):
+            return False
+        if window > self._funded:
+            self._fund(window)
+        self.limit = self.consumed + window
+        return True

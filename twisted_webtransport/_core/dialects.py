@@ -6,7 +6,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from .capsules import STREAM_3B, STREAM_3C, STREAMS_BLOCKED_BIDI, STREAMS_BLOCKED_UNI
+from .capsules import (
+    DRAIN_SESSION,
+    PRIVATE_DRAIN,
+    STREAM_3B,
+    STREAM_3C,
+    STREAMS_BLOCKED_BIDI,
+    STREAMS_BLOCKED_UNI,
+)
 from .interfaces import Features
 from .varint import MAX_VARINT
 
@@ -67,8 +74,7 @@ class Dialect:
     stopAfterFin: bool = False
     # The session window that a server may be using instead of the one it states.
     unstatedWindow: int | None = None
-    # We send WT_DRAIN_SESSION when asked to drain.
-    sendsDrain: bool = True
+    drainCapsule: int = DRAIN_SESSION
 
 
 DRAFT_14 = Dialect(name="draft-14")
@@ -116,6 +122,8 @@ NODE = Dialect(
     grantsOwnStreams=True,
     stopAfterFin=True,
     unstatedWindow=15 * 2**20,
+    # It grants no more credit after WT_DRAIN_SESSION, and skips this.
+    drainCapsule=PRIVATE_DRAIN,
 )
 
 KINNEAR_00 = Dialect(

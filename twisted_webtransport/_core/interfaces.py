@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from ..error import SessionAborted, SessionEnded
-from .credit import Account
+from .budget import Account
 from .queues import ByteQueue
 
 Fields = list[tuple[bytes, bytes]]
@@ -103,13 +103,16 @@ class SessionListener(Protocol):
 
     def draining(self) -> None: ...
 
+    def flushed(self) -> None:
+        """The carrier is C{flushed} again."""
+
     def ended(self, reason: SessionEnded) -> None:
         """The peer or the connection ended the session."""
 
     def released(self, error: SessionAborted | None) -> None:
         """
         Nothing of the session is left. C{error} says that our close did not
-        get out.
+        get out, or that the peer may lack data that the carrier had taken.
         """
 
 
@@ -130,6 +133,13 @@ class SessionCarrier(Protocol):
 
     @property
     def roundTrip(self) -> float: ...
+
+    @property
+    def flushed(self) -> bool:
+        """Whether a close would arrive after all that it has taken from writers."""
+
+    def progress(self) -> object:
+        """While a close waits: something that changes as our data reaches the peer."""
 
     def describe(self) -> dict[str, str]:
         """What was negotiated, for people."""

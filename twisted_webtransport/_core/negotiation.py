@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from . import dialects as d
+from .budget import firstWindow, streamLimit
 from .dialects import Dialect
 from .limits import Limits
 
@@ -51,9 +52,9 @@ def advertise(dialect: Dialect, client: bool, limits: Limits) -> dict[int, int]:
         settings[d.MAX_SESSIONS] = limits.maxSessions
     settings.update(dict.fromkeys(dialect.clientSignals if client else dialect.serverSignals, 1))
     sizes = {
-        d.INITIAL_DATA: limits.sessionWindow,
-        d.INITIAL_UNI_STREAMS: limits.maxStreams,
-        d.INITIAL_BIDI_STREAMS: limits.maxStreams,
+        d.INITIAL_DATA: firstWindow(limits),
+        d.INITIAL_UNI_STREAMS: streamLimit(limits),
+        d.INITIAL_BIDI_STREAMS: streamLimit(limits),
     }
     for setting in dialect.creditSettings:
         settings[setting] = sizes.get(setting, limits.streamWindow)

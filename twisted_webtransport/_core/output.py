@@ -8,8 +8,9 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from . import capsules
+from .budget import Account, firstWindow, sessionReserve
 from .capsules import controlCapsule, streamHeader
-from .credit import Account, Budget, ReceiveWindow, SendCredit
+from .credit import SendCredit, SessionWindow
 from .interfaces import StreamWriter
 from .queues import DatagramQueue, Scheduler
 from .streams import OPEN, CapsuleStream
@@ -47,15 +48,18 @@ class Output:
         self,
         session: CapsuleSession,
         credit: SendCredit,
-        budget: Budget,
         account: Account,
         wake: Callable[[], None],
     ) -> None:
         self._session = session
-        self._budget = budget
+        self._budget = budget = account.budget
         self.wake = wake
         self.credit = credit
-        self.window = ReceiveWindow(session.limits.sessionWindow)
+        limits = session.limits
+        # Early sessions start at speed, on what a full connection would leave over.
+        over = budget.spare - (limits.maxSessions - budget.accounts) * sessionReserve(limits)
+        lead = max(over // 3, limits.streamWindow if budget.accounts == 1 else 0)
+        self.window = SessionWindow(account, limits.sessionWindow, firstWindow(limits), lead, wake)
         # Whether anything went out that depends on which capsule is FIN.
         self.spoke = False
         self.holding = False
@@ -101,11 +105,15 @@ class Output:
             self.schedule(stream)
 
     def consumed(self, stream: CapsuleStream | None, size: int) -> None:
-        self.window.consumed += size
-        if stream is not None and stream.receiving is OPEN and stream.window.halfUsed():
+        self.window.consume(size)
+        self.checkCredit(stream)
+
+    def checkCredit(self, stream: CapsuleStream | None) -> None:
+        """A grant falls due as we read, and also as the peer uses up what it has."""
+        if stream is not None and stream.receiving is OPEN and stream.window.grantDue():
             self._owed[stream] = None
             self.wake()
-        elif self.window.runningOut():
+        elif self.window.grantDue():
             self.wake()
 
     def forget(self, stream: CapsuleStream) -> None:
@@ -151,12 +159,11 @@ class Output:
                     self.window.size += window.tune(now, cap, self._budget)
                     window.grant()
                     pieces.append(controlCapsule(capsules.MAX_STREAM_DATA, stream.id, window.limit))
-        if self.window.runningOut():
-            self.window.grant()
+        if self.window.grant(now):
             pieces.append(controlCapsule(capsules.MAX_DATA, self.window.limit))
         for counts in self._session.counts:
-            if counts.incoming.runningOut():
-                counts.incoming.grant()
+            # At once, because a browser fails rather than waits for a stream.
+            if counts.incoming.grant():
                 pieces.append(controlCapsule(counts.grantType, counts.incoming.limit))
 
     def _streamTurn(

@@ -8,7 +8,7 @@ from collections import deque
 from heapq import heapify, heappop, heappush
 from typing import Generic, Protocol, TypeVar
 
-from .credit import Account
+from .budget import Account
 
 _SMALL = 512
 # Roughly what Python spends on keeping one datagram.
@@ -19,7 +19,8 @@ class ByteQueue:
     __slots__ = ("_chunks", "_offset", "size")
 
     def __init__(self) -> None:
-        self._chunks: deque[bytes] = deque()
+        # Not a deque, of which an empty one would be a third of a stream's memory.
+        self._chunks: list[bytes] = []
         self._offset = 0
         self.size = 0
 
@@ -41,15 +42,15 @@ class ByteQueue:
             return data
         wanted = min(limit, self.size)
         self.size -= wanted
-        pieces = []
+        pieces, used = [], 0
         while wanted:
-            piece = chunks[0][self._offset : self._offset + wanted]
+            piece = chunks[used][self._offset : self._offset + wanted]
             pieces.append(piece)
             wanted -= len(piece)
             self._offset += len(piece)
-            if self._offset == len(chunks[0]):
-                chunks.popleft()
-                self._offset = 0
+            if self._offset == len(chunks[used]):
+                used, self._offset = used + 1, 0
+        del chunks[:used]
         return b"".join(pieces)
 
     def clear(self) -> None:
@@ -71,10 +72,12 @@ class DatagramQueue:
 
     def offer(self, datagram: bytes) -> bool:
         cost = len(datagram) + DATAGRAM_OVERHEAD
+        if self.size and self.size + cost > self._capacity:
+            return False
+        if not self._account.canQueue(self.size, cost):
+            return False
         if self._items is None:
             self._items = deque()
-        elif self.size and self.size + cost > self._capacity:
-            return False
         self._items.append(datagram)
         self.size += cost
         self._account.charge(cost)

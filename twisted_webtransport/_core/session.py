@@ -14,9 +14,10 @@ from ..error import (
     StreamStateViolation,
 )
 from . import capsules
+from .budget import Account, streamLimit
 from .capsules import CapsuleParser
 from .control import RULES
-from .credit import Account, Budget, SendCredit
+from .credit import SendCredit
 from .guess import Guess
 from .interfaces import SessionListener
 from .limits import Limits
@@ -35,6 +36,27 @@ class Link(Protocol):
         """Call back once all that the peer has sent so far has arrived."""
 
     def peerClosed(self, reason: SessionClosed) -> None: ...
+
+    def discarded(self) -> None:
+        """Stream data came after the session had ended."""
+
+
+class _Ended:
+    """Reads what follows the end of a session, to tell whether data was lost."""
+
+    def __init__(self, link: Link) -> None:
+        self._link = link
+
+    def streamData(self, data: bytes, last: bool) -> None:
+        self._link.discarded()
+
+    def closeCapsule(self, code: int, reason: bytes) -> None:
+        self._link.peerClosed(SessionClosed(code, byPeer=True))
+
+    def _ignore(self, *args: object, **fields: object) -> None:
+        pass
+
+    streamCapsule = datagramCapsule = controlCapsule = skippedCapsule = _ignore
 
 
 class CapsuleSession:
@@ -56,7 +78,6 @@ class CapsuleSession:
         credit: FirstCredit,
         announce: bool,
         limits: Limits,
-        budget: Budget,
         account: Account,
     ) -> None:
         self._link = link
@@ -71,23 +92,24 @@ class CapsuleSession:
         self.limits = limits
         self.parser = CapsuleParser(self, limits)
         sessionCredit = SendCredit(credit.sessionData, credit.assumed)
-        self.output = Output(self, sessionCredit, budget, account, link.wake)
+        self.output = Output(self, sessionCredit, account, link.wake)
         # Indexed by whether the streams are unidirectional.
         self.counts = [
-            StreamCounts(kind, SendCredit(limit, credit.assumed), limits.maxStreams)
+            StreamCounts(kind, SendCredit(limit, credit.assumed), streamLimit(limits))
             for kind, limit in (
                 (capsules.MAX_STREAMS_BIDI, credit.bidiStreams),
                 (capsules.MAX_STREAMS_UNI, credit.uniStreams),
             )
         ]
+        if self.output.window.grant(0.0) or announce:
+            self.output.control(capsules.MAX_DATA, self.output.window.limit)
         if announce:
-            self.output.control(capsules.MAX_DATA, limits.sessionWindow)
             for counts in self.counts:
-                self.output.control(counts.grantType, limits.maxStreams)
+                self.output.control(counts.grantType, counts.incoming.limit)
 
     def end(self) -> None:
         self._over = True
-        self.parser.stop()
+        self.parser.redirect(_Ended(self._link))
         for stream in self.streams.values():
             stream.sending, stream.receiving = False, RESET
             self.output.forget(stream)
@@ -162,10 +184,8 @@ class CapsuleSession:
             self.output.forget(stream)
             stream.detach()
             if not stream.ours:
-                incoming = self.counts[bool(stream.id & 2)].incoming
-                incoming.consumed += 1
-                if incoming.runningOut():
-                    self.output.wake()
+                self.counts[bool(stream.id & 2)].incoming.consumed += 1
+                self.output.wake()
 
     # What the parser finds.
 
@@ -182,10 +202,10 @@ class CapsuleSession:
                 raise FlowControlViolation(
                     f"stream {streamID} is over its WT_MAX_STREAM_DATA limit of {window.limit}"
                 )
-        window = self.output.window
-        window.received += size
-        if window.received > window.limit:
-            raise FlowControlViolation(f"the data is over the WT_MAX_DATA limit of {window.limit}")
+        shared = self.output.window
+        shared.received += size
+        if shared.received > shared.limit:
+            raise FlowControlViolation(f"the data is over the WT_MAX_DATA limit of {shared.limit}")
         self._currentEnds = kind == self.dialect.finCapsule
 
     def _checkState(self, stream: CapsuleStream, kind: int, size: int) -> None:
@@ -208,6 +228,7 @@ class CapsuleSession:
         if data:
             if stream is not None and stream.receiving is OPEN:
                 stream.reader.dataReceived(data)
+                self.output.checkCredit(stream)
             else:
                 self.output.consumed(None, len(data))
         if last and stream is not None and not self._over:

@@ -4,11 +4,18 @@ Which binding a dialect uses.
 
 from __future__ import annotations
 
+from .._core.budget import sessionReserve
 from .._core.dialects import Dialect
 from .capsules import CapsuleConnectStream
 from .connect import ConnectStream
 from .connection import Connection
-from .wtheaders import WTHeadersConnectStream
+from .wtheaders import RESERVE, WTHeadersConnectStream
+
+
+def fitsBudget(connection: Connection, dialect: Dialect) -> bool:
+    """Whether the connection can hold another session."""
+    reserve = RESERVE if dialect.wtheaders else sessionReserve(connection.limits)
+    return connection.budget.admits(reserve)
 
 
 def connectStream(

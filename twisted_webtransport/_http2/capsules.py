@@ -7,6 +7,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 
 from .._core import capsules
+from .._core.budget import sessionReserve
 from .._core.interfaces import Fields, SessionListener, StreamCarrier
 from .._core.negotiation import Choice, firstCredit
 from .._core.session import CapsuleSession
@@ -25,12 +26,12 @@ class CapsuleConnectStream(ConnectStream):
     _session: CapsuleSession
 
     def __init__(self, connection: Connection, streamID: int) -> None:
-        super().__init__(connection, streamID)
+        super().__init__(connection, streamID, sessionReserve(connection.limits))
         self._established = False
         self._early = bytearray()
         # Made, but not yet let through by HTTP/2's window.
         self._unsent = b""
-        self._closing = False
+        self._closing = self._unsentData = False
         # A client's session starts with the SETTINGS in force at its request.
         self._settings = dict(connection.engine.peerSettings) if connection.client else None
         self._traceIn: CapsuleTracer | None = None
@@ -47,7 +48,6 @@ class CapsuleConnectStream(ConnectStream):
             credit=firstCredit(choice.dialect, settings, init),
             announce=not (choice.dialect.creditSettings and connection.dialect.creditSettings),
             limits=connection.limits,
-            budget=connection.budget,
             account=self.account,
         )
         self._established = True
@@ -84,14 +84,12 @@ class CapsuleConnectStream(ConnectStream):
             self._feed(data)
             return
         self._early += data
-        self.account.charge(len(data))
         if len(self._early) > connection.limits.maxEarlyBytes:
             self.lost(LimitExceeded("maxEarlyBytes", "too much was sent before acceptance"))
 
     def deliverEarly(self) -> None:
         early = bytes(self._early)
         self._early.clear()
-        self.account.charge(-len(early))
         self._feed(early)
 
     def _feed(self, data: bytes) -> None:
@@ -100,7 +98,9 @@ class CapsuleConnectStream(ConnectStream):
         try:
             self._session.parser.feed(data)
         except SessionAborted as error:
-            self.lost(error)
+            self._session.parser.stop()
+            if not self.over:
+                self.lost(error)
 
     def checkCleanEnd(self) -> None:
         if self._session.parser.midCapsule:
@@ -124,8 +124,12 @@ class CapsuleConnectStream(ConnectStream):
         return fits and self._session.output.datagram(data)
 
     def drain(self) -> None:
-        if self._session.dialect.sendsDrain:
-            self._session.output.control(capsules.DRAIN_SESSION)
+        self._session.output.control(self._session.dialect.drainCapsule)
+
+    def askForReceipt(self) -> None:
+        # A ping would overtake what HTTP/2's window is holding back.
+        if not self._unsentData:
+            self.delivery.ask()
 
     def sendClose(self, closed: SessionClosed | None) -> None:
         if closed is not None:
@@ -133,7 +137,7 @@ class CapsuleConnectStream(ConnectStream):
             self._unsent += self._traced(last)
         self._session.end()
         self._closing = True
-        if self._unsent:
+        if self._unsent and not self.endSent:
             self.wake()
         else:
             self.sendEnd()
@@ -160,7 +164,10 @@ class CapsuleConnectStream(ConnectStream):
         if not data and not self.over:
             data, progress = output.produce(min(window, QUANTUM), connection.clock.seconds())
             self._traced(data)
+            if progress:
+                self.delivery.sent()
         self._unsent = data[window:]
+        self._unsentData = bool(self._unsent and (progress or self._unsentData))
         connection.engine.sendData(self.streamID, data[:window])
         if self._closing and not self._unsent:
             self.sendEnd()

@@ -7,13 +7,12 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 
 from h2.errors import ErrorCodes
-from twisted.internet.interfaces import IDelayedCall
 
-from .._core.credit import Account
+from .._core.budget import Account
 from .._core.fields import exporterContext
 from .._core.interfaces import Features, Fields, SessionListener, StreamCarrier
 from .._core.negotiation import Choice
-from .._timers import cancelTimers
+from .._progress import ProgressTimer
 from .._tls.transport import describeTLS, exportKeyingMaterial
 from ..error import (
     FlowControlViolation,
@@ -23,7 +22,11 @@ from ..error import (
     SessionClosed,
 )
 from .connection import Connection
+from .delivery import Delivery, discardNotice
 from .events import errorName
+
+# The pings and late frames that go with closing a session.
+_FRAMES_IN_A_CLOSE = 4
 
 
 class Unanswered(SessionAborted):
@@ -38,19 +41,23 @@ class ConnectStream:
     @ivar onAbandoned: Called if the stream ends before there is a session.
     """
 
-    inUse = isTunnel = True
+    inUse = isTunnel = flushed = True
     choice: Choice
 
-    def __init__(self, connection: Connection, streamID: int) -> None:
+    def __init__(self, connection: Connection, streamID: int, reserve: int) -> None:
         self.connection = connection
         self.streamID = streamID
-        self.account = Account(connection.budget, self.lost)
+        self.account = Account(connection.budget, reserve)
+        self.delivery = Delivery(connection.pulse, self._releaseIfDone)
         self.listener: SessionListener | None = None
         self.onResponse: Callable[[Fields], None] | None = None
         self.onAbandoned: Callable[[SessionAborted], None] | None = None
         self.queued = self.started = self.over = self.gone = False
         self.endSent = self.peerEnded = False
-        self._deadline: IDelayedCall | None = None
+        self._peerClosed = self._discarded = False
+        self._undelivered: SessionAborted | None = None
+        self._progress: object = None
+        self._deadline: ProgressTimer | None = None
         connection.add(streamID, self)
         connection.sessions += 1
 
@@ -73,6 +80,9 @@ class ConnectStream:
     def sendClose(self, closed: SessionClosed | None) -> None:
         """Send any last words, and then call C{sendEnd}."""
         raise NotImplementedError
+
+    def askForReceipt(self) -> None:
+        self.delivery.ask()
 
     def checkCleanEnd(self) -> None:
         """Raise if the peer may not end the stream here."""
@@ -120,6 +130,14 @@ class ConnectStream:
     def roundTrip(self) -> float:
         return self.connection.budget.roundTrip
 
+    def progress(self) -> object:
+        """The link's, for as long as data of ours waits on it."""
+        if not self.delivery.asking:
+            self.askForReceipt()
+        if self.queued or not self.delivery.confirmed:
+            self._progress = self.connection.progress()
+        return self._progress
+
     def describe(self) -> dict[str, str]:
         engine = self.connection.engine
         settings = {**engine.remote_settings, **engine.peerSettings}
@@ -157,6 +175,7 @@ class ConnectStream:
     # Closing.
 
     def peerClosed(self, reason: SessionClosed) -> None:
+        self._peerClosed = True
         if not self.over and self.listener is not None:
             self.over = True
             self.listener.ended(reason)
@@ -166,16 +185,31 @@ class ConnectStream:
         self.over = True
         if not self.gone:
             connection = self.connection
-            self._deadline = connection.clock.callLater(
-                connection.limits.closeTimeout, self._giveUp
+            # Ahead of the close, because a peer may hang up as soon as it reads that.
+            self.askForReceipt()
+            self._deadline = ProgressTimer(
+                connection.clock, connection.limits.closeTimeout, self.progress, self._giveUp
             )
             self.sendClose(closed)
 
     def sendEnd(self) -> None:
         self.endSent = True
+        self.askForReceipt()
         self.connection.engine.sendEnd(self.streamID)
         self.connection.flushSoon()
-        if self.peerEnded:
+        self._releaseIfDone()
+
+    def discarded(self) -> None:
+        if not (self._discarded or self.gone):
+            self._discarded = True
+            self.connection.ping(discardNotice(self.streamID))
+
+    def peerDiscarded(self) -> None:
+        self._undelivered = SessionAborted("the peer closed the session before it had all our data")
+
+    def _releaseIfDone(self) -> None:
+        if self.endSent and self.peerEnded and self.delivery.confirmed:
+            self.connection.useful(_FRAMES_IN_A_CLOSE)
             self.release(ErrorCodes.NO_ERROR, None)
 
     def _giveUp(self) -> None:
@@ -186,16 +220,20 @@ class ConnectStream:
         if self.gone:
             return
         self.gone = self.over = True
-        cancelTimers(self._deadline)
+        connection, listener, self.listener = self.connection, self.listener, None
+        error = error or self._undelivered
+        if self._deadline is not None:
+            self._deadline.cancel()
+        self.delivery.cancel()
         self.account.close()
-        connection = self.connection
         connection.sessions -= 1
-        connection.engine.forget(self.streamID, code)
-        self.tearDown()
-        connection.remove(self.streamID)
-        if (listener := self.listener) is not None:
-            self.listener = None
-            connection.whenSettled(lambda: listener.released(error))
+        try:
+            connection.engine.forget(self.streamID, code)
+            self.tearDown()
+        finally:
+            connection.remove(self.streamID)
+            if listener is not None:
+                connection.whenSettled(lambda: listener.released(error))
 
     # As a channel.
 
@@ -212,61 +250,52 @@ class ConnectStream:
 
     def endReceived(self) -> None:
         self.peerEnded = True
-        if self.endSent:
-            self.release(ErrorCodes.NO_ERROR, None)
-        elif self.started and not self.over:
+        if self.started and not self.over:
             try:
                 self.checkCleanEnd()
             except SessionAborted as error:
                 self.lost(error)
             else:
                 self.peerClosed(SessionClosed(byPeer=True))
+        else:
+            self._releaseIfDone()
 
     def resetReceived(self, code: int) -> None:
-        connection = self.connection
-        if self.over:
-            # Some peers answer a close this way, with the application's code.
+        # webtransport-py ends a session with NO_ERROR, and Node with the application's code.
+        clean = code == ErrorCodes.NO_ERROR or (self._peerClosed and code != ErrorCodes.CANCEL)
+        answersClose = self.over and self.delivery.confirmed
+        if not (self.over or self.connection.client):
+            self.connection.wasted()
+        if answersClose:
             self.release(ErrorCodes.CANCEL, None)
-            return
-        if code == ErrorCodes.NO_ERROR and self.started:
+        elif clean and self.started:
             self.endSent = True
-            self._resetCleanly()
+            self.endReceived()
         elif code == ErrorCodes.REFUSED_STREAM and not self.started:
             self.lost(
                 Unanswered("the server is at its session limit or going away (REFUSED_STREAM)")
             )
         else:
             self.lost(SessionAborted(f"the peer reset the session with {errorName(code)}"))
-        if not connection.client:
-            connection.wasted()
-
-    def _resetCleanly(self) -> None:
-        """webtransport-py ends a session with RST_STREAM NO_ERROR."""
-        try:
-            self.checkCleanEnd()
-        except SessionAborted as error:
-            self.lost(error)
-            return
-        if self.listener is not None and not self.over:
-            self.over = True
-            self.listener.ended(SessionClosed(byPeer=True))
-        self.release(ErrorCodes.CANCEL, None)
 
     def lost(self, error: SessionAborted) -> None:
         if self.gone:
             return
-        closing = self._deadline is not None
-        if self.listener is not None and not self.over:
-            self.over = True
-            self.listener.ended(error)
-        if closing:
-            # A peer may hang up once it has our close, or never answer it.
-            sent = self.endSent and not self.connection.paused
-            self.release(ErrorCodes.CANCEL, None if sent else error)
-        else:
-            self.release(self.resetCode(error), None)
-            if isinstance(error, (ProtocolViolation, LimitExceeded)):
-                self.connection.wasted()
+        closing, unconfirmed = self._deadline is not None, not self.delivery.confirmed
+        # A peer may hang up once it has our close, or never answer it.
+        unsent = closing and (self.connection.paused or not self.endSent)
+        try:
+            if self.listener is not None and not self.over:
+                self.over = True
+                self.listener.ended(error)
+        finally:
+            code = ErrorCodes.CANCEL if closing else self.resetCode(error)
+            self.release(code, error if unconfirmed or unsent else None)
+        if unconfirmed and self.connection.closed and isinstance(error, LimitExceeded):
+            # A link that has stood still for one timeout is not worth another.
+            self.connection.transport.abortConnection()
+        if not closing and isinstance(error, (ProtocolViolation, LimitExceeded)):
+            self.connection.wasted()
         if (abandoned := self.onAbandoned) is not None:
             self.onAbandoned = None
             abandoned(error)

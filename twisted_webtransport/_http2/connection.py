@@ -14,23 +14,27 @@ from h2.exceptions import ProtocolError
 from h2.settings import SettingCodes
 from twisted.internet.interfaces import IDelayedCall, IPushProducer, IReactorTime
 from twisted.internet.protocol import Protocol, connectionDone
+from twisted.logger import Logger
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
 from .._core.allowance import Allowance
-from .._core.credit import Budget
+from .._core.budget import STREAM_COST, Budget, streamLimit
 from .._core.dialects import Dialect
 from .._core.interfaces import Fields
 from .._core.limits import Limits
 from .._core.negotiation import advertise
-from .._timers import cancelTimers
-from .._tls.transport import describeFailure, writeNow
+from .._progress import ProgressTimer
+from .._tls.transport import acknowledgedBytes, describeFailure, writeNow
 from ..error import LimitExceeded, ProtocolViolation, SessionAborted
+from .delivery import discardedBy
 from .engine import Engine
 from .events import PlainData, StreamFault, StreamRequested, errorName
 from .frames import WTHEADERS_STREAM_ERROR
 from .pulse import Pulse
 from .slots import Slots
+
+_log = Logger(namespace="twisted_webtransport")
 
 # What one sender may write before the next gets a turn.
 QUANTUM = 65536
@@ -38,6 +42,8 @@ QUANTUM = 65536
 _MOST_UNREAD = 1 << 20
 _RECORD = 16384
 _DEFAULT_WINDOW = 65535
+# While data arrives we say so this often, so that a slow link does not look dead.
+_ACKNOWLEDGE_EVERY = 1.0
 
 
 class Sender(typing.Protocol):
@@ -45,6 +51,8 @@ class Sender(typing.Protocol):
 
     def pump(self) -> None:
         """Send up to a quantum, and ask to be woken again if there is more."""
+
+    def lost(self, error: SessionAborted) -> None: ...
 
 
 class Channel(typing.Protocol):
@@ -81,10 +89,12 @@ class Connection(Protocol):
     """
 
     __slots__ = (
+        "_acknowledgedAt",
         "_busy",
         "_closeCall",
         "_flushCall",
         "_greeted",
+        "_linkEvents",
         "_ready",
         "_records",
         "_unread",
@@ -131,7 +141,7 @@ class Connection(Protocol):
         self.patience = limits.idleTimeout
         self.budget = Budget(limits.connectionBuffer)
         self.channels: dict[int, Channel] = {}
-        self.usedAt = clock.seconds()
+        self.usedAt = self._acknowledgedAt = clock.seconds()
         self.sessions = self.ownStreams = 0
         self.slots = Slots(self)
         self.paused = self.closed = self.peerGoingAway = False
@@ -139,7 +149,14 @@ class Connection(Protocol):
         # A smaller window would bind the peer only once it has acknowledged it.
         self.streamWindow = max(limits.streamWindow, _DEFAULT_WINDOW)
         self.wideWindow = max(limits.connectionBuffer, 2 * self.streamWindow)
-        self.maxConcurrent = limits.maxStreams + (0 if client else limits.maxSessions)
+        self.maxConcurrent = streamLimit(limits) + (0 if client else limits.maxSessions)
+        if client or dialect.wtheaders:
+            # With WTHEADERS these two are all the credit there is, so they must fit the budget.
+            half = limits.connectionBuffer // 2
+            fit = max(2, half // (_DEFAULT_WINDOW + STREAM_COST))
+            self.maxConcurrent = min(self.maxConcurrent, fit)
+            each = half // self.maxConcurrent - STREAM_COST
+            self.streamWindow = max(min(self.streamWindow, each), _DEFAULT_WINDOW)
         settings: dict[int, int] = {
             **({SettingCodes.ENABLE_PUSH: 0} if client else {}),
             SettingCodes.MAX_CONCURRENT_STREAMS: self.maxConcurrent,
@@ -152,9 +169,9 @@ class Connection(Protocol):
         self._ready: list[Sender] = []
         self._records: list[bytes] = []
         self._busy = self._greeted = False
-        self._unread = 0
+        self._unread = self._linkEvents = 0
         self._flushCall: IDelayedCall | None = None
-        self._closeCall: IDelayedCall | None = None
+        self._closeCall: ProgressTimer | None = None
 
     # For the two roles to fill in.
 
@@ -198,20 +215,50 @@ class Connection(Protocol):
             data, self._records = b"".join([*self._records, data]), []
         if self.closed:
             return
-        self.pulse.heardAt = self.clock.seconds()
+        self.pulse.heardAt = now = self.clock.seconds()
         self._busy = True
         try:
             for event in self.engine.receive(data):
-                _HANDLERS.get(type(event), Connection.wasted)(self, event)
+                try:
+                    _HANDLERS.get(type(event), Connection.wasted)(self, event)
+                except ProtocolError:
+                    raise
+                except Exception:
+                    self._crashed(self.channels.get(getattr(event, "stream_id", 0)))
                 if self.closed:
-                    break
+                    return
+            due = now - self._acknowledgedAt >= _ACKNOWLEDGE_EVERY
+            if due and self.engine.acknowledgeData(_RECORD // 2):
+                self._acknowledgedAt = now
         except ProtocolError as error:
             self.fail(
                 error.error_code, ProtocolViolation(f"HTTP/2 error: {repr(str(error))[1:-1]:.300}")
             )
+        except Exception:
+            self._crashed()
         finally:
             self._busy = False
         self._flush()
+
+    def callLater(self, delay: float, call: Callable[..., None], *args: object) -> IDelayedCall:
+        """A timer whose failure would otherwise leave its sessions waiting."""
+        return self.clock.callLater(delay, self._guarded, call, *args)
+
+    def _guarded(self, call: Callable[..., None], *args: object) -> None:
+        try:
+            call(*args)
+        except Exception:
+            self._crashed()
+
+    def _crashed(self, culprit: Channel | Sender | None = None) -> None:
+        """End whatever the current exception has left in doubt."""
+        failure = Failure()
+        _log.failure("an HTTP/2 connection failed", failure)
+        error = SessionAborted(f"an internal error: {type(failure.value).__name__}")
+        if culprit is None:
+            self.abort(error)
+        else:
+            self._guarded(culprit.lost, error)
 
     def wasted(self, event: object = None) -> None:
         """Count a frame that made us work, and got the peer nothing."""
@@ -244,6 +291,7 @@ class Connection(Protocol):
 
     def _onPlainData(self, event: PlainData) -> None:
         if channel := self.channels.get(event.stream_id):
+            self.useful(len(event.data) / _RECORD)
             channel.dataReceived(event.data, len(event.data))
 
     def _onData(self, event: events.DataReceived) -> None:
@@ -270,6 +318,14 @@ class Connection(Protocol):
     def _onWindow(self, event: events.WindowUpdated) -> None:
         if channel := self.channels.get(event.stream_id):
             channel.windowOpened()
+        elif not event.stream_id:
+            self._linkEvents += 1
+
+    def _onPing(self, event: events.PingReceived) -> None:
+        channel: Any = self.channels.get(discardedBy(event.ping_data) or 0)
+        if getattr(channel, "isTunnel", False):
+            channel.peerDiscarded()
+        self.wasted()
 
     def _onSettings(self, event: events.RemoteSettingsChanged) -> None:
         if not self._greeted:
@@ -352,6 +408,14 @@ class Connection(Protocol):
             self._ready.append(sender)
             self.flushSoon()
 
+    def ping(self, payload: bytes) -> None:
+        self.engine.ping(payload)
+        self.flushSoon()
+
+    def progress(self) -> tuple[int, int]:
+        """Something that changes while the link carries our bytes."""
+        return self._linkEvents, acknowledgedBytes(self.transport)
+
     def flushSoon(self) -> None:
         """All that one turn of the reactor produces shares a write."""
         if not self._busy and self._flushCall is None and not self.closed:
@@ -371,18 +435,21 @@ class Connection(Protocol):
         self._busy = True
         try:
             while not self.closed:
-                if self.budget.held > self.budget.limit:
-                    self.budget.enforce()
                 if ready and not self.paused and engine.outbound_flow_control_window > 0:
                     sender = ready.pop(0)
                     sender.queued = False
-                    sender.pump()
+                    try:
+                        sender.pump()
+                    except Exception:
+                        self._crashed(sender)
                     if engine.unsent >= QUANTUM:
                         self._write()
                 elif engine.unsent:
                     self._write()
                 else:
                     break
+        except Exception:
+            self._crashed()
         finally:
             self._busy = False
 
@@ -401,6 +468,7 @@ class Connection(Protocol):
     def resumeProducing(self) -> None:
         self.paused = False
         self._unread = 0
+        self._linkEvents += 1
         # A peer that is taking our bytes is alive, even if our ping is stuck.
         self.pulse.heardAt = self.clock.seconds()
         self._flush()
@@ -445,7 +513,9 @@ class Connection(Protocol):
         if not self.closed:
             writeNow(self.transport, self.engine.data_to_send())
             abort = self.transport.abortConnection
-            self._closeCall = self.clock.callLater(self.limits.closeTimeout, abort)
+            self._closeCall = ProgressTimer(
+                self.clock, self.limits.closeTimeout, self.progress, abort
+            )
             self._end(error)
             self.transport.unregisterProducer()
             self.transport.loseConnection()
@@ -460,12 +530,14 @@ class Connection(Protocol):
         # Oldest first, so that a session learns before its streams do.
         for streamID in list(self.channels):
             if channel := self.channels.get(streamID):
-                channel.lost(error)
+                with _log.failuresHandled("ending an HTTP/2 stream failed"):
+                    channel.lost(error)
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         if self._records:
             self._receive(b"")
-        cancelTimers(self._closeCall)
+        if self._closeCall is not None:
+            self._closeCall.cancel()
         if not self.closed:
             self._end(SessionAborted(f"the connection was lost: {describeFailure(reason)}"))
 
@@ -481,6 +553,7 @@ _HANDLERS: dict[type, Callable[[Connection, Any], None]] = {
     events.WindowUpdated: Connection._onWindow,
     events.RemoteSettingsChanged: Connection._onSettings,
     events.SettingsAcknowledged: Connection._onSettingsAck,
+    events.PingReceived: Connection._onPing,
     events.PingAckReceived: Connection._onPingAck,
     events.ConnectionTerminated: Connection._onGoAway,
     StreamRequested: Connection._onStreamRequested,

@@ -340,6 +340,13 @@ class Engine(H2Connection):
         if 2 * window <= self._window:
             self.increment_flow_control_window(self._window - window)
 
+    def acknowledgeData(self, least: int) -> bool:
+        """Give the connection's credit back early, if C{least} of it has been used."""
+        used = self._window - self._inbound_flow_control_window_manager.current_window_size
+        if used >= least:
+            self.increment_flow_control_window(used)
+        return used >= least
+
     def _decode(self, block: bytes) -> Any:
         try:
             return self.decoder.decode(block, raw=True)

@@ -1,5 +1,5 @@
 """
-Pings: round-trip time, and telling a dead peer from a quiet one.
+Pings: round-trip time, proof of delivery, and telling a dead peer from a quiet one.
 """
 
 from __future__ import annotations
@@ -10,9 +10,13 @@ from typing import TYPE_CHECKING
 from twisted.internet.interfaces import IDelayedCall
 
 from .._timers import cancelTimers
+from .._tls.transport import acknowledgedBytes
 
 if TYPE_CHECKING:
     from .connection import Connection
+
+# More than our pings amount to, which a dead process's kernel would still take.
+_SIGN_OF_LIFE = 4096
 
 
 class Pulse:
@@ -22,17 +26,27 @@ class Pulse:
     @ivar heardAt: When the peer last showed that it is alive.
     """
 
-    __slots__ = ("_connection", "_pings", "_sent", "_startedAt", "_timer", "heardAt")
+    __slots__ = (
+        "_acknowledged",
+        "_connection",
+        "_pings",
+        "_receipts",
+        "_sent",
+        "_startedAt",
+        "_timer",
+        "heardAt",
+    )
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._pings: dict[bytes, tuple[float, Callable[[], None] | None, IDelayedCall]] = {}
-        self._sent = 0
+        self._receipts: dict[bytes, Callable[[], None]] = {}
+        self._sent = self._acknowledged = 0
         self.heardAt = self._startedAt = connection.clock.seconds()
-        self._timer = connection.clock.callLater(connection.limits.handshakeTimeout, self._check)
+        self._timer = connection.callLater(connection.limits.handshakeTimeout, self._check)
 
     def stop(self) -> None:
-        pings, self._pings = self._pings, {}
+        pings, self._pings, self._receipts = self._pings, {}, {}
         cancelTimers(self._timer, *(each[2] for each in pings.values()))
 
     def greeted(self) -> None:
@@ -46,16 +60,30 @@ class Pulse:
         """Some peers may answer no ping, so do not wait for long."""
         self._ping(call, min(5.0, max(0.25, 4 * self._connection.budget.roundTrip)))
 
-    def _ping(self, call: Callable[[], None] | None, patience: float) -> None:
-        connection = self._connection
+    def requestReceipt(self, call: Callable[[], None]) -> bytes:
+        """Call back when the peer has read all that we have sent, however long that takes."""
+        payload = self._send()
+        self._receipts[payload] = call
+        return payload
+
+    def cancelReceipt(self, payload: bytes) -> None:
+        self._receipts.pop(payload, None)
+
+    def _send(self) -> bytes:
         self._sent += 1
         payload = self._sent.to_bytes(8, "big")
-        timer = connection.clock.callLater(patience, self._finish, payload)
+        self._connection.ping(payload)
+        return payload
+
+    def _ping(self, call: Callable[[], None] | None, patience: float) -> None:
+        connection, payload = self._connection, self._send()
+        timer = connection.callLater(patience, self._finish, payload)
         self._pings[payload] = (connection.clock.seconds(), call, timer)
-        connection.engine.ping(payload)
-        connection.flushSoon()
 
     def pingAcknowledged(self, payload: bytes) -> bool:
+        if call := self._receipts.pop(payload, None):
+            call()
+            return True
         if payload not in self._pings:
             return False
         sentAt, _, timer = self._pings[payload]
@@ -74,6 +102,10 @@ class Pulse:
         if not connection.engine.greeted:
             connection.timedOut("handshakeTimeout", "the peer sent no SETTINGS in time")
             return
+        # On a slow link, our ping may be stuck behind data that is moving.
+        before, self._acknowledged = self._acknowledged, acknowledgedBytes(connection.transport)
+        if self._acknowledged - before > _SIGN_OF_LIFE and self._pings:
+            self.heardAt = now
         silence, half = now - self.heardAt, limits.idleTimeout / 2
         if silence >= limits.idleTimeout:
             connection.timedOut("idleTimeout", f"the peer was silent for {silence:.0f} s")
@@ -87,4 +119,4 @@ class Pulse:
         due = (half if silence < half else limits.idleTimeout) - silence
         due = min(due, connection.patience - unused)
         # A floor, or rounding could leave us a hair short for ever.
-        self._timer = connection.clock.callLater(max(due, 0.001), self._check)
+        self._timer = connection.callLater(max(due, 0.001), self._check)

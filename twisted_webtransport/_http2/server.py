@@ -16,7 +16,7 @@ from .._session.admission import Gate, whatIsMalformed
 from .._session.request import requestFrom
 from .._tls.transport import peerCertificate, whatTLSLacks
 from ..error import SessionAborted
-from .bindings import connectStream
+from .bindings import connectStream, fitsBudget
 from .connect import ConnectStream
 from .connection import Connection
 
@@ -83,8 +83,10 @@ class ServerConnection(Connection):
             gate.journal.refused(request, 400, str(error))
             self.answer(streamID, 400, [])
             return
-        if self.sessions >= self.limits.maxSessions:
-            gate.journal.limit(request.peer, "maxSessions", "refused a session")
+        tooMany = self.sessions >= self.limits.maxSessions
+        if tooMany or not fitsBudget(self, dialect):
+            limit = "maxSessions" if tooMany else "connectionBuffer"
+            gate.journal.limit(request.peer, limit, "refused a session")
             if dialect.tooManySessions is None:
                 self.remove(streamID, ErrorCodes.REFUSED_STREAM)
             else:

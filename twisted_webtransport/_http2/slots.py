@@ -6,6 +6,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Protocol
 
+from ..error import SessionAborted
+
 if TYPE_CHECKING:
     from .connection import Connection
 
@@ -44,6 +46,9 @@ class Slots:
     def changed(self) -> None:
         if self._waiting and self._free:
             self._connection.wake(self)
+
+    def lost(self, error: SessionAborted) -> None:
+        self._connection.abort(error)
 
     def pump(self) -> None:
         if self._waiting and self._free:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from h2.errors import ErrorCodes
 
+from .._core.budget import STREAM_COST
 from .._core.headersize import TOO_LARGE, whatIsTooLarge
 from .._core.interfaces import Fields, StreamCarrier
 from .._core.queues import Scheduler
@@ -25,6 +26,9 @@ from .connection import QUANTUM, Connection
 from .frames import PROHIBITED_WT_CONNECT_DATA
 from .wtstream import WTStream
 
+# For the session alone: each stream is charged as it opens.
+RESERVE = 4 * STREAM_COST
+
 
 class _ProhibitedData(ProtocolViolation):
     pass
@@ -36,7 +40,8 @@ class WTHeadersConnectStream(ConnectStream):
     """
 
     def __init__(self, connection: Connection, streamID: int, authority: str) -> None:
-        super().__init__(connection, streamID)
+        super().__init__(connection, streamID, RESERVE)
+        self._early = 0
         self._authority = authority.encode("latin-1")
         self.ready: Scheduler[WTStream] = Scheduler()
         self.streams: dict[WTStream, None] = {}
@@ -60,7 +65,10 @@ class WTHeadersConnectStream(ConnectStream):
         connection = self.connection
         # HTTP/2 stops counting a stream that has ended, read or not.
         crowded = len(self.streams) >= 2 * connection.maxConcurrent + connection.ownStreams
+        # Nor does it count our own streams, or what they have unsent.
+        crowded |= bool(self.streams) and connection.budget.spare < connection.streamWindow
         if self.over:
+            self.discarded()
             connection.remove(streamID, ErrorCodes.CANCEL)
         elif crowded or not connection.takesStreams:
             connection.remove(streamID, ErrorCodes.REFUSED_STREAM)
@@ -70,8 +78,8 @@ class WTHeadersConnectStream(ConnectStream):
                 self._announce(stream)
 
     def heldEarly(self, size: int) -> None:
-        self.account.charge(size)
-        if self.account.held > self.connection.limits.maxEarlyBytes:
+        self._early += size
+        if self._early > self.connection.limits.maxEarlyBytes:
             self.lost(LimitExceeded("maxEarlyBytes", "too much was sent before acceptance"))
 
     def deliverEarly(self) -> None:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from h2.errors import ErrorCodes
 
 from .._core import fields as wt
+from .._core.budget import STREAM_COST
 from .._core.credit import ReceiveWindow
 from .._core.interfaces import Fields, SessionListener, StreamReader, StreamWriter
 from ..error import SessionAborted
@@ -35,8 +36,9 @@ class WTStream:
     ) -> None:
         self._session = session
         self._connection = connection = session.connection
-        self._request = request or []
+        self._request = request
         self._window = ReceiveWindow(connection.streamWindow)
+        self._charged = 0
         self._stopCode: int | None = None
         self._endSent = self._peerEnded = self._gone = self._released = False
         self.id = streamID
@@ -45,6 +47,7 @@ class WTStream:
         self.early: bytearray | None = None if request is None else bytearray()
         session.streams[self] = None
         connection.add(streamID, self)
+        self._recharge()
         if request is not None:
             self._trace("< WTHEADERS")
 
@@ -52,9 +55,39 @@ class WTStream:
         if (trace := self._connection.trace) is not None:
             trace(f"[{self._session.streamID}] {what} stream={self.id}{detail}")
 
+    def _recharge(self) -> None:
+        """Count what is unread, and what the peer may still send."""
+        window, over = self._window, self._gone or self._peerEnded
+        size = STREAM_COST + (window.received if over else window.limit) - window.consumed
+        if self._gone and self._released:
+            size = 0
+            self._session.streams.pop(self, None)
+        self._session.account.charge(size - self._charged)
+        self._charged = size
+
+    def _widenFirstWindow(self) -> None:
+        """SETTINGS promise only what the budget can hold for every stream at once."""
+        window, connection = self._window, self._connection
+        if window.grow(connection.limits.streamWindow - window.size, connection.budget):
+            self._grant()
+
+    def _grant(self) -> None:
+        self._connection.engine.widen(self.id, self._window.grant())
+        self._connection.flushSoon()
+        self._recharge()
+
+    def _grantIfDue(self) -> None:
+        window, connection = self._window, self._connection
+        if window.grantDue() and not (self._gone or self._peerEnded):
+            cap = connection.limits.maxStreamWindow
+            window.tune(connection.clock.seconds(), cap, connection.budget)
+            self._grant()
+
     def announce(self, listener: SessionListener) -> None:
         early, ended = self._takeEarly(), self._peerEnded
-        listener.streamOpened(self, False, self._request)
+        if not ended:
+            self._widenFirstWindow()
+        listener.streamOpened(self, False, self._request or [])
         if early:
             self.reader.dataReceived(early)
         if ended:
@@ -62,7 +95,6 @@ class WTStream:
 
     def _takeEarly(self) -> bytes:
         early, self.early = bytes(self.early or b""), None
-        self._session.account.charge(-len(early))
         return early
 
     def remove(self, code: int) -> None:
@@ -72,8 +104,7 @@ class WTStream:
             self._session.ready.discard(self)
             self._window.shrink(self._connection.budget)
             self._connection.remove(self.id, code)
-            if self._released:
-                self._session.streams.pop(self, None)
+            self._recharge()
 
     # As a carrier.
 
@@ -81,6 +112,8 @@ class WTStream:
         self._trace("> WTHEADERS")
         self._connection.engine.sendWTHeaders(self.id, self._session.streamID, fields)
         self._connection.flushSoon()
+        if self._request is None:
+            self._widenFirstWindow()
 
     def respond(self, status: int, fields: Fields) -> None:
         own = [each for each in fields if each[0] != b"content-length"]
@@ -100,6 +133,7 @@ class WTStream:
         fin = self._endSent = self.writer.finishing and not outbox.size
         if not (size or fin):
             return 0
+        self._session.delivery.sent()
         if self._connection.trace is not None:
             self._trace("> DATA", f" bytes={size}{' FIN' * fin}")
         if fin:
@@ -112,13 +146,11 @@ class WTStream:
         return size
 
     def consumed(self, size: int) -> None:
-        window, connection = self._window, self._connection
-        window.consumed += size
-        if window.halfUsed() and not (self._gone or self._peerEnded):
-            cap = connection.limits.maxStreamWindow
-            window.tune(connection.clock.seconds(), cap, connection.budget)
-            connection.engine.widen(self.id, window.grant())
-            connection.flushSoon()
+        self._window.consumed += size
+        if self._gone or self._peerEnded:
+            self._recharge()
+        else:
+            self._grantIfDue()
 
     def reset(self, code: int) -> None:
         if not self._gone:
@@ -134,8 +166,7 @@ class WTStream:
 
     def release(self) -> None:
         self._released = True
-        if self._gone:
-            self._session.streams.pop(self, None)
+        self._recharge()
 
     # As a channel.
 
@@ -149,6 +180,7 @@ class WTStream:
     def dataReceived(self, data: bytes, flowLength: int) -> None:
         if self._connection.trace is not None:
             self._trace("< DATA", f" bytes={len(data)}")
+        self._window.received += flowLength
         if padding := flowLength - len(data):
             self.consumed(padding)
         if self.early is not None:
@@ -156,10 +188,12 @@ class WTStream:
             self._session.heldEarly(len(data))
         elif data:
             self.reader.dataReceived(data)
+            self._grantIfDue()
 
     def endReceived(self) -> None:
         self._trace("< END_STREAM")
         self._peerEnded = True
+        self._recharge()
         if self._endSent:
             self.remove(ErrorCodes.NO_ERROR)
         if self.early is None:

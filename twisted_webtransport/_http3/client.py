@@ -25,7 +25,7 @@ from .._tls.trust import isAddress
 from .._udp import UDP
 from ..error import ConnectFailed, LimitExceeded, SessionAborted, SessionRefused
 from . import codes
-from .connection import Address, Connection, configuration
+from .connection import Address, Connection, configuration, quicStreamLimit
 from .engine import Quic
 from .listener import widenBuffers
 from .session import Session
@@ -98,7 +98,7 @@ class ClientConnection(Settling, Connection):
             private_key=own and own.privateKey.original.to_cryptography_key(),
             secrets_log_file=trust.keyLog,
         )
-        quic = Quic(settings, dialer.limits.maxStreams)
+        quic = Quic(settings, quicStreamLimit(dialer.limits))
         super().__init__(dialer.clock, dialer.limits, dialer.trace, quic, port, peer)
         self._trust = trust
         self._target = target

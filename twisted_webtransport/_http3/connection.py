@@ -21,7 +21,8 @@ from twisted.internet.ssl import Certificate
 from twisted.logger import Logger
 from twisted.python.failure import Failure
 
-from .._core.credit import Budget, ReceiveWindow
+from .._core.budget import STREAM_COST, Account, Budget, streamLimit
+from .._core.credit import SessionWindow
 from .._core.interfaces import Fields
 from .._core.limits import Limits
 from .._session.request import SessionRequest, requestFrom
@@ -41,11 +42,20 @@ Address = tuple[str, int]
 _MOST_PACKETS = 1 << 16
 
 
+def _firstWindow(limits: Limits) -> int:
+    return max(1, min(limits.sessionWindow, limits.connectionBuffer // 2))
+
+
+def quicStreamLimit(limits: Limits) -> int:
+    """The other half of the budget is for the streams, and for what is in flight."""
+    return max(1, min(streamLimit(limits), limits.connectionBuffer // (16 * STREAM_COST)))
+
+
 def configuration(limits: Limits, **more: Any) -> QuicConfiguration:
     return QuicConfiguration(
         alpn_protocols=["h3"],
         idle_timeout=limits.idleTimeout,
-        max_data=limits.sessionWindow,
+        max_data=_firstWindow(limits),
         max_stream_data=limits.streamWindow,
         max_datagram_frame_size=65536,
         # What fits IPv6's smallest MTU, since aioquic does not probe for more.
@@ -86,7 +96,11 @@ class Connection:
         self.peer = twistedAddress(peer)
         self.client = quic.configuration.is_client
         self.budget = Budget(limits.connectionBuffer)
-        self.window = ReceiveWindow(limits.sessionWindow)
+        self.mostUnacknowledged = max(1, limits.connectionBuffer // 4)
+        # aioquic's objects double the cost of a stream.
+        streams, first = 4 * quicStreamLimit(limits) * STREAM_COST, _firstWindow(limits)
+        account = Account(self.budget, streams + first + self.mostUnacknowledged)
+        self.window = SessionWindow(account, limits.sessionWindow, first, first, self.flushSoon)
         self.sorter = Sorter(self)
         self.session: Session | None = None
         self.peerSettings: dict[int, int] | None = None
@@ -225,14 +239,12 @@ class Connection:
     def _flush(self) -> None:
         quic, window = self.quic, self.window
         self.budget.roundTrip = quic.roundTrip
-        self.budget.enforce()
         more = True
         while more and not self.closed:
             more = self.session is not None and self.session.pump()
             window.received, delivered = quic.arrivals
-            window.consumed = delivered - self.unread
-            if window.runningOut():
-                window.grant()
+            window.consume(delivered - self.unread - window.consumed)
+            if window.grant(self.clock.seconds()):
                 quic.allow(window.limit)
             more |= self._send() and self.session is not None
         self._flushCall = None
@@ -242,6 +254,11 @@ class Connection:
             self.fail(codes.EXCESSIVE_LOAD, SessionAborted("the peer acknowledges nothing"))
         if not self.closed and (due := quic.get_timer()) is not None:
             self._wakeAt(due)
+
+    def sendNow(self) -> None:
+        """With what we have received so far acknowledged, and nothing that comes later."""
+        self.quic.acknowledgeNow(self.clock.seconds())
+        self._send()
 
     def _send(self) -> bool:
         packets = self.quic.datagrams_to_send(self.clock.seconds())

@@ -2,6 +2,7 @@
 aioquic, mended for our use. Every private name of aioquic's that we touch is here.
 
  - It grants credit for bytes and streams as they arrive, read or not.
+ - It holds freed streams back until the peer has used half of its own.
  - It queues any amount to send, and does not say how much is queued.
  - It reports a peer's close only some time later.
  - It has no exporter, no client certificates, and only draft-02's setting.
@@ -12,8 +13,10 @@ from __future__ import annotations
 from aioquic import tls
 from aioquic.h3.connection import H3Connection
 from aioquic.quic.configuration import QuicConfiguration
-from aioquic.quic.connection import QuicConnection
+from aioquic.quic.connection import NetworkAddress, QuicConnection
 from aioquic.quic.events import ConnectionTerminated
+from aioquic.quic.packet_builder import QuicPacketBuilder
+from aioquic.quic.recovery import QuicPacketSpace
 from aioquic.quic.stream import QuicStream
 from cryptography.hazmat.primitives import hashes
 
@@ -145,6 +148,26 @@ class Quic(QuicConnection):
             due = 2 * (stream.max_stream_data_local - offset) <= window
             self.allowOn(streamID, offset + window if due else 0)
 
+    def _write_connection_limits(self, builder: QuicPacketBuilder, space: QuicPacketSpace) -> None:
+        for limit in (self._local_max_streams_bidi, self._local_max_streams_uni):
+            if limit.value != limit.sent:
+                # As for a lost frame, which is never held back.
+                limit.sent = 0
+        super()._write_connection_limits(builder, space)
+
+    def datagrams_to_send(self, now: float) -> list[tuple[bytes, NetworkAddress]]:
+        packets = super().datagrams_to_send(now)
+        # It notices finished streams only after it has written a packet's limits.
+        bidi, uni = self._local_max_streams_bidi, self._local_max_streams_uni
+        if bidi.value != bidi.sent or uni.value != uni.sent:
+            packets += super().datagrams_to_send(now)
+        return packets
+
+    def acknowledgeNow(self, now: float) -> None:
+        for space in self._loss.spaces:
+            if space.ack_at is not None:
+                space.ack_at = now
+
     def hold(self, streamID: int, held: bool) -> None:
         if (stream := self._streams.get(streamID)) is not None:
             stream.__class__ = _HeldStream if held else QuicStream
@@ -177,6 +200,10 @@ class Quic(QuicConnection):
             return True
         sender = stream.sender
         return sender.is_finished if sender.is_ended else not sender._buffer
+
+    def acknowledgedOn(self, streamID: int) -> int:
+        stream = self._streams.get(streamID)
+        return 0 if stream is None else stream.sender._buffer_start
 
     def isSent(self, streamID: int) -> bool:
         stream = self._streams.get(streamID)

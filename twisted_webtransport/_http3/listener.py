@@ -6,6 +6,7 @@ from __future__ import annotations
 
 import os
 import socket
+from collections.abc import Callable
 from typing import Any
 
 from aioquic.buffer import Buffer  # type: ignore[attr-defined]
@@ -19,6 +20,7 @@ from aioquic.quic.packet import (
     pull_quic_header,
 )
 from aioquic.quic.retry import QuicRetryTokenHandler
+from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import DatagramProtocol
 
 from .._server.census import Census
@@ -26,7 +28,7 @@ from .._session.admission import Gate
 from .._tls.certificate import ServerCertificate
 from ..error import SessionAborted
 from . import codes
-from .connection import Address, configuration
+from .connection import Address, configuration, quicStreamLimit
 from .engine import Quic
 from .server import ServerConnection
 
@@ -50,11 +52,18 @@ class Listener(DatagramProtocol):
     noisy = False
     transport: Any
 
-    def __init__(self, gate: Gate, census: Census, certificate: ServerCertificate) -> None:
+    def __init__(
+        self,
+        gate: Gate,
+        census: Census,
+        takesPeer: Callable[[IAddress, IAddress], bool],
+        certificate: ServerCertificate,
+    ) -> None:
         self.gate = gate
         self.certificate = certificate
         self.connections: dict[bytes, ServerConnection] = {}
         self._census = census
+        self._takesPeer = takesPeer
         self._tokens = QuicRetryTokenHandler()
 
     def startProtocol(self) -> None:
@@ -147,10 +156,11 @@ class Listener(DatagramProtocol):
             private_key=certificate._identity.key,
             secrets_log_file=certificate._keyLog,
         )
-        quic = Quic(settings, limits.maxStreams, original, retry)
+        quic = Quic(settings, quicStreamLimit(limits), original, retry)
         quic.demandsCertificate = certificate._clientTrustRoot is not None
         connection = ServerConnection(self, quic, addr)
         for identifier in (retry, quic.host_cid):
             self.register(identifier, connection)
-        connection.admitted = self._census.admit(connection, connection.peer)
+        peer, host = connection.peer, self.transport.getHost()
+        connection.admitted = self._census.admit(connection, peer) and self._takesPeer(peer, host)
         return connection

@@ -11,7 +11,7 @@ from aioquic.h3 import events as http
 from twisted.internet.interfaces import IDelayedCall
 
 from .._core import capsules
-from .._core.credit import Account
+from .._core.budget import Account
 from .._core.fields import exporterContext
 from .._core.interfaces import Features, Fields, SessionListener, StreamCarrier
 from .._core.queues import DatagramQueue, Scheduler
@@ -47,11 +47,10 @@ class Session:
         self._starved: dict[Stream, None] = {}
         self._unacknowledged: dict[Stream, None] = {}
         self._blocked: set[bool] = set()
-        self._farewell: bytes | None = None
         self._deadline: IDelayedCall | None = None
-        self._peerEnded = self._endSent = self._gone = self._closing = False
+        self._peerEnded = self._endSent = self._gone = self._refusedData = False
         self.streamID = streamID
-        self.account = Account(connection.budget, self.lost)
+        self.account = Account(connection.budget, 0)
         self.onAbandoned: Callable[[SessionAborted], None] | None = None
         self.started = self.over = False
         self._datagrams = DatagramQueue(connection.limits.datagramBuffer, self.account)
@@ -67,6 +66,15 @@ class Session:
     @property
     def roundTrip(self) -> float:
         return self._quic.roundTrip
+
+    @property
+    def flushed(self) -> bool:
+        # A close that overtook data would make the peer discard it.
+        return not (self._unacknowledged or self._datagrams.size or self._quic.datagramsWaiting)
+
+    def progress(self) -> object:
+        acknowledged = [self._quic.acknowledgedOn(each.id) for each in self._unacknowledged]
+        return acknowledged, self._datagrams.size
 
     def describe(self) -> dict[str, str]:
         settings = sorted((self._connection.peerSettings or {}).items())
@@ -130,9 +138,11 @@ class Session:
 
     def close(self, code: int, reason: str) -> None:
         self._stopListening()
-        self._closing, self._farewell = True, capsules.closeCapsule(code, reason)
+        self._endSent = True
+        self._sendCapsules(capsules.closeCapsule(code, reason), True)
+        # The peer takes data that is acknowledged by the time of our close for delivered.
+        self._connection.sendNow()
         self.expectEnd()
-        self._connection.flushSoon()
 
     def abort(self, error: SessionAborted) -> None:
         self.over = True
@@ -159,8 +169,8 @@ class Session:
             del self._unacknowledged[stream]
             stream.writer.acknowledged()
             moved = True
-        if self._farewell is not None:
-            return self._sayFarewell(self._farewell) or moved
+        if self._listener is not None and self.flushed:
+            self._listener.flushed()
         if self._listener is None or self.over:
             return moved
         if self._blocked and any(map(quic.canOpen, self._blocked)):
@@ -174,7 +184,7 @@ class Session:
 
     def _pumpStreams(self) -> bool:
         quic, ready, moved = self._quic, self._ready, False
-        room = quic.room(_MOST_UNSENT, self._connection.limits.connectionBuffer // 2)
+        room = quic.room(_MOST_UNSENT, self._connection.mostUnacknowledged)
         while ready.waiting and room > 0 and not self.over:
             stream, moved = ready.pop(), True
             if stream.sending:
@@ -186,14 +196,6 @@ class Session:
                 else:
                     self._starved[stream] = None
         return moved
-
-    def _sayFarewell(self, farewell: bytes) -> bool:
-        # A close that overtook stream data would make the peer discard it.
-        if self._datagrams.size or self._unacknowledged:
-            return False
-        self._farewell, self._endSent = None, True
-        self._sendCapsules(farewell, True)
-        return True
 
     # Receiving.
 
@@ -262,9 +264,15 @@ class Session:
         if self._deadline is None and not self._gone:
             connection = self._connection
             late = LimitExceeded("closeTimeout", "the session's end did not complete")
-            self._deadline = connection.clock.callLater(
-                connection.limits.closeTimeout, self.lost, late
-            )
+            self._deadline = connection.callLater(connection.limits.closeTimeout, self.lost, late)
+
+    def stoppedByEnd(self, stream: Stream) -> None:
+        self._refusedData |= stream in self._unacknowledged
+        self.expectEnd()
+
+    @property
+    def _undelivered(self) -> bool:
+        return self._refusedData or any(each.undelivered for each in self._unacknowledged)
 
     def _stopListening(self) -> SessionListener | None:
         """Whoever has yet to hear that the session is over."""
@@ -276,25 +284,27 @@ class Session:
     def _peerClosed(self, reason: SessionClosed) -> None:
         if self._gone:
             return
-        unsent = not all(each.flushed for each in self._unacknowledged)
+        unsent = self._undelivered
         if listener := self._stopListening():
             listener.ended(reason)
         if not self._endSent:
             self._sendCapsules(b"", True)
         cut = SessionAborted("the peer closed the session before it had all of our data")
-        self.release(None, cut if self._closing and unsent else None)
+        self.release(None, cut if unsent else None)
 
     def lost(self, error: SessionAborted) -> None:
         if self._gone:
             return
-        if listener := self._stopListening():
-            listener.ended(error)
-        code = codes.REQUEST_CANCELLED
+        unsent, code = self._undelivered, codes.REQUEST_CANCELLED
         if isinstance(error, (MalformedCapsule, LimitExceeded)):
             code = codes.EXCESSIVE_LOAD if isinstance(error, LimitExceeded) else codes.MESSAGE_ERROR
-        # A peer may hang up once it has our close, or never answer it.
         abandoned, self.onAbandoned = self.onAbandoned, None
-        self.release(code, error if self._closing and not self._endSent else None)
+        try:
+            if listener := self._stopListening():
+                listener.ended(error)
+        finally:
+            # A peer may hang up once it has our close, or never answer it.
+            self.release(code, error if unsent else None)
         if abandoned is not None:
             abandoned(error)
 
@@ -308,10 +318,12 @@ class Session:
         cancelTimers(self._deadline)
         self.account.close()
         self._datagrams.take(self._datagrams.size)
-        if code is not None:
-            connection.terminate(self.streamID, code)
-        connection.sorter.dropAll(self.streamID)
-        connection.sessionGone()
-        if (listener := self._listener) is not None:
-            self._listener = None
-            connection.whenSettled(lambda: listener.released(error))
+        try:
+            if code is not None:
+                connection.terminate(self.streamID, code)
+            connection.sorter.dropAll(self.streamID)
+            connection.sessionGone()
+        finally:
+            if (listener := self._listener) is not None:
+                self._listener = None
+                connection.whenSettled(lambda: listener.released(error))

@@ -65,9 +65,10 @@ class Sorter:
     def _plainEnd(self, event: events.StreamReset | events.StopSendingReceived) -> None:
         connection, streamID = self._connection, event.stream_id
         if isinstance(event, events.StreamReset):
+            unknown = streamID not in self._plain and not self._isSession(streamID)
             self._plain.discard(streamID)
             self._beginnings.pop(streamID, None)
-            if streamID % 4 == 1 and connection.client:
+            if streamID % 4 == connection.client and (connection.client or unknown):
                 # Its header was lost with it, and it keeps its place until we end it too.
                 connection.quic.reset_stream(streamID, codes.REQUEST_CANCELLED)
         connection.httpEvent(event)
@@ -99,6 +100,10 @@ class Sorter:
             elif session is not None and session.started and session.streamID == sessionID:
                 session.announce(stream)
             stream.dataReceived(data[at:], event.end_stream)
+
+    def _isSession(self, streamID: int) -> bool:
+        session = self._connection.session
+        return session is not None and session.streamID == streamID
 
     def _isOver(self, sessionID: int) -> bool:
         session = self._connection.session

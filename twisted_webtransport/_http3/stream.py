@@ -101,6 +101,7 @@ class Stream:
         elif self.session is not None and not self._stopped:
             if data:
                 self.reader.dataReceived(data)
+                self._grantIfDue()
             if end:
                 self.reader.finReceived()
         if end:
@@ -121,7 +122,7 @@ class Stream:
         self.sending = False
         if self.session is not None:
             if code == codes.SESSION_GONE:
-                self.session.expectEnd()
+                self.session.stoppedByEnd(self)
             else:
                 self.writer.stopReceived(codes.fromWire(code))
 
@@ -130,6 +131,11 @@ class Stream:
     @property
     def flushed(self) -> bool:
         return self._quic.isAcknowledged(self.id)
+
+    @property
+    def undelivered(self) -> bool:
+        """Whether the peer may lack data that neither end has given up on."""
+        return not self.flushed and self._quic.resetCode(self.id) is None
 
     def wake(self) -> None:
         if self.session is not None:
@@ -151,17 +157,20 @@ class Stream:
     def consumed(self, size: int) -> None:
         if self._released:
             return
+        self._window.consumed += size
+        self._connection.unread -= size
+        self._grantIfDue()
+        self._connection.flushSoon()
+
+    def _grantIfDue(self) -> None:
         window, connection = self._window, self._connection
-        window.consumed += size
-        connection.unread -= size
-        if self._receiving and not self._stopped and window.halfUsed():
+        if self._receiving and not (self._stopped or self._released) and window.grantDue():
             cap = connection.limits.maxStreamWindow
             connection.window.size += window.tune(
                 connection.clock.seconds(), cap, connection.budget
             )
             window.grant()
             self._quic.allowOn(self.id, window.limit)
-        connection.flushSoon()
 
     def reset(self, code: int) -> None:
         if self.sending:

@@ -13,8 +13,10 @@ from twisted.internet.interfaces import IAddress, IDelayedCall
 from twisted.internet.protocol import BaseProtocol
 from twisted.logger import Logger
 
+from .._progress import ProgressTimer
 from .._session.admission import Gate
 from .._session.driver import Driver
+from .._session.leftovers import LEFT_UNREAD
 from .._session.waiting import Waiters
 from .._timers import cancelTimers
 from ..error import LimitExceeded
@@ -48,6 +50,13 @@ class Census:
         self._emptied: Waiters[None] = Waiters()
         self._deadline: IDelayedCall | None = None
         self.members: dict[Member, object] = {}
+        gate.leftovers.adopt = self._adopt
+
+    def _adopt(self, driver: Driver) -> bool:
+        member = _StillReading(driver, self)
+        if admitted := self.admit(member, driver.request.peer):
+            member.watch()
+        return admitted
 
     def admit(self, member: Member, peer: IAddress) -> bool:
         """Count a connection, or count it again under its true address."""
@@ -129,6 +138,29 @@ class Census:
         for member in list(self.members):
             with _log.failuresHandled("aborting a connection failed"):
                 _abort(member)
+
+
+class _StillReading:
+    """An ended session that counts as a connection for as long as it is being read."""
+
+    def __init__(self, driver: Driver, census: Census) -> None:
+        self._driver = driver
+        self._census = census
+
+    def watch(self) -> None:
+        driver = self._driver
+        self._timer = ProgressTimer(
+            driver.clock, driver.limits.closeTimeout, driver.unread, self.close
+        )
+
+    def goAway(self) -> None:
+        if not self._driver.unread():
+            self.close()
+
+    def close(self) -> None:
+        self._timer.cancel()
+        self._census.remove(self)
+        self._driver.discardUnread(LimitExceeded("connectionBuffer", LEFT_UNREAD))
 
 
 def _abort(member: Member) -> None:

@@ -5,6 +5,7 @@ The protocol factory that makes a port a WebTransport server.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 from twisted.internet.defer import Deferred
@@ -25,6 +26,7 @@ from .._session.session import WebTransportSession
 from .._tls.certificate import ServerCertificate
 from .._web.plain import BodylessSite, Signpost
 from .._web.resource import SiteSessions
+from .._web.upgradable import takesPeer
 from .census import Census
 from .protocol import ServerProtocol
 from .routes import Routes
@@ -107,7 +109,7 @@ class WebTransportServerFactory(ServerFactory):
     def _http3Listener(self, certificate: ServerCertificate) -> DatagramProtocol:
         from .._http3.listener import Listener
 
-        return Listener(self._gate, self._census, certificate)
+        return Listener(self._gate, self._census, partial(takesPeer, self._site), certificate)
 
     @property
     def openSessions(self) -> list[WebTransportSession]:

@@ -153,7 +153,7 @@ class _Admission:
         self._conclude()
         carrier = self._applicant.accept(status, fields, request.subprotocol, dialect)
         session.factory = factory
-        driver = Driver(session, carrier, request, gate.clock, gate.limits)
+        driver = Driver(session, carrier, request, gate.clock, gate.limits, server=True)
         driver.journal = gate.journal
         gate.sessions[driver] = None
         gate.journal.started(driver)

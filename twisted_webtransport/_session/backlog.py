@@ -31,6 +31,9 @@ class Backlog:
         self._opening: list[tuple[Deferred[WebTransportStream], Opener]] = []
         self._error: Exception | None = None
 
+    def __len__(self) -> int:
+        return len(self._streams)
+
     def put(self, stream: WebTransportStream) -> None:
         if self._accepting.waiting:
             self._accepting.waiting.pop(0).callback(stream)

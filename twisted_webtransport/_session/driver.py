@@ -9,15 +9,16 @@ from typing import TYPE_CHECKING
 
 from twisted.internet import defer
 from twisted.internet.defer import CancelledError, Deferred, FirstError, fail, succeed
-from twisted.internet.interfaces import IDelayedCall, IReactorTime
+from twisted.internet.interfaces import IReactorTime
 from twisted.logger import Logger
 from twisted.python.failure import Failure
 from twisted.web.http_headers import Headers
 
+from .._core.budget import streamLimit
 from .._core.interfaces import Fields, SessionCarrier, StreamCarrier
 from .._core.limits import Limits
 from .._core.queues import DATAGRAM_OVERHEAD, DatagramQueue
-from .._timers import cancelTimers
+from .._progress import ProgressTimer
 from ..error import (
     LimitExceeded,
     NotSupported,
@@ -33,6 +34,7 @@ from .reader import Reader
 from .request import SessionRequest, toFields
 from .session import CloseInfo, SessionStatistics, WebTransportSession
 from .stream import WebTransportStream
+from .throttle import Throttle
 from .waiting import Once, OptionalDeferred, Waiters, callHook
 from .writer import Writer
 
@@ -63,6 +65,7 @@ class Driver:
 
     __slots__ = (
         "__weakref__",
+        "_arrived",
         "_closed",
         "_datagramWaiters",
         "_datagrams",
@@ -75,6 +78,7 @@ class Driver:
         "_leftovers",
         "_lost",
         "_released",
+        "_server",
         "_startedAt",
         "account",
         "backlogs",
@@ -97,6 +101,7 @@ class Driver:
         "streams",
         "streamsOpened",
         "streamsReceived",
+        "throttle",
         "withheld",
     )  # fmt: skip
 
@@ -107,6 +112,8 @@ class Driver:
         request: SessionRequest,
         clock: IReactorTime,
         limits: Limits,
+        *,
+        server: bool = False,
     ) -> None:
         self.session = session
         self.carrier = carrier
@@ -116,6 +123,9 @@ class Driver:
         self.features = carrier.features
         self.account = carrier.account
         self.mostCharged = 4 * limits.writeBuffer
+        self.throttle = Throttle(clock, self.account, self.mostCharged, server, self._resumeWriters)
+        self._server = server
+        self._arrived: list[WebTransportStream] = []
         self.streams: dict[WebTransportStream, None] = {}
         # Indexed by whether the streams are unidirectional.
         self.backlogs = (Backlog(), Backlog())
@@ -136,7 +146,7 @@ class Driver:
         self._closed: Once[CloseInfo] = Once()
         self._released: Once[None] = Once(OptionalDeferred)
         self._flushing: dict[Writer, None] = {}
-        self._deadline: IDelayedCall | None = None
+        self._deadline: ProgressTimer | None = None
         self._leftovers: list[Reader] = []
         self._lost: SessionEnded | None = None
         carrier.attach(self)
@@ -231,12 +241,30 @@ class Driver:
         self.streamsReceived += 1
         backlog = self.backlogs[unidirectional]
         backlog.held += 1
-        if backlog.held == self.limits.maxStreams and self.journal is not None:
+        if self.journal is not None and backlog.held == streamLimit(self.limits):
             # Once: a busy peer may live at the limit, but a leak stops there for good.
             journal, self.journal = self.journal, None
             journal.limit(self.request.peer, "maxStreams", _FULL)
+        self._arrived.append(opened)
+        self._handOverArrived()
+
+    def _handOverArrived(self) -> None:
+        while self._arrived and not self.throttle.holdsInput(self._handOverArrived):
+            self._handOver(self._arrived.pop(0))
+
+    def _resumeWriters(self) -> None:
+        for stream in list(self.streams):
+            if stream._writer is not None:
+                stream._writer.checkRoom()
+
+    def checkReplies(self) -> None:
+        """A client never stops reading, so only this bounds what its protocols answer."""
+        if not self._server and self.account.unsent > self.limits.connectionBuffer:
+            self.abort(LimitExceeded("connectionBuffer", "the server does not read our replies"))
+
+    def _handOver(self, opened: WebTransportStream) -> None:
         session = self.session
-        if unidirectional:
+        if not opened.writable:
             running = callHook(session.unidirectionalStreamReceived, opened)
         else:
             running = callHook(session.bidirectionalStreamReceived, opened)
@@ -264,7 +292,10 @@ class Driver:
 
     def datagramReceived(self, data: bytes) -> None:
         # Hooks that have not finished are a queue too.
-        if self._handling >= self.limits.datagramBuffer:
+        if self._handling and not (
+            self._handling < self.limits.datagramBuffer
+            and self.account.canQueue(self._handling, len(data) + _HANDLER_COST)
+        ):
             self.droppedIncoming += 1
             return
         self.datagramsReceived += 1
@@ -330,10 +361,11 @@ class Driver:
             reason = reason.encode(errors="replace")[:1024].decode(errors="ignore")
             self.closing = closing = SessionClosed(code, reason)
             self._flushing = {s._writer: None for s in self.streams if s._writer and s._writer.busy}
-            if self._flushing:
-                self._deadline = self.clock.callLater(self.limits.closeTimeout, self._tooSlow)
-            else:
-                self._closeNow()
+            self.flushed()
+            if self.endReason is None:
+                self._deadline = ProgressTimer(
+                    self.clock, self.limits.closeTimeout, self._progress, self._tooSlow
+                )
             for backlog in self.backlogs:
                 backlog.failOpens(closing)
         return self.whenReleased()
@@ -341,34 +373,45 @@ class Driver:
     def writerProgressed(self, writer: Writer) -> None:
         if writer in self._flushing and not writer.busy:
             del self._flushing[writer]
-            if not self._flushing:
-                self._closeNow()
+            self.flushed()
 
-    def _closeNow(self) -> None:
-        closing = self.closing
-        if self.endReason is None and isinstance(closing, SessionClosed):
+    def flushed(self) -> None:
+        closing = None if self.endReason else self.closing
+        if isinstance(closing, SessionClosed) and not self._flushing and self.carrier.flushed:
             self.carrier.close(closing.code, closing.reason)
             self.ended(closing)
 
+    def _progress(self) -> object:
+        return self.bytesSent, self.carrier.progress()
+
     def _tooSlow(self) -> None:
         unsent = sum(writer.outbox.size for writer in self._flushing)
-        self.abort(LimitExceeded("closeTimeout", f"{unsent} bytes were unsent when closing"))
+        what = f"{unsent} bytes were unsent" if unsent else "data was unacknowledged"
+        self.abort(LimitExceeded("closeTimeout", f"{what} when closing, and nothing moved"))
 
     def abort(self, error: SessionAborted) -> None:
         if self.endReason is None:
             # The carrier may say at once that it is released.
-            self._lost = error if self._flushing else None
-            self.carrier.abort(error)
-            self.ended(error)
+            self._noteUnsent(error)
+            try:
+                self.carrier.abort(error)
+            finally:
+                self.ended(error)
+
+    def _noteUnsent(self, reason: SessionEnded) -> None:
+        if any(each._writer and each._writer.busy for each in self.streams):
+            self._lost = reason
 
     def ended(self, reason: SessionEnded) -> None:
         if self.endReason is not None:
             return
         self.endReason = self.closing = reason
         self._endedAt = self.clock.seconds()
-        cancelTimers(self._deadline)
-        if self._flushing:
-            self._lost, self._flushing = reason, {}
+        if self._deadline is not None:
+            self._deadline.cancel()
+        self._noteUnsent(reason)
+        self._flushing = {}
+        self.throttle.stop()
         self.account.close()
         streams, self.streams = self.streams, {}
         for stream in streams:
@@ -383,6 +426,12 @@ class Driver:
             self._closed.fire(CloseInfo(reason.code, reason.reason, reason.byPeer))
         else:
             self._closed.fire(reason)
+
+    @property
+    def attended(self) -> bool:
+        """Whether the application has taken any of its streams."""
+        waiting = sum(len(each) for each in self.backlogs)
+        return self.streamsOpened + self.streamsReceived > waiting
 
     def unread(self) -> int:
         """Bytes that the application can still take from an ended session."""

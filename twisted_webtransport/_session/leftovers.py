@@ -4,20 +4,26 @@ What a server's ended sessions have left unread.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from weakref import WeakKeyDictionary
 
 from ..error import LimitExceeded
 from .driver import Driver
+
+LEFT_UNREAD = "it was left unread after its session ended"
 
 
 class Leftovers:
     """
     An application may read on after its session ends, and often does not. Then
     only a full collection would free the bytes, long after a peer had sent more.
+
+    @ivar adopt: Offered each session over the limit that may yet be read.
     """
 
     def __init__(self, limit: int) -> None:
         self._limit = limit
+        self.adopt: Callable[[Driver], bool] = lambda driver: False
         self._drivers: WeakKeyDictionary[Driver, None] = WeakKeyDictionary()
         self._atMost = 0
 
@@ -31,10 +37,11 @@ class Leftovers:
     def _trim(self) -> None:
         sizes = {driver: driver.unread() for driver in self._drivers}
         self._atMost = sum(sizes.values())
-        error = LimitExceeded("connectionBuffer", "it was left unread after its session ended")
+        error = LimitExceeded("connectionBuffer", LEFT_UNREAD)
         for driver, size in sizes.items():
             # Going down to half keeps this scan rare.
             if not size or 2 * self._atMost > self._limit:
                 self._atMost -= size
-                driver.discardUnread(error)
                 del self._drivers[driver]
+                if not (size and driver.attended and self.adopt(driver)):
+                    driver.discardUnread(error)

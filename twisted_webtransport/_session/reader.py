@@ -59,7 +59,7 @@ class Reader:
     def read(self, attempt: Attempt, size: int) -> Deferred[bytes]:
         if self._waiter is not None:
             raise RuntimeError("another read of this stream is still waiting")
-        outcome = attempt(self, size)
+        outcome = None if self._driver.throttle.holdsInput(self.retry) else attempt(self, size)
         if outcome is None:
             self._attempt, self._size = attempt, size
             self._waiter = Deferred(self._cancel)
@@ -78,13 +78,20 @@ class Reader:
         if self.inbox.size >= size:
             return self._take(size)
         self._creditInbox()
-        return self._failure() or (IncompleteRead(size, self.inbox.size) if self.finished else None)
+        short = IncompleteRead(size, self.inbox.size) if self.finished else None
+        return self._lastWord(self._failure() or short)
 
     def everything(self, size: int) -> bytes | Exception | None:
         if self.inbox.size > size:
             return ReadLimitExceeded(f"the stream is longer than {size} bytes")
         self._creditInbox()
-        return self._failure() or (self._take(size) if self.finished else None)
+        return self._lastWord(self._failure()) or (self._take(size) if self.finished else None)
+
+    def _lastWord(self, error: Exception | None) -> Exception | None:
+        """Whoever hears that the stream is over need not stop it, though bytes are left."""
+        if error is not None:
+            self._done()
+        return error
 
     def _failure(self) -> Exception | None:
         # What passed for this stream's end may not have been.
@@ -96,7 +103,6 @@ class Reader:
         fresh = len(data) - self._credited
         self._credited = max(0, -fresh)
         if fresh > 0:
-            self._driver.account.charge(-fresh)
             self._driver.grant(self._carrier, fresh)
         self._checkDone()
         return data
@@ -104,17 +110,23 @@ class Reader:
     def _creditInbox(self) -> None:
         fresh, self._credited = self.inbox.size - self._credited, self.inbox.size
         if fresh:
-            self._driver.account.charge(-fresh)
             self._driver.grant(self._carrier, fresh)
 
     def _checkDone(self) -> None:
-        if (self.finished or self.error) and not self.inbox.size and self._onDone is not None:
+        if (self.finished or self.error) and not self.inbox.size:
+            self._done()
+
+    def _done(self) -> None:
+        if self._onDone is not None:
             onDone, self._onDone = self._onDone, None
             onDone()
 
-    def _changed(self) -> None:
+    def retry(self) -> None:
+        """Give the read that waits another try."""
         waiter = self._waiter
-        if waiter is not None and (outcome := self._attempt(self, self._size)) is not None:
+        if waiter is None or self._driver.throttle.holdsInput(self.retry):
+            return
+        if (outcome := self._attempt(self, self._size)) is not None:
             self._waiter = None
             settle(waiter, outcome)
 
@@ -123,7 +135,7 @@ class Reader:
         if not self.finished and self.error is None:
             self.error = error
             self._checkDone()
-            self._changed()
+            self.retry()
 
     def discard(self, error: Exception) -> None:
         """Drop what is unread, and whatever comes later."""
@@ -138,20 +150,24 @@ class Reader:
         driver.bytesReceived += len(data)
         if self.error is not None:
             driver.grant(self._carrier, len(data))
-        elif waiter is not None and self._attempt is Reader.some and len(data) <= self._size:
+        elif (
+            waiter is not None
+            and self._attempt is Reader.some
+            and len(data) <= self._size
+            and not (self.inbox.size or driver.throttle.holdsInput(self.retry))
+        ):
             self._waiter = None
             driver.grant(self._carrier, len(data))
             waiter.callback(data)
         else:
             self.inbox.append(data)
-            driver.account.charge(len(data))
-            self._changed()
+            self.retry()
 
     def finReceived(self) -> None:
         if self.error is None:
             self.finished = True
             self._checkDone()
-            self._changed()
+            self.retry()
 
     def resetReceived(self, code: int) -> None:
         self.fail(StreamReset(code))

@@ -221,9 +221,10 @@ class WebTransportSession:
         Send what has been written, then close. A longer C{reason} is cut to
         1024 bytes.
 
-        @return: Fires when nothing of the session is left. Fails with
-            L{SessionEnded} if the session ends, or C{Limits.closeTimeout}
-            passes, with data unsent. It may be ignored.
+        @return: Fires when the peer is known to have all that was written, and
+            nothing of the session is left. Fails with L{SessionEnded} if the
+            session ends first, or nothing moves for C{Limits.closeTimeout}. It
+            may be ignored.
         """
         expect(isinstance(reason, str), "reason", "str", reason)
         return self._sessionDriver.close(code, reason)

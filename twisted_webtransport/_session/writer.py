@@ -73,15 +73,22 @@ class Writer:
         self.outbox.append(data)
         self._recharge()
         self._carrier.wake()
+        if self.provoked:
+            self._driver.checkReplies()
 
     @property
     def full(self) -> bool:
-        return self.outbox.size > self._driver.limits.writeBuffer
+        size, driver = self.outbox.size, self._driver
+        return size > driver.limits.writeBuffer or (size > 0 and driver.throttle.holdsOutput())
 
     def whenRoom(self) -> Deferred[None]:
         if self._room is None:
             self._room = Waiters(OptionalDeferred)
         return self._room.add()
+
+    def checkRoom(self) -> None:
+        if self._room is not None and not self.full:
+            self._room.fire(None)
 
     def finish(self) -> Deferred[None]:
         if not self.finishing:
@@ -113,12 +120,12 @@ class Writer:
 
     def _recharge(self) -> None:
         # A peer can hold up a writer that waits. More than that in the outbox
-        # is the application's own choice, and no reason to end its session.
+        # is the application's own choice, and no reason to slow anyone.
         size = self.outbox.size
         if self.provoked > size:
             self.provoked = size
         size = min(size, self._driver.mostCharged + self.provoked)
-        self._driver.account.charge(size - self._charged)
+        self._driver.account.chargeUnsent(size - self._charged)
         self._charged = size
 
     def _end(self, error: Exception | None) -> None:
@@ -146,8 +153,8 @@ class Writer:
         self._recharge()
         if fin:
             self._end(None)
-        elif self._room is not None and not self.full:
-            self._room.fire(None)
+        else:
+            self.checkRoom()
         if self._flushed is not None:
             self.acknowledged()
         if driver.closing:

@@ -4,6 +4,9 @@ Questions for a TLS transport. Our one use of pyOpenSSL's private names is here.
 
 from __future__ import annotations
 
+import socket
+import struct
+import sys
 from typing import Any
 
 from OpenSSL import SSL
@@ -13,6 +16,8 @@ from twisted.protocols.tls import BufferingTLSTransport, TLSMemoryBIOProtocol
 from twisted.python.failure import Failure
 
 EXPORTER_LABEL = b"EXPORTER-WebTransport"
+# Linux's struct tcp_info, as far as tcpi_bytes_acked.
+_BYTES_ACKED = struct.Struct("=120xQ")
 
 
 def tlsOf(transport: Any) -> SSL.Connection | None:
@@ -26,6 +31,20 @@ def writeNow(transport: Any, data: bytes) -> None:
         TLSMemoryBIOProtocol.write(transport, data)
     else:
         transport.write(data)
+
+
+def acknowledgedBytes(transport: Any) -> int:
+    """How much the peer's TCP has taken, or 0 where the system will not say."""
+    while (inner := getattr(transport, "transport", None)) is not None:
+        transport = inner
+    handle = getattr(transport, "socket", None)
+    if sys.platform != "linux" or not isinstance(handle, socket.socket):
+        return 0
+    try:
+        info = handle.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _BYTES_ACKED.size)
+        return int(_BYTES_ACKED.unpack(info)[0])
+    except (OSError, struct.error):
+        return 0
 
 
 def whatTLSLacks(transport: Any) -> str | None:

@@ -19,7 +19,6 @@ from .._session.factory import Application, SessionFactory, asFactory
 from .._session.request import SessionRequest, toFields
 from ..error import SessionRefused
 from .requests import WebChannel
-from .upgradable import takesPeer
 
 
 class WebTransportResource(Resource):
@@ -56,10 +55,6 @@ class SiteSessions(SessionFactory):
         self._site = site
 
     def buildSession(self, request: SessionRequest) -> Deferred[SessionFactory]:
-        # Over TCP, the Site was asked when the connection began.
-        overQUIC = request.httpVersion == "HTTP/3"
-        if overQUIC and not takesPeer(self._site, request.peer, request.host):
-            raise SessionRefused(403)
         return _Lookup(self._site, request).begin()
 
 
