@@ -204,6 +204,26 @@ class Sharing(ProxyCase):
         self.serve(proxy, clock=up.clock, limits=Limits(maxHeaderSize=2**17))
         self.assertEqual(self.refusal(headers=Headers({"cookie": ["a" * 70_000]})).status, 431)
 
+    def test_slowReaders(self):
+        """Slow readers end nobody, and a connection that they have filled gets no new user."""
+        self.origin = Loopback(certificate=CERTIFICATE)
+        clock, client = self.origin.clock, self.origin.client(limits=Limits(connectionBuffer=2**22))
+        self.serve(ProxySessionFactory(clock, "https://up.example/", client=client), clock=clock)
+        users = []
+        for _ in range(9):
+            client, server = self.connect()
+            users.append(server)
+            for _ in range(4):
+                self.streams(server, client)[0].write(BIG)
+            self.net.advance(1)
+        for each in users:
+            self.assertNoResult(each.whenClosed())
+        client, server = self.connect()
+        self.assertNotEqual(server.request.peer, users[0].request.peer)
+        near, far = self.streams(server, client)
+        near.write(BIG)
+        self.assertTrue(self.wait(far.readExactly(len(BIG))) == BIG)
+
     def test_smallBuffer(self):
         """For a stalled reader, little more than a write buffer waits to be sent."""
         client, server = self.ends(WebTransportSession, "https://up.example/", Limits())

@@ -94,6 +94,7 @@ class ClientConnection(Settling, Connection):
         return (
             not (self.closed or self.peerGoingAway or whatServerLacks(dialect, settings))
             and not self._retired
+            and self.budget.hasRoom
             and self.sessions < most
             and self.ownStreams < slots
             and self.engine.highest_outbound_stream_id < 2**30
