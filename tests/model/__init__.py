@@ -1,0 +1,3 @@
+"""
+Seeded random programs, and what must hold wherever they run.
+"""
