@@ -31,10 +31,10 @@ class Host:
     @ivar links: Something with C{hold} and C{cut} for each connection.
     """
 
-    def __init__(self, network, server, latency, rate=None):
+    def __init__(self, network, server, latency, rate=None, limits=None):
         self.network, self.server, self.latency, self.rate = network, server, latency, rate
         self.links = []
-        options = {"limits": network.limits, **network.carrier.client}
+        options = {"limits": limits or network.limits, **network.carrier.client}
         if network.carrier.udp:
             self.client = server.client(**options)
         else:

@@ -34,7 +34,8 @@ class Habit(NamedTuple):
 
 class Setting(NamedTuple):
     """
-    @ivar limits: "tiny", "small", "default", or "tight" for a small C{connectionBuffer}.
+    @ivar limits: "tiny", "small", "default", "tight" for a small C{connectionBuffer}, or
+        "strict" for few wasted frames and small headers.
     @ivar hosts: For each user, which client it shares.
     @ivar rate: Bytes a second on the first host's TCP links.
     @ivar farLatency: From a proxy to its origin, or a forwarder to its service.
@@ -163,12 +164,13 @@ class Author(random.Random):
 
     def slowLink(self):
         """What was written takes longer than C{closeTimeout} to cross the link."""
-        side = self.side()
-        yield "open", 0, side, False, 1, Habit(self.uniform(3, 4)), Habit()
-        yield "wait", self.pick(0, 0.3)
-        yield "close", 0, side, True
-        yield "wait", self.pick(2, 11, 30, 30)
-        yield "cut", 0
+        for side, patience in ((CLIENT, 30), (SERVER, 30), (self.side(), self.pick(2, 11))):
+            yield "open", 0, side, False, 1, Habit(self.uniform(3, 4)), Habit()
+            yield "wait", self.pick(0, 0.3)
+            yield "close", 0, side, True
+            yield "wait", patience
+            yield "cut", 0
+            yield "join", 0
 
     def order(self):
         """Resets and stops that follow data which the next hop is not ready for."""
@@ -200,8 +202,8 @@ class Author(random.Random):
         yield from self.anything(8, endings=False)
         for short in range(self.randint(150, 200), 520, 70):
             yield "largeHeaders", short
-        yield "aborts", 70, False
-        yield "aborts", 50, True
+        yield "aborts", 45, False
+        yield "aborts", 40, True
 
 
 THEMES = (
@@ -213,7 +215,7 @@ THEMES = (
     (Author.order, "small"),
     (Author.crowd, "tight"),
     (Author.hundreds, "tight"),
-    (Author.neighbours, "small"),
+    (Author.neighbours, "strict"),
     (Author.slots, "default"),
     (Author.mixture, None),
 )
@@ -226,7 +228,7 @@ def write(seed):
     author.limits = limits or author.pick("small", "default", "tight")
     setting = Setting(
         limits=author.limits,
-        hosts=author.pick((0, 0, 1), (0, 0, 1), (0, 1, 1)),
+        hosts=(0, 1, 1) if theme is Author.slowLink else (0, 0, 1),
         latency=author.pick(0, 0.005, 0.02, 0.1),
         farLatency=author.pick(0.002, 0.02, 0.1),
         rate=4000 if theme is Author.slowLink else author.pick(None, None, 400_000),

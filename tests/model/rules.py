@@ -72,14 +72,14 @@ def checkCredit(world, user, side):
     parked = [f for x, f in flows if (end := x.ends[1 - side]) and end.parked]
     if sum(each.written - each.received for each in parked) >= world.limits.sessionWindow:
         return
+    # A relay may be waiting for a place, which parked streams can hold.
+    if world.route != "direct" and len(flows) > world.limits.maxStreams:
+        return
     for exchange, flow in flows:
         gathers = exchange.habits[1 - side].reads in ("all", "exactly") and not flow.finished
         moving = not (gathers or flow in parked) and isOwed(world, exchange, flow)
-        # A proxy or a forwarder may be waiting for a place, which parked streams can hold.
-        if moving and flow.received < flow.written and world.route == "direct":
-            world.fault(f"a reader waits with credit to spare: {flow}")
-        elif moving and flow.received < flow.written and len(flows) <= world.limits.maxStreams:
-            world.fault(f"a reader waits with credit to spare: {flow}")
+        if moving and flow.received < flow.written:
+            world.fault(f"a reader lacks bytes, with credit to spare: {flow}")
 
 
 def checkMemory(world, name, sessions, connections, writers):

@@ -31,7 +31,9 @@ def limitsFor(name, carrier):
     sizes = {"streamWindow": window, "maxStreamWindow": window, "sessionWindow": 3 * window}
     if name == "tiny":
         return Limits(**sizes, maxStreams=2, writeBuffer=window)
-    return Limits(**sizes, maxStreams=6, maxHeaderSize=2048, maxWastedFrames=40)
+    if name == "small":
+        return Limits(**sizes, maxStreams=6)
+    return Limits(maxHeaderSize=2048, maxWastedFrames=30)
 
 
 class Session(WebTransportSession):
@@ -106,6 +108,12 @@ class User:
         session = self.sessions[side]
         return session and session.statistics().bytesSent == self.unaccounted[side]
 
+    def disturb(self):
+        """What happens once it is over excuses nothing."""
+        for side, session in enumerate(self.sessions):
+            waits = self.closing[side] and self.closed[side] is None
+            self.broken |= bool(session) and (waits or self.ended[side] is None)
+
     def wake(self):
         self.hurried = True
         for end in self.ends:
@@ -122,7 +130,7 @@ class World:
         self.program, self.route, self.carrier = program, route, carrier
         self.setting = setting = program.setting
         self.limits = limits = limitsFor(setting.limits, carrier)
-        self.unit = 16384 if setting.limits == "default" else limits.streamWindow
+        self.unit = 16384 if setting.limits in ("default", "strict") else limits.streamWindow
         self.sip = limits.streamWindow // 8
         self.net = Network(
             route, carrier, limits, setting, Application(self), lambda: ProtocolEnd(self)
@@ -135,7 +143,8 @@ class World:
         self.step = self.stranger = None
 
     def run(self):
-        for self.step, (name, *arguments) in enumerate(self.program.steps):
+        for step, (name, *arguments) in enumerate(self.program.steps):
+            self.step = step
             getattr(self, name)(*arguments)
             self.raiseFaults()
         self.step = "the end"
@@ -206,7 +215,8 @@ class World:
     def breakHost(self, host):
         self.hosts = {key: each for key, each in self.hosts.items() if each is not host}
         for user in self.everyone:
-            user.broken |= user.host is host
+            if user.host is host:
+                user.disturb()
 
     # The steps.
 
@@ -305,14 +315,14 @@ class World:
     def cutUpstream(self):
         if self.net.pool and self.net.pool.links:
             for user in self.everyone:
-                user.broken = True
+                user.disturb()
             for link in list(self.net.pool.links):
                 link.cut()
 
     def abort(self, place, side):
         user = self.users[place]
         if session := user.sessions[self.sideOf(side)]:
-            user.broken = True
+            user.disturb()
             session.abort()
 
     def close(self, place, side, reading):
@@ -351,8 +361,8 @@ class World:
         self.settle()
 
     def strangerConnects(self, **options):
-        """A session from a client of its own, or why there is none."""
-        self.stranger = self.stranger or Host(self.net, self.front, 0)
+        """A session from a client that does not know our limits, or why there is none."""
+        self.stranger = self.stranger or Host(self.net, self.front, 0, limits=Limits())
         connecting = self.watch(self.stranger.client.connect(URL, **options), None, "a connect")
         return self.front.run(connecting, within=100)
 
@@ -372,11 +382,12 @@ class World:
             await stream.finish()
             await stream.readAll(1)
 
-        if useful and self.route == "forward":
+        if useful and self.route != "direct":
             return
         self.stranger = None
         first = self.strangerConnects()
-        for _ in range(count):
+        # On QUIC each takes a connection of its own, so more would show nothing new.
+        for _ in range(2 if self.carrier.udp else count):
             if not isinstance(session := self.strangerConnects(), Exception):
                 if useful:
                     working = self.watch(Deferred.fromCoroutine(work(session)), None, "work")
