@@ -139,7 +139,8 @@ class End:
             flow.received += len(data)
             if flow.received > flow.written:
                 self.world.fault(f"more arrived than was written: {flow}")
-            if self.habit.acknowledges:
+            # Two that acknowledged each other would never stop.
+            if self.habit.acknowledges and not self.exchange.habits[1 - self.side].acknowledges:
                 self.write(1)
 
     def readEnded(self, outcome):
