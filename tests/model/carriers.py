@@ -11,6 +11,7 @@ class Carrier(NamedTuple):
     @ivar leastWindow: The smallest stream window that is worth trying.
     @ivar udp: Whether it runs on QUIC, where a reset may overtake what was sent.
     @ivar crossedCloses: Whether a close that crosses the peer's still vouches for delivery.
+    @ivar sharedStreamLimit: Whether a connection's sessions have one stream limit between them.
     """
 
     server: dict
@@ -18,6 +19,7 @@ class Carrier(NamedTuple):
     leastWindow: int = 100
     udp: bool = False
     crossedCloses: bool = True
+    sharedStreamLimit: bool = False
 
 
 CARRIERS = {
@@ -25,6 +27,12 @@ CARRIERS = {
     "draft-14": Carrier({"dialect": "draft-14"}, {}),
     "draft-16": Carrier({}, {}),
     "node": Carrier({"dialect": "node"}, {"dialect": "node"}),
-    "kinnear-00": Carrier({"dialect": "kinnear-00"}, {}, leastWindow=65536, crossedCloses=False),
+    "kinnear-00": Carrier(
+        {"dialect": "kinnear-00"},
+        {},
+        leastWindow=65536,
+        crossedCloses=False,
+        sharedStreamLimit=True,
+    ),
     "http3": Carrier({"http3": True}, {"http3": "only"}, leastWindow=2000, udp=True),
 }

@@ -34,8 +34,8 @@ class Habit(NamedTuple):
 
 class Setting(NamedTuple):
     """
-    @ivar limits: "tiny", "small", "default", "tight" for a small C{connectionBuffer}, or
-        "strict" for few wasted frames and small headers.
+    @ivar limits: "tiny", "small" or "default"; "tight" for a small C{connectionBuffer}, and
+        "shared" for one that several sessions fit; "strict" for few wasted frames.
     @ivar hosts: For each user, which client it shares.
     @ivar rate: Bytes a second on the first host's TCP links.
     @ivar farLatency: From a proxy to its origin, or a forwarder to its service.
@@ -46,6 +46,11 @@ class Setting(NamedTuple):
     latency: float
     farLatency: float
     rate: int | None
+
+    @property
+    def budgeted(self):
+        """Whether C{connectionBuffer} is small enough to hold anything back."""
+        return self.limits in ("tight", "shared")
 
 
 class Program(NamedTuple):
@@ -214,6 +219,7 @@ THEMES = (
     (Author.slowLink, "default"),
     (Author.order, "small"),
     (Author.crowd, "tight"),
+    (Author.crowd, "shared"),
     (Author.hundreds, "tight"),
     (Author.neighbours, "strict"),
     (Author.slots, "default"),
@@ -225,7 +231,7 @@ def write(seed):
     """Consecutive seeds take the themes in turn."""
     author = Author(seed)
     theme, limits = THEMES[seed % len(THEMES)]
-    author.limits = limits or author.pick("small", "default", "tight")
+    author.limits = limits or author.pick("small", "default", "tight", "shared")
     setting = Setting(
         limits=author.limits,
         hosts=(0, 1, 1) if theme is Author.slowLink else (0, 0, 1),

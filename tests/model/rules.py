@@ -114,7 +114,7 @@ def checkAtRest(world):
     """Readers may be parked, and streams unfinished."""
     checkBystanders(world)
     untouched = [each for each in world.everyone if each.untouched]
-    if world.setting.limits != "tight":
+    if not world.setting.budgeted:
         for user in untouched:
             for side in (CLIENT, SERVER):
                 checkCredit(world, user, side)
