@@ -10,7 +10,7 @@ from twisted.internet.task import Clock
 from twisted.python.failure import Failure
 
 # Less than any stream really costs.
-STREAM_COST = 1024
+STREAM_COST = 2048
 _SHARED = (type, ModuleType, FrameType, TracebackType, Failure, Clock, DelayedCall, str, int)
 
 
