@@ -147,9 +147,9 @@ class Author(random.Random):
             yield ("rest",)
 
     def closes(self):
-        """Closes with a slow reader, a late write, a pending connect and a cut."""
+        """Closes with a slow reader, a late write, a pending connect, a cut and each other."""
         side = self.side()
-        yield "open", 0, side, False, 1, Habit(self.uniform(5, 7)), Habit(reads="slowly")
+        yield "open", 0, side, False, 1, Habit(self.uniform(18, 20)), Habit(reads="slowly")
         yield "close", 0, side, True
         yield "open", 1, self.side(), False, 1, Habit(2.5, "keep", protocol=True), Habit()
         yield "close", 1, self.steps[-1][2], True
@@ -166,6 +166,15 @@ class Author(random.Random):
             yield "close", 2 * user, side, True
             yield "wait", 0.5
             yield "cut", 2 * user
+        yield "join", 0
+        yield "open", 0, CLIENT, False, 1, *[Habit(then="keep")] * 2
+        yield ("rest",)
+        yield "hold", 0, True, True
+        for side in (CLIENT, SERVER):
+            yield "write", 0, side, 0.3
+            yield "close", 0, side, True
+        yield "wait", 3
+        yield "join", 0
 
     def slowLink(self):
         """What was written takes longer than C{closeTimeout} to cross the link."""
@@ -183,6 +192,8 @@ class Author(random.Random):
             resets = Habit(self.uniform(1.2, 1.8), "reset", endAfter=2)
             yield "open", user, side, False, 1, resets, Habit(then="keep", reads="parked")
         yield ("rest",)
+        for user in (0, 1):
+            yield "tell", user, 1 - user, "wake"
         for side in (CLIENT, SERVER):
             sender = Habit(self.uniform(2, 4), "hang up", protocol=self.random() < 0.5)
             store = Habit(then="keep", protocol=True, acknowledges=True)
@@ -200,7 +211,7 @@ class Author(random.Random):
         """The streams themselves cost more than C{connectionBuffer}."""
         for user, one in ((0, False), (0, True), (1, False)):
             yield "open", user, CLIENT, one, 70, Habit(then="keep"), Habit(then="keep")
-        yield ("rest",)
+        yield "manySessions", 10
 
     def neighbours(self):
         """Somebody else sends large headers and aborts many sessions."""
@@ -236,7 +247,7 @@ def write(seed):
         limits=author.limits,
         hosts=(0, 1, 1) if theme is Author.slowLink else (0, 0, 1),
         latency=author.pick(0, 0.005, 0.02, 0.1),
-        farLatency=author.pick(0.002, 0.02, 0.1),
+        farLatency=0.002 if theme is Author.neighbours else author.pick(0.002, 0.02, 0.1),
         rate=4000 if theme is Author.slowLink else author.pick(None, None, 400_000),
     )
     author.steps = [("join", user) for user in range(author.users)]

@@ -113,6 +113,10 @@ def checkWindows(world, user, side):
 def checkAtRest(world):
     """Readers may be parked, and streams unfinished."""
     checkBystanders(world)
+    for exchange in world.exchanges:
+        for flow in exchange.flows.values():
+            if flow.outcome is not None:
+                checkReset(world, exchange, flow)
     untouched = [each for each in world.everyone if each.untouched]
     if not world.setting.budgeted:
         for user in untouched:
@@ -136,7 +140,11 @@ def checkFlow(world, exchange, flow):
         world.fault(f"a read still waits: {flow} of {exchange.user}")
     elif isOwed(world, exchange, flow) and not isComplete(flow):
         world.fault(f"bytes or their end were lost: {flow} of {exchange.user}")
-    elif (
+    checkReset(world, exchange, flow)
+
+
+def checkReset(world, exchange, flow):
+    if (
         flow.received < flow.sentBeforeReset
         and not (flow.stopped or world.carrier.udp or world.route == "forward")
         and exchange.habits[1 - flow.side].reads not in ("all", "exactly")

@@ -10,7 +10,7 @@ from twisted.web.http_headers import Headers
 from twisted_webtransport import Limits, SessionFactory, WebTransportSession, error
 
 from . import rules
-from .ends import CLIENT, SERVER, TAG, Exchange, ProtocolEnd, StreamEnd
+from .ends import ALPHABETS, CLIENT, SERVER, TAG, Exchange, ProtocolEnd, StreamEnd
 from .network import Host, Network
 from .programs import Habit
 
@@ -54,7 +54,7 @@ class Session(WebTransportSession):
             self.world.fault(f"{self.user} got the datagram {data!r}")
 
     def bidirectionalStreamReceived(self, stream):
-        # The tag comes too late to choose by, so the opener's last habit decides.
+        # Its tag comes too late to choose by, so the latest open in the program decides.
         if stream.writable and self.user.protocols[self.side]:
             stream.runProtocol(ProtocolEnd(self.world))
         else:
@@ -369,6 +369,22 @@ class World:
         session = self.strangerConnects(headers=Headers({"cookie": [padding]}))
         if not isinstance(session, Exception):
             session.close()
+
+    def manySessions(self, count):
+        """Nobody reads what they send. Each may be refused, but none is ended."""
+        sessions, ended = [], []
+        for _ in range(count if self.route == "direct" and not self.carrier.udp else 0):
+            if not isinstance(session := self.strangerConnects(), Exception):
+                sessions.append(session)
+                session.whenClosed().addBoth(ended.append)
+                for _ in range(16):
+                    opening = session.openBidirectionalStream()
+                    opening.addCallbacks(lambda x: x.write(ALPHABETS[CLIENT] * 500), lambda _: None)
+        self.rest()
+        if ended:
+            self.fault(f"a session within its limits was ended: {ended[0]!r}")
+        for session in sessions:
+            session.abort()
 
     def aborts(self, count, useful):
         """Sessions that are aborted. Among as many that are C{useful}, their connection lasts."""
