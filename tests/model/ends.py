@@ -172,12 +172,12 @@ class StreamEnd(End):
     def reset(self):
         if self.outgoing:
             self.noteReset()
-            self.stream.reset(7)
+            self.stream.reset(21)
 
     def stop(self, hungUp=False):
         if self.incoming:
             self.noteStop(hungUp)
-            self.stream.stop(8)
+            self.stream.stop(22)
 
     def hangUp(self):
         if finishing := self.finish():
@@ -238,7 +238,7 @@ class StreamEnd(End):
         else:
             self.readEnded(reason)
             if self.exchange is None and self.stream.writable:
-                self.stream.reset(9)
+                self.stream.reset(23)
 
 
 @implementer(IHalfCloseableProtocol)

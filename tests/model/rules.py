@@ -7,6 +7,8 @@ from twisted_webtransport import error
 from .ends import ALPHABETS, CLIENT, EOF, SERVER, ProtocolEnd
 from .memory import STREAM_COST, payloadHeld, streamsHeld
 
+_REFUSED_STREAM = 7
+
 
 def isOver(exchange):
     """Whether both applications have seen the end of it."""
@@ -27,6 +29,9 @@ def isSpared(world, exchange, flow):
     halfReset = exchange.user.sessions[CLIENT].features.halfReset
     stoppedEarly = back.stopped and not back.hungUp
     if not halfReset:
+        if world.setting.budgeted and getattr(back.outcome, "code", None) == _REFUSED_STREAM:
+            # The limit is the connection's, so a full budget can only refuse the stream.
+            return False
         return not (back.reset or stoppedEarly)
     # A protocol has one connection, which fails when its read or its write does.
     if isProtocol(world, exchange, flow.side) and back.reset:
