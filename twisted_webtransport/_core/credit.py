@@ -38,6 +38,14 @@ class SendCredit:
         return True
 
 
+def _worthSending(gain: int, left: int) -> bool:
+    """
+    Whether a grant would about double what the peer has left. A little less
+    will do, so that a burst of one window brings two grants rather than one.
+    """
+    return gain > 0 and 8 * gain >= 7 * left
+
+
 def _withinTwoRoundTrips(then: float | None, now: float, budget: Budget) -> bool:
     return then is not None and now - then < 2 * max(budget.roundTrip, _SHORTEST_ROUND_TRIP)
 
@@ -58,9 +66,7 @@ class ReceiveWindow:
         self._tunedAt: float | None = None
 
     def grantDue(self) -> bool:
-        """Whether a grant would at least double what the peer has left."""
-        gain = self.consumed + self.size - self.limit
-        return gain > 0 and gain >= self.limit - self.received
+        return _worthSending(self.consumed + self.size - self.limit, self.limit - self.received)
 
     def grant(self) -> int:
         """Move the limit up, and return by how much."""
@@ -70,10 +76,10 @@ class ReceiveWindow:
 
     def tune(self, now: float, cap: int, budget: Budget) -> int:
         """
-        Double the window if half of it was read in under two round trips, since
+        Double the window if about half was read in under two round trips, since
         then it is what limits the sender. Returns the growth.
         """
-        if 2 * (self.consumed - self._tunedTo) < self.size:
+        if 5 * (self.consumed - self._tunedTo) < 2 * self.size:
             return 0
         last, self._tunedAt, self._tunedTo = self._tunedAt, now, self.consumed
         if not _withinTwoRoundTrips(last, now, budget):
@@ -100,7 +106,7 @@ class SessionWindow:
     that is granted and not yet read is charged to the account.
 
     The limit runs only so far ahead of what has arrived, so that quiet sessions
-    leave the budget to busy ones. That lead doubles while the peer uses it up.
+    leave the budget to busy ones. That lead grows while the peer uses it up fast.
 
     @param first: The credit that the peer starts with, out of the account's reserve.
     @param wake: Called when a grant that the budget held back may be due.
@@ -139,6 +145,11 @@ class SessionWindow:
         self._account.charge(size - self._funded)
         self._funded = size
 
+    def widen(self, growth: int) -> None:
+        """A stream's window has grown, and must neither crowd out the rest nor wait for us."""
+        self.size += growth
+        self._lead = min(self.size, max(self._lead, 4 * growth))
+
     def consume(self, size: int) -> None:
         self.consumed += size
         if self._funded > self._lead:
@@ -147,21 +158,26 @@ class SessionWindow:
                 self._fund(needed)
 
     def _due(self, window: int) -> bool:
-        gain = self.consumed + window - self.limit
-        return gain > 0 and gain >= self.limit - self.received
+        return _worthSending(self.consumed + window - self.limit, self.limit - self.received)
 
     def grantDue(self) -> bool:
-        """Whether a grant would at least double what the peer has left, budget allowing."""
-        return self._due(self._wanted())
+        """Whether C{grant} has anything to do."""
+        return self._due(self._wanted()) or self._untimed()
+
+    def _untimed(self) -> bool:
+        """The peer's pace is measured from its first byte."""
+        return self._tunedAt is None and self.received > 0
 
     def grant(self, now: float) -> bool:
         """Move the limit up if that is due and affordable, and say whether it moved."""
-        if not self.grantDue():
+        if not self._due(self._wanted()):
+            if self._untimed():
+                self._tunedAt = now
             return False
         account = self._account
-        if 2 * (self.received - self._tunedTo) >= self._lead:
+        if self._tunedAt is None or 5 * (self.received - self._tunedTo) >= 2 * self._lead:
             if _withinTwoRoundTrips(self._tunedAt, now, account.budget):
-                self._lead = min(self.size, 2 * self._lead)
+                self._lead = min(self.size, 4 * self._lead)
             self._tunedAt, self._tunedTo = now, self.received
         window = min(self._wanted(), self._funded + account.available)
         if window < self._wanted():

@@ -154,9 +154,8 @@ class Output:
             for stream in owed:
                 window = stream.window
                 if stream.receiving is OPEN:
-                    # The session grows too, or this stream could crowd out the rest.
                     cap = self._session.limits.maxStreamWindow
-                    self.window.size += window.tune(now, cap, self._budget)
+                    self.window.widen(window.tune(now, cap, self._budget))
                     window.grant()
                     pieces.append(controlCapsule(capsules.MAX_STREAM_DATA, stream.id, window.limit))
         if self.window.grant(now):

@@ -166,9 +166,7 @@ class Stream:
         window, connection = self._window, self._connection
         if self._receiving and not (self._stopped or self._released) and window.grantDue():
             cap = connection.limits.maxStreamWindow
-            connection.window.size += window.tune(
-                connection.clock.seconds(), cap, connection.budget
-            )
+            connection.window.widen(window.tune(connection.clock.seconds(), cap, connection.budget))
             window.grant()
             self._quic.allowOn(self.id, window.limit)
 
