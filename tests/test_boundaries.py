@@ -57,6 +57,7 @@ BORROWED = {
             "_local_max_data_window",
             "_request_client_certificate",
             "_update_traffic_key",
+            "_write_connection_limits",
         },
     ),
     "_tls/transport.py": ((SSL.Connection,), set()),

@@ -117,17 +117,25 @@ class Delivery(Harness):
     @needs("closeReason")
     def test_crossingCloses(self):
         """Data that crosses the peer's close is either read or reported."""
-        for lead in (0, 0.02, 0.05, 0.1, 0.12):
+        for lead in (0, 0.01, 0.04):
             self.serve(latency=0.05, **self.serverOptions)
             pair = self.net.connect(**self.clientOptions)
             near, far = self.streams(pair.client, pair.server)
             self.net.advance(1)
             pair.server.close()
-            self.net.advance(lead / 3)
+            self.net.advance(lead)
             near.write(b"crossing")
             near.finish()
             self.fails(error.SessionEnded, pair.client.close(), within=20)
             self.fails(error.SessionClosed, far.readAll(99))
+
+    @needs("closeReason")
+    def test_crossingClosesAtTheStart(self):
+        """So it is straight after the handshake, when packets are paced."""
+        client, server = self.start()
+        server.openBidirectionalStream().addCallback(lambda stream: stream.write(b"hi"))
+        client.close()
+        self.fails(error.SessionEnded, server.close(), within=20)
 
     def test_peerClosesOnReadingAll(self):
         """A peer that closes because it has read everything does not fail our close."""

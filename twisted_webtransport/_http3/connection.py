@@ -257,7 +257,7 @@ class Connection:
 
     def sendNow(self) -> None:
         """With what we have received so far acknowledged, and nothing that comes later."""
-        self.quic.acknowledgeNow(self.clock.seconds())
+        self.quic.hurry(self.clock.seconds())
         self._send()
 
     def _send(self) -> bool:

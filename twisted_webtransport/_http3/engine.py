@@ -163,7 +163,9 @@ class Quic(QuicConnection):
             packets += super().datagrams_to_send(now)
         return packets
 
-    def acknowledgeNow(self, now: float) -> None:
+    def hurry(self, now: float) -> None:
+        """Let the next packet go at once, with the acknowledgements that are owed."""
+        self._loss._pacer.bucket_time = self._loss._pacer.bucket_max
         for space in self._loss.spaces:
             if space.ack_at is not None:
                 space.ack_at = now
