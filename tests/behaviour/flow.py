@@ -19,6 +19,7 @@ class Flow(Harness):
         self.net.advance(1)
         self.assertNoResult(writing)
         self.assertApproximates(server.statistics().bytesReceived, WINDOW, 8)
+        self.assertEqual(far.unreadBytes + near.unsentBytes, len(BIG))
         self.assertEqual(self.wait(far.readExactly(len(BIG)), within=10), BIG)
         self.successResultOf(writing)
 

@@ -10,6 +10,7 @@ from twisted.internet.defer import CancelledError
 from twisted.internet.endpoints import clientFromString
 from twisted.internet.interfaces import IReactorTime, IStreamClientEndpoint
 
+from .._clock import steadyClock
 from .._core.arguments import expect
 from .._session.factory import SessionFactory
 from .._session.request import SessionRequest
@@ -32,9 +33,9 @@ class ForwardingSessionFactory(SessionFactory):
     def __init__(self, reactor: Any, endpoint: IStreamClientEndpoint | str) -> None:
         made: Any = clientFromString(reactor, endpoint) if isinstance(endpoint, str) else endpoint
         expect(hasattr(made, "connect"), "endpoint", "such as 'tcp:localhost:6379'", endpoint)
-        self._clock = reactor
+        self._clock = steadyClock(reactor)
         self._endpoint = made
-        self._complaints = Complaints(reactor, "forward-failed")
+        self._complaints = Complaints(self._clock, "forward-failed")
 
     def buildSession(self, request: SessionRequest) -> WebTransportSession:
         return _Forwarding(self._clock, self._endpoint, self._complaints)
@@ -49,7 +50,7 @@ class _Forwarding(WebTransportSession):
         self._complaints = complaints
 
     async def bidirectionalStreamReceived(self, stream: WebTransportStream) -> None:
-        service = ServiceConnection(self._clock, self._sessionDriver.limits, stream)
+        service = ServiceConnection(self._clock, self.limits, stream)
         try:
             # The stream keeps its place in the peer's limit as long as the socket lasts.
             await service.run(self._endpoint)

@@ -19,6 +19,8 @@ _SMALLEST_READ = 16384
 
 class _State(Enum):
     COPYING = auto()
+    # All that has arrived has been written to the sink.
+    IDLE = auto()
     # The source has ended, and the sink has yet to send all of it.
     ENDING = auto()
     ENDED = auto()
@@ -68,7 +70,12 @@ class Pipe:
     async def _read(self) -> bytes:
         size = max(_SMALLEST_READ, _LARGEST_READ - self.sink.unsentBytes)
         try:
-            return await self.source.read(size)
+            reading = self.source.read(size)
+            if not reading.called:
+                self._enter(_State.IDLE)
+            data = await reading
+            self._state = _State.COPYING
+            return data
         except (StreamReset, SessionClosed):
             self._enter(_State.ENDING)
             await self.sink.whenFlushed()
@@ -83,14 +90,14 @@ class Pipe:
         return Deferred.fromCoroutine(self._catchUp())
 
     async def _catchUp(self) -> None:
-        reader = self.source._reading()
-        if reader.finished or reader.error is not None:
-            while self._state is not _State.ENDED:
-                await self._changed.add()
-            return
-        due = self._copied + reader.inbox.size
-        while self._state is _State.COPYING and self._copied < due:
+        due = self._copied + self.source.unreadBytes
+        # One read further, in case the stream's end has arrived too.
+        while self._state is _State.ENDING or (
+            self._state is _State.COPYING and self._copied <= due
+        ):
             await self._changed.add()
+        if self._state is _State.ENDED:
+            return
         # An upload that goes on may never leave the sink empty.
         flushed = self.sink.whenFlushed().addBoth(lambda _: self._changed.fire(None))
         while not flushed.called and self.progress() < due:

@@ -11,6 +11,7 @@ from typing import Any
 from twisted.web.http_headers import Headers
 
 from .._client import WebTransportClient
+from .._clock import steadyClock
 from .._session.factory import SessionFactory
 from .._session.outgoing import parseURL
 from .._session.request import SessionRequest
@@ -44,8 +45,9 @@ class ProxySessionFactory(SessionFactory):
         self._upstream = parseURL(url).authority
         self._url = url
         self._client = client or WebTransportClient(reactor)
-        self._complaints = Complaints(reactor, "proxy-failed")
-        self._hop = partial(Hop, reactor, self._client.limits)
+        clock = steadyClock(reactor)
+        self._complaints = Complaints(clock, "proxy-failed")
+        self._hop = partial(Hop, clock, self._client.limits)
         self._name = f"_{secrets.token_hex(8)}"
 
     async def buildSession(self, request: SessionRequest) -> WebTransportSession:

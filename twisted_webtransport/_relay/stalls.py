@@ -9,7 +9,7 @@ from .._core.limits import Limits
 
 def stallTimeout(limits: Limits) -> float:
     """
-    Longer than a close would wait: the sender has been told of success, and a
-    slow reader shows progress only after half a window.
+    Longer than a close would wait: the sender has been told of success, and
+    many peers show a slow reader's progress only after half a window.
     """
     return max(limits.closeTimeout, limits.idleTimeout)

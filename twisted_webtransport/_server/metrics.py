@@ -68,7 +68,7 @@ class MetricsResource(Resource):
             ("connections", "Connections open.", len(self._factory._census.members)),
             ("sessions", "Sessions open.", len(gate.sessions)),
             ("open_streams", "Streams open.", sum(len(each.streams) for each in gate.sessions)),
-            ("buffered_bytes", "Bytes held.", sum(each.account.held for each in gate.sessions)),
+            ("buffered_bytes", "Bytes held.", sum(each.buffered() for each in gate.sessions)),
             ("draining", "1 during shutdown.", int(gate.draining)),
         ):
             yield GaugeMetricFamily(f"webtransport_{name}", meaning, value=level)

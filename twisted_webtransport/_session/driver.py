@@ -160,6 +160,10 @@ class Driver:
         if not getattr(self.features, feature):
             raise NotSupported(f"a {self.carrier.dialect[0]} session lacks Features.{feature}")
 
+    def buffered(self) -> int:
+        inStreams = sum(each.unreadBytes + each.unsentBytes for each in self.streams)
+        return inStreams + self._datagrams.size
+
     def statistics(self) -> SessionStatistics:
         now = self.clock.seconds() if self._endedAt is None else self._endedAt
         return SessionStatistics(

@@ -16,6 +16,7 @@ from twisted.web.http_headers import Headers
 
 from .._core.arguments import asBytes, expect
 from .._core.interfaces import Features
+from .._core.limits import Limits
 from ..error import SessionAborted
 from .endpoints import ClientEndpoint, ServerEndpoint
 from .request import SessionRequest
@@ -120,10 +121,14 @@ class WebTransportSession:
 
     # What was agreed.
 
-    # Not a property, so that __init__ may keep the request under this name.
+    # Not properties, so that a subclass may have attributes of these names.
     @cached_property
     def request(self) -> SessionRequest:
         return self._sessionDriver.request
+
+    @cached_property
+    def limits(self) -> Limits:
+        return self._sessionDriver.limits
 
     @property
     def subprotocol(self) -> str | None:

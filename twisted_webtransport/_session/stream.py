@@ -112,6 +112,11 @@ class WebTransportStream:
             self.respond()
         return self._writer
 
+    @property
+    def unreadBytes(self) -> int:
+        """How much has arrived, and waits to be read."""
+        return 0 if self._reader is None else self._reader.inbox.size
+
     def read(self, maxBytes: int = _CHUNK) -> Deferred[bytes]:
         """Some bytes, or C{b""} if the peer has finished the stream."""
         _checkSize(maxBytes, 1)
