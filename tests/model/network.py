@@ -5,11 +5,13 @@ The servers of a route, and the links that lead to them.
 from twisted.internet.defer import succeed
 from twisted.internet.task import Clock, deferLater
 from twisted.protocols.tls import TLSMemoryBIOFactory
+from twisted.web.server import Site
 
 from twisted_webtransport import ForwardingSessionFactory, ProxySessionFactory, WebTransportClient
 from twisted_webtransport.testing import Loopback
 
 from ..support.raw import CERTIFICATE
+from .pages import Page
 from .sockets import Socket
 
 ROUTES = ("direct", "proxy", "forward")
@@ -91,6 +93,7 @@ class Network:
     def __init__(self, route, carrier, limits, setting, sessions, protocol):
         self.carrier, self.limits, self.clock = carrier, limits, Clock()
         self.sockets, self.pool = [], None
+        self.hasPages = setting.limits == "strict"
         if route == "forward":
             service = Service(self, protocol, setting.farLatency * 2)
             sessions = ForwardingSessionFactory(self.clock, service)
@@ -104,7 +107,9 @@ class Network:
 
     def serve(self, sessions, latency):
         options = {"limits": self.limits, "certificate": CERTIFICATE, **self.carrier.server}
-        return Server(sessions, clock=self.clock, latency=latency, **options)
+        # A Site wakes every second, which would slow the programs that fetch no pages.
+        site = Site(Page()) if self.hasPages else None
+        return Server(sessions, site=site, clock=self.clock, latency=latency, **options)
 
     def nextPort(self):
         return 1024 + len(self.sockets)

@@ -35,7 +35,7 @@ class Habit(NamedTuple):
 class Setting(NamedTuple):
     """
     @ivar limits: "tiny", "small" or "default"; "tight" for a small C{connectionBuffer}, and
-        "shared" for one that several sessions fit; "strict" for few wasted frames.
+        "shared" for one that several sessions fit; "strict" for few wasted frames, and a site.
     @ivar hosts: For each user, which client it shares.
     @ivar rate: Bytes a second on the first host's TCP links.
     @ivar farLatency: From a proxy to its origin, or a forwarder to its service.
@@ -207,6 +207,14 @@ class Author(random.Random):
             yield "open", user, side, False, 12, Habit(1.1), Habit(reads="parked")
         yield ("rest",)
 
+    def replies(self):
+        """Small requests draw more than C{connectionBuffer} of replies, which nobody reads."""
+        asks, answers = Habit(0.01, reads="parked"), Habit(self.uniform(4, 5), protocol=True)
+        for user in (0, 1):
+            yield "open", user, CLIENT, False, 8, asks, answers
+        yield ("rest",)
+        yield ("checkReplies",)
+
     def hundreds(self):
         """The streams themselves cost more than C{connectionBuffer}."""
         for user, one in ((0, False), (0, True), (1, False)):
@@ -214,12 +222,13 @@ class Author(random.Random):
         yield "manySessions", 10
 
     def neighbours(self):
-        """Somebody else sends large headers and aborts many sessions."""
+        """Somebody else sends large headers, aborts many sessions and fetches many pages."""
         yield from self.anything(8, endings=False)
         for short in range(self.randint(150, 200), 520, 70):
             yield "largeHeaders", short
         yield "aborts", 45, False
         yield "aborts", 40, True
+        yield "browse", 45, self.sample(range(45), 3)
 
 
 THEMES = (
@@ -235,6 +244,7 @@ THEMES = (
     (Author.neighbours, "strict"),
     (Author.slots, "default"),
     (Author.mixture, None),
+    (Author.replies, "shared"),
 )
 
 

@@ -20,6 +20,12 @@ def isProtocol(world, exchange, side):
     return service or isinstance(exchange.ends[side], ProtocolEnd)
 
 
+def isRefused(exchange, back):
+    """An opener that has hung up reads no code, so then it shows as a stream that never arrived."""
+    unheard = back.hungUp and exchange.ends[back.side] is None
+    return unheard or getattr(back.outcome, "code", None) == _REFUSED_STREAM
+
+
 def isSpared(world, exchange, flow):
     """Whether nothing that was done to the other direction may end this one."""
     if exchange.ends[flow.side] is None:
@@ -29,7 +35,7 @@ def isSpared(world, exchange, flow):
     halfReset = exchange.user.sessions[CLIENT].features.halfReset
     stoppedEarly = back.stopped and not back.hungUp
     if not halfReset:
-        if world.setting.budgeted and getattr(back.outcome, "code", None) == _REFUSED_STREAM:
+        if world.setting.budgeted and isRefused(exchange, back):
             # The limit is the connection's, so a full budget can only refuse the stream.
             return False
         return not (back.reset or stoppedEarly)
@@ -99,6 +105,19 @@ def checkMemory(world, name, sessions, connections, writers):
     held = payloadHeld(sessions, alphabet) - gathered + STREAM_COST * streamsHeld(sessions)
     if held > connections * world.limits.connectionBuffer:
         world.fault(f"{name} holds {held} bytes for {connections} connections")
+
+
+def checkReplies(world):
+    """Where the server has only answered, a full budget lets each session owe one more reply."""
+    if world.route == "forward":
+        # What the service sends is held back by its socket.
+        return
+    sessions = world.net.origin.factory.openSessions
+    largest = max(each.flows[SERVER].written for each in world.exchanges)
+    connections = len({each.request.peer for each in sessions})
+    most = connections * world.limits.connectionBuffer + len(sessions) * largest
+    if (held := payloadHeld(sessions, ALPHABETS[SERVER])) > most:
+        world.fault(f"the server holds {held} bytes of replies for {connections} connections")
 
 
 def checkWindows(world, user, side):

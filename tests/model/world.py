@@ -9,7 +9,7 @@ from twisted.web.http_headers import Headers
 
 from twisted_webtransport import Limits, SessionFactory, WebTransportSession, error
 
-from . import rules
+from . import pages, rules
 from .ends import ALPHABETS, CLIENT, SERVER, TAG, Exchange, ProtocolEnd, StreamEnd
 from .network import Host, Network
 from .programs import Habit
@@ -356,6 +356,13 @@ class World:
         for end in (end for each in fresh for end in each.ends if end):
             end.finish()
         self.settle()
+
+    def checkReplies(self):
+        rules.checkReplies(self)
+
+    def browse(self, count, cut):
+        """The pages whose numbers are in C{cut} break off."""
+        pages.browse(self, ["/cut" if number in cut else "/" for number in range(count)])
 
     def strangerConnects(self, **options):
         """A session from a client that does not know our limits, or why there is none."""
