@@ -4,13 +4,13 @@ WebTransport for Twisted.
 The public names are these, and those of C{error} and C{testing}.
 """
 
-from ._client import WebTransportClient, connect
-from ._core.interfaces import Features
-from ._core.limits import Limits
-from ._echo import EchoSession
-from ._reconnect import ReconnectingSessionService
-from ._relay.forward import ForwardingSessionFactory
-from ._relay.proxy import ProxySessionFactory
+from ._apps.echo import EchoSession
+from ._apps.forward import ForwardingSessionFactory
+from ._apps.proxy import ProxySessionFactory
+from ._client.client import WebTransportClient, connect
+from ._client.reconnect import ReconnectingSessionService
+from ._common.carrier import Features
+from ._common.limits import Limits
 from ._server.factory import WebTransportServerFactory
 from ._server.metrics import MetricsResource
 from ._server.service import WebTransportService

@@ -9,10 +9,10 @@ from twisted.web.static import Data
 
 from twisted_webtransport import EchoSession
 
-from .. import test_web
 from ..interop.puppet import NodePuppet
 from ..support.certificates import Issued, saved
 from ..support.processes import ROOT, LiveCase
+from ..web import test_web
 from .drivers import Chromium, Firefox
 
 EXERCISE = Path(__file__).with_name("exercise.js").read_text()

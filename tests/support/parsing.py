@@ -2,7 +2,7 @@
 The capsule parser's events, as a list.
 """
 
-from twisted_webtransport._core.capsules import CapsuleParser
+from twisted_webtransport._capsules.capsules import CapsuleParser
 from twisted_webtransport.error import SessionAborted
 
 from . import wire as w

@@ -14,7 +14,7 @@ from twisted.internet.task import Clock
 from twisted.protocols.tls import TLSMemoryBIOFactory
 
 from twisted_webtransport import ServerCertificate, WebTransportClient
-from twisted_webtransport._memory import MemoryTransport
+from twisted_webtransport.testing._tcp import MemoryTransport
 
 from . import wire as w
 

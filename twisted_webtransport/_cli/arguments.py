@@ -14,9 +14,9 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 from twisted.internet.ssl import PrivateCertificate
 from twisted.web.http_headers import Headers
 
-from .._client import WebTransportClient
-from .._core.dialects import DIALECTS
-from .._core.limits import Limits
+from .._capsules.dialects import DIALECTS
+from .._client.client import WebTransportClient
+from .._common.limits import Limits
 from .._tls.certificate import readIdentity
 from .._tls.trust import loadTrustRoot
 

@@ -15,7 +15,7 @@ from twisted.internet.defer import Deferred, FirstError, gatherResults
 from twisted.internet.task import deferLater, react
 from twisted.python.failure import Failure
 
-from .._clock import steadyClock
+from .._common.clock import steadyClock
 from .._session.session import WebTransportSession
 from .._session.stream import WebTransportStream
 from ..error import (

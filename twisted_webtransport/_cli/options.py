@@ -8,8 +8,8 @@ from dataclasses import fields
 
 from twisted.python import usage
 
-from .._core.dialects import DIALECTS
-from .._core.limits import Limits, optionFor
+from .._capsules.dialects import DIALECTS
+from .._common.limits import Limits, optionFor
 
 
 class Options(usage.Options):

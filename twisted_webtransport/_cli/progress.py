@@ -8,7 +8,7 @@ from typing import Any, TextIO
 
 from twisted.internet.task import LoopingCall
 
-from .._clock import steadyClock
+from .._common.clock import steadyClock
 from .._session.session import WebTransportSession
 
 

@@ -12,12 +12,12 @@ from typing import Any
 
 from twisted.python.reflect import namedAny
 
-from .._client import WebTransportClient
-from .._core.dialects import namedCapsuleDialect
-from .._core.limits import Limits
-from .._echo import EchoSession
-from .._relay.forward import ForwardingSessionFactory
-from .._relay.proxy import ProxySessionFactory
+from .._apps.echo import EchoSession
+from .._apps.forward import ForwardingSessionFactory
+from .._apps.proxy import ProxySessionFactory
+from .._capsules.dialects import namedCapsuleDialect
+from .._client.client import WebTransportClient
+from .._common.limits import Limits
 from .._session.factory import SessionFactory, asFactory
 from .._session.request import SessionRequest
 from .._tls.trust import loadTrustRoot

@@ -18,7 +18,7 @@ from twisted.logger import Logger
 from twisted.web.resource import Resource
 from twisted.web.static import File
 
-from .._core.limits import Limits, optionFor
+from .._common.limits import Limits, optionFor
 from .._http3 import requireHTTP3
 from .._server.factory import WebTransportServerFactory
 from .._server.metrics import MetricsResource

@@ -6,12 +6,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 
-from .._core import capsules
-from .._core.budget import sessionReserve
-from .._core.interfaces import Fields, SessionListener, StreamCarrier
-from .._core.negotiation import Choice, firstCredit
-from .._core.session import CapsuleSession
-from .._core.trace import CapsuleTracer
+from .._capsules import capsules
+from .._capsules.negotiation import Choice, firstCredit
+from .._capsules.session import CapsuleSession
+from .._capsules.trace import CapsuleTracer
+from .._common.budget import sessionReserve
+from .._common.carrier import Fields, SessionListener, StreamCarrier
 from ..error import LimitExceeded, MalformedCapsule, SessionAborted, SessionClosed
 from .connect import ConnectStream
 from .connection import QUANTUM, Connection

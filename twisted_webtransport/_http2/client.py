@@ -12,19 +12,19 @@ from twisted.internet.interfaces import IReactorTime
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 
-from .._core import dialects
-from .._core import fields as wt
-from .._core.allowance import Allowance
-from .._core.dialects import Dialect
-from .._core.headersize import whatIsTooLarge
-from .._core.interfaces import Fields, SessionCarrier
-from .._core.limits import Limits
-from .._core.negotiation import Choice, chooseForServer, whatServerLacks
-from .._session.outgoing import Answer, Retry, Settling, checkAnswer
+from .._capsules import dialects
+from .._capsules.dialects import Dialect
+from .._capsules.negotiation import Choice, chooseForServer, whatServerLacks
+from .._common import fields as wt
+from .._common.carrier import Fields, SessionCarrier
+from .._common.headersize import whatIsTooLarge
+from .._common.limits import Limits
+from .._common.outgoing import Answer, Retry, Settling, checkAnswer
+from .._common.tokenbucket import Allowance
 from .._session.request import SessionRequest, requestFrom
 from .._tls.transport import peerCertificate
 from ..error import ConnectFailed, LimitExceeded, ProtocolViolation, SessionAborted, SessionRefused
-from .bindings import connectStream
+from .carriers import connectStream
 from .connect import ConnectStream, Unanswered
 from .connection import Connection
 

@@ -8,11 +8,12 @@ from collections.abc import Callable, Mapping
 
 from h2.errors import ErrorCodes
 
-from .._core.budget import Account
-from .._core.fields import exporterContext
-from .._core.interfaces import Features, Fields, SessionListener, StreamCarrier
-from .._core.negotiation import Choice
-from .._progress import ProgressTimer
+from .._capsules.negotiation import Choice
+from .._common.budget import Account
+from .._common.carrier import Features, Fields, SessionListener, StreamCarrier
+from .._common.fields import exporterContext
+from .._common.progress import ProgressTimer
+from .._common.receipts import Delivery, discardNotice
 from .._tls.transport import describeTLS, exportKeyingMaterial
 from ..error import (
     FlowControlViolation,
@@ -22,7 +23,6 @@ from ..error import (
     SessionClosed,
 )
 from .connection import Connection
-from .delivery import Delivery, discardNotice
 from .events import errorName
 
 # The pings and late frames that go with closing a session.

@@ -18,21 +18,21 @@ from twisted.logger import Logger
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from .._core.allowance import Allowance
-from .._core.budget import STREAM_COST, Budget, streamLimit
-from .._core.dialects import Dialect
-from .._core.interfaces import Fields
-from .._core.limits import Limits
-from .._core.negotiation import advertise
-from .._progress import ProgressTimer
+from .._capsules.dialects import Dialect
+from .._capsules.negotiation import advertise
+from .._common.budget import STREAM_COST, Budget, streamLimit
+from .._common.carrier import Fields
+from .._common.limits import Limits
+from .._common.progress import ProgressTimer
+from .._common.receipts import discardedBy
+from .._common.tokenbucket import Allowance
 from .._tls.transport import acknowledgedBytes, describeFailure, writeNow
 from ..error import LimitExceeded, ProtocolViolation, SessionAborted
-from .delivery import discardedBy
+from .concurrency import Slots
 from .engine import Engine
 from .events import PlainData, StreamFault, StreamRequested, errorName
 from .frames import WTHEADERS_STREAM_ERROR
-from .pulse import Pulse
-from .slots import Slots
+from .keepalive import Pulse
 
 _log = Logger(namespace="twisted_webtransport")
 

@@ -22,10 +22,10 @@ from twisted.protocols.tls import TLSMemoryBIOFactory
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from .._core.dialects import Dialect
-from .._core.limits import Limits
-from .._session.outgoing import Outgoing, Target
-from .._timers import cancelTimers
+from .._capsules.dialects import Dialect
+from .._common.limits import Limits
+from .._common.outgoing import Outgoing, Target
+from .._common.timers import cancelTimers
 from .._tls.transport import describeFailure, whatTLSLacks
 from .._tls.trust import Trust
 from ..error import ConnectFailed

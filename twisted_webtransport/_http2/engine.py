@@ -46,8 +46,8 @@ from hyperframe.frame import (
     WindowUpdateFrame,
 )
 
-from .._core import dialects
-from .._core.interfaces import Fields
+from .._capsules import dialects
+from .._common.carrier import Fields
 from .events import ConnectionFault, PlainData, StreamFault, StreamRequested
 from .frames import (
     WTHEADERS_STREAM_ERROR,

@@ -10,7 +10,7 @@ from h2.errors import ErrorCodes
 from h2.events import Event
 from h2.exceptions import ProtocolError
 
-from .._core.interfaces import Fields
+from .._common.carrier import Fields
 from .frames import ERROR_NAMES
 
 

@@ -8,15 +8,15 @@ from collections.abc import Callable
 
 from h2.errors import ErrorCodes
 
-from .._core import fields as wt
-from .._core.dialects import Dialect
-from .._core.interfaces import Fields, SessionCarrier
-from .._core.negotiation import Choice, chooseForClient, whatClientLacks
-from .._session.admission import Gate, whatIsMalformed
+from .._capsules.dialects import Dialect
+from .._capsules.negotiation import Choice, chooseForClient, whatClientLacks
+from .._common import fields as wt
+from .._common.carrier import Fields, SessionCarrier
+from .._server.admission import Gate, whatIsMalformed
 from .._session.request import requestFrom
 from .._tls.transport import peerCertificate, whatTLSLacks
 from ..error import SessionAborted
-from .bindings import connectStream, fitsBudget
+from .carriers import connectStream, fitsBudget
 from .connect import ConnectStream
 from .connection import Connection
 

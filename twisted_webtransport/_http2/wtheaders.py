@@ -9,10 +9,10 @@ from __future__ import annotations
 
 from h2.errors import ErrorCodes
 
-from .._core.budget import STREAM_COST
-from .._core.headersize import TOO_LARGE, whatIsTooLarge
-from .._core.interfaces import Fields, StreamCarrier
-from .._core.queues import Scheduler
+from .._common.budget import STREAM_COST
+from .._common.carrier import Fields, StreamCarrier
+from .._common.headersize import TOO_LARGE, whatIsTooLarge
+from .._common.queues import Scheduler
 from ..error import (
     LimitExceeded,
     ProtocolViolation,

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 from h2.errors import ErrorCodes
 
-from .._core import fields as wt
-from .._core.budget import STREAM_COST
-from .._core.credit import ReceiveWindow
-from .._core.interfaces import Fields, SessionListener, StreamReader, StreamWriter
+from .._common import fields as wt
+from .._common.budget import STREAM_COST
+from .._common.carrier import Fields, SessionListener, StreamReader, StreamWriter
+from .._common.credit import ReceiveWindow
 from ..error import SessionAborted
 
 if TYPE_CHECKING:

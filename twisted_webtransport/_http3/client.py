@@ -15,20 +15,20 @@ from twisted.internet.defer import CancelledError, Deferred, maybeDeferred
 from twisted.internet.protocol import DatagramProtocol
 from twisted.python.failure import Failure
 
-from .._core.headersize import whatIsTooLarge
-from .._core.interfaces import Fields, SessionCarrier
+from .._client.race import race
+from .._common.carrier import Fields, SessionCarrier
+from .._common.headersize import whatIsTooLarge
+from .._common.outgoing import Answer, Outgoing, Settling, Target, checkAnswer
 from .._http2.dial import Dialer
-from .._race import race
-from .._session.outgoing import Answer, Outgoing, Settling, Target, checkAnswer
 from .._session.request import SessionRequest
 from .._tls.trust import isAddress
-from .._udp import UDP
 from ..error import ConnectFailed, LimitExceeded, SessionAborted, SessionRefused
 from . import codes
 from .connection import Address, Connection, configuration, quicStreamLimit
 from .engine import Quic
 from .listener import widenBuffers
 from .session import Session
+from .udp import UDP
 
 _NO_VERIFICATION = 0
 _REFUSED = "nothing listens on that UDP port"

@@ -21,16 +21,16 @@ from twisted.internet.ssl import Certificate
 from twisted.logger import Logger
 from twisted.python.failure import Failure
 
-from .._core.budget import STREAM_COST, Account, Budget, streamLimit
-from .._core.credit import SessionWindow
-from .._core.interfaces import Fields
-from .._core.limits import Limits
+from .._common.budget import STREAM_COST, Account, Budget, streamLimit
+from .._common.carrier import Fields
+from .._common.credit import SessionWindow
+from .._common.limits import Limits
+from .._common.timers import cancelTimers
 from .._session.request import SessionRequest, requestFrom
-from .._timers import cancelTimers
 from ..error import LimitExceeded, SessionAborted
 from . import codes
+from .demultiplexer import Sorter
 from .engine import HTTP3, Quic
-from .sorter import Sorter
 
 if TYPE_CHECKING:
     from .session import Session

@@ -23,8 +23,8 @@ from aioquic.quic.retry import QuicRetryTokenHandler
 from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import DatagramProtocol
 
-from .._server.census import Census
-from .._session.admission import Gate
+from .._server.admission import Gate
+from .._server.registry import Census
 from .._tls.certificate import ServerCertificate
 from ..error import SessionAborted
 from . import codes

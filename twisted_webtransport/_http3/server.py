@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 from aioquic.quic import events
 from aioquic.quic.packet import QuicErrorCode, QuicFrameType
 
-from .._core import fields as wt
-from .._core.allowance import Allowance
-from .._core.dialects import Dialect
-from .._core.interfaces import Fields, SessionCarrier
-from .._session.admission import whatIsMalformed
+from .._capsules.dialects import Dialect
+from .._common import fields as wt
+from .._common.carrier import Fields, SessionCarrier
+from .._common.tokenbucket import Allowance
+from .._server.admission import whatIsMalformed
 from .._session.request import SessionRequest
 from ..error import LimitExceeded, SessionAborted
 from . import codes

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING
 from aioquic.h3 import events as http
 from twisted.internet.interfaces import IDelayedCall
 
-from .._core import capsules
-from .._core.budget import Account
-from .._core.fields import exporterContext
-from .._core.interfaces import Features, Fields, SessionListener, StreamCarrier
-from .._core.queues import DatagramQueue, Scheduler
-from .._core.varint import encode
-from .._timers import cancelTimers
+from .._capsules import capsules
+from .._common.budget import Account
+from .._common.carrier import Features, Fields, SessionListener, StreamCarrier
+from .._common.fields import exporterContext
+from .._common.queues import DatagramQueue, Scheduler
+from .._common.timers import cancelTimers
+from .._common.varint import encode
 from ..error import LimitExceeded, MalformedCapsule, SessionAborted, SessionClosed
 from . import codes
 from .stream import Stream

@@ -6,8 +6,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from .._core.credit import ReceiveWindow
-from .._core.interfaces import Fields, StreamReader, StreamWriter
+from .._common.carrier import Fields, StreamReader, StreamWriter
+from .._common.credit import ReceiveWindow
 from ..error import NotSupported
 from . import codes
 

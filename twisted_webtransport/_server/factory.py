@@ -14,21 +14,21 @@ from twisted.internet.protocol import DatagramProtocol, Protocol, ServerFactory
 from twisted.web.server import Site
 from zope.interface import implementer
 
-from .._clock import steadyClock
-from .._core import dialects
-from .._core.arguments import expect
-from .._core.limits import Limits, limitsOrDefault
-from .._core.origins import OriginPolicy
-from .._session.admission import Gate
+from .._capsules import dialects
+from .._common.arguments import expect
+from .._common.clock import steadyClock
+from .._common.limits import Limits, limitsOrDefault
 from .._session.factory import Application, SessionFactory, asFactory
-from .._session.journal import Journal
 from .._session.session import WebTransportSession
 from .._tls.certificate import ServerCertificate
 from .._web.plain import BodylessSite, Signpost
 from .._web.resource import SiteSessions
 from .._web.upgradable import takesPeer
-from .census import Census
+from .admission import Gate
+from .log import Journal
+from .origins import OriginPolicy
 from .protocol import ServerProtocol
+from .registry import Census
 from .routes import Routes
 
 

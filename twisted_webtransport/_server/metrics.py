@@ -11,9 +11,9 @@ from typing import Any
 from twisted.web.resource import Resource
 from twisted.web.server import Request
 
-from .._session.journal import trafficOf
 from ..error import NotSupported
 from .factory import WebTransportServerFactory, checkServer
+from .log import trafficOf
 
 # The journal's name for each counter: ours, its label and its meaning.
 _COUNTERS = {

@@ -15,12 +15,12 @@ from twisted.web.iweb import INonQueuedRequestFactory
 from twisted.web.server import Request, Site
 from zope.interface import directlyProvides, implementer
 
+from .._common.timers import cancelTimers
 from .._http2.server import ServerConnection
-from .._session.admission import Gate
-from .._timers import cancelTimers
 from .._web.ordinary import serve
 from .._web.upgradable import takesPeer, upgradable
-from .census import Census
+from .admission import Gate
+from .registry import Census
 
 
 @implementer(IHandshakeListener)

@@ -17,12 +17,12 @@ from twisted.logger import Logger
 from twisted.protocols.tls import TLSMemoryBIOFactory
 from twisted.python.failure import Failure
 
-from .._core.arguments import expect
+from .._common.arguments import expect
 from .._http3 import requireHTTP3
-from .._session.journal import describeAddress
 from .._tls.certificate import ServerCertificate
 from ..error import CertificateError
 from .factory import WebTransportServerFactory, checkServer
+from .log import describeAddress
 
 _log = Logger(namespace="twisted_webtransport")
 _BRINGS_TLS = ("ssl:", "tls:", "txsni:", "le:", "lets:", "acmesni:")

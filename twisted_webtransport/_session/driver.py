@@ -14,11 +14,12 @@ from twisted.logger import Logger
 from twisted.python.failure import Failure
 from twisted.web.http_headers import Headers
 
-from .._core.budget import streamLimit
-from .._core.interfaces import Fields, SessionCarrier, StreamCarrier
-from .._core.limits import Limits
-from .._core.queues import DATAGRAM_OVERHEAD, DatagramQueue
-from .._progress import ProgressTimer
+from .._common.budget import streamLimit
+from .._common.carrier import Fields, SessionCarrier, StreamCarrier
+from .._common.deferreds import Once, OptionalDeferred, Waiters, callHook
+from .._common.limits import Limits
+from .._common.progress import ProgressTimer
+from .._common.queues import DATAGRAM_OVERHEAD, DatagramQueue
 from ..error import (
     LimitExceeded,
     NotSupported,
@@ -29,17 +30,16 @@ from ..error import (
     StreamReset,
     StreamStopped,
 )
-from .backlog import Backlog
+from .flow import Throttle
 from .reader import Reader
 from .request import SessionRequest, toFields
 from .session import CloseInfo, SessionStatistics, WebTransportSession
 from .stream import WebTransportStream
-from .throttle import Throttle
-from .waiting import Once, OptionalDeferred, Waiters, callHook
+from .streamqueue import Backlog
 from .writer import Writer
 
 if TYPE_CHECKING:
-    from .journal import Journal
+    from .._server.log import Journal
 
 _log = Logger(namespace="twisted_webtransport")
 

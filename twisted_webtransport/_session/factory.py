@@ -8,8 +8,8 @@ from collections.abc import Awaitable, Callable, Sequence
 from inspect import signature
 from typing import TypeAlias
 
-from .._core.dialects import namedCapsuleDialect
-from .._core.fields import formatNames
+from .._capsules.dialects import namedCapsuleDialect
+from .._common.fields import formatNames
 from .request import SessionRequest
 from .session import WebTransportSession
 

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 
 from twisted.internet.defer import Deferred, fail
 
-from .._core.interfaces import StreamCarrier
-from .._core.queues import ByteQueue
+from .._common.carrier import StreamCarrier
+from .._common.deferreds import fired, settle
+from .._common.queues import ByteQueue
 from ..error import DialectMismatch, IncompleteRead, ReadLimitExceeded, StreamReset
-from .waiting import fired, settle
 
 if TYPE_CHECKING:
     from .driver import Driver

@@ -12,9 +12,9 @@ from twisted.internet.interfaces import IAddress
 from twisted.internet.ssl import Certificate
 from twisted.web.http_headers import Headers
 
-from .._core.arguments import expect
-from .._core.fields import joined, parseOffered
-from .._core.interfaces import Fields
+from .._common.arguments import expect
+from .._common.carrier import Fields
+from .._common.fields import joined, parseOffered
 
 if TYPE_CHECKING:
     from twisted.web.server import Request

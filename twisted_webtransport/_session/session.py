@@ -14,9 +14,9 @@ from twisted.internet.interfaces import IStreamClientEndpoint, IStreamServerEndp
 from twisted.python.failure import Failure
 from twisted.web.http_headers import Headers
 
-from .._core.arguments import asBytes, expect
-from .._core.interfaces import Features
-from .._core.limits import Limits
+from .._common.arguments import asBytes, expect
+from .._common.carrier import Features
+from .._common.limits import Limits
 from ..error import SessionAborted
 from .endpoints import ClientEndpoint, ServerEndpoint
 from .request import SessionRequest

@@ -10,13 +10,13 @@ from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IProtocol
 from twisted.web.http_headers import Headers
 
-from .._core.arguments import asBytes, expect
-from .._core.interfaces import Fields, StreamCarrier
+from .._common.arguments import asBytes, expect
+from .._common.carrier import Fields, StreamCarrier
+from .._common.deferreds import Once
 from ..error import NotSupported, StreamReset, StreamStopped
 from .reader import Reader
 from .request import toFields, toHeaders
 from .transport import StreamTransport
-from .waiting import Once
 from .writer import Writer
 
 if TYPE_CHECKING:

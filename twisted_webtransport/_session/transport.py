@@ -19,8 +19,8 @@ from twisted.logger import Logger
 from twisted.python.failure import Failure
 from zope.interface import classImplements
 
-from .._producers import ProducerSlot
-from .._progress import ProgressTimer
+from .._common.producers import ProducerSlot
+from .._common.progress import ProgressTimer
 from ..error import SessionAborted, WebTransportError
 
 if TYPE_CHECKING:

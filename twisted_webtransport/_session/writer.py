@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 from twisted.internet.defer import Deferred
 from twisted.web.http_headers import Headers
 
-from .._core.interfaces import Fields, StreamCarrier
-from .._core.queues import ByteQueue
+from .._common.carrier import Fields, StreamCarrier
+from .._common.deferreds import Once, OptionalDeferred, Waiters, fired, optionalFailure
+from .._common.queues import ByteQueue
 from ..error import StreamStopped
 from .request import toHeaders
-from .waiting import Once, OptionalDeferred, Waiters, fired, optionalFailure
 
 if TYPE_CHECKING:
     from .driver import Driver

@@ -32,7 +32,7 @@ from twisted.internet.ssl import (
 )
 from twisted.python.filepath import FilePath
 
-from .._core.arguments import expect
+from .._common.arguments import expect
 from .pem import Path, PEMFile
 
 # A Certificate, or the result of platformTrust or trustRootFromCertificates,

@@ -11,12 +11,12 @@ from h2.errors import ErrorCodes
 from twisted.internet.error import ConnectionDone, ConnectionLost
 from twisted.python.failure import Failure
 
-from .._core.interfaces import Fields
-from .._core.queues import ByteQueue
+from .._common.carrier import Fields
+from .._common.producers import ProducerSlot
+from .._common.queues import ByteQueue
 from .._http2.connection import QUANTUM
 from .._http2.events import errorName
 from .._http2.server import ServerConnection
-from .._producers import ProducerSlot
 from ..error import SessionAborted
 
 

@@ -15,8 +15,8 @@ from twisted.web.http_headers import Headers
 from twisted.web.server import Request, Site
 from zope.interface import classImplements
 
-from .._core.fields import PATH, joined
-from .._core.interfaces import Fields
+from .._common.carrier import Fields
+from .._common.fields import PATH, joined
 from .._http2.server import ServerConnection
 from .._session.request import toFields, toHeaders
 from .body import BodyStream

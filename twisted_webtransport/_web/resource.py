@@ -13,8 +13,8 @@ from twisted.web.http_headers import Headers
 from twisted.web.resource import Resource
 from twisted.web.server import NOT_DONE_YET, Request, Site
 
-from .._core.interfaces import Fields
-from .._session.admission import WrongResource
+from .._common.carrier import Fields
+from .._server.admission import WrongResource
 from .._session.factory import Application, SessionFactory, asFactory
 from .._session.request import SessionRequest, toFields
 from ..error import SessionRefused

@@ -16,8 +16,8 @@ from twisted.logger import Logger
 from twisted.python.failure import Failure
 from zope.interface import classImplements
 
-from .._core.fields import joined
-from .._core.interfaces import Fields
+from .._common.carrier import Fields
+from .._common.fields import joined
 from .._http2.server import ServerConnection
 from .._session.request import toFields, toHeaders
 from .._session.transport import SharedSocket

@@ -1,0 +1,3 @@
+"""
+Ready-made applications, written on the public API.
+"""

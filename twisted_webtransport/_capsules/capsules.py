@@ -1,0 +1,197 @@
+"""
+Capsules (RFC 9297): their types, their encoding and an incremental parser.
+"""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+from .._common.limits import Limits
+from .._common.varint import decode, encode
+from ..error import LimitExceeded, MalformedCapsule
+
+DATAGRAM = 0x00
+CLOSE_SESSION = 0x2843
+DRAIN_SESSION = 0x78AE
+# Our own, for a dialect whose real peer must not be sent the one above.
+PRIVATE_DRAIN = 0x2D7A78AE
+PADDING = 0x190B4D38
+RESET_STREAM = 0x190B4D39
+STOP_SENDING = 0x190B4D3A
+# Which of these two ends a stream depends on the dialect.
+STREAM_3B = 0x190B4D3B
+STREAM_3C = 0x190B4D3C
+MAX_DATA = 0x190B4D3D
+MAX_STREAM_DATA = 0x190B4D3E
+MAX_STREAMS_BIDI = 0x190B4D3F
+MAX_STREAMS_UNI = 0x190B4D40
+DATA_BLOCKED = 0x190B4D41
+STREAM_DATA_BLOCKED = 0x190B4D42
+STREAMS_BLOCKED_BIDI = 0x190B4D43
+STREAMS_BLOCKED_UNI = 0x190B4D44
+
+MAX_REASON = 1024
+
+# Capsules made of integers: their names and their fields' names.
+CONTROL = {
+    DRAIN_SESSION: ("WT_DRAIN_SESSION", ()),
+    PRIVATE_DRAIN: ("PRIVATE_DRAIN", ()),
+    RESET_STREAM: ("WT_RESET_STREAM", ("stream", "code", "reliable-size")),
+    STOP_SENDING: ("WT_STOP_SENDING", ("stream", "code")),
+    MAX_DATA: ("WT_MAX_DATA", ("limit",)),
+    MAX_STREAM_DATA: ("WT_MAX_STREAM_DATA", ("stream", "limit")),
+    MAX_STREAMS_BIDI: ("WT_MAX_STREAMS_BIDI", ("limit",)),
+    MAX_STREAMS_UNI: ("WT_MAX_STREAMS_UNI", ("limit",)),
+    DATA_BLOCKED: ("WT_DATA_BLOCKED", ("limit",)),
+    STREAM_DATA_BLOCKED: ("WT_STREAM_DATA_BLOCKED", ("stream", "limit")),
+    STREAMS_BLOCKED_BIDI: ("WT_STREAMS_BLOCKED_BIDI", ("limit",)),
+    STREAMS_BLOCKED_UNI: ("WT_STREAMS_BLOCKED_UNI", ("limit",)),
+}
+
+_STREAM_TYPES = {kind: encode(kind) for kind in (STREAM_3B, STREAM_3C)}
+
+
+def capsule(kind: int, body: bytes) -> bytes:
+    return encode(kind) + encode(len(body)) + body
+
+
+def controlCapsule(kind: int, *values: int) -> bytes:
+    return capsule(kind, b"".join(map(encode, values)))
+
+
+def closeCapsule(code: int, reason: str) -> bytes:
+    return capsule(CLOSE_SESSION, code.to_bytes(4, "big") + reason.encode())
+
+
+def streamHeader(kind: int, encodedID: bytes, size: int) -> bytes:
+    """What precedes C{size} bytes of stream data."""
+    return _STREAM_TYPES[kind] + encode(len(encodedID) + size) + encodedID
+
+
+class CapsuleHandler(Protocol):
+    def streamCapsule(self, kind: int, streamID: int, size: int) -> None:
+        """A WT_STREAM begins. At least one call of C{streamData} follows."""
+
+    def streamData(self, data: bytes, last: bool) -> None: ...
+
+    def datagramCapsule(self, payload: bytes) -> None: ...
+
+    def controlCapsule(self, kind: int, values: list[int]) -> None: ...
+
+    def closeCapsule(self, code: int, reason: bytes) -> None: ...
+
+    def skippedCapsule(self, kind: int, size: int) -> None:
+        """Padding, an unknown type or an oversize datagram is passing by."""
+
+
+class CapsuleParser:
+    """
+    Only datagrams and small capsules are ever held; the rest pass through.
+    """
+
+    __slots__ = ("_delivering", "_handler", "_limits", "_partial", "_remaining")
+
+    def __init__(self, handler: CapsuleHandler, limits: Limits) -> None:
+        self._handler: CapsuleHandler | None = handler
+        self._limits = limits
+        self._partial = b""
+        self._remaining = 0
+        self._delivering = False
+
+    @property
+    def midCapsule(self) -> bool:
+        return bool(self._partial or self._remaining)
+
+    def stop(self) -> None:
+        """Ignore all that follows, even within the current C{feed}."""
+        self._handler = None
+
+    def redirect(self, handler: CapsuleHandler) -> None:
+        """Give all that follows to another, even within the current C{feed}."""
+        self._handler = handler
+
+    def feed(self, data: bytes) -> None:
+        if self._partial:
+            data, self._partial = self._partial + data, b""
+        at, end = 0, len(data)
+        while at < end and (handler := self._handler) is not None:
+            if self._remaining:
+                start, at = at, min(end, at + self._remaining)
+                self._remaining -= at - start
+                if self._delivering:
+                    handler.streamData(data[start:at], not self._remaining)
+            elif after := self._capsule(handler, data, at):
+                at = after
+            else:
+                self._partial = data[at:]
+                return
+
+    def _capsule(self, handler: CapsuleHandler, data: bytes, at: int) -> int:
+        """
+        Begin the capsule at C{at}, and return how far that got: 0 for nowhere.
+        """
+        try:
+            kind, at = decode(data, at)
+            size, at = decode(data, at)
+        except IndexError:
+            return 0
+        end = at + size
+        if size > self._limits.maxCapsuleSize:
+            raise LimitExceeded("maxCapsuleSize", f"the peer began a capsule of {size} bytes")
+        if kind == DATAGRAM and size <= self._limits.maxDatagramSize:
+            if end > len(data):
+                return 0
+            handler.datagramCapsule(data[at:end])
+            return end
+        if kind in _STREAM_TYPES:
+            return self._streamCapsule(handler, kind, data, at, end)
+        if kind == CLOSE_SESSION:
+            if not 4 <= size <= 4 + MAX_REASON:
+                raise MalformedCapsule(
+                    f"WT_CLOSE_SESSION has {size} bytes, not a code and a reason of at most 1024"
+                )
+            if end > len(data):
+                return 0
+            handler.closeCapsule(int.from_bytes(data[at : at + 4], "big"), data[at + 4 : end])
+            return end
+        if kind in CONTROL:
+            name, names = CONTROL[kind]
+            if size > 8 * len(names):
+                raise MalformedCapsule(f"{name} has {size} bytes, more than its fields can fill")
+            if end > len(data):
+                return 0
+            handler.controlCapsule(kind, _integers(kind, data[at:end]))
+            return end
+        self._remaining, self._delivering = size, False
+        handler.skippedCapsule(kind, size)
+        return at
+
+    def _streamCapsule(
+        self, handler: CapsuleHandler, kind: int, data: bytes, at: int, end: int
+    ) -> int:
+        if at == end or (at < len(data) and at + (1 << (data[at] >> 6)) > end):
+            raise MalformedCapsule("WT_STREAM is too short for its stream id")
+        try:
+            streamID, at = decode(data, at)
+        except IndexError:
+            return 0
+        self._remaining, self._delivering = end - at, True
+        handler.streamCapsule(kind, streamID, end - at)
+        if at == end and self._handler is not None:
+            self._handler.streamData(b"", True)
+        return at
+
+
+def _integers(kind: int, body: bytes) -> list[int]:
+    name, names = CONTROL[kind]
+    values, at = [], 0
+    try:
+        while at < len(body):
+            value, at = decode(body, at)
+            values.append(value)
+    except IndexError:
+        raise MalformedCapsule(f"{name} ends within a field") from None
+    # Reliable Size is for the dialect to insist on.
+    if len(values) != len(names) and not (kind == RESET_STREAM and len(values) == 2):
+        raise MalformedCapsule(f"{name} has {len(values)} fields, not {len(names)}")
+    return values

@@ -1,0 +1,143 @@
+"""
+The rules for each control capsule that a peer can send.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from .._common.credit import SendCredit
+from ..error import FlowControlViolation, MalformedCapsule, StreamStateViolation
+from . import capsules
+from .streams import DOUBTED, FINISHED, OPEN, RESET, STOPPED
+
+if TYPE_CHECKING:
+    from .session import CapsuleSession
+
+_MOST_STREAMS = 2**60
+
+
+def _name(kind: int) -> str:
+    return capsules.CONTROL[kind][0]
+
+
+def _checkCode(session: CapsuleSession, kind: int, code: int) -> None:
+    if code > session.dialect.features.maxErrorCode:
+        raise MalformedCapsule(f"the code in {_name(kind)} is over 32 bits")
+
+
+def _checkCount(kind: int, limit: int) -> None:
+    if limit > _MOST_STREAMS:
+        raise FlowControlViolation(f"the limit in {_name(kind)} is over 2**60")
+
+
+def _raise(session: CapsuleSession, kind: int, credit: SendCredit, limit: int) -> bool:
+    if credit.update(limit):
+        return True
+    if session.dialect.strict:
+        raise FlowControlViolation(f"{_name(kind)} of {limit} does not rise above {credit.limit}")
+    return False
+
+
+def _reset(
+    session: CapsuleSession, kind: int, streamID: int, code: int, size: int | None = None
+) -> None:
+    strict = session.dialect.strict
+    _checkCode(session, kind, code)
+    if strict and size is None:
+        raise MalformedCapsule(
+            "WT_RESET_STREAM has no Reliable Size; for an older peer, set --dialect draft-14"
+        )
+    stream = session.find(streamID, _name(kind), peerSends=True)
+    if stream is None:
+        return
+    state, received = stream.receiving, stream.window.received
+    if size is not None and (size > received or (strict and size < received)):
+        raise StreamStateViolation(
+            f"the Reliable Size of stream {streamID} is {size}, but {received} bytes were sent"
+        )
+    if state in (FINISHED, RESET):
+        # After our stop, the peer may have reset a stream that it had finished.
+        if strict and not (state is FINISHED and stream.stopSent):
+            raise StreamStateViolation(f"WT_RESET_STREAM came after the end of stream {streamID}")
+        return
+    stream.receiving = RESET
+    if state is not STOPPED:
+        stream.reader.resetReceived(code)
+    session.retire(stream)
+
+
+def _stop(session: CapsuleSession, kind: int, streamID: int, code: int) -> None:
+    _checkCode(session, kind, code)
+    stream = session.find(streamID, _name(kind), peerSends=False)
+    if stream is None:
+        return
+    if stream.stopReceived and session.dialect.strict:
+        raise StreamStateViolation(f"a second WT_STOP_SENDING came for stream {streamID}")
+    stream.stopReceived = True
+    if stream.sending:
+        stream.reset(code)
+        stream.writer.stopReceived(code)
+
+
+def _maxData(session: CapsuleSession, kind: int, limit: int) -> None:
+    if _raise(session, kind, session.output.credit, limit):
+        session.output.sessionCreditArrived()
+
+
+def _maxStreamData(session: CapsuleSession, kind: int, streamID: int, limit: int) -> None:
+    if session.dialect.grantsOwnStreams and streamID & 2 and not session.isOurs(streamID):
+        return
+    stream = session.find(streamID, _name(kind), peerSends=False)
+    if stream is None:
+        return
+    session.guess.repeatsCredit |= limit == stream.credit.limit
+    if stream.stopReceived and session.dialect.strict:
+        raise StreamStateViolation(
+            f"WT_MAX_STREAM_DATA came after WT_STOP_SENDING for stream {streamID}"
+        )
+    if _raise(session, kind, stream.credit, limit) and stream.sending and stream.writer.outbox.size:
+        stream.wake()
+
+
+def _maxStreams(session: CapsuleSession, kind: int, limit: int) -> None:
+    _checkCount(kind, limit)
+    if _raise(session, kind, session.counts[kind == capsules.MAX_STREAMS_UNI].outgoing, limit):
+        session.listener.streamsAvailable()
+
+
+def _dataBlocked(session: CapsuleSession, kind: int, limit: int) -> None:
+    """Credit follows reading, so being told changes nothing."""
+
+
+def _streamDataBlocked(session: CapsuleSession, kind: int, streamID: int, limit: int) -> None:
+    stream = session.find(streamID, _name(kind), peerSends=True)
+    if stream is not None and stream.receiving is DOUBTED:
+        session.guess.doubtedStreamWentOn(stream)
+    elif session.dialect.strict and (stream is None or stream.receiving not in (OPEN, STOPPED)):
+        raise StreamStateViolation(f"{_name(kind)} came after the end of stream {streamID}")
+
+
+def _streamsBlocked(session: CapsuleSession, kind: int, limit: int) -> None:
+    _checkCount(kind, limit)
+
+
+def _drain(session: CapsuleSession, kind: int) -> None:
+    session.listener.draining()
+
+
+RULES: dict[int, Callable[..., None]] = {
+    capsules.RESET_STREAM: _reset,
+    capsules.STOP_SENDING: _stop,
+    capsules.MAX_DATA: _maxData,
+    capsules.MAX_STREAM_DATA: _maxStreamData,
+    capsules.MAX_STREAMS_BIDI: _maxStreams,
+    capsules.MAX_STREAMS_UNI: _maxStreams,
+    capsules.DATA_BLOCKED: _dataBlocked,
+    capsules.STREAM_DATA_BLOCKED: _streamDataBlocked,
+    capsules.STREAMS_BLOCKED_BIDI: _streamsBlocked,
+    capsules.STREAMS_BLOCKED_UNI: _streamsBlocked,
+    capsules.DRAIN_SESSION: _drain,
+    capsules.PRIVATE_DRAIN: _drain,
+}

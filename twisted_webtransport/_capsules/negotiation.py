@@ -1,0 +1,147 @@
+"""
+What to advertise, which dialect a peer speaks, and the credit it starts with.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from .._common.budget import firstWindow, streamLimit
+from .._common.limits import Limits
+from . import dialects as d
+from .dialects import Dialect
+
+Settings = Mapping[int, int]
+
+
+@dataclass(frozen=True)
+class Choice:
+    """
+    @ivar guessed: Nobody said so, and the peer's capsules may overrule it.
+    @ivar declared: The peer said so.
+    """
+
+    dialect: Dialect
+    reason: str
+    guessed: bool = False
+    declared: bool = False
+
+
+@dataclass(frozen=True)
+class FirstCredit:
+    """What the peer lets us send before any grant. The default is nothing."""
+
+    sessionData: int = 0
+    bidiStreams: int = 0
+    uniStreams: int = 0
+    ourBidiData: int = 0
+    theirBidiData: int = 0
+    uniData: int = 0
+    assumed: bool = False
+
+
+# What Firefox accepts, and never announces.
+_ASSUMED = FirstCredit(2**62 - 1, 16, 16, 2**20, 2**20, 2**20, assumed=True)
+
+
+def advertise(dialect: Dialect, client: bool, limits: Limits) -> dict[int, int]:
+    # Firefox drops the connection if credit comes before setting 8.
+    settings = {d.ENABLE_CONNECT: 1}
+    if dialect.countsSessions and not client:
+        settings[d.MAX_SESSIONS] = limits.maxSessions
+    settings.update(dict.fromkeys(dialect.clientSignals if client else dialect.serverSignals, 1))
+    sizes = {
+        d.INITIAL_DATA: firstWindow(limits),
+        d.INITIAL_UNI_STREAMS: streamLimit(limits),
+        d.INITIAL_BIDI_STREAMS: streamLimit(limits),
+    }
+    for setting in dialect.creditSettings:
+        settings[setting] = sizes.get(setting, limits.streamWindow)
+    return settings
+
+
+def chooseForClient(
+    configured: Dialect, fallback: Dialect, settings: Settings, plainAuthority: bool
+) -> Choice:
+    """The dialect of a client that sent these SETTINGS."""
+    node = Choice(d.NODE, "the request has the Node package's marks", declared=True)
+    marked = plainAuthority and _likeNode(settings)
+    return _choose(configured, fallback, settings, node if marked else None)
+
+
+def chooseForServer(configured: Dialect, fallback: Dialect, settings: Settings) -> Choice:
+    """The dialect of a server that sent these SETTINGS."""
+    capsules = any(each in settings for each in (d.MAX_SESSIONS, d.WT_ENABLED, *d.CREDIT_SETTINGS))
+    if configured is d.AUTO and settings.get(d.ENABLE_WTHEADERS) == 1 and not capsules:
+        return Choice(d.KINNEAR_00, "the peer sent 0xfb alone", declared=True)
+    node = Choice(d.NODE, "the peer sent 0x2b61-65 without 0x2b60 or 0x2b66", guessed=True)
+    return _choose(configured, fallback, settings, node if _likeNode(settings) else None)
+
+
+def _likeNode(settings: Settings) -> bool:
+    sent = {each for each in (d.MAX_SESSIONS, *d.CREDIT_SETTINGS) if each in settings}
+    return sent == set(d.NODE.creditSettings)
+
+
+def _choose(
+    configured: Dialect, fallback: Dialect, settings: Settings, node: Choice | None
+) -> Choice:
+    if configured is not d.AUTO:
+        return Choice(configured, "pinned")
+    if settings.get(d.WT_ENABLED):
+        return Choice(d.DRAFT_16, "the peer sent 0x2b67", declared=True)
+    if node is not None:
+        return node
+    if settings.get(d.MAX_SESSIONS) and not any(s in settings for s in d.CREDIT_SETTINGS):
+        return Choice(d.DRAFT_05, "the peer sent 0x2b60 without 0x2b61-66", guessed=True)
+    return Choice(fallback, "the fallback, as the peer's SETTINGS name no draft", guessed=True)
+
+
+def whatClientLacks(dialect: Dialect, settings: Settings) -> str | None:
+    """Why a client with these SETTINGS may not open a session, if so."""
+    if not dialect.neededOfClient:
+        return None
+    if not dialect.wtheaders and not settings.get(d.ENABLE_CONNECT):
+        return f"{dialect.name} needs setting 0x8"
+    return _missing(dialect, dialect.neededOfClient, settings)
+
+
+def whatServerLacks(dialect: Dialect, settings: Settings) -> str | None:
+    """Why a server with these SETTINGS may not be asked for a session, if so."""
+    if not settings.get(d.ENABLE_CONNECT):
+        return "it does not enable extended CONNECT (setting 0x8)"
+    # The newest signal that it sent is the one that counts.
+    for signal in (d.WT_ENABLED, d.MAX_SESSIONS):
+        if settings.get(signal):
+            break
+        if signal in settings and not dialect.wtheaders:
+            return f"it turned WebTransport off (setting {signal:#x} is 0)"
+    return _missing(dialect, dialect.neededOfServer, settings)
+
+
+def _missing(dialect: Dialect, needed: tuple[int, ...], settings: Settings) -> str | None:
+    if needed and not any(settings.get(each) for each in needed):
+        return f"{dialect.name} needs setting {needed[0]:#x}"
+    return None
+
+
+def firstCredit(dialect: Dialect, settings: Settings, init: Mapping[str, int]) -> FirstCredit:
+    """
+    @param init: The peer's C{WebTransport-Init}; the larger figure holds.
+    """
+    if not init and not any(
+        each in settings for each in (d.MAX_SESSIONS, d.WT_ENABLED, *d.CREDIT_SETTINGS)
+    ):
+        return _ASSUMED
+    if not dialect.creditSettings:
+        return FirstCredit()
+    theirs = settings.get(d.INITIAL_BIDI_DATA_LOCAL, 0)
+    return FirstCredit(
+        sessionData=settings.get(d.INITIAL_DATA, 0),
+        bidiStreams=settings.get(d.INITIAL_BIDI_STREAMS, 0),
+        uniStreams=settings.get(d.INITIAL_UNI_STREAMS, 0),
+        ourBidiData=max(settings.get(d.INITIAL_BIDI_DATA_REMOTE, theirs), init.get("br", 0)),
+        theirBidiData=max(theirs, init.get("bl", 0)),
+        uniData=max(settings.get(d.INITIAL_UNI_DATA, 0), init.get("u", 0)),
+    )

@@ -1,0 +1,203 @@
+"""
+What a capsule session sends next: control first, then datagrams and streams.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from .._common.budget import Account, firstWindow, sessionReserve
+from .._common.carrier import StreamWriter
+from .._common.credit import SendCredit, SessionWindow
+from .._common.queues import DatagramQueue, Scheduler
+from .._common.varint import encode
+from . import capsules
+from .capsules import controlCapsule, streamHeader
+from .streams import OPEN, CapsuleStream
+
+if TYPE_CHECKING:
+    from .session import CapsuleSession
+
+# A writer, how many of its bytes went out, and whether its FIN did.
+Progress = list[tuple[StreamWriter, int, bool]]
+
+
+class Output:
+    """
+    Capsules are made as late as possible, so that what waits here is bounded
+    by the number of streams.
+    """
+
+    __slots__ = (
+        "_budget",
+        "_control",
+        "_datagrams",
+        "_owed",
+        "_ready",
+        "_session",
+        "_starved",
+        "credit",
+        "holding",
+        "spoke",
+        "wake",
+        "window",
+    )
+
+    def __init__(
+        self,
+        session: CapsuleSession,
+        credit: SendCredit,
+        account: Account,
+        wake: Callable[[], None],
+    ) -> None:
+        self._session = session
+        self._budget = budget = account.budget
+        self.wake = wake
+        self.credit = credit
+        limits = session.limits
+        # Early sessions start at speed, on what a full connection would leave over.
+        over = budget.spare - (limits.maxSessions - budget.accounts) * sessionReserve(limits)
+        lead = max(over // 3, limits.streamWindow if budget.accounts == 1 else 0)
+        self.window = SessionWindow(account, limits.sessionWindow, firstWindow(limits), lead, wake)
+        # Whether anything went out that depends on which capsule is FIN.
+        self.spoke = False
+        self.holding = False
+        self._control: list[bytes] = []
+        self._owed: dict[CapsuleStream, None] = {}
+        self._datagrams = DatagramQueue(session.limits.datagramBuffer, account)
+        self._ready: Scheduler[CapsuleStream] = Scheduler()
+        self._starved: dict[CapsuleStream, None] = {}
+
+    @property
+    def pending(self) -> bool:
+        streams = self._ready.waiting and not self.holding
+        return bool(streams or self._datagrams.size or self._control)
+
+    def control(self, kind: int, *values: int) -> None:
+        self._control.append(controlCapsule(kind, *values))
+        self.wake()
+
+    def open(self, stream: CapsuleStream) -> None:
+        """Peers ignore or reject control capsules for a stream not yet seen."""
+        self.spoke = True
+        self._control.append(streamHeader(self._session.dialect.dataCapsule, stream.encodedID, 0))
+        self.wake()
+
+    def datagram(self, payload: bytes) -> bool:
+        if not self._datagrams.size:
+            self.wake()
+        return self._datagrams.offer(b"\x00" + encode(len(payload)) + payload)
+
+    def schedule(self, stream: CapsuleStream) -> None:
+        if stream.sending and not stream.queued:
+            self._ready.add(stream)
+            self.wake()
+
+    def resume(self) -> None:
+        if self.holding:
+            self.holding = False
+            self.wake()
+
+    def sessionCreditArrived(self) -> None:
+        starved, self._starved = self._starved, {}
+        for stream in starved:
+            self.schedule(stream)
+
+    def consumed(self, stream: CapsuleStream | None, size: int) -> None:
+        self.window.consume(size)
+        self.checkCredit(stream)
+
+    def checkCredit(self, stream: CapsuleStream | None) -> None:
+        """A grant falls due as we read, and also as the peer uses up what it has."""
+        if stream is not None and stream.receiving is OPEN and stream.window.grantDue():
+            self._owed[stream] = None
+            self.wake()
+        elif self.window.grantDue():
+            self.wake()
+
+    def forget(self, stream: CapsuleStream) -> None:
+        self._starved.pop(stream, None)
+        self._owed.pop(stream, None)
+        if stream.window.growth:
+            self.window.size -= stream.window.shrink(self._budget)
+
+    def produce(self, room: int, now: float) -> tuple[bytes, Progress]:
+        """
+        About C{room} bytes: capsules are never split, so it may be a few more.
+        """
+        pieces, self._control = self._control, []
+        self._grants(pieces, now)
+        progress: Progress = []
+        streams = self._ready.waiting and not self.holding
+        if self._datagrams.size:
+            datagrams = b"".join(self._datagrams.take(room // 2 if streams else room))
+            pieces.append(datagrams)
+            room -= len(datagrams)
+        # At least one stream gets a turn, so that datagrams cannot starve them.
+        while streams and self._ready.waiting:
+            stream = self._ready.pop()
+            if stream.sending:
+                room -= self._streamTurn(stream, max(1, self._ready.share(room)), pieces, progress)
+                if room <= 0:
+                    break
+        return b"".join(pieces), progress
+
+    def last(self) -> bytes:
+        """Take what is owed before a close: resets, stops and queued datagrams."""
+        control, self._control = self._control, []
+        return b"".join(control + self._datagrams.take(self._datagrams.size))
+
+    def _grants(self, pieces: list[bytes], now: float) -> None:
+        if self._owed:
+            owed, self._owed = self._owed, {}
+            for stream in owed:
+                window = stream.window
+                if stream.receiving is OPEN:
+                    cap = self._session.limits.maxStreamWindow
+                    self.window.widen(window.tune(now, cap, self._budget))
+                    window.grant()
+                    pieces.append(controlCapsule(capsules.MAX_STREAM_DATA, stream.id, window.limit))
+        if self.window.grant(now):
+            pieces.append(controlCapsule(capsules.MAX_DATA, self.window.limit))
+        for counts in self._session.counts:
+            # At once, because a browser fails rather than waits for a stream.
+            if counts.incoming.grant():
+                pieces.append(controlCapsule(counts.grantType, counts.incoming.limit))
+
+    def _streamTurn(
+        self, stream: CapsuleStream, room: int, pieces: list[bytes], progress: Progress
+    ) -> int:
+        dialect, outbox = self._session.dialect, stream.writer.outbox
+        own, shared = stream.credit, self.credit
+        size = max(0, min(outbox.size, room, own.limit - own.used, shared.limit - shared.used))
+        if size:
+            own.used += size
+            shared.used += size
+            step = (stream.id == 0 and dialect.streamZeroPayload) or size
+            for done in range(0, size, step):
+                data = outbox.take(min(step, size - done))
+                pieces += streamHeader(dialect.dataCapsule, stream.encodedID, len(data)), data
+        fin = stream.writer.finishing and not outbox.size
+        if fin:
+            # Always on its own: Node and Firefox lose parts of a FIN with data.
+            pieces.append(streamHeader(dialect.finCapsule, stream.encodedID, 0))
+            stream.sending = False
+        elif outbox.size:
+            self._requeue(stream, pieces)
+        if size or fin:
+            self.spoke = True
+            progress.append((stream.writer, size, fin))
+        return size
+
+    def _requeue(self, stream: CapsuleStream, pieces: list[bytes]) -> None:
+        own, shared = stream.credit, self.credit
+        if own.newlyBlocked():
+            pieces.append(controlCapsule(capsules.STREAM_DATA_BLOCKED, stream.id, own.limit))
+        if shared.newlyBlocked():
+            pieces.append(controlCapsule(capsules.DATA_BLOCKED, shared.limit))
+            self._session.guess.sessionBlocked()
+        if shared.used >= shared.limit:
+            self._starved[stream] = None
+        elif own.used < own.limit:
+            self._ready.add(stream)

@@ -1,0 +1,125 @@
+"""
+A capsule session's streams: their ids and states (RFC 9000, sections 2 and 3).
+"""
+
+from __future__ import annotations
+
+from enum import Enum, auto
+from typing import TYPE_CHECKING
+
+from .._common.carrier import Fields, StreamReader, StreamWriter
+from .._common.credit import ReceiveWindow, SendCredit
+from .._common.varint import encode
+from ..error import FlowControlViolation, NotSupported
+from . import capsules
+
+if TYPE_CHECKING:
+    from .session import CapsuleSession
+
+
+class Receiving(Enum):
+    OPEN = auto()
+    # We asked for no more, and discard what is still on its way.
+    STOPPED = auto()
+    # It looks finished, if we guessed the dialect right.
+    DOUBTED = auto()
+    FINISHED = auto()
+    RESET = auto()
+
+
+OPEN, STOPPED, DOUBTED, FINISHED, RESET = Receiving
+
+
+class CapsuleStream:
+    """Nothing is acknowledged here, so each state changes at once."""
+
+    __slots__ = (
+        "_session",
+        "begun",
+        "credit",
+        "encodedID",
+        "id",
+        "ours",
+        "priority",
+        "queued",
+        "reader",
+        "receiving",
+        "released",
+        "sending",
+        "stopReceived",
+        "stopSent",
+        "window",
+        "writer",
+    )
+    reader: StreamReader
+    writer: StreamWriter
+    flushed = True
+
+    def __init__(
+        self, session: CapsuleSession, streamID: int, ours: bool, credit: SendCredit, window: int
+    ) -> None:
+        unidirectional = bool(streamID & 2)
+        self._session = session
+        self.id = streamID
+        self.encodedID = encode(streamID)
+        self.ours = ours
+        self.credit = credit
+        self.window = ReceiveWindow(window)
+        self.sending = ours or not unidirectional
+        self.receiving = FINISHED if ours and unidirectional else OPEN
+        # Whether the peer has sent a WT_STREAM for it.
+        self.begun = False
+        self.stopSent = self.stopReceived = self.released = self.queued = False
+        self.priority = 0
+
+    def wake(self) -> None:
+        self._session.output.schedule(self)
+
+    def consumed(self, size: int) -> None:
+        self.window.consumed += size
+        self._session.output.consumed(self, size)
+
+    def reset(self, code: int) -> None:
+        if self.sending:
+            self.sending = False
+            size = (self.credit.used,) if self._session.dialect.reliableSize else ()
+            self._session.output.control(capsules.RESET_STREAM, self.id, code, *size)
+
+    def stop(self, code: int) -> None:
+        if self.receiving is OPEN:
+            self.receiving = STOPPED
+            self.stopSent = True
+            self._session.output.control(capsules.STOP_SENDING, self.id, code)
+
+    def respond(self, status: int, fields: Fields) -> None:
+        raise NotSupported("capsule streams have no headers")
+
+    def detach(self) -> None:
+        """Without a cycle, a finished stream is no work for the garbage collector."""
+        self.reader = self.writer = None  # type: ignore[assignment]
+
+    def release(self) -> None:
+        self.released = True
+        self._session.retire(self)
+
+
+class StreamCounts:
+    """How many streams of one kind each end has opened, and may."""
+
+    __slots__ = ("grantType", "incoming", "outgoing")
+
+    def __init__(self, grantType: int, outgoing: SendCredit, incoming: int) -> None:
+        self.grantType = grantType
+        self.outgoing = outgoing
+        self.incoming = ReceiveWindow(incoming)
+
+    def admit(self, streamID: int) -> range:
+        """The ids that the peer opens by naming this one: it, and any below."""
+        incoming = self.incoming
+        count = (streamID >> 2) + 1
+        if count > incoming.limit:
+            raise FlowControlViolation(
+                f"stream {streamID} is over the WT_MAX_STREAMS limit of {incoming.limit}"
+            )
+        first, incoming.received = incoming.received, count
+        return range(first << 2 | streamID & 3, streamID + 1, 4)

@@ -1,0 +1,3 @@
+"""
+The client: URLs, choosing a transport, pooling and reconnecting.
+"""

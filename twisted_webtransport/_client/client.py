@@ -1,0 +1,243 @@
+"""
+Opening sessions.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any, Literal, TextIO, TypeVar, overload
+
+from twisted.internet import defer
+from twisted.internet.defer import Deferred, DeferredList
+from twisted.internet.endpoints import HostnameEndpoint
+from twisted.internet.interfaces import IStreamClientEndpoint
+from twisted.internet.ssl import PrivateCertificate
+from twisted.web.http_headers import Headers
+
+from .._capsules import dialects
+from .._common.arguments import expect
+from .._common.carrier import Fields
+from .._common.clock import steadyClock
+from .._common.limits import Limits, limitsOrDefault
+from .._common.outgoing import Answer, Outgoing, Retry, Target, parseURL, requestFields
+from .._http2.dial import Dialer
+from .._http3 import requireHTTP3
+from .._http3.udp import UDP
+from .._session.driver import Driver
+from .._session.session import WebTransportSession
+from .._tls.trust import Trust, TrustRoot
+from ..error import ConnectFailed, SessionAborted
+from .pool import Pool
+from .race import race
+
+_S = TypeVar("_S", bound=WebTransportSession)
+_MOST_TRIES = 10
+
+
+def prepare(
+    url: str,
+    session: object,
+    origin: str | None = None,
+    headers: Headers | None = None,
+    subprotocols: Sequence[str] = (),
+) -> tuple[Target, Fields]:
+    """Where a request goes and what it says, or else what is wrong with the arguments."""
+    expect(callable(session), "session", "a WebTransportSession class", session)
+    target = parseURL(url)
+    return target, requestFields(target, origin, headers, subprotocols)
+
+
+def _hostnameEndpoint(reactor: Any, host: str, port: int) -> IStreamClientEndpoint:
+    # Its own timeout goes by the wall clock, and handshakeTimeout covers it.
+    return HostnameEndpoint(reactor, host, port, timeout=None)  # type: ignore[arg-type]
+
+
+class WebTransportClient:
+    """
+    Opens sessions. Those to one host and port share a connection as far as the
+    server allows, and a connection closes with its last session.
+
+    The server's certificate is checked against the platform's authorities, or
+    else in the way that one of the first three options says.
+
+    @param trustRoot: The authorities to trust, as for C{optionsForClientTLS}.
+    @param certificateHashes: SHA-256 hashes of the certificates to accept.
+    @param verify: C{False} accepts any certificate.
+    @param fallbackDialect: What C{auto} speaks to a server that gives no sign.
+    @param http3: C{"only"}, or C{"prefer"} to fall back to HTTP/2 when HTTP/3
+        fails or has not connected in 0.3 s. Both need the C{http3} extra.
+    @param endpointFactory: Given a host and port, an endpoint without TLS, for
+        HTTP/2.
+    @param trace: Called with a line of text for each capsule.
+    @param keyLog: An open file to which TLS secrets are appended, for Wireshark.
+    """
+
+    def __init__(
+        self,
+        reactor: Any,
+        *,
+        trustRoot: TrustRoot | None = None,
+        certificateHashes: Iterable[bytes | str] = (),
+        verify: bool = True,
+        clientCertificate: PrivateCertificate | None = None,
+        dialect: str = "auto",
+        fallbackDialect: str = "draft-14",
+        http3: Literal["off", "prefer", "only"] = "off",
+        limits: Limits | None = None,
+        endpointFactory: Callable[[str, int], IStreamClientEndpoint] | None = None,
+        trace: Callable[[str], object] | None = None,
+        keyLog: TextIO | None = None,
+    ) -> None:
+        if http3 not in ("off", "prefer", "only"):
+            raise ValueError(f"http3 is 'off', 'prefer' or 'only', not {http3!r}")
+        expect(hasattr(reactor, "callLater"), "the first argument", "a reactor", reactor)
+        expect(trace is None or callable(trace), "trace", "a function, such as print", trace)
+        if http3 != "off":
+            requireHTTP3()
+        self._http3 = http3
+        self._udp = UDP(reactor)
+        self._dialer = Dialer(
+            clock=steadyClock(reactor),
+            limits=limitsOrDefault(limits),
+            dialect=dialects.named(dialect),
+            fallback=dialects.namedCapsuleDialect(fallbackDialect),
+            trust=Trust(trustRoot, certificateHashes, verify, clientCertificate, keyLog),
+            trace=trace,
+            endpointFactory=endpointFactory or partial(_hostnameEndpoint, reactor),
+        )
+        self._pool = Pool(self._dial)
+        self._connecting: dict[Deferred[Any], None] = {}
+        self._sessions: dict[Driver, None] = {}
+
+    def _dial(self, target: Target) -> Deferred[Outgoing]:
+        dialer = self._dialer
+        if self._http3 == "off":
+            return dialer.dial(target)
+        from .._http3.client import dial
+
+        if self._http3 == "only":
+            return dial(dialer, self._udp, target)
+        return race(
+            dialer.clock, [lambda: dial(dialer, self._udp, target), lambda: dialer.dial(target)]
+        )
+
+    @property
+    def limits(self) -> Limits:
+        return self._dialer.limits
+
+    @overload
+    def connect(
+        self,
+        url: str,
+        *,
+        origin: str | None = None,
+        headers: Headers | None = None,
+        subprotocols: Sequence[str] = (),
+    ) -> Deferred[WebTransportSession]: ...
+
+    @overload
+    def connect(
+        self,
+        url: str,
+        session: Callable[[], _S],
+        *,
+        origin: str | None = None,
+        headers: Headers | None = None,
+        subprotocols: Sequence[str] = (),
+    ) -> Deferred[_S]: ...
+
+    def connect(
+        self,
+        url: str,
+        session: Callable[[], WebTransportSession] = WebTransportSession,
+        *,
+        origin: str | None = None,
+        headers: Headers | None = None,
+        subprotocols: Sequence[str] = (),
+    ) -> Deferred[Any]:
+        """
+        @param session: Builds the session once the server has accepted.
+        @return: The started session. Fails with L{SessionRefused} or
+            L{ConnectFailed}.
+        """
+        target, fields = prepare(url, session, origin, headers, subprotocols)
+        connecting = Deferred.fromCoroutine(self._connect(target, fields, session))
+        self._connecting[connecting] = None
+
+        def forget(result: object) -> object:
+            del self._connecting[connecting]
+            return result
+
+        return connecting.addBoth(forget)
+
+    async def _connect(
+        self, target: Target, fields: Fields, build: Callable[[], WebTransportSession]
+    ) -> WebTransportSession:
+        carrier, request = await self._request(target, fields)
+        try:
+            session = build()
+            if not isinstance(session, WebTransportSession):
+                raise TypeError(f"{build!r} gave {session!r}, not a WebTransportSession")
+            session._checkUnused()
+        except BaseException:
+            carrier.abort(SessionAborted("the session could not be built"))
+            raise
+        driver = Driver(session, carrier, request, self._dialer.clock, self._dialer.limits)
+        self._sessions[driver] = None
+        driver.whenReleased().addBoth(lambda _: self._sessions.pop(driver))
+        driver.start()
+        return session
+
+    async def _request(self, target: Target, fields: Fields) -> Answer:
+        clock, seconds = self._dialer.clock, self._dialer.limits.acceptTimeout
+        tries = 0
+        while True:
+            connection = await self._pool.connection(target)
+            try:
+                return await connection.request(fields).addTimeout(seconds, clock)
+            except defer.TimeoutError:
+                message = f"{target.authority} did not answer the request in {seconds:g} s"
+                raise ConnectFailed("request", message, timedOut=True) from None
+            except Retry as retry:
+                tries += 1
+                if tries == _MOST_TRIES:
+                    raise retry.error from None
+
+    def close(self) -> Deferred[None]:
+        """Cancel connects, close all sessions, and fire when they have gone."""
+        for connecting in list(self._connecting):
+            connecting.cancel()
+        closing = [driver.close(0, "") for driver in list(self._sessions)]
+        return DeferredList(closing, consumeErrors=True).addCallback(lambda _: None)
+
+
+@overload
+def connect(reactor: Any, url: str, **options: Any) -> Deferred[WebTransportSession]: ...
+
+
+@overload
+def connect(reactor: Any, url: str, session: Callable[[], _S], **options: Any) -> Deferred[_S]: ...
+
+
+def connect(
+    reactor: Any,
+    url: str,
+    session: Callable[[], WebTransportSession] = WebTransportSession,
+    **options: Any,
+) -> Deferred[Any]:
+    """
+    Open a session on a connection of its own.
+
+    @param options: Those of L{WebTransportClient} and of its C{connect}.
+    """
+    forClient, forRequest = splitOptions(options)
+    return WebTransportClient(reactor, **forClient).connect(url, session, **forRequest)
+
+
+def splitOptions(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Those for a client, and those for one of its requests."""
+    request: dict[str, Any] = {
+        k: options[k] for k in ("origin", "headers", "subprotocols") if k in options
+    }
+    return {k: v for k, v in options.items() if k not in request}, request

@@ -1,0 +1,78 @@
+"""
+Sharing a client's connections between its sessions.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from twisted.internet.defer import Deferred
+from twisted.python.failure import Failure
+
+from .._common.outgoing import Outgoing, Target
+from ..error import ConnectFailed
+
+_Key = tuple[str, int]
+
+
+class Pool:
+    """Whoever gets a connection must make their request at once."""
+
+    def __init__(self, dial: Callable[[Target], Deferred[Outgoing]]) -> None:
+        self._dial = dial
+        self._connections: dict[_Key, list[Outgoing]] = {}
+        self._dialing: dict[_Key, Deferred[Outgoing]] = {}
+        self._waiting: dict[_Key, list[Deferred[Outgoing]]] = {}
+
+    def connection(self, target: Target) -> Deferred[Outgoing]:
+        key = (target.host, target.port)
+        waiter: Deferred[Outgoing] = Deferred(lambda _: self._cancel(key, waiter))
+        for connection in self._connections.get(key, ()):
+            if connection.hasRoom:
+                waiter.callback(connection)
+                return waiter
+        self._waiting.setdefault(key, []).append(waiter)
+        self._dialFor(key, target)
+        return waiter
+
+    def _cancel(self, key: _Key, waiter: Deferred[Outgoing]) -> None:
+        waiting = self._waiting.get(key, [])
+        if waiter in waiting:
+            waiting.remove(waiter)
+        if not waiting and key in self._dialing:
+            self._dialing[key].cancel()
+
+    def _dialFor(self, key: _Key, target: Target) -> None:
+        if key not in self._dialing:
+            try:
+                dialing = self._dial(target)
+            except Exception:
+                dialing = Deferred()
+                dialing.errback()
+            self._dialing[key] = dialing
+            dialing.addBoth(self._dialed, key, target)
+
+    def _dialed(self, result: Outgoing | Failure, key: _Key, target: Target) -> None:
+        del self._dialing[key]
+        waiting = self._waiting.pop(key, [])
+        if not isinstance(result, Failure) and not result.hasRoom:
+            result.closeIfUnused()
+            result = Failure(ConnectFailed("settings", "the server has no room for a session"))
+        if isinstance(result, Failure):
+            for waiter in waiting:
+                if not waiter.called:
+                    waiter.errback(result)
+            return
+        self._connections = {
+            each: live
+            for each, connections in self._connections.items()
+            if (live := [c for c in connections if not c.closed])
+        }
+        self._connections.setdefault(key, []).append(result)
+        while waiting and result.hasRoom:
+            if not (waiter := waiting.pop(0)).called:
+                waiter.callback(result)
+        result.closeIfUnused()
+        if waiting := [each for each in waiting if not each.called]:
+            self._waiting.setdefault(key, []).extend(waiting)
+            self._dialFor(key, target)

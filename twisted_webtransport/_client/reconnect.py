@@ -1,0 +1,106 @@
+"""
+A client that keeps a session open.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from twisted.application.internet import ClientService
+from twisted.internet.defer import CancelledError, Deferred
+from twisted.internet.error import ConnectionDone
+from twisted.internet.interfaces import IStreamClientEndpoint
+from twisted.internet.protocol import Factory, Protocol
+from twisted.internet.task import deferLater
+from twisted.logger import Logger
+from twisted.python.failure import Failure
+from zope.interface import implementer
+
+from .._common.arguments import expect
+from .._session.session import WebTransportSession
+from .client import WebTransportClient, prepare, splitOptions
+
+_log = Logger(namespace="twisted_webtransport")
+
+
+class ReconnectingSessionService(ClientService):
+    """
+    Opens a session, and opens another, after a delay, whenever that fails or
+    ends. C{whenConnected} gives the session.
+
+    @param session: Builds each session, as for C{WebTransportClient.connect},
+        which also gets the other C{options}.
+    @param retryPolicy: As for L{ClientService}.
+    """
+
+    def __init__(
+        self,
+        client: WebTransportClient,
+        url: str,
+        session: Callable[[], WebTransportSession] = WebTransportSession,
+        *,
+        retryPolicy: Callable[[int], float] | None = None,
+        **options: Any,
+    ) -> None:
+        expect(isinstance(client, WebTransportClient), "client", "a WebTransportClient", client)
+        forClient, forRequest = splitOptions(options)
+        if forClient:
+            raise TypeError(f"{', '.join(forClient)}: a client's options go to WebTransportClient")
+        prepare(url, session, **forRequest)
+        endpoint = _Endpoint(url, lambda: client.connect(url, session, **options))
+        factory = Factory.forProtocol(Protocol)
+        self._turns = client._dialer.clock
+        super().__init__(endpoint, factory, retryPolicy, self._turns)
+
+    def whenConnected(self, failAfterFailures: int | None = None) -> Deferred[Any]:
+        connected = self._apart(super().whenConnected(failAfterFailures))
+        return connected.addCallback(lambda protocol: protocol.transport.session)
+
+    def stopService(self) -> Deferred[None]:
+        return self._apart(super().stopService())
+
+    def _apart(self, waiter: Deferred[Any]) -> Deferred[Any]:
+        """ClientService fires waiters in mid-transition, when a call back into it would raise."""
+        if waiter.called:
+            return waiter
+        return waiter.addBoth(lambda result: deferLater(self._turns, 0, lambda: result))
+
+
+class _SessionAsTransport:
+    def __init__(self, session: WebTransportSession) -> None:
+        self.session = session
+
+    def loseConnection(self) -> None:
+        self.session.close()
+
+
+@implementer(IStreamClientEndpoint)
+class _Endpoint:
+    def __init__(self, url: str, connect: Callable[[], Deferred[WebTransportSession]]) -> None:
+        self._url = url.partition("?")[0]
+        self._connect = connect
+
+    def __repr__(self) -> str:
+        return self._url
+
+    def connect(self, protocolFactory: Any) -> Deferred[Any]:
+        attempt = self._connect()
+        result: Deferred[Any] = Deferred(lambda _: attempt.cancel())
+
+        def opened(session: WebTransportSession) -> None:
+            protocol = protocolFactory.buildProtocol(session._sessionDriver.request.peer)
+            protocol.makeConnection(_SessionAsTransport(session))
+            # ClientService must hear of the connection before it hears of its end.
+            result.callback(protocol)
+            gone = session._sessionDriver.whenReleased()
+            gone.addBoth(lambda _: protocol.connectionLost(Failure(ConnectionDone())))
+
+        def failed(failure: Failure) -> None:
+            if not failure.check(CancelledError):
+                why = failure.getErrorMessage()
+                _log.warn("no session at {url}: {why}", kind="connect-failed", url=self, why=why)
+            result.errback(failure)
+
+        attempt.addCallbacks(opened, failed)
+        return result

@@ -1,0 +1,3 @@
+"""
+What every floor shares: the carrier interface, limits, credit, queues, fields and timers.
+"""

@@ -1,0 +1,98 @@
+"""
+WebTransport's header fields, which are structured fields (RFC 9651).
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import http_sf
+
+from .carrier import Fields
+
+INIT = b"webtransport-init"
+OFFERED = b"wt-available-protocols"
+CHOSEN = b"wt-protocol"
+# RFC 9297 bars these from a message that carries capsules.
+NO_CAPSULE_STATUSES = (204, 205, 206)
+NO_CAPSULE_FIELDS = (b"content-length", b"content-type")
+# What twisted.web accepts in an HTTP/1.1 request line.
+PATH = re.compile(rb"/[\x21-\x7e]*")
+
+
+def joined(fields: Fields, name: bytes) -> bytes | None:
+    """The lines of one field, as one value."""
+    values = [value for each, value in fields if each == name]
+    return b", ".join(values) if values else None
+
+
+def _parse(value: bytes, kind: str) -> Any:
+    try:
+        return http_sf.parse(value, tltype=kind)
+    except (http_sf.StructuredFieldError, ValueError, OverflowError):
+        return None
+
+
+def parseInit(fields: Fields) -> dict[str, int]:
+    """
+    @raise ValueError: If the field is there but invalid.
+    """
+    value = joined(fields, INIT)
+    if not value:
+        return {}
+    members = _parse(value, "dictionary")
+    if members is None:
+        raise ValueError("WebTransport-Init is not a structured dictionary")
+    init = {key: members[key][0] for key in ("u", "bl", "br") if key in members}
+    for key, limit in init.items():
+        if type(limit) is not int or limit < 0:
+            raise ValueError(f"{key} in WebTransport-Init is not a non-negative integer")
+    return init
+
+
+def formatInit(window: int) -> bytes:
+    return b"u=%d, bl=%d, br=%d" % (window, window, window)
+
+
+def parseOffered(fields: Fields) -> tuple[str, ...]:
+    """
+    An invalid field counts as absent. Earlier drafts used tokens for strings.
+    """
+    value = joined(fields, OFFERED)
+    names = [name for name, _ in (_parse(value, "list") if value else None) or ()]
+    if all(isinstance(name, (str, http_sf.Token)) for name in names):
+        return tuple(map(str, names))
+    return ()
+
+
+def formatNames(names: Sequence[str]) -> bytes:
+    for name in names:
+        if not (name and name.isascii() and name.isprintable()):
+            raise ValueError(f"a subprotocol is printable ASCII, not {name!r}")
+    return http_sf.ser([(name, {}) for name in names]).encode()
+
+
+def parseChosen(fields: Fields) -> str | None:
+    value = joined(fields, CHOSEN)
+    if not value:
+        return None
+    item = _parse(value, "item")
+    if item is not None and isinstance(item[0], (str, http_sf.Token)):
+        return str(item[0])
+    # The Node package sends the name as it is, token or not.
+    return value.decode("latin-1")
+
+
+def parseStatus(fields: Fields) -> int | None:
+    value = joined(fields, b":status") or b""
+    valid = len(value) == 3 and value.isdigit() and 200 <= int(value) <= 599
+    return int(value) if valid else None
+
+
+def exporterContext(sessionID: int, label: bytes, context: bytes) -> bytes:
+    """What sets one session's keying material apart from its connection's."""
+    if len(label) > 255 or len(context) > 255:
+        raise ValueError("an exporter's label and context are at most 255 bytes each")
+    return sessionID.to_bytes(8, "big") + bytes([len(label), *label, len(context), *context])

@@ -1,0 +1,145 @@
+"""
+A client's request and the checks on its answer, for any binding.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+from urllib.parse import quote, urlsplit
+
+from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IReactorTime
+from twisted.web.http_headers import Headers
+
+from .._session.factory import checkedSubprotocols
+from .._session.request import SessionRequest, checkHeaders, toFields, toHeaders
+from ..error import ConnectFailed, SessionRefused
+from . import fields as wt
+from .arguments import expect
+from .carrier import Fields, SessionCarrier
+from .headersize import TOO_LARGE
+
+Answer = tuple[SessionCarrier, SessionRequest]
+
+_LEFT_ALONE = "!$%&'()*+,/:;=?@[]"
+_HOST = re.compile(r"[-\w.:%]+")
+
+
+class Retry(Exception):
+    """A shared connection turned the request away; another might not."""
+
+    def __init__(self, error: Exception) -> None:
+        self.error = error
+
+
+class Outgoing(Protocol):
+    """A client's connection, ready for requests."""
+
+    closed: bool
+
+    @property
+    def hasRoom(self) -> bool: ...
+
+    def request(self, fields: Fields) -> Deferred[Answer]: ...
+
+    def closeIfUnused(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class Target:
+    host: str
+    port: int
+    path: str
+
+    @property
+    def authority(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return host if self.port == 443 else f"{host}:{self.port}"
+
+
+def parseURL(url: str) -> Target:
+    expect(isinstance(url, str), "a URL", "str", url)
+    try:
+        parts = urlsplit(url)
+        host = (parts.hostname or "").encode("idna").decode()
+        port = 443 if parts.port is None else parts.port
+    except ValueError as error:
+        raise ValueError(f"{url!r} is not a URL: {error}") from None
+    if parts.scheme != "https" or not _HOST.fullmatch(host) or not port:
+        raise ValueError(f"{url!r} is not a URL such as https://example.com:4433/path")
+    if parts.fragment or "@" in parts.netloc:
+        raise ValueError(f"a WebTransport URL has no fragment or user name: {url!r}")
+    path = (parts.path or "/") + (f"?{parts.query}" if parts.query else "")
+    return Target(host, port, quote(path, safe=_LEFT_ALONE))
+
+
+def requestFields(
+    target: Target, origin: str | None, headers: Headers | None, subprotocols: Sequence[str]
+) -> Fields:
+    checkHeaders(headers)
+    extra = Headers() if headers is None else headers.copy()
+    for name in ("host", "content-length", "content-type"):
+        if extra.hasHeader(name):
+            raise ValueError(f"a WebTransport request cannot have a {name} header")
+    if origin is not None:
+        extra.setRawHeaders("origin", [origin])
+    if names := checkedSubprotocols(subprotocols):
+        extra.setRawHeaders(wt.OFFERED, [wt.formatNames(names)])
+    return [
+        (b":method", b"CONNECT"),
+        (b":protocol", b"webtransport"),
+        (b":scheme", b"https"),
+        (b":authority", target.authority.encode()),
+        (b":path", target.path.encode()),
+        *toFields(extra),
+    ]
+
+
+def checkAnswer(request: SessionRequest, fields: Fields) -> None:
+    """Record an acceptance in C{request}, or raise."""
+    status, chosen = wt.parseStatus(fields), wt.parseChosen(fields)
+    if status is None or status in wt.NO_CAPSULE_STATUSES:
+        text = wt.joined(fields, b":status")
+        raise ConnectFailed("request", f"the server answered with the status {text!r:.40}")
+    if status >= 300:
+        raise SessionRefused(status, toHeaders(fields))
+    if wt.joined(fields, b"content-length") is not None:
+        raise ConnectFailed("request", "the server accepted with a content-length")
+    if chosen is not None and chosen not in request.subprotocols:
+        raise ConnectFailed("request", f"the server chose {chosen!r:.80}, which was not on offer")
+    request.responseStatus, request.responseHeaders = status, toHeaders(fields)
+    request.subprotocol = chosen
+
+
+class Settling:
+    """
+    Once a client's connection is closed, news of its sessions waits for its
+    socket to go, so that whoever awaits the last close leaves nothing behind.
+    """
+
+    clock: IReactorTime
+    closed: bool
+    _held: tuple[Callable[[], None], ...] | None = ()
+
+    def whenSettled(self, call: Callable[[], None]) -> None:
+        if self.closed and self._held is not None:
+            self._held += (call,)
+        else:
+            call()
+
+    def refuseTooLarge(self, why: str) -> Deferred[Answer]:
+        """Fail a request that was never sent, as its server would have."""
+        error = SessionRefused(TOO_LARGE)
+        error.args = (f"{error}: {why}",)
+        result: Deferred[Answer] = Deferred()
+        # By then the pool has closed this connection, if nobody else wants it.
+        self.clock.callLater(0, self.whenSettled, lambda: result.errback(error))
+        return result
+
+    def stopHolding(self) -> Sequence[Callable[[], None]]:
+        """The calls that have waited."""
+        held, self._held = self._held or (), None
+        return held

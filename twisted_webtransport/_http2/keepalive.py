@@ -1,0 +1,122 @@
+"""
+Pings: round-trip time, proof of delivery, and telling a dead peer from a quiet one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from twisted.internet.interfaces import IDelayedCall
+
+from .._common.timers import cancelTimers
+from .._tls.transport import acknowledgedBytes
+
+if TYPE_CHECKING:
+    from .connection import Connection
+
+# More than our pings amount to, which a dead process's kernel would still take.
+_SIGN_OF_LIFE = 4096
+
+
+class Pulse:
+    """
+    One timer serves a connection, and traffic does not move it.
+
+    @ivar heardAt: When the peer last showed that it is alive.
+    """
+
+    __slots__ = (
+        "_acknowledged",
+        "_connection",
+        "_pings",
+        "_receipts",
+        "_sent",
+        "_startedAt",
+        "_timer",
+        "heardAt",
+    )
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._pings: dict[bytes, tuple[float, Callable[[], None] | None, IDelayedCall]] = {}
+        self._receipts: dict[bytes, Callable[[], None]] = {}
+        self._sent = self._acknowledged = 0
+        self.heardAt = self._startedAt = connection.clock.seconds()
+        self._timer = connection.callLater(connection.limits.handshakeTimeout, self._check)
+
+    def stop(self) -> None:
+        pings, self._pings, self._receipts = self._pings, {}, {}
+        cancelTimers(self._timer, *(each[2] for each in pings.values()))
+
+    def greeted(self) -> None:
+        self._timer.reset(0.5 * min(self._connection.limits.idleTimeout, self._connection.patience))
+
+    def settingsAcknowledged(self) -> None:
+        budget = self._connection.budget
+        budget.roundTrip = budget.roundTrip or self.heardAt - self._startedAt
+
+    def afterRoundTrip(self, call: Callable[[], None]) -> None:
+        """Some peers may answer no ping, so do not wait for long."""
+        self._ping(call, min(5.0, max(0.25, 4 * self._connection.budget.roundTrip)))
+
+    def requestReceipt(self, call: Callable[[], None]) -> bytes:
+        """Call back when the peer has read all that we have sent, however long that takes."""
+        payload = self._send()
+        self._receipts[payload] = call
+        return payload
+
+    def cancelReceipt(self, payload: bytes) -> None:
+        self._receipts.pop(payload, None)
+
+    def _send(self) -> bytes:
+        self._sent += 1
+        payload = self._sent.to_bytes(8, "big")
+        self._connection.ping(payload)
+        return payload
+
+    def _ping(self, call: Callable[[], None] | None, patience: float) -> None:
+        connection, payload = self._connection, self._send()
+        timer = connection.callLater(patience, self._finish, payload)
+        self._pings[payload] = (connection.clock.seconds(), call, timer)
+
+    def pingAcknowledged(self, payload: bytes) -> bool:
+        if call := self._receipts.pop(payload, None):
+            call()
+            return True
+        if payload not in self._pings:
+            return False
+        sentAt, _, timer = self._pings[payload]
+        timer.cancel()
+        self._connection.budget.roundTrip = self.heardAt - sentAt
+        self._finish(payload)
+        return True
+
+    def _finish(self, payload: bytes) -> None:
+        if call := self._pings.pop(payload)[1]:
+            call()
+
+    def _check(self) -> None:
+        connection = self._connection
+        limits, now = connection.limits, connection.clock.seconds()
+        if not connection.engine.greeted:
+            connection.timedOut("handshakeTimeout", "the peer sent no SETTINGS in time")
+            return
+        # On a slow link, our ping may be stuck behind data that is moving.
+        before, self._acknowledged = self._acknowledged, acknowledgedBytes(connection.transport)
+        if self._acknowledged - before > _SIGN_OF_LIFE and self._pings:
+            self.heardAt = now
+        silence, half = now - self.heardAt, limits.idleTimeout / 2
+        if silence >= limits.idleTimeout:
+            connection.timedOut("idleTimeout", f"the peer was silent for {silence:.0f} s")
+            return
+        unused = connection.unusedFor(now)
+        if unused >= connection.patience:
+            connection.close()
+            return
+        if silence >= half and not self._pings:
+            self._ping(None, half)
+        due = (half if silence < half else limits.idleTimeout) - silence
+        due = min(due, connection.patience - unused)
+        # A floor, or rounding could leave us a hair short for ever.
+        self._timer = connection.callLater(max(due, 0.001), self._check)

@@ -1,0 +1,144 @@
+"""
+Which of QUIC's streams and datagrams are WebTransport's, and whose.
+
+aioquic's HTTP/3 layer sees only the rest: it would say nothing of a stream until
+data came, and would drop what comes ahead of its session.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from aioquic.quic import events
+
+from .._common.varint import decode
+from ..error import ProtocolViolation
+from . import codes
+from .stream import Stream
+
+if TYPE_CHECKING:
+    from .connection import Connection
+
+_DATAGRAM_COST = 128
+
+
+class Sorter:
+    """
+    @ivar lastRequest: The latest request stream that has been looked at.
+    """
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._beginnings: dict[int, bytes] = {}
+        self._plain: set[int] = set()
+        self._earlyDatagrams: list[tuple[int, bytes]] = []
+        self._earlyBytes = 0
+        self.streams: dict[int, Stream] = {}
+        self.lastRequest = -1
+
+    def sort(self, event: events.QuicEvent) -> None:
+        connection = self._connection
+        if isinstance(event, events.DatagramFrameReceived):
+            self._datagram(event.data)
+        elif isinstance(event, events.StreamDataReceived):
+            if (stream := self.streams.get(event.stream_id)) is not None:
+                stream.dataReceived(event.data, event.end_stream)
+            elif event.stream_id in self._plain or event.stream_id % 2 != connection.client:
+                self._plainData(event)
+            else:
+                self._begin(event)
+        elif isinstance(event, (events.StreamReset, events.StopSendingReceived)):
+            if (stream := self.streams.get(event.stream_id)) is None:
+                self._plainEnd(event)
+            elif isinstance(event, events.StreamReset):
+                stream.resetReceived(event.error_code)
+            else:
+                stream.stopReceived(event.error_code)
+
+    def _plainData(self, event: events.StreamDataReceived) -> None:
+        connection = self._connection
+        connection.quic.keepOpen(event.stream_id, connection.limits.streamWindow)
+        if event.end_stream:
+            self._plain.discard(event.stream_id)
+        connection.httpEvent(event)
+
+    def _plainEnd(self, event: events.StreamReset | events.StopSendingReceived) -> None:
+        connection, streamID = self._connection, event.stream_id
+        if isinstance(event, events.StreamReset):
+            unknown = streamID not in self._plain and not self._isSession(streamID)
+            self._plain.discard(streamID)
+            self._beginnings.pop(streamID, None)
+            if streamID % 4 == connection.client and (connection.client or unknown):
+                # Its header was lost with it, and it keeps its place until we end it too.
+                connection.quic.reset_stream(streamID, codes.REQUEST_CANCELLED)
+        connection.httpEvent(event)
+
+    def _begin(self, event: events.StreamDataReceived) -> None:
+        connection, streamID = self._connection, event.stream_id
+        event.data = data = self._beginnings.pop(streamID, b"") + event.data
+        marker = codes.UNIDIRECTIONAL_STREAM if streamID & 2 else codes.BIDIRECTIONAL_STREAM
+        sessionID = None
+        try:
+            kind, at = decode(data, 0)
+            if kind == marker:
+                sessionID, at = decode(data, at)
+        except IndexError:
+            if not event.end_stream:
+                self._beginnings[streamID] = data
+                return
+        if sessionID is None:
+            self._plain.add(streamID)
+            self._plainData(event)
+        elif sessionID % 4:
+            error = ProtocolViolation(f"stream {streamID} names {sessionID}, which is no request")
+            connection.fail(codes.ID_ERROR, error)
+        else:
+            stream = Stream(connection, streamID, sessionID, theirHeader=at)
+            session = connection.session
+            if self._isOver(sessionID):
+                stream.drop(codes.SESSION_GONE)
+            elif session is not None and session.started and session.streamID == sessionID:
+                session.announce(stream)
+            stream.dataReceived(data[at:], event.end_stream)
+
+    def _isSession(self, streamID: int) -> bool:
+        session = self._connection.session
+        return session is not None and session.streamID == streamID
+
+    def _isOver(self, sessionID: int) -> bool:
+        session = self._connection.session
+        if session is not None and session.streamID == sessionID:
+            return session.over
+        return sessionID <= self.lastRequest
+
+    def _datagram(self, data: bytes) -> None:
+        connection, session = self._connection, self._connection.session
+        try:
+            quarter, at = decode(data, 0)
+        except IndexError:
+            connection.fail(codes.DATAGRAM_ERROR, ProtocolViolation("a datagram names no session"))
+            return
+        if session is not None and session.started and session.streamID == 4 * quarter:
+            session.datagramCapsule(data[at:])
+        elif not self._isOver(4 * quarter) and self.holdEarly(len(data) - at + _DATAGRAM_COST):
+            self._earlyDatagrams.append((4 * quarter, data[at:]))
+
+    # What comes ahead of its session.
+
+    def holdEarly(self, size: int) -> bool:
+        """Count C{size} more bytes, or fewer if it is negative, unless that is too many."""
+        fits = self._earlyBytes + size <= self._connection.limits.maxEarlyBytes
+        self._earlyBytes += size * fits
+        return fits
+
+    def takeDatagrams(self, sessionID: int) -> list[bytes]:
+        held, self._earlyDatagrams = self._earlyDatagrams, []
+        self.holdEarly(-sum(len(data) + _DATAGRAM_COST for _, data in held))
+        return [data for owner, data in held if owner == sessionID]
+
+    def of(self, sessionID: int) -> list[Stream]:
+        return [each for each in self.streams.values() if each.sessionID == sessionID]
+
+    def dropAll(self, sessionID: int) -> None:
+        for stream in self.of(sessionID):
+            stream.drop(codes.SESSION_GONE)

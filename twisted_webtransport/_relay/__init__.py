@@ -1,3 +1,0 @@
-"""
-Passing sessions and streams on to other servers.
-"""

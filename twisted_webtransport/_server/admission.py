@@ -1,0 +1,217 @@
+"""
+From a server's CONNECT request to a session or a refusal, for any binding.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from twisted.internet.defer import Deferred, maybeDeferred
+from twisted.internet.interfaces import IDelayedCall, IReactorTime
+from twisted.logger import Logger
+from twisted.python.failure import Failure
+from twisted.web.http_headers import Headers
+
+from .._capsules.dialects import Dialect, namedCapsuleDialect
+from .._common import fields as wt
+from .._common.carrier import Fields, SessionCarrier
+from .._common.limits import Limits
+from .._common.timers import cancelTimers
+from .._session.driver import Driver
+from .._session.factory import SessionFactory, asFactory
+from .._session.request import SessionRequest, toFields
+from .._session.session import WebTransportSession
+from ..error import LimitExceeded, SessionAborted, SessionRefused
+from .log import Journal
+from .origins import OriginPolicy
+from .unread import Leftovers
+
+_log = Logger(namespace="twisted_webtransport")
+_AUTHORITY = re.compile(rb"(\[[0-9A-Za-z:.%]+\]|[-\w.~%]+)(:\d{0,5})?")
+_MOST_FACTORIES = 100
+
+
+def whatIsMalformed(fields: Fields) -> str | None:
+    if wt.joined(fields, b":scheme") != b"https":
+        return ":scheme is not https"
+    if not _AUTHORITY.fullmatch(wt.joined(fields, b":authority") or b""):
+        return ":authority is missing or invalid"
+    if not wt.PATH.fullmatch(wt.joined(fields, b":path") or b""):
+        return ":path is missing or invalid"
+    if any(name in wt.NO_CAPSULE_FIELDS for name, _ in fields):
+        return "a CONNECT request has no content-length or content-type"
+    return None
+
+
+class WrongResource(SessionRefused):
+    """The path exists but has no WebTransport; the status is the dialect's."""
+
+    def __init__(self) -> None:
+        super().__init__(405)
+
+
+class NoRoute(SessionRefused):
+    def __init__(self) -> None:
+        super().__init__(404)
+
+
+class Applicant(Protocol):
+    """A binding's request that awaits its answer."""
+
+    wrongResource: int
+
+    def whenAbandoned(self, call: Callable[[SessionAborted], None]) -> None: ...
+
+    def accept(
+        self, status: int, fields: Fields, subprotocol: str | None, dialect: Dialect | None
+    ) -> SessionCarrier: ...
+
+    def refuse(self, status: int, fields: Fields) -> None: ...
+
+
+@dataclass(kw_only=True)
+class Gate:
+    """What all of a server's connections share."""
+
+    clock: IReactorTime
+    limits: Limits
+    dialect: Dialect
+    fallback: Dialect
+    origins: OriginPolicy
+    root: SessionFactory
+    journal: Journal
+    trace: Callable[[str], object] | None
+    sessions: dict[Driver, None] = field(default_factory=dict)
+    draining: bool = False
+    # For the testing kit, which wants even a session that ends at once.
+    onSession: Callable[[Driver], None] | None = None
+
+    def __post_init__(self) -> None:
+        self.leftovers = Leftovers(self.limits.connectionBuffer)
+
+    def admit(self, request: SessionRequest, applicant: Applicant) -> None:
+        if self.origins.admits(request.origin, request.authority):
+            _Admission(self, request, applicant)
+            return
+        origin = (request.origin or "")[:200]
+        self.journal.refused(request, 403, f"its origin needs --allow-origin {origin!r}")
+        applicant.refuse(403, [])
+
+
+class _Admission:
+    def __init__(self, gate: Gate, request: SessionRequest, applicant: Applicant) -> None:
+        self._gate = gate
+        self._request = request
+        self._applicant = applicant
+        self._over = False
+        self._deadline: IDelayedCall | None = None
+        self._building: Deferred[Any] | None = None
+        self._asked = 0
+        applicant.whenAbandoned(self._abandoned)
+        self._ask(gate.root)
+        if not self._over:
+            self._deadline = gate.clock.callLater(gate.limits.acceptTimeout, self._tooSlow)
+
+    def _ask(self, application: object) -> None:
+        request, factory = self._request, asFactory(application)
+        self._asked += 1
+        if self._asked > _MOST_FACTORIES:
+            raise RuntimeError("the session factories pass the request round in a circle")
+        request.dialect = factory.dialect or request.dialect
+        if factory.subprotocols:
+            shared = (name for name in request.subprotocols if name in factory.subprotocols)
+            request.subprotocol = next(shared, None)
+        self._building = building = maybeDeferred(factory.buildSession, request)
+        building.addCallback(self._built, factory).addErrback(self._failed)
+
+    def _conclude(self) -> bool:
+        """Whether the request still needed an answer."""
+        wasOver, self._over = self._over, True
+        cancelTimers(self._deadline)
+        return not wasOver
+
+    def _built(self, session: object, factory: SessionFactory) -> None:
+        request, gate = self._request, self._gate
+        if self._over:
+            return
+        if isinstance(session, (SessionFactory, type)):
+            self._ask(session)
+            return
+        if not isinstance(session, WebTransportSession):
+            raise TypeError(f"{factory!r}.buildSession gave {session!r}, not a session")
+        session._checkUnused()
+        status = request.responseStatus
+        if not 200 <= status <= 299 or status in wt.NO_CAPSULE_STATUSES:
+            raise ValueError(f"a session cannot be accepted with the status {status}")
+        if request.subprotocol is not None and request.subprotocol not in request.subprotocols:
+            raise ValueError(f"the client did not offer the subprotocol {request.subprotocol!r}")
+        dialect = None if request.dialect is None else namedCapsuleDialect(request.dialect)
+        fields = self._answer(status, request.responseHeaders)
+        self._conclude()
+        carrier = self._applicant.accept(status, fields, request.subprotocol, dialect)
+        session.factory = factory
+        driver = Driver(session, carrier, request, gate.clock, gate.limits, server=True)
+        driver.journal = gate.journal
+        gate.sessions[driver] = None
+        gate.journal.started(driver)
+        driver.whenClosed().addBoth(_sessionEnded, gate, driver)
+        if gate.onSession is not None:
+            gate.onSession(driver)
+        driver.start()
+        if gate.draining:
+            driver.windDown()
+
+    def _answer(self, status: int, headers: Headers | None) -> Fields:
+        fields = toFields(headers)
+        if self._request._witness is not None:
+            own = {name for name, _ in fields} - {b"set-cookie"}
+            fields += [x for x in self._request._witness.answered(status) if x[0] not in own]
+        return [x for x in fields if x[0] not in (*wt.NO_CAPSULE_FIELDS, wt.CHOSEN)]
+
+    def _failed(self, failure: Failure) -> None:
+        error = failure.value
+        if isinstance(error, WrongResource):
+            self._refuse(self._applicant.wrongResource, None, "that resource has no WebTransport")
+        elif isinstance(error, NoRoute):
+            self._refuse(404, None, "that path has no route")
+        elif isinstance(error, SessionRefused):
+            self._refuse(error.status, error.headers, "the application refused")
+        elif not self._over:
+            _log.failure("buildSession failed for {path!r}", failure, path=self._request.path[:200])
+            self._refuse(500, None, "buildSession failed")
+
+    def _refuse(self, status: int, headers: Headers | None, why: str) -> None:
+        if self._conclude():
+            self._gate.journal.refused(self._request, status, why)
+            self._applicant.refuse(status, self._answer(status, headers))
+            if self._request._witness is not None:
+                self._request._witness.finished()
+
+    def _tooSlow(self) -> None:
+        self._gate.journal.limit(self._request.peer, "acceptTimeout", "no answer came in time")
+        self._refuse(504, None, "the application did not answer in time")
+        self._stopBuilding()
+
+    def _abandoned(self, error: SessionAborted) -> None:
+        if self._conclude():
+            if isinstance(error, LimitExceeded):
+                self._gate.journal.limit(self._request.peer, error.limit, str(error))
+            if self._request._witness is not None:
+                self._request._witness.abandoned(error)
+            self._stopBuilding()
+
+    def _stopBuilding(self) -> None:
+        if self._building is not None:
+            self._building.cancel()
+
+
+def _sessionEnded(result: object, gate: Gate, driver: Driver) -> None:
+    del gate.sessions[driver]
+    gate.leftovers.add(driver)
+    if driver.endReason is not None:
+        gate.journal.ended(driver, driver.endReason)
+    if driver.request._witness is not None:
+        driver.request._witness.finished()

@@ -1,0 +1,172 @@
+"""
+A server's connections: counting them, and ending them at shutdown.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from ipaddress import IPv6Address, ip_address
+from typing import Any, Protocol
+
+from twisted.internet.defer import Deferred, DeferredList, succeed
+from twisted.internet.interfaces import IAddress, IDelayedCall
+from twisted.internet.protocol import BaseProtocol
+from twisted.logger import Logger
+
+from .._common.deferreds import Waiters
+from .._common.progress import ProgressTimer
+from .._common.timers import cancelTimers
+from .._session.driver import Driver
+from ..error import LimitExceeded
+from .admission import Gate
+from .unread import LEFT_UNREAD
+
+_log = Logger(namespace="twisted_webtransport")
+
+
+class Member(Protocol):
+    def goAway(self) -> None:
+        """Take no new work, and close when the rest is done."""
+
+    def close(self) -> None:
+        """Close now, within C{Limits.closeTimeout}."""
+
+
+def _network(peer: IAddress) -> object:
+    """Whoever has one IPv6 address has its whole /64."""
+    try:
+        address = ip_address(getattr(peer, "host", ""))
+    except ValueError:
+        return None
+    if isinstance(address, IPv6Address):
+        return address.ipv4_mapped or int(address) >> 64
+    return address
+
+
+class Census:
+    def __init__(self, gate: Gate) -> None:
+        self._gate = gate
+        self._perNetwork: Counter[object] = Counter()
+        self._emptied: Waiters[None] = Waiters()
+        self._deadline: IDelayedCall | None = None
+        self.members: dict[Member, object] = {}
+        gate.leftovers.adopt = self._adopt
+
+    def _adopt(self, driver: Driver) -> bool:
+        member = _StillReading(driver, self)
+        if admitted := self.admit(member, driver.request.peer):
+            member.watch()
+        return admitted
+
+    def admit(self, member: Member, peer: IAddress) -> bool:
+        """Count a connection, or count it again under its true address."""
+        gate, network = self._gate, _network(peer)
+        if member in self.members and self.members[member] == network:
+            return True
+        if member not in self.members and len(self.members) >= gate.limits.maxConnections:
+            limit = "maxConnections"
+        elif (
+            network is not None
+            and self._perNetwork[network] >= gate.limits.maxConnectionsPerAddress
+        ):
+            limit = "maxConnectionsPerAddress"
+        else:
+            if gate.draining:
+                return False
+            self._forget(member)
+            self.members[member] = network
+            self._perNetwork[network] += 1
+            return True
+        gate.journal.limit(peer, limit, "refused a connection")
+        return False
+
+    def _forget(self, member: Member) -> None:
+        if member in self.members:
+            network = self.members.pop(member)
+            self._perNetwork[network] -= 1
+            if not self._perNetwork[network]:
+                del self._perNetwork[network]
+
+    def remove(self, member: Member) -> None:
+        self._forget(member)
+        if not self.members:
+            deadline, self._deadline = self._deadline, None
+            cancelTimers(deadline)
+            self._emptied.fire(None)
+
+    def whenEmpty(self) -> Deferred[None]:
+        return self._emptied.add() if self.members else succeed(None)
+
+    def drain(self) -> Deferred[None]:
+        gate = self._gate
+        gate.draining = True
+        emptied = self.whenEmpty()
+        if self.members and self._deadline is None:
+            self._deadline = gate.clock.callLater(gate.limits.drainTimeout, self._closeSessions)
+            for member in list(self.members):
+                member.goAway()
+            for driver in list(gate.sessions):
+                driver.windDown()
+        return emptied
+
+    def _closeSessions(self) -> None:
+        gate, drivers = self._gate, list(self._gate.sessions)
+        # A close lasts as long as it makes progress, so a slow peer could prolong it for ever.
+        self._deadline = gate.clock.callLater(gate.limits.closeTimeout, self._abortTheRest, drivers)
+        closing = [
+            each.close(0, "the server is shutting down" if each.features.closeReason else "")
+            for each in drivers
+        ]
+        DeferredList(closing, consumeErrors=True).addCallback(self._closeConnections)
+
+    def _closeConnections(self, result: object) -> None:
+        for member in list(self.members):
+            member.close()
+
+    def _abortTheRest(self, closing: list[Driver]) -> None:
+        gate = self._gate
+        error = LimitExceeded("closeTimeout", "the server's shutdown ran out of time")
+        _log.warn(
+            "shutdown ran out of time: aborting {count} connection(s)",
+            kind="shutdown-timeout",
+            count=len(self.members),
+        )
+        # Sessions first, to give them the reason. One that has ended may still be delivering.
+        for driver in dict.fromkeys([*closing, *gate.sessions]):
+            with _log.failuresHandled("aborting a session failed"):
+                (driver if driver.endReason is None else driver.carrier).abort(error)
+        for member in list(self.members):
+            with _log.failuresHandled("aborting a connection failed"):
+                _abort(member)
+
+
+class _StillReading:
+    """An ended session that counts as a connection for as long as it is being read."""
+
+    def __init__(self, driver: Driver, census: Census) -> None:
+        self._driver = driver
+        self._census = census
+
+    def watch(self) -> None:
+        driver = self._driver
+        self._timer = ProgressTimer(
+            driver.clock, driver.limits.closeTimeout, driver.unread, self.close
+        )
+
+    def goAway(self) -> None:
+        if not self._driver.unread():
+            self.close()
+
+    def close(self) -> None:
+        self._timer.cancel()
+        self._census.remove(self)
+        self._driver.discardUnread(LimitExceeded("connectionBuffer", LEFT_UNREAD))
+
+
+def _abort(member: Member) -> None:
+    """Closing a TCP connection waits for the peer. Closing a QUIC one does not."""
+    if isinstance(member, BaseProtocol):
+        transport: Any = member.transport
+        transport.abortConnection()
+    else:
+        member.close()

@@ -1,0 +1,10 @@
+"""
+A client and a server in memory, for testing WebTransport applications.
+
+They run the real TLS, HTTP/2 and session code on a fake clock. Nothing moves
+between calls of C{run}, C{flush} and C{advance}, and nothing touches a reactor.
+"""
+
+from ._loopback import Loopback, Pair
+
+__all__ = ["Loopback", "Pair"]

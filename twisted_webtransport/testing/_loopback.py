@@ -1,0 +1,213 @@
+"""
+A server and its clients, joined in memory.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable, Mapping
+from typing import Any, TypeVar
+
+from twisted.internet.address import IPv4Address
+from twisted.internet.defer import Deferred, succeed
+from twisted.internet.error import ConnectionLost
+from twisted.internet.interfaces import IProtocolFactory, IStreamClientEndpoint
+from twisted.internet.task import Clock
+from twisted.protocols.tls import TLSMemoryBIOFactory
+from twisted.python.failure import Failure
+from zope.interface import implementer
+
+from .._client.client import WebTransportClient, splitOptions
+from .._server.factory import WebTransportServerFactory
+from .._session.driver import Driver
+from .._session.factory import Application
+from .._session.session import WebTransportSession
+from .._tls.certificate import ServerCertificate
+from ._tcp import MemoryTransport
+from ._udp import MemoryUDP
+
+_T = TypeVar("_T")
+
+
+class Loopback:
+    """
+    A server, and the network that leads to it.
+
+    @param sessions: As for L{WebTransportServerFactory}, which also gets the
+        other C{options}, such as C{site} and C{limits}. With no site either,
+        every path has plain sessions, for the test to drive.
+    @param latency: Seconds that bytes take in each direction.
+    @param http3: Whether the server hears UDP too. If not, those packets vanish.
+    @ivar clock: The server's and the clients' reactor. Two loopbacks can share
+        one, to test a proxy.
+    @ivar factory: The server.
+    """
+
+    def __init__(
+        self,
+        sessions: Application | Mapping[str, Application] | None = None,
+        *,
+        clock: Clock | None = None,
+        latency: float = 0.0,
+        certificate: ServerCertificate | None = None,
+        http3: bool = False,
+        **options: Any,
+    ) -> None:
+        if sessions is None and options.get("site") is None:
+            sessions = WebTransportSession
+        self.clock = clock or Clock()
+        self.factory = WebTransportServerFactory(sessions, reactor=self.clock, **options)
+        self._certificate = certificate or ServerCertificate.development()
+        self._latency = latency
+        self._links: list[MemoryTransport] = []
+        listener = self.factory._http3Listener(self._certificate) if http3 else None
+        self._udp = MemoryUDP(self.clock, latency, listener)
+        if (site := options.get("site")) is not None:
+            site.reactor = self.clock
+        self.factory.doStart()  # type: ignore[no-untyped-call]
+
+    def client(self, **options: Any) -> WebTransportClient:
+        """
+        A client that trusts this server, and reaches it at any URL. It has the
+        server's limits, unless C{options} gives others.
+        """
+        if not {"trustRoot", "certificateHashes", "verify"} & options.keys():
+            options["certificateHashes"] = [self._certificate.hash]
+        options.setdefault("limits", self.factory._gate.limits)
+        made = WebTransportClient(self.clock, endpointFactory=lambda *_: _Endpoint(self), **options)
+        made._udp = self._udp
+        return made
+
+    def connect(
+        self,
+        path: str = "/",
+        session: Callable[[], WebTransportSession] = WebTransportSession,
+        **options: Any,
+    ) -> Pair:
+        """
+        Open a session on a new connection, or raise why that failed.
+
+        @param options: As for L{twisted_webtransport.connect}.
+        """
+        if not path.startswith("/"):
+            raise ValueError(f"a path begins with a slash, and {path!r} does not")
+        forClient, forRequest = splitOptions(options)
+        url = f"https://localhost{path}"
+        connecting = self.client(**forClient).connect(url, session, **forRequest)
+        accepted: list[Driver] = []
+        self.factory._gate.onSession = accepted.append
+        try:
+            # The client has deadlines of its own.
+            client = self.run(connecting, within=3600)
+        finally:
+            self.factory._gate.onSession = None
+        host = client._sessionDriver.request.host
+        links: list[Any] = [*self._links, *self._udp.links]
+        link = next(x for x in links if x.getHost() == host)
+        server = next(x.session for x in accepted if x.request.peer == host)
+        return Pair(self, client, server, link)
+
+    def run(self, awaitable: Awaitable[_T], *, within: float = 1.0) -> _T:
+        """
+        Move bytes, and the clock as far as needed, until a Deferred or a
+        coroutine is done. Return its result, or raise its exception.
+
+        @raise AssertionError: If it is still waiting after C{within} seconds.
+        """
+
+        async def wait() -> _T:
+            return await awaitable
+
+        outcome: list[_T | Failure] = []
+        Deferred.fromCoroutine(wait()).addBoth(outcome.append)
+        self._runUntil(self.clock.seconds() + within, outcome)
+        if not outcome:
+            raise AssertionError(f"still waiting after {within:g} s on the fake clock")
+        if isinstance(outcome[0], Failure):
+            outcome[0].raiseException()
+        return outcome[0]
+
+    def flush(self) -> None:
+        """Deliver all that can arrive without time passing."""
+        self.clock.advance(0)
+
+    def advance(self, seconds: float) -> None:
+        """Let time pass, with each timer firing at its own moment."""
+        end = self.clock.seconds() + seconds
+        self._runUntil(end, [])
+        self.clock.advance(max(0.0, end - self.clock.seconds()))
+
+    def _runUntil(self, end: float, done: list[Any]) -> None:
+        clock = self.clock
+        self.flush()
+        while not done:
+            due = min((call.getTime() for call in clock.getDelayedCalls()), default=end + 1)
+            if due > end:
+                return
+            clock.advance(max(0.0, due - clock.seconds()))
+
+
+class Pair:
+    """
+    The two ends of a session, and the link between them.
+
+    @ivar client: The client's session.
+    @ivar server: The server's session.
+    """
+
+    def __init__(self, _loopback: Loopback, _client: Any, _server: Any, _link: Any) -> None:
+        self._loopback = _loopback
+        self._ends = (_link, _link.other)
+        self.client = _client
+        self.server = _server
+
+    def hold(self, *, toServer: bool = True, toClient: bool = True) -> None:
+        """Stop delivering. The sender feels back-pressure, as from TCP."""
+        for end, held in zip(self._ends, (toServer, toClient), strict=True):
+            end.held = held
+            end.sendSoon()
+
+    def release(self) -> None:
+        """Deliver what was held, and go on delivering."""
+        self.hold(toServer=False, toClient=False)
+        self._loopback.flush()
+
+    def starveCredit(self) -> None:
+        """Reading grants no credit, at either end, until C{restoreCredit}."""
+        for session in (self.client, self.server):
+            driver = session._sessionDriver
+            driver.withheld = driver.withheld or []
+
+    def restoreCredit(self) -> None:
+        for session in (self.client, self.server):
+            driver = session._sessionDriver
+            withheld, driver.withheld = driver.withheld, None
+            for stream, size in withheld or ():
+                driver.grant(stream, size)
+        self._loopback.flush()
+
+    def cut(self) -> None:
+        """Drop the connection, and all that is on its way."""
+        for end in self._ends:
+            end.lose(ConnectionLost("the link was cut"))
+        self._loopback.flush()
+
+
+@implementer(IStreamClientEndpoint)
+class _Endpoint:
+    def __init__(self, loopback: Loopback) -> None:
+        self._loopback = loopback
+
+    def connect(self, protocolFactory: IProtocolFactory) -> Deferred[Any]:
+        net = self._loopback
+        here = IPv4Address("TCP", "127.0.0.1", 1024 + len(net._links))
+        there = IPv4Address("TCP", "127.0.0.1", 443)
+        tls = TLSMemoryBIOFactory(net._certificate, False, net.factory, net.clock)
+        client: Any = protocolFactory.buildProtocol(there)
+        server: Any = tls.buildProtocol(here)
+        near = MemoryTransport(net.clock, client, here, net._latency)
+        far = MemoryTransport(net.clock, server, there, net._latency)
+        near.other, far.other = far, near
+        net._links.append(near)
+        server.makeConnection(far)
+        client.makeConnection(near)
+        return succeed(client)
