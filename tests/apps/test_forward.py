@@ -16,11 +16,11 @@ from twisted.python.failure import Failure
 
 from twisted_webtransport import ForwardingSessionFactory, Limits, SessionFactory, connect, error
 
-from ..session.test_transport import HalfCloseable
 from ..support.case import Case
 from ..support.certificates import Issued, saved
 from ..support.harness import BIG, WINDOW, Harness, needs
 from ..support.processes import LiveCase, freePort
+from ..support.protocols import HalfCloseable
 
 
 class Service(HalfCloseable):

@@ -23,14 +23,13 @@ from twisted_webtransport import (
 )
 from twisted_webtransport.testing import Loopback
 
-from ..http2.test_wtheaders import wtheaders
 from ..interop.puppet import NodePuppet
 from ..support import wire as w
 from ..support.case import Case
 from ..support.certificates import Issued, saved
 from ..support.harness import BIG, SMALL, WINDOW
 from ..support.processes import COMMAND, LiveCase
-from ..support.raw import CERTIFICATE, GET, RawClient, RawServer
+from ..support.raw import CERTIFICATE, GET, RawClient, RawServer, wtheaders
 
 
 class ProxyCase(Case):

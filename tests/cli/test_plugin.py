@@ -16,22 +16,17 @@ from twisted.internet.task import Clock
 from twisted.trial.unittest import SkipTest, SynchronousTestCase
 
 from twisted_webtransport import Limits, WebTransportSession, connect, error
-from twisted_webtransport._cli.tap import Options, buildService, makeService
+from twisted_webtransport._cli.tap import buildService, makeService
 
 from ..interop.puppet import NodePuppet
 from ..support.certificates import Issued, saved
+from ..support.options import parsed
 from ..support.processes import ROOT, TWISTD, LiveCase, freePort
 
 
 class Closer(WebTransportSession):
     def datagramReceived(self, data):
         self.close(77, data.decode())
-
-
-def parsed(*arguments):
-    options = Options()
-    options.parseOptions([str(each) for each in arguments])
-    return options
 
 
 class Parsing(SynchronousTestCase):

@@ -14,8 +14,8 @@ from twisted_webtransport import Limits, error
 from ..support import wire as w
 from ..support.case import Case
 from ..support.raw import CONNECT, GET, RawClient, RawServer
+from ..support.sites import Leaf, tree
 from ..web import test_web
-from ..web.test_web import Leaf, tree
 
 TABLE_SIZE, ENABLE_PUSH, MAX_STREAMS, WINDOW = range(1, 5)
 ENABLE_CONNECT, ALTSVC, RESERVED = 0x8, 0xA, 2**31

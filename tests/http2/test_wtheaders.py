@@ -9,19 +9,10 @@ from twisted_webtransport import EchoSession, Limits, SessionFactory, WebTranspo
 
 from ..support import wire as w
 from ..support.case import Case
-from ..support.raw import GET, RawClient, RawServer
+from ..support.raw import GET, RawClient, RawServer, reset, wtheaders
 
 SAYS = w.SAYS["kinnear-00"]
 STREAM_ERROR, PROHIBITED_DATA = 0xFB, 0xFC
-
-
-def wtheaders(raw, streamID, connectID, fields=GET, flags=0):
-    payload = w.u32(connectID) + raw.encoder.encode(fields.items())
-    return w.frame(w.WTHEADERS, w.END_HEADERS | flags, streamID, payload)
-
-
-def reset(streamID, code):
-    return w.frame(w.RST_STREAM, 0, streamID, w.u32(code))
 
 
 class Later(SessionFactory):

@@ -27,14 +27,14 @@ from twisted_webtransport._cli.tap import makeService
 from twisted_webtransport._http3 import codes
 from twisted_webtransport._http3.engine import export
 
-from ..cli.test_plugin import parsed
 from ..support import wire as w
 from ..support.case import Case
 from ..support.certificates import Issued, saved
 from ..support.harness import BIG, SMALL, WINDOW, Harness
+from ..support.options import parsed
 from ..support.processes import COMMAND, LiveCase, freePort
 from ..support.quic import RawQuic
-from ..web.test_web import tree
+from ..support.sites import tree
 
 BIDI, UNI = b"\x40\x41\x00", b"\x40\x54\x00"
 FIRST, GONE = 0x52E4A40FA8DB, 0x170D7B68

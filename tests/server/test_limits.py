@@ -18,11 +18,10 @@ from twisted.protocols.tls import TLSMemoryBIOFactory
 
 from twisted_webtransport import EchoSession, Limits, SessionFactory, WebTransportSession, error
 
-from ..http2.test_wtheaders import reset, wtheaders
 from ..support import wire as w
 from ..support.case import Case
 from ..support.harness import Harness
-from ..support.raw import CERTIFICATE, CONNECT, RawClient, link
+from ..support.raw import CERTIFICATE, CONNECT, RawClient, link, reset, wtheaders
 from ..support.wire import S3B, S3C, capsule
 
 BUDGET = 1 << 20

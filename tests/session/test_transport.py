@@ -8,14 +8,12 @@ from twisted.internet.endpoints import connectProtocol
 from twisted.internet.error import ConnectError, ConnectionAborted, ConnectionDone, ConnectionLost
 from twisted.internet.interfaces import (
     IConsumer,
-    IHalfCloseableProtocol,
     IPushProducer,
     ITCPTransport,
 )
-from twisted.internet.protocol import Factory, Protocol
+from twisted.internet.protocol import Factory
 from twisted.protocols.basic import FileSender, LineReceiver
 from twisted.protocols.wire import Echo
-from zope.interface import implementer
 from zope.interface.verify import verifyObject
 
 from examples.calculator import CalculatorSession, Sum, amp
@@ -23,28 +21,7 @@ from twisted_webtransport import Limits, error
 
 from ..support.case import Case
 from ..support.harness import BIG, WINDOW, Harness, needs
-
-
-class Recording(Protocol):
-    data, reason = b"", None
-
-    def dataReceived(self, data):
-        self.data += data
-
-    def connectionLost(self, reason):
-        assert self.reason is None
-        self.reason = reason.type
-
-
-@implementer(IHalfCloseableProtocol)
-class HalfCloseable(Recording):
-    halves = ()
-
-    def readConnectionLost(self):
-        self.halves += ("read",)
-
-    def writeConnectionLost(self):
-        self.halves += ("write",)
+from ..support.protocols import HalfCloseable, Recording
 
 
 class Transports(Harness, Case):

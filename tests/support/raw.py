@@ -184,3 +184,12 @@ class RawServer(RawPeer):
 
     def respond(self, status=200, extra=(), streamID=1):
         self.send(self.headersFrame(streamID, {":status": str(status), **dict(extra)}))
+
+
+def reset(streamID, code):
+    return w.frame(w.RST_STREAM, 0, streamID, w.u32(code))
+
+
+def wtheaders(raw, streamID, connectID, fields=GET, flags=0):
+    payload = w.u32(connectID) + raw.encoder.encode(fields.items())
+    return w.frame(w.WTHEADERS, w.END_HEADERS | flags, streamID, payload)

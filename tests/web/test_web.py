@@ -16,7 +16,7 @@ from twisted.internet.error import ConnectionLost
 from twisted.python.threadpool import ThreadPool
 from twisted.web.guard import BasicCredentialFactory, HTTPAuthSessionWrapper
 from twisted.web.http_headers import Headers
-from twisted.web.resource import IResource, Resource
+from twisted.web.resource import IResource
 from twisted.web.server import NOT_DONE_YET, Site
 from twisted.web.static import Data, File
 from twisted.web.vhost import NameVirtualHost
@@ -25,31 +25,17 @@ from twisted.web.wsgi import WSGIResource
 
 from twisted_webtransport import EchoSession, Limits, WebTransportResource, error
 
-from ..session.test_transport import Recording
 from ..support import wire as w
 from ..support.case import Case
 from ..support.certificates import saved
 from ..support.harness import BIG, Harness
 from ..support.processes import LiveCase, program
+from ..support.protocols import Recording
 from ..support.quic import RawQuic
 from ..support.raw import GET, RawClient, dial
+from ..support.sites import Leaf, tree
 
 PRIORITY_UPDATE, H3_EXCESSIVE_LOAD = 0x10, 0x107
-
-
-class Leaf(Resource):
-    isLeaf = True
-
-    def __init__(self, render):
-        super().__init__()
-        self.render = render
-
-
-def tree(**children):
-    root = Resource()
-    for name, child in {"echo": WebTransportResource(EchoSession), **children}.items():
-        root.putChild(name.encode(), child)
-    return root
 
 
 class Routing(Harness, Case):
