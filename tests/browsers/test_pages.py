@@ -150,6 +150,6 @@ class InChromium(InAnyBrowser, LiveCase):
         """)
         self.assertEqual(reply, "HI")
         tunnels = [
-            c for m in self.factory._census.members for c in getattr(m._inner, "channels", ())
+            c for m in self.factory._registry.members for c in getattr(m._inner, "channels", ())
         ]
         self.assertEqual(len(tunnels), 1)

@@ -32,9 +32,9 @@ class Closer(WebTransportSession):
 class Parsing(SynchronousTestCase):
     def test_limits(self):
         """Each limit is an option, with the same default."""
-        self.assertEqual(buildService(parsed(), Clock()).factory._gate.limits, Limits())
+        self.assertEqual(buildService(parsed(), Clock()).factory._acceptor.limits, Limits())
         service = buildService(parsed("--max-sessions", 3, "--idle-timeout", 1.5), Clock())
-        self.assertEqual(service.factory._gate.limits, Limits(maxSessions=3, idleTimeout=1.5))
+        self.assertEqual(service.factory._acceptor.limits, Limits(maxSessions=3, idleTimeout=1.5))
 
     def test_complaints(self):
         """Each mistake ends the command with one line that names it."""

@@ -198,7 +198,7 @@ class Bounds(QuicCase):
             raw.port.write(noise.randbytes(size))
         self.net.flush()
         self.assertEqual([len(each) < 200 for each in raw.packets], [True, True])
-        self.assertEqual(len(self.net.factory._census.members), 1)
+        self.assertEqual(len(self.net.factory._registry.members), 1)
 
     def test_connectionLimit(self):
         """TCP and QUIC connections count together."""
@@ -213,7 +213,7 @@ class Bounds(QuicCase):
             self.net.advance(10)
             raw.quic.send_ping(0)
             raw.settle()
-        self.assertEqual((raw.closeCode, self.net.factory._census.members), (0x100, {}))
+        self.assertEqual((raw.closeCode, self.net.factory._registry.members), (0x100, {}))
 
     def test_loss(self):
         """Streams and a close come through whole when a tenth of the packets do not."""

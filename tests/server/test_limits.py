@@ -330,7 +330,7 @@ class Leaks(Guarded):
         self.assertEqual(len(seen), 1)
         raw.tcp.other.lose(ConnectionResetError())
         gc.collect()
-        self.assertEqual((len(seen), len(self.net.factory._census.members)), (0, 1))
+        self.assertEqual((len(seen), len(self.net.factory._registry.members)), (0, 1))
 
     def test_leftovers(self):
         """Unread bytes of closed sessions do not wait for the garbage collector."""

@@ -18,7 +18,7 @@ from .._session.factory import SessionFactory
 from .._session.request import SessionRequest
 from .._session.session import WebTransportSession
 from ..error import ConnectFailed, SessionRefused
-from .proxysession import Hop
+from .proxysession import ProxySession
 
 # Each hop has its own, or the client adds them for us.
 _NOT_PASSED_ON = (
@@ -47,7 +47,7 @@ class ProxySessionFactory(SessionFactory):
         self._client = client or WebTransportClient(reactor)
         clock = steadyClock(reactor)
         self._complaints = Complaints(clock, "proxy-failed")
-        self._hop = partial(Hop, clock, self._client.limits)
+        self._hop = partial(ProxySession, clock, self._client.limits)
         self._name = f"_{secrets.token_hex(8)}"
 
     async def buildSession(self, request: SessionRequest) -> WebTransportSession:

@@ -30,7 +30,7 @@ _log = Logger(namespace="twisted_webtransport")
 _CANNOT_CARRY = 501
 
 
-class Hop(WebTransportSession):
+class ProxySession(WebTransportSession):
     """
     Nothing is read until there is room to send it, so credit is hop by hop.
 
@@ -38,9 +38,11 @@ class Hop(WebTransportSession):
     @ivar _unrelayed: What arrived here that the next hop could not carry.
     """
 
-    _other: Hop
+    _other: ProxySession
 
-    def __init__(self, reactor: IReactorTime, limits: Limits, upstream: Hop | None = None) -> None:
+    def __init__(
+        self, reactor: IReactorTime, limits: Limits, upstream: ProxySession | None = None
+    ) -> None:
         self._clock = reactor
         self._limits = limits
         self._deadline: ProgressTimer | None = None

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from .._common.credit import SendCredit
 from ..error import FlowControlViolation, MalformedCapsule, StreamStateViolation
 from . import capsules
-from .streams import DOUBTED, FINISHED, OPEN, RESET, STOPPED
+from .streams import FIN_UNCONFIRMED, FINISHED, OPEN, RESET, STOPPED
 
 if TYPE_CHECKING:
     from .session import CapsuleSession
@@ -92,7 +92,7 @@ def _maxStreamData(session: CapsuleSession, kind: int, streamID: int, limit: int
     stream = session.find(streamID, _name(kind), peerSends=False)
     if stream is None:
         return
-    session.guess.repeatsCredit |= limit == stream.credit.limit
+    session.detector.repeatsCredit |= limit == stream.credit.limit
     if stream.stopReceived and session.dialect.strict:
         raise StreamStateViolation(
             f"WT_MAX_STREAM_DATA came after WT_STOP_SENDING for stream {streamID}"
@@ -113,8 +113,8 @@ def _dataBlocked(session: CapsuleSession, kind: int, limit: int) -> None:
 
 def _streamDataBlocked(session: CapsuleSession, kind: int, streamID: int, limit: int) -> None:
     stream = session.find(streamID, _name(kind), peerSends=True)
-    if stream is not None and stream.receiving is DOUBTED:
-        session.guess.doubtedStreamWentOn(stream)
+    if stream is not None and stream.receiving is FIN_UNCONFIRMED:
+        session.detector.streamWentOn(stream)
     elif session.dialect.strict and (stream is None or stream.receiving not in (OPEN, STOPPED)):
         raise StreamStateViolation(f"{_name(kind)} came after the end of stream {streamID}")
 

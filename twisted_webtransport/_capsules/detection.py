@@ -14,19 +14,19 @@ from typing import TYPE_CHECKING
 from ..error import DialectMismatch, StreamStateViolation
 from .dialects import DRAFT_14, DRAFT_16, NODE, Dialect
 from .negotiation import Choice
-from .streams import DOUBTED, OPEN, CapsuleStream
+from .streams import FIN_UNCONFIRMED, OPEN, CapsuleStream
 
 if TYPE_CHECKING:
     from .session import CapsuleSession
 
 
-class Guess:
+class DialectDetector:
     """
     @ivar unsure: Which type is FIN has not been settled.
     @ivar repeatsCredit: The peer has restated a stream's limit, as Node does.
     """
 
-    __slots__ = ("_afterRoundTrip", "_doubted", "_session", "choice", "repeatsCredit", "unsure")
+    __slots__ = ("_afterRoundTrip", "_heldFins", "_session", "choice", "repeatsCredit", "unsure")
 
     def __init__(
         self,
@@ -36,33 +36,33 @@ class Guess:
     ) -> None:
         self._session = session
         self._afterRoundTrip = afterRoundTrip
-        self._doubted: list[CapsuleStream] = []
+        self._heldFins: list[CapsuleStream] = []
         self.choice = choice
         self.unsure = not choice.declared
         self.repeatsCredit = False
 
     @property
     def _changeable(self) -> bool:
-        return self.choice.guessed and not self._session.output.spoke
+        return self.choice.guessed and not self._session.output.sentStreamCapsule
 
-    def doubt(self, stream: CapsuleStream) -> None:
+    def holdFin(self, stream: CapsuleStream) -> None:
         """Hold back what looks like this stream's FIN."""
-        stream.receiving = DOUBTED
-        if not self._doubted:
-            self._afterRoundTrip(self.believe)
-        self._doubted.append(stream)
+        stream.receiving = FIN_UNCONFIRMED
+        if not self._heldFins:
+            self._afterRoundTrip(self.confirm)
+        self._heldFins.append(stream)
         # Sending stream data now would commit us.
         self._session.output.holding = self._changeable
 
-    def believe(self) -> None:
+    def confirm(self) -> None:
         for stream in self._settle():
-            if stream.receiving is DOUBTED:
+            if stream.receiving is FIN_UNCONFIRMED:
                 self._session.finish(stream)
 
     def _settle(self) -> list[CapsuleStream]:
         self.unsure = False
         self._session.output.resume()
-        doubted, self._doubted = self._doubted, []
+        doubted, self._heldFins = self._heldFins, []
         return doubted
 
     def mismatch(self, evidence: str) -> DialectMismatch:
@@ -75,7 +75,7 @@ class Guess:
         self.choice = Choice(likely, evidence, guessed=True)
         self._session.dialect = likely
 
-    def doubtedStreamWentOn(self, stream: CapsuleStream) -> None:
+    def streamWentOn(self, stream: CapsuleStream) -> None:
         evidence = f"stream {stream.id} went on after what looked like its FIN"
         if not self._changeable or self.choice.dialect.clientBit:
             raise self.mismatch(evidence)
@@ -83,7 +83,7 @@ class Guess:
         # Each stream has had one capsule at most, and we misread them all.
         finished = [s for s in self._session.streams.values() if s.begun and s.receiving is OPEN]
         for each in self._settle():
-            if each.receiving is DOUBTED:
+            if each.receiving is FIN_UNCONFIRMED:
                 each.receiving = OPEN
                 each.consumed(0)
         for each in finished:

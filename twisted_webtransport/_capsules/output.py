@@ -39,7 +39,7 @@ class Output:
         "_starved",
         "credit",
         "holding",
-        "spoke",
+        "sentStreamCapsule",
         "wake",
         "window",
     )
@@ -61,7 +61,7 @@ class Output:
         lead = max(over // 3, limits.streamWindow if budget.accounts == 1 else 0)
         self.window = SessionWindow(account, limits.sessionWindow, firstWindow(limits), lead, wake)
         # Whether anything went out that depends on which capsule is FIN.
-        self.spoke = False
+        self.sentStreamCapsule = False
         self.holding = False
         self._control: list[bytes] = []
         self._owed: dict[CapsuleStream, None] = {}
@@ -80,7 +80,7 @@ class Output:
 
     def open(self, stream: CapsuleStream) -> None:
         """Peers ignore or reject control capsules for a stream not yet seen."""
-        self.spoke = True
+        self.sentStreamCapsule = True
         self._control.append(streamHeader(self._session.dialect.dataCapsule, stream.encodedID, 0))
         self.wake()
 
@@ -186,7 +186,7 @@ class Output:
         elif outbox.size:
             self._requeue(stream, pieces)
         if size or fin:
-            self.spoke = True
+            self.sentStreamCapsule = True
             progress.append((stream.writer, size, fin))
         return size
 
@@ -196,7 +196,7 @@ class Output:
             pieces.append(controlCapsule(capsules.STREAM_DATA_BLOCKED, stream.id, own.limit))
         if shared.newlyBlocked():
             pieces.append(controlCapsule(capsules.DATA_BLOCKED, shared.limit))
-            self._session.guess.sessionBlocked()
+            self._session.detector.sessionBlocked()
         if shared.used >= shared.limit:
             self._starved[stream] = None
         elif own.used < own.limit:

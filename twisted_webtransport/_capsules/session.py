@@ -20,10 +20,10 @@ from ..error import (
 from . import capsules
 from .capsules import CapsuleParser
 from .control import RULES
-from .detection import Guess
+from .detection import DialectDetector
 from .negotiation import Choice, FirstCredit
 from .output import Output
-from .streams import DOUBTED, FINISHED, OPEN, RESET, STOPPED, CapsuleStream, StreamCounts
+from .streams import FIN_UNCONFIRMED, FINISHED, OPEN, RESET, STOPPED, CapsuleStream, StreamCounts
 
 
 class Link(Protocol):
@@ -87,7 +87,7 @@ class CapsuleSession:
         self.streams: dict[int, CapsuleStream] = {}
         self._current: CapsuleStream | None = None
         self._currentEnds = self._over = False
-        self.guess = Guess(self, choice, link.afterRoundTrip)
+        self.detector = DialectDetector(self, choice, link.afterRoundTrip)
         self.dialect = choice.dialect
         self.limits = limits
         self.parser = CapsuleParser(self, limits)
@@ -162,7 +162,7 @@ class CapsuleSession:
             evidence = f"{name} names stream {streamID}, which is ours to open"
             if not peerSends:
                 raise StreamStateViolation(evidence)
-            self.guess.peerOpenedOurStream(evidence)
+            self.detector.peerOpenedOurStream(evidence)
             ours = False
         if unidirectional and ours == peerSends:
             raise StreamStateViolation(f"{name} goes against unidirectional stream {streamID}")
@@ -178,7 +178,7 @@ class CapsuleSession:
     def retire(self, stream: CapsuleStream) -> None:
         """Forget a stream once the application and the peer are done with it."""
         state = stream.receiving
-        expecting = state is DOUBTED or (state is STOPPED and self.dialect.answersStop)
+        expecting = state is FIN_UNCONFIRMED or (state is STOPPED and self.dialect.answersStop)
         if stream.released and not expecting and stream.id in self.streams:
             del self.streams[stream.id]
             self.output.forget(stream)
@@ -193,7 +193,7 @@ class CapsuleSession:
         stream = self._current = self.find(streamID, "WT_STREAM", peerSends=True)
         if stream is None:
             if self.dialect.answersStop and not self._over:
-                raise self.guess.mismatch(f"WT_STREAM came after the end of stream {streamID}")
+                raise self.detector.mismatch(f"WT_STREAM came after the end of stream {streamID}")
         else:
             self._checkState(stream, kind, size)
             window = stream.window
@@ -213,15 +213,15 @@ class CapsuleSession:
         if state is RESET:
             raise StreamStateViolation(f"WT_STREAM came after the reset of stream {stream.id}")
         if state is FINISHED:
-            raise self.guess.mismatch(f"WT_STREAM came after the end of stream {stream.id}")
-        if state is DOUBTED:
-            self.guess.doubtedStreamWentOn(stream)
+            raise self.detector.mismatch(f"WT_STREAM came after the end of stream {stream.id}")
+        if state is FIN_UNCONFIRMED:
+            self.detector.streamWentOn(stream)
         elif not size and kind != self.dialect.finCapsule and (stream.begun or stream.ours):
-            raise self.guess.mismatch(
+            raise self.detector.mismatch(
                 f"an empty WT_STREAM neither opens nor ends stream {stream.id}"
             )
-        elif stream.begun and self.guess.unsure:
-            self.guess.believe()
+        elif stream.begun and self.detector.unsure:
+            self.detector.confirm()
 
     def streamData(self, data: bytes, last: bool) -> None:
         stream = self._current
@@ -234,8 +234,8 @@ class CapsuleSession:
         if last and stream is not None and not self._over:
             stream.begun, self._current = True, None
             if self._currentEnds:
-                if self.guess.unsure and stream.receiving is OPEN:
-                    self.guess.doubt(stream)
+                if self.detector.unsure and stream.receiving is OPEN:
+                    self.detector.holdFin(stream)
                 else:
                     self.finish(stream)
 
@@ -260,7 +260,7 @@ class CapsuleSession:
             text = reason.decode(errors="strict" if self.dialect.strict else "replace")
         except UnicodeDecodeError:
             raise MalformedCapsule("the reason in WT_CLOSE_SESSION is not UTF-8") from None
-        self.guess.believe()
+        self.detector.confirm()
         self._link.peerClosed(SessionClosed(code, text, byPeer=True))
 
     def controlCapsule(self, kind: int, values: list[int]) -> None:

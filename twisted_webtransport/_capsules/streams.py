@@ -22,12 +22,12 @@ class Receiving(Enum):
     # We asked for no more, and discard what is still on its way.
     STOPPED = auto()
     # It looks finished, if we guessed the dialect right.
-    DOUBTED = auto()
+    FIN_UNCONFIRMED = auto()
     FINISHED = auto()
     RESET = auto()
 
 
-OPEN, STOPPED, DOUBTED, FINISHED, RESET = Receiving
+OPEN, STOPPED, FIN_UNCONFIRMED, FINISHED, RESET = Receiving
 
 
 class CapsuleStream:

@@ -10,7 +10,7 @@ from importlib.resources import files
 from twisted.web.server import Request
 
 from .._tls.certificate import ServerCertificate
-from .._web.plain import Signpost
+from .._web.plain import DefaultResource
 
 _POLICY = (
     b"default-src 'none'; connect-src 'self'; img-src data:; "
@@ -18,7 +18,7 @@ _POLICY = (
 )
 
 
-class EchoPage(Signpost):
+class EchoPage(DefaultResource):
     def __init__(self, certificate: ServerCertificate | None, http3: bool) -> None:
         super().__init__("/echo".__eq__)
         self._certificate = certificate

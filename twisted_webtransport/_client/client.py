@@ -20,7 +20,7 @@ from .._common.arguments import expect
 from .._common.carrier import Fields
 from .._common.clock import steadyClock
 from .._common.limits import Limits, limitsOrDefault
-from .._common.outgoing import Answer, Outgoing, Retry, Target, parseURL, requestFields
+from .._common.outgoing import Answer, OutgoingConnection, Retry, Target, parseURL, requestFields
 from .._http2.dial import Dialer
 from .._http3 import requireHTTP3
 from .._http3.udp import UDP
@@ -110,7 +110,7 @@ class WebTransportClient:
         self._connecting: dict[Deferred[Any], None] = {}
         self._sessions: dict[Driver, None] = {}
 
-    def _dial(self, target: Target) -> Deferred[Outgoing]:
+    def _dial(self, target: Target) -> Deferred[OutgoingConnection]:
         dialer = self._dialer
         if self._http3 == "off":
             return dialer.dial(target)

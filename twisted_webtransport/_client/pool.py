@@ -9,7 +9,7 @@ from collections.abc import Callable
 from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
 
-from .._common.outgoing import Outgoing, Target
+from .._common.outgoing import OutgoingConnection, Target
 from ..error import ConnectFailed
 
 _Key = tuple[str, int]
@@ -18,15 +18,15 @@ _Key = tuple[str, int]
 class Pool:
     """Whoever gets a connection must make their request at once."""
 
-    def __init__(self, dial: Callable[[Target], Deferred[Outgoing]]) -> None:
+    def __init__(self, dial: Callable[[Target], Deferred[OutgoingConnection]]) -> None:
         self._dial = dial
-        self._connections: dict[_Key, list[Outgoing]] = {}
-        self._dialing: dict[_Key, Deferred[Outgoing]] = {}
-        self._waiting: dict[_Key, list[Deferred[Outgoing]]] = {}
+        self._connections: dict[_Key, list[OutgoingConnection]] = {}
+        self._dialing: dict[_Key, Deferred[OutgoingConnection]] = {}
+        self._waiting: dict[_Key, list[Deferred[OutgoingConnection]]] = {}
 
-    def connection(self, target: Target) -> Deferred[Outgoing]:
+    def connection(self, target: Target) -> Deferred[OutgoingConnection]:
         key = (target.host, target.port)
-        waiter: Deferred[Outgoing] = Deferred(lambda _: self._cancel(key, waiter))
+        waiter: Deferred[OutgoingConnection] = Deferred(lambda _: self._cancel(key, waiter))
         for connection in self._connections.get(key, ()):
             if connection.hasRoom:
                 waiter.callback(connection)
@@ -35,7 +35,7 @@ class Pool:
         self._dialFor(key, target)
         return waiter
 
-    def _cancel(self, key: _Key, waiter: Deferred[Outgoing]) -> None:
+    def _cancel(self, key: _Key, waiter: Deferred[OutgoingConnection]) -> None:
         waiting = self._waiting.get(key, [])
         if waiter in waiting:
             waiting.remove(waiter)
@@ -52,7 +52,7 @@ class Pool:
             self._dialing[key] = dialing
             dialing.addBoth(self._dialed, key, target)
 
-    def _dialed(self, result: Outgoing | Failure, key: _Key, target: Target) -> None:
+    def _dialed(self, result: OutgoingConnection | Failure, key: _Key, target: Target) -> None:
         del self._dialing[key]
         waiting = self._waiting.pop(key, [])
         if not isinstance(result, Failure) and not result.hasRoom:

@@ -10,15 +10,15 @@ from twisted.internet.defer import Deferred, maybeDeferred
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 from twisted.python.failure import Failure
 
-from .._common.outgoing import Outgoing
+from .._common.outgoing import OutgoingConnection
 from .._common.timers import cancelTimers
 
 _HEAD_START = 0.3
 
 
 def race(
-    clock: IReactorTime, attempts: Sequence[Callable[[], Deferred[Outgoing]]]
-) -> Deferred[Outgoing]:
+    clock: IReactorTime, attempts: Sequence[Callable[[], Deferred[OutgoingConnection]]]
+) -> Deferred[OutgoingConnection]:
     """
     Each begins when the one before has failed or had its head start. The first
     to succeed wins; if none does, the result is the failure of the last.
@@ -38,11 +38,11 @@ def race(
     def begin(index: int) -> None:
         if index == len(running) < len(attempts):
             timers.append(clock.callLater(_HEAD_START, begin, index + 1))
-            attempt: Deferred[Outgoing] = maybeDeferred(attempts[index])
+            attempt: Deferred[OutgoingConnection] = maybeDeferred(attempts[index])
             running.append(attempt)  # type: ignore[arg-type]
             attempt.addCallbacks(won, lost, errbackArgs=(index,))
 
-    def won(connection: Outgoing) -> None:
+    def won(connection: OutgoingConnection) -> None:
         if over:
             connection.closeIfUnused()
         else:
@@ -59,6 +59,6 @@ def race(
             stop()
             result.errback(failures[len(attempts) - 1])
 
-    result: Deferred[Outgoing] = Deferred(stop)
+    result: Deferred[OutgoingConnection] = Deferred(stop)
     begin(0)
     return result

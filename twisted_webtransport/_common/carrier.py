@@ -1,7 +1,7 @@
 """
 The one interface between sessions and whatever carries them.
 
-A binding implements the two carriers, which never call back while they are
+A carrier implements the two carriers, which never call back while they are
 being called. The session layer implements the rest.
 """
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 from twisted.internet.interfaces import IReactorTime
 from twisted.logger import Logger
 
-from .tokenbucket import Allowance
+from .tokenbucket import TokenBucket
 
 _log = Logger(namespace="twisted_webtransport")
 
@@ -18,7 +18,7 @@ class Complaints:
     def __init__(self, clock: IReactorTime, kind: str) -> None:
         self._clock = clock
         self._kind = kind
-        self._allowance = Allowance(10, 10.0)
+        self._allowance = TokenBucket(10, 10.0)
 
     def log(self, what: str, why: object) -> None:
         if self._allowance.spend(self._clock.seconds()):

@@ -1,5 +1,5 @@
 """
-A client's request and the checks on its answer, for any binding.
+A client's request and the checks on its answer, for any carrier.
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ class Retry(Exception):
         self.error = error
 
 
-class Outgoing(Protocol):
+class OutgoingConnection(Protocol):
     """A client's connection, ready for requests."""
 
     closed: bool

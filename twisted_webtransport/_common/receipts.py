@@ -13,7 +13,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from .._http2.keepalive import Pulse
+from .._http2.keepalive import Keepalive
 
 _DISCARDED = b"lost"
 
@@ -27,15 +27,15 @@ def discardedBy(payload: bytes) -> int | None:
     return int.from_bytes(payload[4:], "big") if payload[:4] == _DISCARDED else None
 
 
-class Delivery:
+class Receipts:
     """
     @param onConfirmed: Called when the peer is known to have everything.
     """
 
-    __slots__ = ("_asked", "_confirmed", "_onConfirmed", "_pulse", "_requests", "_sent")
+    __slots__ = ("_asked", "_confirmed", "_keepalive", "_onConfirmed", "_requests", "_sent")
 
-    def __init__(self, pulse: Pulse, onConfirmed: Callable[[], None]) -> None:
-        self._pulse = pulse
+    def __init__(self, keepalive: Keepalive, onConfirmed: Callable[[], None]) -> None:
+        self._keepalive = keepalive
         self._onConfirmed = onConfirmed
         self._sent = self._asked = self._confirmed = 0
         self._requests: tuple[bytes, ...] = ()
@@ -54,7 +54,7 @@ class Delivery:
     def ask(self) -> None:
         if self._asked < self._sent:
             self._asked = self._sent
-            self._requests += (self._pulse.requestReceipt(partial(self._answered, self._sent)),)
+            self._requests += (self._keepalive.requestReceipt(partial(self._answered, self._sent)),)
 
     def _answered(self, sent: int) -> None:
         self._confirmed, self._requests = max(self._confirmed, sent), self._requests[1:]
@@ -63,4 +63,4 @@ class Delivery:
 
     def cancel(self) -> None:
         for payload in self._requests:
-            self._pulse.cancelReceipt(payload)
+            self._keepalive.cancelReceipt(payload)

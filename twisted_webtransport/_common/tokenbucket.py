@@ -3,7 +3,7 @@ A token bucket.
 """
 
 
-class Allowance:
+class TokenBucket:
     """A burst of C{size}, which comes back over C{period} seconds."""
 
     __slots__ = ("_at", "_left", "_period", "_size")

@@ -1,3 +1,3 @@
 """
-The bindings that carry sessions over HTTP/2.
+The carriers that carry sessions over HTTP/2.
 """

@@ -1,5 +1,5 @@
 """
-The binding that carries a session as capsules on its CONNECT stream.
+The carrier that carries a session as capsules on its CONNECT stream.
 """
 
 from __future__ import annotations
@@ -64,7 +64,7 @@ class CapsuleConnectStream(ConnectStream):
 
     @property
     def dialect(self) -> tuple[str, str]:
-        choice = self._session.guess.choice
+        choice = self._session.detector.choice
         return choice.dialect.name, choice.reason
 
     def describeLimits(self) -> str:
@@ -105,10 +105,10 @@ class CapsuleConnectStream(ConnectStream):
     def checkCleanEnd(self) -> None:
         if self._session.parser.midCapsule:
             raise MalformedCapsule("the CONNECT stream ended within a capsule")
-        self._session.guess.believe()
+        self._session.detector.confirm()
 
     def afterRoundTrip(self, call: Callable[[], None]) -> None:
-        self.connection.pulse.afterRoundTrip(call)
+        self.connection.keepalive.afterRoundTrip(call)
 
     # Sending.
 
@@ -129,7 +129,7 @@ class CapsuleConnectStream(ConnectStream):
     def askForReceipt(self) -> None:
         # A ping would overtake what HTTP/2's window is holding back.
         if not self._unsentData:
-            self.delivery.ask()
+            self.receipts.ask()
 
     def sendClose(self, closed: SessionClosed | None) -> None:
         if closed is not None:
@@ -165,7 +165,7 @@ class CapsuleConnectStream(ConnectStream):
             data, progress = output.produce(min(window, QUANTUM), connection.clock.seconds())
             self._traced(data)
             if progress:
-                self.delivery.sent()
+                self.receipts.sent()
         self._unsent = data[window:]
         self._unsentData = bool(self._unsent and (progress or self._unsentData))
         connection.engine.sendData(self.streamID, data[:window])

@@ -1,5 +1,5 @@
 """
-Which binding a dialect uses.
+Which carrier a dialect uses.
 """
 
 from __future__ import annotations

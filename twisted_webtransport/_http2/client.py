@@ -20,7 +20,7 @@ from .._common.carrier import Fields, SessionCarrier
 from .._common.headersize import whatIsTooLarge
 from .._common.limits import Limits
 from .._common.outgoing import Answer, Retry, Settling, checkAnswer
-from .._common.tokenbucket import Allowance
+from .._common.tokenbucket import TokenBucket
 from .._session.request import SessionRequest, requestFrom
 from .._tls.transport import peerCertificate
 from ..error import ConnectFailed, LimitExceeded, ProtocolViolation, SessionAborted, SessionRefused
@@ -56,7 +56,7 @@ class ClientConnection(Settling, Connection):
         self._fallback = fallback
         self._onReady: Callable[[], None] | None = onReady
         self._ceiling = limits.maxSessions
-        self._resets = Allowance(min(_MOST_RESETS, limits.maxWastedFrames // 10), 10.0)
+        self._resets = TokenBucket(min(_MOST_RESETS, limits.maxWastedFrames // 10), 10.0)
         self._retired = False
         self.problem: ConnectFailed | None = None
 

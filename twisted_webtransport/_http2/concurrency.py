@@ -16,7 +16,7 @@ class Opener(Protocol):
     def slotFreed(self) -> None: ...
 
 
-class Slots:
+class ConcurrencyLimit:
     """Sessions that wait get one stream each, in turn."""
 
     __slots__ = ("_connection", "_turn", "_waiting", "queued")

@@ -13,7 +13,7 @@ from .._common.budget import Account
 from .._common.carrier import Features, Fields, SessionListener, StreamCarrier
 from .._common.fields import exporterContext
 from .._common.progress import ProgressTimer
-from .._common.receipts import Delivery, discardNotice
+from .._common.receipts import Receipts, discardNotice
 from .._tls.transport import describeTLS, exportKeyingMaterial
 from ..error import (
     FlowControlViolation,
@@ -35,7 +35,7 @@ class Unanswered(SessionAborted):
 
 class ConnectStream:
     """
-    A channel, and the part of a session's carrier that both bindings share.
+    A channel, and the part of a session's carrier that both carriers share.
 
     @ivar onResponse: For a client, called with the answer.
     @ivar onAbandoned: Called if the stream ends before there is a session.
@@ -48,7 +48,7 @@ class ConnectStream:
         self.connection = connection
         self.streamID = streamID
         self.account = Account(connection.budget, reserve)
-        self.delivery = Delivery(connection.pulse, self._releaseIfDone)
+        self.receipts = Receipts(connection.keepalive, self._releaseIfDone)
         self.listener: SessionListener | None = None
         self.onResponse: Callable[[Fields], None] | None = None
         self.onAbandoned: Callable[[SessionAborted], None] | None = None
@@ -61,7 +61,7 @@ class ConnectStream:
         connection.add(streamID, self)
         connection.sessions += 1
 
-    # For the bindings to fill in.
+    # For the carriers to fill in.
 
     def establish(self, choice: Choice, init: Mapping[str, int]) -> None:
         """The request has been accepted."""
@@ -82,7 +82,7 @@ class ConnectStream:
         raise NotImplementedError
 
     def askForReceipt(self) -> None:
-        self.delivery.ask()
+        self.receipts.ask()
 
     def checkCleanEnd(self) -> None:
         """Raise if the peer may not end the stream here."""
@@ -132,9 +132,9 @@ class ConnectStream:
 
     def progress(self) -> object:
         """The link's, for as long as data of ours waits on it."""
-        if not self.delivery.asking:
+        if not self.receipts.asking:
             self.askForReceipt()
-        if self.queued or not self.delivery.confirmed:
+        if self.queued or not self.receipts.confirmed:
             self._progress = self.connection.progress()
         return self._progress
 
@@ -208,7 +208,7 @@ class ConnectStream:
         self._undelivered = SessionAborted("the peer closed the session before it had all our data")
 
     def _releaseIfDone(self) -> None:
-        if self.endSent and self.peerEnded and self.delivery.confirmed:
+        if self.endSent and self.peerEnded and self.receipts.confirmed:
             self.connection.useful(_FRAMES_IN_A_CLOSE)
             self.release(ErrorCodes.NO_ERROR, None)
 
@@ -224,7 +224,7 @@ class ConnectStream:
         error = error or self._undelivered
         if self._deadline is not None:
             self._deadline.cancel()
-        self.delivery.cancel()
+        self.receipts.cancel()
         self.account.close()
         connection.sessions -= 1
         try:
@@ -263,7 +263,7 @@ class ConnectStream:
     def resetReceived(self, code: int) -> None:
         # webtransport-py ends a session with NO_ERROR, and Node with the application's code.
         clean = code == ErrorCodes.NO_ERROR or (self._peerClosed and code != ErrorCodes.CANCEL)
-        answersClose = self.over and self.delivery.confirmed
+        answersClose = self.over and self.receipts.confirmed
         if not (self.over or self.connection.client):
             self.connection.wasted()
         if answersClose:
@@ -281,7 +281,7 @@ class ConnectStream:
     def lost(self, error: SessionAborted) -> None:
         if self.gone:
             return
-        closing, unconfirmed = self._deadline is not None, not self.delivery.confirmed
+        closing, unconfirmed = self._deadline is not None, not self.receipts.confirmed
         # A peer may hang up once it has our close, or never answer it.
         unsent = closing and (self.connection.paused or not self.endSent)
         try:

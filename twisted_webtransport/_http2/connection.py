@@ -25,14 +25,14 @@ from .._common.carrier import Fields
 from .._common.limits import Limits
 from .._common.progress import ProgressTimer
 from .._common.receipts import discardedBy
-from .._common.tokenbucket import Allowance
+from .._common.tokenbucket import TokenBucket
 from .._tls.transport import acknowledgedBytes, describeFailure, writeNow
 from ..error import LimitExceeded, ProtocolViolation, SessionAborted
-from .concurrency import Slots
+from .concurrency import ConcurrencyLimit
 from .engine import Engine
 from .events import PlainData, StreamFault, StreamRequested, errorName
 from .frames import WTHEADERS_STREAM_ERROR
-from .keepalive import Pulse
+from .keepalive import Keepalive
 
 _log = Logger(namespace="twisted_webtransport")
 
@@ -84,7 +84,7 @@ class Connection(Protocol):
     Senders are asked for data only while the transport wants it, which is how
     TCP's back-pressure reaches a stream's writer.
 
-    @ivar patience: Seconds for which an unused connection is kept.
+    @ivar unusedTimeout: Seconds for which an unused connection is kept.
     @ivar streamWindow: The window that each HTTP/2 stream starts with.
     """
 
@@ -106,23 +106,23 @@ class Connection(Protocol):
         "closed",
         "dialect",
         "engine",
+        "keepalive",
         "lastStreamID",
         "limits",
         "maxConcurrent",
         "ownStreams",
-        "patience",
         "paused",
         "peerGoingAway",
-        "pulse",
         "sessions",
         "slots",
         "streamWindow",
         "trace",
+        "unusedTimeout",
         "usedAt",
         "wideWindow",
     )
     transport: Any
-    pulse: Pulse
+    keepalive: Keepalive
 
     def __init__(
         self,
@@ -138,12 +138,12 @@ class Connection(Protocol):
         self.dialect = dialect
         self.trace = trace
         self.client = client
-        self.patience = limits.idleTimeout
+        self.unusedTimeout = limits.idleTimeout
         self.budget = Budget(limits.connectionBuffer)
         self.channels: dict[int, Channel] = {}
         self.usedAt = self._acknowledgedAt = clock.seconds()
         self.sessions = self.ownStreams = 0
-        self.slots = Slots(self)
+        self.slots = ConcurrencyLimit(self)
         self.paused = self.closed = self.peerGoingAway = False
         self.lastStreamID: int | None = None
         # A smaller window would bind the peer only once it has acknowledged it.
@@ -165,7 +165,7 @@ class Connection(Protocol):
             **advertise(dialect, client, limits),
         }
         self.engine = Engine(client, settings, self.wideWindow)
-        self._wastedFrames = Allowance(limits.maxWastedFrames, 10.0)
+        self._wastedFrames = TokenBucket(limits.maxWastedFrames, 10.0)
         self._ready: list[Sender] = []
         self._records: list[bytes] = []
         self._busy = self._greeted = False
@@ -194,7 +194,7 @@ class Connection(Protocol):
     # Receiving.
 
     def connectionMade(self) -> None:
-        self.pulse = Pulse(self)
+        self.keepalive = Keepalive(self)
         if noDelay := getattr(self.transport, "setTcpNoDelay", None):
             noDelay(True)
         self.transport.registerProducer(self, True)
@@ -215,7 +215,7 @@ class Connection(Protocol):
             data, self._records = b"".join([*self._records, data]), []
         if self.closed:
             return
-        self.pulse.heardAt = now = self.clock.seconds()
+        self.keepalive.heardAt = now = self.clock.seconds()
         self._busy = True
         try:
             for event in self.engine.receive(data):
@@ -251,7 +251,7 @@ class Connection(Protocol):
             self._crashed()
 
     def _crashed(self, culprit: Channel | Sender | None = None) -> None:
-        """End whatever the current exception has left in doubt."""
+        """End whatever the current exception has left in holdFin."""
         failure = Failure()
         _log.failure("an HTTP/2 connection failed", failure)
         error = SessionAborted(f"an internal error: {type(failure.value).__name__}")
@@ -262,7 +262,7 @@ class Connection(Protocol):
 
     def wasted(self, event: object = None) -> None:
         """Count a frame that made us work, and got the peer nothing."""
-        if not self._wastedFrames.spend(self.pulse.heardAt):
+        if not self._wastedFrames.spend(self.keepalive.heardAt):
             error = LimitExceeded(
                 "maxWastedFrames", "the peer sent a flood of frames that do no work"
             )
@@ -330,7 +330,7 @@ class Connection(Protocol):
     def _onSettings(self, event: events.RemoteSettingsChanged) -> None:
         if not self._greeted:
             self._greeted = True
-            self.pulse.greeted()
+            self.keepalive.greeted()
         if SettingCodes.INITIAL_WINDOW_SIZE in event.changed_settings:
             for channel in list(self.channels.values()):
                 channel.windowOpened()
@@ -339,11 +339,11 @@ class Connection(Protocol):
         self.wasted()
 
     def _onSettingsAck(self, event: object) -> None:
-        self.pulse.settingsAcknowledged()
+        self.keepalive.settingsAcknowledged()
         self.wasted()
 
     def _onPingAck(self, event: events.PingAckReceived) -> None:
-        if not self.pulse.pingAcknowledged(event.ping_data):
+        if not self.keepalive.pingAcknowledged(event.ping_data):
             self.wasted()
 
     def _onTrailers(self, event: events.TrailersReceived) -> None:
@@ -470,7 +470,7 @@ class Connection(Protocol):
         self._unread = 0
         self._linkEvents += 1
         # A peer that is taking our bytes is alive, even if our ping is stuck.
-        self.pulse.heardAt = self.clock.seconds()
+        self.keepalive.heardAt = self.clock.seconds()
         self._flush()
 
     def stopProducing(self) -> None:
@@ -522,7 +522,7 @@ class Connection(Protocol):
 
     def _end(self, error: SessionAborted) -> None:
         self.closed = True
-        self.pulse.stop()
+        self.keepalive.stop()
         self._ready.clear()
         if self._flushCall is not None:
             self._flushCall.cancel()

@@ -24,7 +24,7 @@ from zope.interface import implementer
 
 from .._capsules.dialects import Dialect
 from .._common.limits import Limits
-from .._common.outgoing import Outgoing, Target
+from .._common.outgoing import OutgoingConnection, Target
 from .._common.timers import cancelTimers
 from .._tls.transport import describeFailure, whatTLSLacks
 from .._tls.trust import Trust
@@ -42,7 +42,7 @@ class Dialer:
     trace: Callable[[str], object] | None
     endpointFactory: Callable[[str, int], IStreamClientEndpoint]
 
-    def dial(self, target: Target) -> Deferred[Outgoing]:
+    def dial(self, target: Target) -> Deferred[OutgoingConnection]:
         return _Dial(self, target).begin()
 
 
@@ -59,9 +59,9 @@ class _Dial(Protocol):
         self._objections: list[str] = []
         self._problem: ConnectFailed | None = None
         self._connection: ClientConnection | None = None
-        self._result: Deferred[Outgoing] = Deferred(self._giveUp)
+        self._result: Deferred[OutgoingConnection] = Deferred(self._giveUp)
 
-    def begin(self) -> Deferred[Outgoing]:
+    def begin(self) -> Deferred[OutgoingConnection]:
         dialer, target = self._dialer, self._target
         endpoint = dialer.endpointFactory(target.host, target.port)
         factory = Factory.forProtocol(lambda: self)

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _SIGN_OF_LIFE = 4096
 
 
-class Pulse:
+class Keepalive:
     """
     One timer serves a connection, and traffic does not move it.
 
@@ -50,7 +50,9 @@ class Pulse:
         cancelTimers(self._timer, *(each[2] for each in pings.values()))
 
     def greeted(self) -> None:
-        self._timer.reset(0.5 * min(self._connection.limits.idleTimeout, self._connection.patience))
+        self._timer.reset(
+            0.5 * min(self._connection.limits.idleTimeout, self._connection.unusedTimeout)
+        )
 
     def settingsAcknowledged(self) -> None:
         budget = self._connection.budget
@@ -75,9 +77,9 @@ class Pulse:
         self._connection.ping(payload)
         return payload
 
-    def _ping(self, call: Callable[[], None] | None, patience: float) -> None:
+    def _ping(self, call: Callable[[], None] | None, unusedTimeout: float) -> None:
         connection, payload = self._connection, self._send()
-        timer = connection.callLater(patience, self._finish, payload)
+        timer = connection.callLater(unusedTimeout, self._finish, payload)
         self._pings[payload] = (connection.clock.seconds(), call, timer)
 
     def pingAcknowledged(self, payload: bytes) -> bool:
@@ -111,12 +113,12 @@ class Pulse:
             connection.timedOut("idleTimeout", f"the peer was silent for {silence:.0f} s")
             return
         unused = connection.unusedFor(now)
-        if unused >= connection.patience:
+        if unused >= connection.unusedTimeout:
             connection.close()
             return
         if silence >= half and not self._pings:
             self._ping(None, half)
         due = (half if silence < half else limits.idleTimeout) - silence
-        due = min(due, connection.patience - unused)
+        due = min(due, connection.unusedTimeout - unused)
         # A floor, or rounding could leave us a hair short for ever.
         self._timer = connection.callLater(max(due, 0.001), self._check)

@@ -12,7 +12,7 @@ from .._capsules.dialects import Dialect
 from .._capsules.negotiation import Choice, chooseForClient, whatClientLacks
 from .._common import fields as wt
 from .._common.carrier import Fields, SessionCarrier
-from .._server.admission import Gate, whatIsMalformed
+from .._server.admission import Acceptor, whatIsMalformed
 from .._session.request import requestFrom
 from .._tls.transport import peerCertificate, whatTLSLacks
 from ..error import SessionAborted
@@ -25,13 +25,15 @@ RequestHandler = Callable[["ServerConnection", int, Fields], object]
 
 
 class ServerConnection(Connection):
-    def __init__(self, gate: Gate, ordinary: RequestHandler) -> None:
-        super().__init__(gate.clock, gate.limits, gate.dialect, gate.trace, client=False)
-        self.gate = gate
+    def __init__(self, acceptor: Acceptor, ordinary: RequestHandler) -> None:
+        super().__init__(
+            acceptor.clock, acceptor.limits, acceptor.dialect, acceptor.trace, client=False
+        )
+        self.acceptor = acceptor
         self._ordinary = ordinary
 
     def failed(self, error: SessionAborted) -> None:
-        self.gate.journal.connectionFailed(self.transport.getPeer(), error)
+        self.acceptor.log.connectionFailed(self.transport.getPeer(), error)
 
     def emptied(self) -> None:
         if self.peerGoingAway or self.lastStreamID is not None:
@@ -52,7 +54,7 @@ class ServerConnection(Connection):
         if self.lastStreamID is not None:
             self.turnAway(streamID, ErrorCodes.REFUSED_STREAM)
         elif not self.takesStreams:
-            self.gate.journal.limit(self.transport.getPeer(), "maxStreams", "refused a request")
+            self.acceptor.log.limit(self.transport.getPeer(), "maxStreams", "refused a request")
             self.turnAway(streamID, ErrorCodes.REFUSED_STREAM)
         elif protocol == b"webtransport":
             self._sessionRequested(streamID, fields)
@@ -64,15 +66,15 @@ class ServerConnection(Connection):
             self._ordinary(self, streamID, fields)
 
     def _sessionRequested(self, streamID: int, fields: Fields) -> None:
-        gate, transport, settings = self.gate, self.transport, self.engine.peerSettings
+        acceptor, transport, settings = self.acceptor, self.transport, self.engine.peerSettings
         request = requestFrom(
             fields, transport.getPeer(), transport.getHost(), peerCertificate(transport)
         )
         marked = wt.joined(fields, b"authority") is not None
-        choice = chooseForClient(self.dialect, gate.fallback, settings, marked)
+        choice = chooseForClient(self.dialect, acceptor.fallback, settings, marked)
         dialect = choice.dialect
         if fault := whatTLSLacks(transport) or whatIsMalformed(fields):
-            gate.journal.refused(request, "PROTOCOL_ERROR", fault)
+            acceptor.log.refused(request, "PROTOCOL_ERROR", fault)
             self.turnAway(streamID, ErrorCodes.PROTOCOL_ERROR)
             return
         try:
@@ -80,23 +82,23 @@ class ServerConnection(Connection):
                 raise ValueError(lack)
             init = wt.parseInit(fields) if dialect.initHeader else {}
         except ValueError as error:
-            gate.journal.refused(request, 400, str(error))
+            acceptor.log.refused(request, 400, str(error))
             self.answer(streamID, 400, [])
             return
         tooMany = self.sessions >= self.limits.maxSessions
         if tooMany or not fitsBudget(self, dialect):
             limit = "maxSessions" if tooMany else "connectionBuffer"
-            gate.journal.limit(request.peer, limit, "refused a session")
+            acceptor.log.limit(request.peer, limit, "refused a session")
             if dialect.tooManySessions is None:
                 self.remove(streamID, ErrorCodes.REFUSED_STREAM)
             else:
                 self.answer(streamID, dialect.tooManySessions, [])
             return
         stream = connectStream(self, streamID, dialect, request.authority)
-        gate.admit(request, _Applicant(self, stream, choice, init))
+        acceptor.admit(request, _IncomingRequest(self, stream, choice, init))
 
 
-class _Applicant:
+class _IncomingRequest:
     def __init__(
         self,
         connection: ServerConnection,

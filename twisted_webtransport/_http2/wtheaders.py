@@ -1,5 +1,5 @@
 """
-The binding in which each WebTransport stream is an HTTP/2 stream.
+The carrier in which each WebTransport stream is an HTTP/2 stream.
 
 Where the draft's sections 4.1 and 4.4 differ on a graceful close, this follows
 4.4 and resets the streams, though only once what was written has been sent.

@@ -133,7 +133,7 @@ class WTStream:
         fin = self._endSent = self.writer.finishing and not outbox.size
         if not (size or fin):
             return 0
-        self._session.delivery.sent()
+        self._session.receipts.sent()
         if self._connection.trace is not None:
             self._trace("> DATA", f" bytes={size}{' FIN' * fin}")
         if fin:

@@ -1,5 +1,5 @@
 """
-The HTTP/3 binding. Its modules need the C{http3} extra; this one does not.
+The HTTP/3 carrier. Its modules need the C{http3} extra; this one does not.
 """
 
 from importlib.util import find_spec

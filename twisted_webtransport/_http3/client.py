@@ -18,7 +18,7 @@ from twisted.python.failure import Failure
 from .._client.race import race
 from .._common.carrier import Fields, SessionCarrier
 from .._common.headersize import whatIsTooLarge
-from .._common.outgoing import Answer, Outgoing, Settling, Target, checkAnswer
+from .._common.outgoing import Answer, OutgoingConnection, Settling, Target, checkAnswer
 from .._http2.dial import Dialer
 from .._session.request import SessionRequest
 from .._tls.trust import isAddress
@@ -34,11 +34,11 @@ _NO_VERIFICATION = 0
 _REFUSED = "nothing listens on that UDP port"
 
 
-def dial(dialer: Dialer, udp: UDP, target: Target) -> Deferred[Outgoing]:
-    def attempt(address: str) -> Callable[[], Deferred[Outgoing]]:
+def dial(dialer: Dialer, udp: UDP, target: Target) -> Deferred[OutgoingConnection]:
+    def attempt(address: str) -> Callable[[], Deferred[OutgoingConnection]]:
         return lambda: _Socket(dialer, udp, target, (address, target.port)).connection.ready
 
-    def resolved(addresses: list[str]) -> Deferred[Outgoing]:
+    def resolved(addresses: list[str]) -> Deferred[OutgoingConnection]:
         if not addresses:
             raise ConnectFailed("dns", f"cannot find the address of {target.host}")
         return race(dialer.clock, [attempt(each) for each in addresses])
@@ -92,7 +92,7 @@ class ClientConnection(Settling, Connection):
         settings = configuration(
             dialer.limits,
             server_name=None if isAddress(target.host) else target.host,
-            # Trust does it, so that both versions of HTTP believe the same things.
+            # Trust does it, so that both versions of HTTP confirm the same things.
             verify_mode=_NO_VERIFICATION,
             certificate=own and own.original.to_cryptography(),
             private_key=own and own.privateKey.original.to_cryptography_key(),
@@ -105,7 +105,7 @@ class ClientConnection(Settling, Connection):
         self._problem: ConnectFailed | None = None
         self._asking: tuple[SessionRequest, Deferred[Answer]] | None = None
         self.address = peer
-        self.ready: Deferred[Outgoing] = Deferred(lambda _: self.close())
+        self.ready: Deferred[OutgoingConnection] = Deferred(lambda _: self.close())
         self.guarded(quic.connect, peer, dialer.clock.seconds())
         self.flushSoon()
 
@@ -140,7 +140,7 @@ class ClientConnection(Settling, Connection):
             return self.refuseTooLarge(why)
         session = Session(self, self.quic.get_next_available_stream_id())
         self.sendHTTP(lambda: self.http.send_headers(session.streamID, marked))
-        self.sorter.lastRequest = session.streamID
+        self.demultiplexer.lastRequest = session.streamID
 
         def cancel(result: Deferred[Answer]) -> None:
             session.release(codes.REQUEST_CANCELLED, None)

@@ -29,7 +29,7 @@ from .._common.timers import cancelTimers
 from .._session.request import SessionRequest, requestFrom
 from ..error import LimitExceeded, SessionAborted
 from . import codes
-from .demultiplexer import Sorter
+from .demultiplexer import StreamDemultiplexer
 from .engine import HTTP3, Quic
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ class Connection:
         streams, first = 4 * quicStreamLimit(limits) * STREAM_COST, _firstWindow(limits)
         account = Account(self.budget, streams + first + self.mostUnacknowledged)
         self.window = SessionWindow(account, limits.sessionWindow, first, first, self.flushSoon)
-        self.sorter = Sorter(self)
+        self.demultiplexer = StreamDemultiplexer(self)
         self.session: Session | None = None
         self.peerSettings: dict[int, int] | None = None
         self.chain: list[x509.Certificate] = []
@@ -113,7 +113,7 @@ class Connection:
         self._heardAt = self._usedAt = clock.seconds()
         self._flushCall: IDelayedCall | None = None
         self._timer: IDelayedCall | None = None
-        self._pulse = self.callLater(limits.handshakeTimeout, self._check)
+        self._keepalive = self.callLater(limits.handshakeTimeout, self._check)
 
     # For the two roles to fill in.
 
@@ -199,7 +199,7 @@ class Connection:
             elif isinstance(event, (events.ConnectionIdIssued, events.ConnectionIdRetired)):
                 self.identifiersChanged(event)
             else:
-                self.sorter.sort(event)
+                self.demultiplexer.sort(event)
         if not self.closed and (close := quic.closeEvent) is not None:
             why = f"code {close.error_code:#x}, {close.reason_phrase!r:.200}"
             self._end(SessionAborted(f"the QUIC connection was closed with {why}"))
@@ -216,7 +216,7 @@ class Connection:
                 session.httpEvent(each)
         if self.peerSettings is None and self.http.received_settings is not None:
             self.peerSettings = self.http.received_settings
-            self._pulse.reset(self._interval)
+            self._keepalive.reset(self._interval)
             self.settingsReceived()
 
     # Sending.
@@ -290,22 +290,22 @@ class Connection:
         return max(0.1, self.quic.idleTimeout / 4)
 
     def _check(self) -> None:
-        now, patience = self.clock.seconds(), self.limits.idleTimeout
+        now, unusedTimeout = self.clock.seconds(), self.limits.idleTimeout
         silence = now - self._heardAt
         if self.peerSettings is None:
             error = LimitExceeded("handshakeTimeout", "the peer sent no SETTINGS in time")
             self.fail(codes.NO_ERROR, error)
-        elif silence >= patience:
+        elif silence >= unusedTimeout:
             error = LimitExceeded("idleTimeout", f"the peer was silent for {silence:.0f} s")
             self.fail(codes.NO_ERROR, error)
-        elif self.session is None and now - self._usedAt >= patience:
+        elif self.session is None and now - self._usedAt >= unusedTimeout:
             self.close()
         else:
             if silence >= self._interval:
                 self.quic.send_ping(0)
                 self.flushSoon()
-            delay = max(0.001, min(self._interval, patience - silence))
-            self._pulse = self.callLater(delay, self._check)
+            delay = max(0.001, min(self._interval, unusedTimeout - silence))
+            self._keepalive = self.callLater(delay, self._check)
 
     # The end.
 
@@ -323,7 +323,7 @@ class Connection:
 
     def _end(self, error: SessionAborted) -> None:
         self.closed = True
-        cancelTimers(self._flushCall, self._timer, self._pulse)
+        cancelTimers(self._flushCall, self._timer, self._keepalive)
         # Each step is taken, whatever became of the one before.
         self.guarded(self._send)
         if self.session is not None:

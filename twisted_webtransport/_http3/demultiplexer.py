@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _DATAGRAM_COST = 128
 
 
-class Sorter:
+class StreamDemultiplexer:
     """
     @ivar lastRequest: The latest request stream that has been looked at.
     """

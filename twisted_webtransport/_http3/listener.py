@@ -23,8 +23,8 @@ from aioquic.quic.retry import QuicRetryTokenHandler
 from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import DatagramProtocol
 
-from .._server.admission import Gate
-from .._server.registry import Census
+from .._server.admission import Acceptor
+from .._server.registry import ConnectionRegistry
 from .._tls.certificate import ServerCertificate
 from ..error import SessionAborted
 from . import codes
@@ -54,15 +54,15 @@ class Listener(DatagramProtocol):
 
     def __init__(
         self,
-        gate: Gate,
-        census: Census,
+        acceptor: Acceptor,
+        registry: ConnectionRegistry,
         takesPeer: Callable[[IAddress, IAddress], bool],
         certificate: ServerCertificate,
     ) -> None:
-        self.gate = gate
+        self.acceptor = acceptor
         self.certificate = certificate
         self.connections: dict[bytes, ServerConnection] = {}
-        self._census = census
+        self._registry = registry
         self._takesPeer = takesPeer
         self._tokens = QuicRetryTokenHandler()
 
@@ -84,7 +84,7 @@ class Listener(DatagramProtocol):
     def forget(self, connection: ServerConnection) -> None:
         for identifier in list(connection.identifiers):
             self.unregister(identifier, connection)
-        self._census.remove(connection)
+        self._registry.remove(connection)
 
     def datagramReceived(self, datagram: bytes, addr: Address) -> None:
         if datagram[:1] < b"\x80":
@@ -115,7 +115,7 @@ class Listener(DatagramProtocol):
         return None
 
     def _validate(self, header: QuicHeader, version: int, addr: Address) -> ServerConnection | None:
-        now = self.gate.clock.seconds()
+        now = self.acceptor.clock.seconds()
         try:
             original = self._tokens.validate_token(
                 address=addr, destination_cid=header.destination_cid, token=header.token, now=now
@@ -146,7 +146,7 @@ class Listener(DatagramProtocol):
             return
 
     def _accept(self, original: bytes, retry: bytes, addr: Address) -> ServerConnection:
-        certificate, limits = self.certificate, self.gate.limits
+        certificate, limits = self.certificate, self.acceptor.limits
         leaf, *rest = certificate._identity.chain
         settings = configuration(
             limits,
@@ -162,5 +162,5 @@ class Listener(DatagramProtocol):
         for identifier in (retry, quic.host_cid):
             self.register(identifier, connection)
         peer, host = connection.peer, self.transport.getHost()
-        connection.admitted = self._census.admit(connection, peer) and self._takesPeer(peer, host)
+        connection.admitted = self._registry.admit(connection, peer) and self._takesPeer(peer, host)
         return connection

@@ -13,7 +13,7 @@ from aioquic.quic.packet import QuicErrorCode, QuicFrameType
 from .._capsules.dialects import Dialect
 from .._common import fields as wt
 from .._common.carrier import Fields, SessionCarrier
-from .._common.tokenbucket import Allowance
+from .._common.tokenbucket import TokenBucket
 from .._server.admission import whatIsMalformed
 from .._session.request import SessionRequest
 from ..error import LimitExceeded, SessionAborted
@@ -27,17 +27,19 @@ if TYPE_CHECKING:
 
 
 class ServerConnection(Connection):
-    """It is its own request's applicant, as it has one at a time."""
+    """It is its own request's incoming, as it has one at a time."""
 
     wrongResource = 405
-    _applying: Session
+    _requested: Session
 
     def __init__(self, listener: Listener, quic: Quic, peer: Address) -> None:
-        gate = listener.gate
-        super().__init__(gate.clock, gate.limits, gate.trace, quic, listener.transport, peer)
+        acceptor = listener.acceptor
+        super().__init__(
+            acceptor.clock, acceptor.limits, acceptor.trace, quic, listener.transport, peer
+        )
         self._listener = listener
-        self._gate = gate
-        self._requests = Allowance(gate.limits.maxWastedFrames, 10.0)
+        self._acceptor = acceptor
+        self._requests = TokenBucket(acceptor.limits.maxWastedFrames, 10.0)
         self._waiting: SessionRequest | None = None
         self._leaving = False
         self.admitted = True
@@ -60,8 +62,8 @@ class ServerConnection(Connection):
             self._listener.unregister(event.connection_id, self)
 
     def headersReceived(self, streamID: int, fields: Fields) -> None:
-        self.sorter.lastRequest = max(self.sorter.lastRequest, streamID)
-        request, journal = self.describeRequest(fields), self._gate.journal
+        self.demultiplexer.lastRequest = max(self.demultiplexer.lastRequest, streamID)
+        request, log = self.describeRequest(fields), self._acceptor.log
         if not self._requests.spend(self.clock.seconds()):
             error = LimitExceeded("maxWastedFrames", "the peer sent a flood of requests")
             self.fail(codes.EXCESSIVE_LOAD, error)
@@ -69,13 +71,13 @@ class ServerConnection(Connection):
             # Misdirected: the Site is on TCP.
             self._answer(streamID, 421, [])
         elif fault := whatIsMalformed(fields):
-            journal.refused(request, "H3_MESSAGE_ERROR", fault)
+            log.refused(request, "H3_MESSAGE_ERROR", fault)
             self._turnAway(streamID, codes.MESSAGE_ERROR)
         elif self.session is not None or self._leaving:
-            journal.refused(request, "H3_REQUEST_REJECTED", "HTTP/3 carries one session at a time")
+            log.refused(request, "H3_REQUEST_REJECTED", "HTTP/3 carries one session at a time")
             self._turnAway(streamID, codes.REQUEST_REJECTED)
         else:
-            self._applying, self._waiting = Session(self, streamID), request
+            self._requested, self._waiting = Session(self, streamID), request
             if self.peerSettings is not None:
                 self.settingsReceived()
 
@@ -84,24 +86,24 @@ class ServerConnection(Connection):
         if request is None or self.session is None:
             return
         if not (self.peerSettings or {}).get(codes.DATAGRAMS):
-            self._gate.journal.refused(request, 400, "its SETTINGS do not enable datagrams")
+            self._acceptor.log.refused(request, 400, "its SETTINGS do not enable datagrams")
             self.refuse(400, [])
         else:
-            self._gate.admit(request, self)
+            self._acceptor.admit(request, self)
 
     def _turnAway(self, streamID: int, code: int) -> None:
         self.terminate(streamID, code)
-        self.sorter.dropAll(streamID)
+        self.demultiplexer.dropAll(streamID)
 
     def _answer(self, streamID: int, status: int, fields: Fields) -> None:
         answer = [(b":status", b"%d" % status), *fields]
         self.sendHTTP(lambda: self.http.send_headers(streamID, answer, True))
         self._turnAway(streamID, codes.NO_ERROR)
 
-    # As an applicant.
+    # As an incoming.
 
     def whenAbandoned(self, call: Callable[[SessionAborted], None]) -> None:
-        self._applying.onAbandoned = call
+        self._requested.onAbandoned = call
 
     def accept(
         self, status: int, fields: Fields, subprotocol: str | None, dialect: Dialect | None
@@ -115,12 +117,12 @@ class ServerConnection(Connection):
         ]
         if subprotocol is not None:
             fields.append((wt.CHOSEN, wt.formatNames([subprotocol])))
-        self.sendHTTP(lambda: self.http.send_headers(self._applying.streamID, fields))
-        return self._applying
+        self.sendHTTP(lambda: self.http.send_headers(self._requested.streamID, fields))
+        return self._requested
 
     def refuse(self, status: int, fields: Fields) -> None:
-        self._answer(self._applying.streamID, status, fields)
-        self._applying.release(None, None)
+        self._answer(self._requested.streamID, status, fields)
+        self._requested.release(None, None)
 
     # The end.
 
@@ -137,7 +139,7 @@ class ServerConnection(Connection):
 
     def fail(self, code: int, error: SessionAborted) -> None:
         if not self.closed:
-            self._gate.journal.connectionFailed(self.peer, error)
+            self._acceptor.log.connectionFailed(self.peer, error)
         super().fail(code, error)
 
     def gone(self, error: SessionAborted) -> None:

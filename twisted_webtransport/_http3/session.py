@@ -95,11 +95,11 @@ class Session:
 
     def start(self) -> None:
         self.started = True
-        sorter = self._connection.sorter
-        for stream in sorter.of(self.streamID):
+        demultiplexer = self._connection.demultiplexer
+        for stream in demultiplexer.of(self.streamID):
             if stream.early is not None:
                 self.announce(stream)
-        for data in sorter.takeDatagrams(self.streamID):
+        for data in demultiplexer.takeDatagrams(self.streamID):
             self.datagramCapsule(data)
         early, self._early = bytes(self._early), bytearray()
         self._dataReceived(early, self._peerEnded)
@@ -277,7 +277,7 @@ class Session:
     def _stopListening(self) -> SessionListener | None:
         """Whoever has yet to hear that the session is over."""
         wasOver, self.over = self.over, True
-        for stream in self._connection.sorter.of(self.streamID):
+        for stream in self._connection.demultiplexer.of(self.streamID):
             stream.session = None
         return None if wasOver else self._listener
 
@@ -321,7 +321,7 @@ class Session:
         try:
             if code is not None:
                 connection.terminate(self.streamID, code)
-            connection.sorter.dropAll(self.streamID)
+            connection.demultiplexer.dropAll(self.streamID)
             connection.sessionGone()
         finally:
             if (listener := self._listener) is not None:

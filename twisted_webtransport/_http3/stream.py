@@ -49,7 +49,7 @@ class Stream:
         self.sending = not (streamID & 2 and theirHeader)
         self.priority = 0
         self.queued = False
-        connection.sorter.streams[streamID] = self
+        connection.demultiplexer.streams[streamID] = self
         self._quic.allowOn(streamID, 0)
         self._quic.hold(streamID, True)
 
@@ -59,7 +59,7 @@ class Stream:
 
     def takeEarly(self) -> bytes:
         early, self.early = bytes(self.early or b""), None
-        self._connection.sorter.holdEarly(-len(early))
+        self._connection.demultiplexer.holdEarly(-len(early))
         return early
 
     def catchUp(self, early: bytes) -> None:
@@ -94,7 +94,7 @@ class Stream:
             self._window.received += len(data)
             connection.unread += len(data)
         if self.early is not None:
-            if connection.sorter.holdEarly(len(data)):
+            if connection.demultiplexer.holdEarly(len(data)):
                 self.early += data
             else:
                 self.drop(codes.BUFFERED_STREAM_REJECTED)
@@ -204,4 +204,4 @@ class Stream:
 
     def _retire(self) -> None:
         if self._released and not self._receiving:
-            self._connection.sorter.streams.pop(self.id, None)
+            self._connection.demultiplexer.streams.pop(self.id, None)

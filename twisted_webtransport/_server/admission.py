@@ -1,5 +1,5 @@
 """
-From a server's CONNECT request to a session or a refusal, for any binding.
+From a server's CONNECT request to a session or a refusal, for any carrier.
 """
 
 from __future__ import annotations
@@ -25,9 +25,9 @@ from .._session.factory import SessionFactory, asFactory
 from .._session.request import SessionRequest, toFields
 from .._session.session import WebTransportSession
 from ..error import LimitExceeded, SessionAborted, SessionRefused
-from .log import Journal
+from .log import ServerLog
 from .origins import OriginPolicy
-from .unread import Leftovers
+from .unread import UnreadLimit
 
 _log = Logger(namespace="twisted_webtransport")
 _AUTHORITY = re.compile(rb"(\[[0-9A-Za-z:.%]+\]|[-\w.~%]+)(:\d{0,5})?")
@@ -58,8 +58,8 @@ class NoRoute(SessionRefused):
         super().__init__(404)
 
 
-class Applicant(Protocol):
-    """A binding's request that awaits its answer."""
+class IncomingRequest(Protocol):
+    """A carrier's request that awaits its answer."""
 
     wrongResource: int
 
@@ -73,7 +73,7 @@ class Applicant(Protocol):
 
 
 @dataclass(kw_only=True)
-class Gate:
+class Acceptor:
     """What all of a server's connections share."""
 
     clock: IReactorTime
@@ -82,7 +82,7 @@ class Gate:
     fallback: Dialect
     origins: OriginPolicy
     root: SessionFactory
-    journal: Journal
+    log: ServerLog
     trace: Callable[[str], object] | None
     sessions: dict[Driver, None] = field(default_factory=dict)
     draining: bool = False
@@ -90,30 +90,32 @@ class Gate:
     onSession: Callable[[Driver], None] | None = None
 
     def __post_init__(self) -> None:
-        self.leftovers = Leftovers(self.limits.connectionBuffer)
+        self.unreadLimit = UnreadLimit(self.limits.connectionBuffer)
 
-    def admit(self, request: SessionRequest, applicant: Applicant) -> None:
+    def admit(self, request: SessionRequest, incoming: IncomingRequest) -> None:
         if self.origins.admits(request.origin, request.authority):
-            _Admission(self, request, applicant)
+            _Admission(self, request, incoming)
             return
         origin = (request.origin or "")[:200]
-        self.journal.refused(request, 403, f"its origin needs --allow-origin {origin!r}")
-        applicant.refuse(403, [])
+        self.log.refused(request, 403, f"its origin needs --allow-origin {origin!r}")
+        incoming.refuse(403, [])
 
 
 class _Admission:
-    def __init__(self, gate: Gate, request: SessionRequest, applicant: Applicant) -> None:
-        self._gate = gate
+    def __init__(
+        self, acceptor: Acceptor, request: SessionRequest, incoming: IncomingRequest
+    ) -> None:
+        self._acceptor = acceptor
         self._request = request
-        self._applicant = applicant
+        self._incoming = incoming
         self._over = False
         self._deadline: IDelayedCall | None = None
         self._building: Deferred[Any] | None = None
         self._asked = 0
-        applicant.whenAbandoned(self._abandoned)
-        self._ask(gate.root)
+        incoming.whenAbandoned(self._abandoned)
+        self._ask(acceptor.root)
         if not self._over:
-            self._deadline = gate.clock.callLater(gate.limits.acceptTimeout, self._tooSlow)
+            self._deadline = acceptor.clock.callLater(acceptor.limits.acceptTimeout, self._tooSlow)
 
     def _ask(self, application: object) -> None:
         request, factory = self._request, asFactory(application)
@@ -134,7 +136,7 @@ class _Admission:
         return not wasOver
 
     def _built(self, session: object, factory: SessionFactory) -> None:
-        request, gate = self._request, self._gate
+        request, acceptor = self._request, self._acceptor
         if self._over:
             return
         if isinstance(session, (SessionFactory, type)):
@@ -151,30 +153,30 @@ class _Admission:
         dialect = None if request.dialect is None else namedCapsuleDialect(request.dialect)
         fields = self._answer(status, request.responseHeaders)
         self._conclude()
-        carrier = self._applicant.accept(status, fields, request.subprotocol, dialect)
+        carrier = self._incoming.accept(status, fields, request.subprotocol, dialect)
         session.factory = factory
-        driver = Driver(session, carrier, request, gate.clock, gate.limits, server=True)
-        driver.journal = gate.journal
-        gate.sessions[driver] = None
-        gate.journal.started(driver)
-        driver.whenClosed().addBoth(_sessionEnded, gate, driver)
-        if gate.onSession is not None:
-            gate.onSession(driver)
+        driver = Driver(session, carrier, request, acceptor.clock, acceptor.limits, server=True)
+        driver.log = acceptor.log
+        acceptor.sessions[driver] = None
+        acceptor.log.started(driver)
+        driver.whenClosed().addBoth(_sessionEnded, acceptor, driver)
+        if acceptor.onSession is not None:
+            acceptor.onSession(driver)
         driver.start()
-        if gate.draining:
-            driver.windDown()
+        if acceptor.draining:
+            driver.announceShutdown()
 
     def _answer(self, status: int, headers: Headers | None) -> Fields:
         fields = toFields(headers)
-        if self._request._witness is not None:
+        if self._request._observer is not None:
             own = {name for name, _ in fields} - {b"set-cookie"}
-            fields += [x for x in self._request._witness.answered(status) if x[0] not in own]
+            fields += [x for x in self._request._observer.answered(status) if x[0] not in own]
         return [x for x in fields if x[0] not in (*wt.NO_CAPSULE_FIELDS, wt.CHOSEN)]
 
     def _failed(self, failure: Failure) -> None:
         error = failure.value
         if isinstance(error, WrongResource):
-            self._refuse(self._applicant.wrongResource, None, "that resource has no WebTransport")
+            self._refuse(self._incoming.wrongResource, None, "that resource has no WebTransport")
         elif isinstance(error, NoRoute):
             self._refuse(404, None, "that path has no route")
         elif isinstance(error, SessionRefused):
@@ -185,22 +187,22 @@ class _Admission:
 
     def _refuse(self, status: int, headers: Headers | None, why: str) -> None:
         if self._conclude():
-            self._gate.journal.refused(self._request, status, why)
-            self._applicant.refuse(status, self._answer(status, headers))
-            if self._request._witness is not None:
-                self._request._witness.finished()
+            self._acceptor.log.refused(self._request, status, why)
+            self._incoming.refuse(status, self._answer(status, headers))
+            if self._request._observer is not None:
+                self._request._observer.finished()
 
     def _tooSlow(self) -> None:
-        self._gate.journal.limit(self._request.peer, "acceptTimeout", "no answer came in time")
+        self._acceptor.log.limit(self._request.peer, "acceptTimeout", "no answer came in time")
         self._refuse(504, None, "the application did not answer in time")
         self._stopBuilding()
 
     def _abandoned(self, error: SessionAborted) -> None:
         if self._conclude():
             if isinstance(error, LimitExceeded):
-                self._gate.journal.limit(self._request.peer, error.limit, str(error))
-            if self._request._witness is not None:
-                self._request._witness.abandoned(error)
+                self._acceptor.log.limit(self._request.peer, error.limit, str(error))
+            if self._request._observer is not None:
+                self._request._observer.abandoned(error)
             self._stopBuilding()
 
     def _stopBuilding(self) -> None:
@@ -208,10 +210,10 @@ class _Admission:
             self._building.cancel()
 
 
-def _sessionEnded(result: object, gate: Gate, driver: Driver) -> None:
-    del gate.sessions[driver]
-    gate.leftovers.add(driver)
+def _sessionEnded(result: object, acceptor: Acceptor, driver: Driver) -> None:
+    del acceptor.sessions[driver]
+    acceptor.unreadLimit.add(driver)
     if driver.endReason is not None:
-        gate.journal.ended(driver, driver.endReason)
-    if driver.request._witness is not None:
-        driver.request._witness.finished()
+        acceptor.log.ended(driver, driver.endReason)
+    if driver.request._observer is not None:
+        driver.request._observer.finished()

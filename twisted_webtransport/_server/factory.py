@@ -21,14 +21,14 @@ from .._common.limits import Limits, limitsOrDefault
 from .._session.factory import Application, SessionFactory, asFactory
 from .._session.session import WebTransportSession
 from .._tls.certificate import ServerCertificate
-from .._web.plain import BodylessSite, Signpost
+from .._web.plain import BodylessSite, DefaultResource
 from .._web.resource import SiteSessions
 from .._web.upgradable import takesPeer
-from .admission import Gate
-from .log import Journal
+from .admission import Acceptor
+from .log import ServerLog
 from .origins import OriginPolicy
 from .protocol import ServerProtocol
-from .registry import Census
+from .registry import ConnectionRegistry
 from .routes import Routes
 
 
@@ -73,48 +73,48 @@ class WebTransportServerFactory(ServerFactory):
         if sessions is None or isinstance(sessions, Mapping):
             routes = Routes(sessions or {}, None if site is None else SiteSessions(site))
             root: SessionFactory = routes
-            signpost = Signpost(routes.has)
+            fallback = DefaultResource(routes.has)
         else:
             root = asFactory(sessions)
-            signpost = Signpost(lambda path: True)
-        self._site = site or BodylessSite(signpost, timeout=limits.idleTimeout, reactor=reactor)  # type: ignore[no-untyped-call]
+            fallback = DefaultResource(lambda path: True)
+        self._site = site or BodylessSite(fallback, timeout=limits.idleTimeout, reactor=reactor)  # type: ignore[no-untyped-call]
         self._reactor = reactor
         clock = steadyClock(reactor)
-        self._gate = Gate(
+        self._acceptor = Acceptor(
             clock=clock,
             limits=limits,
             dialect=dialects.named(dialect),
             fallback=dialects.namedCapsuleDialect(fallbackDialect),
             origins=OriginPolicy(allowedOrigins),
             root=root,
-            journal=Journal(clock),
+            log=ServerLog(clock),
             trace=trace,
         )
-        self._census = Census(self._gate)
+        self._registry = ConnectionRegistry(self._acceptor)
 
     def acceptableProtocols(self) -> list[bytes]:
         return [b"h2", b"http/1.1"]
 
     def startFactory(self) -> None:
-        self._gate.draining = False
+        self._acceptor.draining = False
         self._site.doStart()
 
     def stopFactory(self) -> None:
         # Requests that outlive the port still need the Site's access log.
-        self._census.whenEmpty().addCallback(lambda _: self._site.doStop())
+        self._registry.whenEmpty().addCallback(lambda _: self._site.doStop())
 
     def buildProtocol(self, addr: IAddress | None) -> Protocol:
-        return ServerProtocol(self._gate, self._census, self._site)
+        return ServerProtocol(self._acceptor, self._registry, self._site)
 
     def _http3Listener(self, certificate: ServerCertificate) -> DatagramProtocol:
         from .._http3.listener import Listener
 
-        return Listener(self._gate, self._census, partial(takesPeer, self._site), certificate)
+        return Listener(self._acceptor, self._registry, partial(takesPeer, self._site), certificate)
 
     @property
     def openSessions(self) -> list[WebTransportSession]:
         """The sessions that are open now."""
-        return [driver.session for driver in self._gate.sessions]
+        return [driver.session for driver in self._acceptor.sessions]
 
     def drain(self) -> Deferred[None]:
         """
@@ -124,7 +124,7 @@ class WebTransportServerFactory(ServerFactory):
 
         @return: Fires when the last connection has gone.
         """
-        return self._census.drain()
+        return self._registry.drain()
 
 
 def checkServer(factory: object) -> None:

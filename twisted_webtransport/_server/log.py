@@ -11,7 +11,7 @@ from twisted.internet.interfaces import IAddress, IReactorTime
 from twisted.logger import Logger, LogLevel
 
 from .._common.limits import optionFor
-from .._common.tokenbucket import Allowance
+from .._common.tokenbucket import TokenBucket
 from .._session.driver import Driver
 from .._session.request import SessionRequest
 from ..error import LimitExceeded, SessionClosed, SessionEnded
@@ -33,7 +33,7 @@ def _explain(error: SessionEnded) -> str:
     return str(error)
 
 
-class Journal:
+class ServerLog:
     """
     Each event has a C{kind}. A peer's text is quoted and cut short, and a kind
     that peers can cause at will is logged about once a second after a burst.
@@ -43,7 +43,7 @@ class Journal:
 
     def __init__(self, clock: IReactorTime) -> None:
         self._clock = clock
-        self._allowances: dict[tuple[str, str], Allowance] = {}
+        self._allowances: dict[tuple[str, str], TokenBucket] = {}
         self._skipped: Counter[tuple[str, str]] = Counter()
         self.counts: Counter[tuple[str, str]] = Counter()
 
@@ -53,7 +53,7 @@ class Journal:
         key = (kind, label)
         self.counts[key] += 1
         if key not in self._allowances:
-            self._allowances[key] = Allowance(burst, 10.0)
+            self._allowances[key] = TokenBucket(burst, 10.0)
         if not self._allowances[key].spend(self._clock.seconds()):
             self._skipped[key] += 1
             return

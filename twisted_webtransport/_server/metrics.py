@@ -15,7 +15,7 @@ from ..error import NotSupported
 from .factory import WebTransportServerFactory, checkServer
 from .log import trafficOf
 
-# The journal's name for each counter: ours, its label and its meaning.
+# The log's name for each counter: ours, its label and its meaning.
 _COUNTERS = {
     "session-started": ("sessions_started", "dialect", "Sessions accepted."),
     "session-ended": ("sessions_ended", "outcome", "Sessions closed or aborted."),
@@ -54,9 +54,9 @@ class MetricsResource(Resource):
     def collect(self) -> Iterator[Any]:
         from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-        gate = self._factory._gate
-        counts = Counter(gate.journal.counts)
-        for driver in gate.sessions:
+        acceptor = self._factory._acceptor
+        counts = Counter(acceptor.log.counts)
+        for driver in acceptor.sessions:
             counts.update(trafficOf(driver))
         for kind, (name, label, meaning) in _COUNTERS.items():
             family = CounterMetricFamily(f"webtransport_{name}", meaning, labels=[label or "kind"])
@@ -65,11 +65,11 @@ class MetricsResource(Resource):
                     family.add_metric([value] if label else [], count)
             yield family
         for name, meaning, level in (
-            ("connections", "Connections open.", len(self._factory._census.members)),
-            ("sessions", "Sessions open.", len(gate.sessions)),
-            ("open_streams", "Streams open.", sum(len(each.streams) for each in gate.sessions)),
-            ("buffered_bytes", "Bytes held.", sum(each.buffered() for each in gate.sessions)),
-            ("draining", "1 during shutdown.", int(gate.draining)),
+            ("connections", "Connections open.", len(self._factory._registry.members)),
+            ("sessions", "Sessions open.", len(acceptor.sessions)),
+            ("open_streams", "Streams open.", sum(len(each.streams) for each in acceptor.sessions)),
+            ("buffered_bytes", "Bytes held.", sum(each.buffered() for each in acceptor.sessions)),
+            ("draining", "1 during shutdown.", int(acceptor.draining)),
         ):
             yield GaugeMetricFamily(f"webtransport_{name}", meaning, value=level)
 

@@ -19,8 +19,8 @@ from .._common.timers import cancelTimers
 from .._http2.server import ServerConnection
 from .._web.ordinary import serve
 from .._web.upgradable import takesPeer, upgradable
-from .admission import Gate
-from .registry import Census
+from .admission import Acceptor
+from .registry import ConnectionRegistry
 
 
 @implementer(IHandshakeListener)
@@ -32,22 +32,24 @@ class ServerProtocol(Protocol):
 
     transport: Any
 
-    def __init__(self, gate: Gate, census: Census, site: Site) -> None:
-        self._gate = gate
-        self._census = census
+    def __init__(self, acceptor: Acceptor, registry: ConnectionRegistry, site: Site) -> None:
+        self._acceptor = acceptor
+        self._registry = registry
         self._site = site
         self._inner: ServerConnection | _HTTP11 | None = None
         self._deadline: IDelayedCall | None = None
 
     def connectionMade(self) -> None:
-        gate = self._gate
-        if self._census.admit(self, self.transport.getPeer()):
-            self._deadline = gate.clock.callLater(gate.limits.handshakeTimeout, self._tooSlow)
+        acceptor = self._acceptor
+        if self._registry.admit(self, self.transport.getPeer()):
+            self._deadline = acceptor.clock.callLater(
+                acceptor.limits.handshakeTimeout, self._tooSlow
+            )
         else:
             self.transport.abortConnection()
 
     def _tooSlow(self) -> None:
-        self._gate.journal.limit(self.transport.getPeer(), "handshakeTimeout", "no TLS handshake")
+        self._acceptor.log.limit(self.transport.getPeer(), "handshakeTimeout", "no TLS handshake")
         self.transport.abortConnection()
 
     def _stopDeadline(self) -> bool:
@@ -60,7 +62,7 @@ class ServerProtocol(Protocol):
     def handshakeCompleted(self) -> None:
         transport = self.transport
         # Behind the PROXY protocol, this is the first sight of the true address.
-        if not self._stopDeadline() or not self._census.admit(self, transport.getPeer()):
+        if not self._stopDeadline() or not self._registry.admit(self, transport.getPeer()):
             transport.abortConnection()
             return
         self._inner = self._buildInner()
@@ -75,11 +77,11 @@ class ServerProtocol(Protocol):
         site, peer = self._site, self.transport.getPeer()
         if getattr(self.transport, "negotiatedProtocol", None) != b"h2":
             wrapper = upgradable(site, peer)
-            return None if wrapper is None else _HTTP11(self._gate, wrapper)
+            return None if wrapper is None else _HTTP11(self._acceptor, wrapper)
         if not takesPeer(site, peer, self.transport.getHost()):
             return None
-        connection = ServerConnection(self._gate, partial(serve, site))
-        connection.patience = site.timeOut or self._gate.limits.idleTimeout
+        connection = ServerConnection(self._acceptor, partial(serve, site))
+        connection.unusedTimeout = site.timeOut or self._acceptor.limits.idleTimeout
         return connection
 
     def dataReceived(self, data: bytes) -> None:
@@ -96,7 +98,7 @@ class ServerProtocol(Protocol):
             if inner is not None:
                 inner.connectionLost(reason)
         finally:
-            self._census.remove(self)
+            self._registry.remove(self)
 
     def goAway(self) -> None:
         if self._inner is None:
@@ -116,8 +118,8 @@ class _HTTP11(Protocol):
 
     transport: Any
 
-    def __init__(self, gate: Gate, wrapper: Any) -> None:
-        self._gate = gate
+    def __init__(self, acceptor: Acceptor, wrapper: Any) -> None:
+        self._acceptor = acceptor
         self._wrapper = wrapper
         self._requests = 0
         self._leaving = self._lost = False
@@ -147,9 +149,9 @@ class _HTTP11(Protocol):
 
     def close(self) -> None:
         if self._deadline is None and not self._lost:
-            gate, transport = self._gate, self.transport
-            self._deadline = gate.clock.callLater(
-                gate.limits.closeTimeout, transport.abortConnection
+            acceptor, transport = self._acceptor, self.transport
+            self._deadline = acceptor.clock.callLater(
+                acceptor.limits.closeTimeout, transport.abortConnection
             )
             transport.unregisterProducer()
             transport.loseConnection()

@@ -18,7 +18,7 @@ from .._common.progress import ProgressTimer
 from .._common.timers import cancelTimers
 from .._session.driver import Driver
 from ..error import LimitExceeded
-from .admission import Gate
+from .admission import Acceptor
 from .unread import LEFT_UNREAD
 
 _log = Logger(namespace="twisted_webtransport")
@@ -43,14 +43,14 @@ def _network(peer: IAddress) -> object:
     return address
 
 
-class Census:
-    def __init__(self, gate: Gate) -> None:
-        self._gate = gate
+class ConnectionRegistry:
+    def __init__(self, acceptor: Acceptor) -> None:
+        self._acceptor = acceptor
         self._perNetwork: Counter[object] = Counter()
         self._emptied: Waiters[None] = Waiters()
         self._deadline: IDelayedCall | None = None
         self.members: dict[Member, object] = {}
-        gate.leftovers.adopt = self._adopt
+        acceptor.unreadLimit.adopt = self._adopt
 
     def _adopt(self, driver: Driver) -> bool:
         member = _StillReading(driver, self)
@@ -60,24 +60,24 @@ class Census:
 
     def admit(self, member: Member, peer: IAddress) -> bool:
         """Count a connection, or count it again under its true address."""
-        gate, network = self._gate, _network(peer)
+        acceptor, network = self._acceptor, _network(peer)
         if member in self.members and self.members[member] == network:
             return True
-        if member not in self.members and len(self.members) >= gate.limits.maxConnections:
+        if member not in self.members and len(self.members) >= acceptor.limits.maxConnections:
             limit = "maxConnections"
         elif (
             network is not None
-            and self._perNetwork[network] >= gate.limits.maxConnectionsPerAddress
+            and self._perNetwork[network] >= acceptor.limits.maxConnectionsPerAddress
         ):
             limit = "maxConnectionsPerAddress"
         else:
-            if gate.draining:
+            if acceptor.draining:
                 return False
             self._forget(member)
             self.members[member] = network
             self._perNetwork[network] += 1
             return True
-        gate.journal.limit(peer, limit, "refused a connection")
+        acceptor.log.limit(peer, limit, "refused a connection")
         return False
 
     def _forget(self, member: Member) -> None:
@@ -98,21 +98,25 @@ class Census:
         return self._emptied.add() if self.members else succeed(None)
 
     def drain(self) -> Deferred[None]:
-        gate = self._gate
-        gate.draining = True
+        acceptor = self._acceptor
+        acceptor.draining = True
         emptied = self.whenEmpty()
         if self.members and self._deadline is None:
-            self._deadline = gate.clock.callLater(gate.limits.drainTimeout, self._closeSessions)
+            self._deadline = acceptor.clock.callLater(
+                acceptor.limits.drainTimeout, self._closeSessions
+            )
             for member in list(self.members):
                 member.goAway()
-            for driver in list(gate.sessions):
-                driver.windDown()
+            for driver in list(acceptor.sessions):
+                driver.announceShutdown()
         return emptied
 
     def _closeSessions(self) -> None:
-        gate, drivers = self._gate, list(self._gate.sessions)
+        acceptor, drivers = self._acceptor, list(self._acceptor.sessions)
         # A close lasts as long as it makes progress, so a slow peer could prolong it for ever.
-        self._deadline = gate.clock.callLater(gate.limits.closeTimeout, self._abortTheRest, drivers)
+        self._deadline = acceptor.clock.callLater(
+            acceptor.limits.closeTimeout, self._abortTheRest, drivers
+        )
         closing = [
             each.close(0, "the server is shutting down" if each.features.closeReason else "")
             for each in drivers
@@ -124,7 +128,7 @@ class Census:
             member.close()
 
     def _abortTheRest(self, closing: list[Driver]) -> None:
-        gate = self._gate
+        acceptor = self._acceptor
         error = LimitExceeded("closeTimeout", "the server's shutdown ran out of time")
         _log.warn(
             "shutdown ran out of time: aborting {count} connection(s)",
@@ -132,7 +136,7 @@ class Census:
             count=len(self.members),
         )
         # Sessions first, to give them the reason. One that has ended may still be delivering.
-        for driver in dict.fromkeys([*closing, *gate.sessions]):
+        for driver in dict.fromkeys([*closing, *acceptor.sessions]):
             with _log.failuresHandled("aborting a session failed"):
                 (driver if driver.endReason is None else driver.carrier).abort(error)
         for member in list(self.members):
@@ -143,9 +147,9 @@ class Census:
 class _StillReading:
     """An ended session that counts as a connection for as long as it is being read."""
 
-    def __init__(self, driver: Driver, census: Census) -> None:
+    def __init__(self, driver: Driver, registry: ConnectionRegistry) -> None:
         self._driver = driver
-        self._census = census
+        self._registry = registry
 
     def watch(self) -> None:
         driver = self._driver
@@ -159,7 +163,7 @@ class _StillReading:
 
     def close(self) -> None:
         self._timer.cancel()
-        self._census.remove(self)
+        self._registry.remove(self)
         self._driver.discardUnread(LimitExceeded("connectionBuffer", LEFT_UNREAD))
 
 

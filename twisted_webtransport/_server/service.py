@@ -66,7 +66,7 @@ class WebTransportService(Service):
         self.factory = factory
         self.certificate = certificate
         self._reactor = factory._reactor
-        self._clock = factory._gate.clock
+        self._clock = factory._acceptor.clock
         if isinstance(endpoints, str) or not isinstance(endpoints, Sequence):
             endpoints = [endpoints]
         self._endpoints = [self._prepare(each) for each in endpoints]

@@ -13,7 +13,7 @@ from ..error import LimitExceeded
 LEFT_UNREAD = "it was left unread after its session ended"
 
 
-class Leftovers:
+class UnreadLimit:
     """
     An application may read on after its session ends, and often does not. Then
     only a full collection would free the bytes, long after a peer had sent more.

@@ -35,11 +35,11 @@ from .reader import Reader
 from .request import SessionRequest, toFields
 from .session import CloseInfo, SessionStatistics, WebTransportSession
 from .stream import WebTransportStream
-from .streamqueue import Backlog
+from .streamqueue import StreamQueue
 from .writer import Writer
 
 if TYPE_CHECKING:
-    from .._server.log import Journal
+    from .._server.log import ServerLog
 
 _log = Logger(namespace="twisted_webtransport")
 
@@ -75,11 +75,11 @@ class Driver:
         "_endedAt",
         "_flushing",
         "_handling",
-        "_leftovers",
         "_lost",
         "_released",
         "_server",
         "_startedAt",
+        "_unread",
         "account",
         "backlogs",
         "bytesReceived",
@@ -93,8 +93,8 @@ class Driver:
         "droppedOutgoing",
         "endReason",
         "features",
-        "journal",
         "limits",
+        "log",
         "mostCharged",
         "request",
         "session",
@@ -119,7 +119,7 @@ class Driver:
         self.carrier = carrier
         self.request = request
         self.limits = limits
-        self.journal: Journal | None = None
+        self.log: ServerLog | None = None
         self.features = carrier.features
         self.account = carrier.account
         self.mostCharged = 4 * limits.writeBuffer
@@ -128,7 +128,7 @@ class Driver:
         self._arrived: list[WebTransportStream] = []
         self.streams: dict[WebTransportStream, None] = {}
         # Indexed by whether the streams are unidirectional.
-        self.backlogs = (Backlog(), Backlog())
+        self.backlogs = (StreamQueue(), StreamQueue())
         self.closing: SessionEnded | None = None
         self.endReason: SessionEnded | None = None
         self.withheld: list[tuple[StreamCarrier, int]] | None = None
@@ -147,7 +147,7 @@ class Driver:
         self._released: Once[None] = Once(OptionalDeferred)
         self._flushing: dict[Writer, None] = {}
         self._deadline: ProgressTimer | None = None
-        self._leftovers: list[Reader] = []
+        self._unread: list[Reader] = []
         self._lost: SessionEnded | None = None
         carrier.attach(self)
 
@@ -205,7 +205,7 @@ class Driver:
                 stream._abandon(
                     error.code if isinstance(error, (StreamReset, StreamStopped)) else 0
                 )
-        stream._letGo()
+        stream._release()
 
     # Streams.
 
@@ -245,10 +245,10 @@ class Driver:
         self.streamsReceived += 1
         backlog = self.backlogs[unidirectional]
         backlog.held += 1
-        if self.journal is not None and backlog.held == streamLimit(self.limits):
+        if self.log is not None and backlog.held == streamLimit(self.limits):
             # Once: a busy peer may live at the limit, but a leak stops there for good.
-            journal, self.journal = self.journal, None
-            journal.limit(self.request.peer, "maxStreams", _FULL)
+            log, self.log = self.log, None
+            log.limit(self.request.peer, "maxStreams", _FULL)
         self._arrived.append(opened)
         self._handOverArrived()
 
@@ -273,7 +273,7 @@ class Driver:
         else:
             running = callHook(session.bidirectionalStreamReceived, opened)
         if running is None:
-            opened._letGo()
+            opened._release()
         else:
             running.addBoth(self._streamHookDone, opened)
 
@@ -342,7 +342,7 @@ class Driver:
             self._draining.fire(None)
             self._call(self.session.sessionDraining)
 
-    def windDown(self) -> None:
+    def announceShutdown(self) -> None:
         """Tell both ends that our server is shutting down."""
         self.drain()
         self.draining()
@@ -420,7 +420,7 @@ class Driver:
         streams, self.streams = self.streams, {}
         for stream in streams:
             stream._fail(reason)
-        self._leftovers = [s._reader for s in streams if s._reader and s._reader.inbox.size]
+        self._unread = [s._reader for s in streams if s._reader and s._reader.inbox.size]
         for backlog in self.backlogs:
             backlog.end(reason)
         self._datagramWaiters.fire(reason)
@@ -439,11 +439,11 @@ class Driver:
 
     def unread(self) -> int:
         """Bytes that the application can still take from an ended session."""
-        return self._datagrams.size + sum(each.inbox.size for each in self._leftovers)
+        return self._datagrams.size + sum(each.inbox.size for each in self._unread)
 
     def discardUnread(self, error: SessionAborted) -> None:
         self.droppedIncoming += len(self._datagrams.take(self._datagrams.size))
-        for reader in self._leftovers:
+        for reader in self._unread:
             reader.discard(error)
 
     def released(self, error: SessionAborted | None) -> None:

@@ -79,15 +79,15 @@ class Reader:
             return self._take(size)
         self._creditInbox()
         short = IncompleteRead(size, self.inbox.size) if self.finished else None
-        return self._lastWord(self._failure() or short)
+        return self._reportEnd(self._failure() or short)
 
     def everything(self, size: int) -> bytes | Exception | None:
         if self.inbox.size > size:
             return ReadLimitExceeded(f"the stream is longer than {size} bytes")
         self._creditInbox()
-        return self._lastWord(self._failure()) or (self._take(size) if self.finished else None)
+        return self._reportEnd(self._failure()) or (self._take(size) if self.finished else None)
 
-    def _lastWord(self, error: Exception | None) -> Exception | None:
+    def _reportEnd(self, error: Exception | None) -> Exception | None:
         """Whoever hears that the stream is over need not stop it, though bytes are left."""
         if error is not None:
             self._done()

@@ -56,7 +56,7 @@ def toFields(headers: Headers | None) -> Fields:
     ]
 
 
-class Witness(Protocol):
+class RequestObserver(Protocol):
     """Something that routed a request, and must hear how it turns out."""
 
     def answered(self, status: int) -> Fields:
@@ -99,7 +99,7 @@ class SessionRequest:
     subprotocol: str | None = None
     dialect: str | None = None
 
-    _witness: Witness | None = field(default=None, init=False, repr=False)
+    _observer: RequestObserver | None = field(default=None, init=False, repr=False)
 
     @property
     def args(self) -> dict[str, list[str]]:

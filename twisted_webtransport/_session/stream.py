@@ -59,14 +59,14 @@ class WebTransportStream:
         self._fields = fields
         self._incoming = incoming
         # Each half holds the peer's slot, and so does an unfinished hand-over.
-        self._holds = 2 - unidirectional + incoming
+        self._users = 2 - unidirectional + incoming
         self._reader: Reader | None = None
         self._writer: Writer | None = None
         self._unanswered = False
         if incoming or not unidirectional:
-            carrier.reader = self._reader = Reader(driver, carrier, self._letGo)
+            carrier.reader = self._reader = Reader(driver, carrier, self._release)
         if not (incoming and unidirectional):
-            carrier.writer = self._writer = Writer(driver, carrier, self._letGo)
+            carrier.writer = self._writer = Writer(driver, carrier, self._release)
             if driver.features.streamHeaders:
                 self._unanswered = incoming
                 self._writer.response = None if incoming else Once()
@@ -246,9 +246,9 @@ class WebTransportStream:
             raise RuntimeError("only an outgoing stream is answered")
         return self._writer.response.add()
 
-    def _letGo(self) -> None:
-        self._holds -= 1
-        if not self._holds:
+    def _release(self) -> None:
+        self._users -= 1
+        if not self._users:
             self._driver.streams.pop(self, None)
             self._driver.backlogs[self._writer is None].held -= self._incoming
             self._carrier.release()

@@ -14,7 +14,7 @@ from .stream import WebTransportStream
 Opener = Callable[[], WebTransportStream | Exception | None]
 
 
-class Backlog:
+class StreamQueue:
     """
     One kind of stream. An unaccepted stream keeps its place in the peer's
     limit, which is what bounds the queue.
@@ -38,13 +38,13 @@ class Backlog:
         if self._accepting.waiting:
             self._accepting.waiting.pop(0).callback(stream)
         else:
-            stream._holds += 1
+            stream._users += 1
             self._streams.append(stream)
 
     def get(self) -> Deferred[WebTransportStream]:
         if self._streams:
             stream = self._streams.pop(0)
-            stream._letGo()
+            stream._release()
             return succeed(stream)
         return self._accepting.add() if self._error is None else fail(self._error)
 

@@ -150,7 +150,7 @@ class StreamTransport(SharedSocket):
             self._dropWrite()
         elif not writer.done:
             if self._delivering:
-                writer.provoked += len(data)
+                writer.replyBytes += len(data)
             writer.queue(data)
             if writer.full and not self._producers.full:
                 writer.whenRoom().addCallback(self._roomAgain)

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 class Writer:
     """
-    @ivar provoked: Bytes in the outbox that a protocol wrote in reply to the peer.
+    @ivar replyBytes: Bytes in the outbox that a protocol wrote in reply to the peer.
     @ivar dropped: Whether it failed with bytes unsent.
     """
 
@@ -39,7 +39,7 @@ class Writer:
         "error",
         "finishing",
         "outbox",
-        "provoked",
+        "replyBytes",
         "response",
     )
 
@@ -47,7 +47,7 @@ class Writer:
         self._driver = driver
         self._carrier = carrier
         self._onDone: Callable[[], None] | None = onDone
-        self._charged = self.provoked = 0
+        self._charged = self.replyBytes = 0
         self._room: Waiters[None] | None = None
         self._done: Waiters[None] | None = None
         self._flushed: Waiters[None] | None = None
@@ -73,7 +73,7 @@ class Writer:
         self.outbox.append(data)
         self._recharge()
         self._carrier.wake()
-        if self.provoked:
+        if self.replyBytes:
             self._driver.checkReplies()
 
     @property
@@ -122,9 +122,9 @@ class Writer:
         # A peer can hold up a writer that waits. More than that in the outbox
         # is the application's own choice, and no reason to slow anyone.
         size = self.outbox.size
-        if self.provoked > size:
-            self.provoked = size
-        size = min(size, self._driver.mostCharged + self.provoked)
+        if self.replyBytes > size:
+            self.replyBytes = size
+        size = min(size, self._driver.mostCharged + self.replyBytes)
         self._driver.account.chargeUnsent(size - self._charged)
         self._charged = size
 

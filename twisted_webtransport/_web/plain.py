@@ -28,7 +28,7 @@ class BodylessSite(Site):
         return _Discard()
 
 
-class Signpost(Resource):
+class DefaultResource(Resource):
     isLeaf = True
 
     def __init__(self, hasSessions: Callable[[str], bool]) -> None:

@@ -77,7 +77,7 @@ class _Lookup(WebChannel):
         self._request = ours.webRequest = self.newRequest(
             ours.headers.copy(), ours.authority.encode(), 0
         )
-        ours._witness = self
+        ours._observer = self
         target = f"{ours.path}?{ours.query}" if ours.query else ours.path
         self._request.requestReceived(b"CONNECT", target.encode(), ours.httpVersion.encode())
         return self._result

@@ -72,7 +72,7 @@ class Loopback:
         """
         if not {"trustRoot", "certificateHashes", "verify"} & options.keys():
             options["certificateHashes"] = [self._certificate.hash]
-        options.setdefault("limits", self.factory._gate.limits)
+        options.setdefault("limits", self.factory._acceptor.limits)
         made = WebTransportClient(self.clock, endpointFactory=lambda *_: _Endpoint(self), **options)
         made._udp = self._udp
         return made
@@ -94,12 +94,12 @@ class Loopback:
         url = f"https://localhost{path}"
         connecting = self.client(**forClient).connect(url, session, **forRequest)
         accepted: list[Driver] = []
-        self.factory._gate.onSession = accepted.append
+        self.factory._acceptor.onSession = accepted.append
         try:
             # The client has deadlines of its own.
             client = self.run(connecting, within=3600)
         finally:
-            self.factory._gate.onSession = None
+            self.factory._acceptor.onSession = None
         host = client._sessionDriver.request.host
         links: list[Any] = [*self._links, *self._udp.links]
         link = next(x for x in links if x.getHost() == host)
