@@ -14,9 +14,9 @@ from ._common.limits import Limits
 from ._server.factory import WebTransportServerFactory
 from ._server.metrics import MetricsResource
 from ._server.service import WebTransportService
-from ._session.factory import SessionFactory
+from ._session.lifecycle import CloseInfo
 from ._session.request import SessionRequest
-from ._session.session import CloseInfo, SessionStatistics, WebTransportSession
+from ._session.session import SessionFactory, SessionStatistics, WebTransportSession
 from ._session.stream import WebTransportStream
 from ._tls.certificate import ServerCertificate
 from ._tls.trust import loadTrustRoot

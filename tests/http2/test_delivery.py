@@ -198,7 +198,7 @@ class InternalErrors(Harness, Case):
     def test_teardown(self):
         """One session's failure to clean up holds up neither end's close."""
         pair = self.serve().connect()
-        self.breakOnce(CapsuleConnectStream, "tearDown")
+        self.breakOnce(CapsuleConnectStream, "dropStreams")
         pair.cut()
         for each in (pair.client, pair.server):
             self.failureResultOf(each.whenClosed(), error.SessionAborted)

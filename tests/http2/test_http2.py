@@ -14,8 +14,7 @@ from twisted_webtransport import Limits, error
 from ..support import wire as w
 from ..support.case import Case
 from ..support.raw import CONNECT, GET, RawClient, RawServer
-from ..support.sites import Leaf, tree
-from ..web import test_web
+from ..support.sites import Leaf, shouter, tree
 
 TABLE_SIZE, ENABLE_PUSH, MAX_STREAMS, WINDOW = range(1, 5)
 ENABLE_CONNECT, ALTSVC, RESERVED = 0x8, 0xA, 2**31
@@ -48,7 +47,7 @@ class Peers(Case):
             page=Leaf(lambda request: b"page"),
             big=Leaf(lambda request: bytes(70000)),
             slow=Leaf(lambda request: self.requests.append(request) or NOT_DONE_YET),
-            ws=test_web.WebSockets().resource(),
+            ws=shouter(),
         )
         net = self.serve(None, site=Site(root), limits=Limits(**limits))
         return RawClient(net, {**w.SAYS["draft-14"], **dict(settings)} if hello else None)

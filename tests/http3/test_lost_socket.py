@@ -120,7 +120,7 @@ class RealSockets(Watching, TestCase):
         self.assertIn("UDP port was closed", await self.whyEnded(server))
         client.sendDatagram(b"anyone there?")
         self.assertIn("nothing listens on that UDP port", await self.whyEnded(client))
-        await client._sessionDriver.whenReleased().addErrback(lambda failure: None)
+        await client._sessionDriver.lifecycle.released.add().addErrback(lambda failure: None)
         self.server._udpPorts.append(reactor.listenUDP(address.port, listener, address.host))
         self.assertIsNot(await self.service.whenConnected(), client)
 

@@ -86,16 +86,78 @@ class PrivateNames(SynchronousTestCase):
         self.assertTrue(callable(_util.lib.SSL_get_extms_support))
 
 
+# From the bottom up. Within a floor, only these may import a neighbour.
+FLOORS = [
+    ("error",),
+    ("_common",),
+    ("_capsules", "_tls"),
+    ("_http2", "_http3"),
+    ("_session",),
+    ("_server", "_client", "_web"),
+    ("_apps",),
+    ("testing",),
+    ("_cli", "__init__"),
+]
+NEIGHBOURS = {("_server", "_web")}
+FLOOR = {name: level for level, names in enumerate(FLOORS) for name in names}
+
+
+def importsOf(path):
+    """Each of our own modules that it imports, for types alone too, with the name taken."""
+    for node in ast.walk(MODULES[path]):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = [*path.split("/")[: -node.level], *filter(None, [node.module])]
+            base = "/".join(base).replace(".", "/")
+            for name in (each.name for each in node.names):
+                found = (f"{base}/{name}.py".lstrip("/"), f"{base}.py", f"{base}/__init__.py")
+                yield next(each for each in found if each in MODULES), name
+
+
+def packageOf(path):
+    return path.split("/")[0].removesuffix(".py")
+
+
 class Layers(SynchronousTestCase):
-    def test_coreHasNoIO(self):
-        """The core imports no Twisted, no clock and no other layer."""
+    def test_direction(self):
+        """Every module is on a floor, and imports only from those below."""
+        for path in MODULES:
+            here = packageOf(path)
+            for there in {packageOf(each) for each, _ in importsOf(path)} - {here}:
+                allowed = FLOOR[there] < FLOOR[here] or (here, there) in NEIGHBOURS
+                self.assertTrue(allowed, f"{path} imports {there}")
+            self.assertIn(here, FLOOR)
+
+    def test_circles(self):
+        """No more than three files can reach each other by imports."""
+        reach = {path: {each for each, _ in importsOf(path)} for path in MODULES}
+        for via in MODULES:
+            for path in MODULES:
+                if via in reach[path]:
+                    reach[path] |= reach[via]
+        for path in MODULES:
+            circle = {each for each in reach[path] if path in reach[each]}
+            self.assertLessEqual(len(circle), 3, circle)
+
+    def test_appsUseThePublicAPI(self):
+        """Apart from the common utilities, they use nothing that a user could not."""
+        for path in (each for each in MODULES if packageOf(each) == "_apps"):
+            for module, name in importsOf(path):
+                if packageOf(module) not in ("_apps", "_common", "error"):
+                    self.assertIn(name, twisted_webtransport.__all__, path)
+            used, made = privateNames(MODULES[path])
+            self.assertEqual(used - made, set(), path)
+
+    def test_capsulesHaveNoIO(self):
         for path, tree in MODULES.items():
-            for node in ast.walk(tree) if path.startswith("_core/") else ():
-                if isinstance(node, ast.ImportFrom) and node.level == 2:
-                    self.assertEqual(node.module, "error", path)
-                elif isinstance(node, (ast.Import, ast.ImportFrom)):
+            for node in ast.walk(tree) if packageOf(path) == "_capsules" else ():
+                if isinstance(node, (ast.Import, ast.ImportFrom)):
                     name = getattr(node, "module", None) or node.names[0].name
                     self.assertNotIn(name.split(".")[0], ("twisted", "time", "socket", "h2"), path)
+
+    def test_testsAreApart(self):
+        """No test module imports another."""
+        for path in (PACKAGE.parent / "tests").glob("*/*.py"):
+            self.assertNotRegex(path.read_text(), r"(?m)^ *(from|import) [\w. ]*\btest_\w+", path)
 
     def test_referenceIsComplete(self):
         """Each public name, and each public member of a class, is in the reference."""

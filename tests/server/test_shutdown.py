@@ -16,9 +16,7 @@ class Bound(Harness):
     def shutDown(self, server):
         """The session's own deadline is put off, as it is by a peer that takes a trickle."""
         driver = server._sessionDriver
-        carrier = driver.carrier
-        connection = getattr(carrier, "connection", None) or carrier._connection
-        driver.limits = connection.limits = replace(LIMITS, closeTimeout=1000)
+        driver.flow.limits = driver.carrier.limits = replace(LIMITS, closeTimeout=1000)
         draining = self.net.factory.drain()
         self.net.advance(6.9)
         closing = server.close()

@@ -6,8 +6,6 @@ from base64 import b64encode
 from pathlib import Path
 
 import wsproto
-from autobahn.twisted.resource import WebSocketResource as AutobahnResource
-from autobahn.twisted.websocket import WebSocketServerFactory, WebSocketServerProtocol
 from klein import Klein
 from twisted.cred.checkers import InMemoryUsernamePasswordDatabaseDontUse
 from twisted.cred.portal import Portal
@@ -33,7 +31,7 @@ from ..support.processes import LiveCase, program
 from ..support.protocols import Recording
 from ..support.quic import RawQuic
 from ..support.raw import GET, RawClient, dial
-from ..support.sites import Leaf, tree
+from ..support.sites import Leaf, shouter, tree
 
 PRIORITY_UPDATE, H3_EXCESSIVE_LOAD = 0x10, 0x107
 
@@ -479,14 +477,7 @@ class DeclinedPeers(Harness, Case):
 
 class WebSockets(Case):
     def resource(self):
-        class Shouter(WebSocketServerProtocol):
-            def onMessage(self, payload, isBinary):
-                self.sendMessage(payload.upper())
-
-        factory = WebSocketServerFactory()
-        factory.setProtocolOptions(openHandshakeTimeout=0)
-        factory.protocol = Shouter
-        return AutobahnResource(factory)
+        return shouter()
 
     def test_overHTTP11(self):
         """An upgrade works as it does without us."""

@@ -12,10 +12,9 @@ from twisted.internet.interfaces import IReactorTime, IStreamClientEndpoint
 
 from .._common.arguments import expect
 from .._common.clock import steadyClock
-from .._common.log import Complaints
-from .._session.factory import SessionFactory
+from .._common.log import RateLimitedLog
 from .._session.request import SessionRequest
-from .._session.session import WebTransportSession
+from .._session.session import SessionFactory, WebTransportSession
 from .._session.stream import WebTransportStream
 from .serviceconnection import ServiceConnection
 
@@ -35,19 +34,19 @@ class ForwardingSessionFactory(SessionFactory):
         expect(hasattr(made, "connect"), "endpoint", "such as 'tcp:localhost:6379'", endpoint)
         self._clock = steadyClock(reactor)
         self._endpoint = made
-        self._complaints = Complaints(self._clock, "forward-failed")
+        self._log = RateLimitedLog(self._clock)
 
     def buildSession(self, request: SessionRequest) -> WebTransportSession:
-        return _Forwarding(self._clock, self._endpoint, self._complaints)
+        return _Forwarding(self._clock, self._endpoint, self._log)
 
 
 class _Forwarding(WebTransportSession):
     def __init__(
-        self, clock: IReactorTime, endpoint: IStreamClientEndpoint, complaints: Complaints
+        self, clock: IReactorTime, endpoint: IStreamClientEndpoint, log: RateLimitedLog
     ) -> None:
         self._clock = clock
         self._endpoint = endpoint
-        self._complaints = complaints
+        self._log = log
 
     async def bidirectionalStreamReceived(self, stream: WebTransportStream) -> None:
         service = ServiceConnection(self._clock, self.limits, stream)
@@ -56,7 +55,9 @@ class _Forwarding(WebTransportSession):
             await service.run(self._endpoint)
         except Exception as error:
             if not isinstance(error, CancelledError):
-                self._complaints.log(f"cannot forward {self.request.path[:200]!r}", error)
+                self._log.warn(
+                    "forward-failed", f"cannot forward {self.request.path[:200]!r}", error
+                )
             stream.reset(_UNREACHABLE)
             stream.stop(_UNREACHABLE)
 

@@ -12,11 +12,10 @@ from twisted.web.http_headers import Headers
 
 from .._client.client import WebTransportClient
 from .._common.clock import steadyClock
-from .._common.log import Complaints
+from .._common.log import RateLimitedLog
 from .._common.outgoing import parseURL
-from .._session.factory import SessionFactory
 from .._session.request import SessionRequest
-from .._session.session import WebTransportSession
+from .._session.session import SessionFactory, WebTransportSession
 from ..error import ConnectFailed, SessionRefused
 from .proxysession import ProxySession
 
@@ -46,14 +45,16 @@ class ProxySessionFactory(SessionFactory):
         self._url = url
         self._client = client or WebTransportClient(reactor)
         clock = steadyClock(reactor)
-        self._complaints = Complaints(clock, "proxy-failed")
+        self._log = RateLimitedLog(clock)
         self._hop = partial(ProxySession, clock, self._client.limits)
         self._name = f"_{secrets.token_hex(8)}"
 
     async def buildSession(self, request: SessionRequest) -> WebTransportSession:
         headers = _passedOn(request.headers)
         if any(self._name in each for each in _forwarded(headers)):
-            self._complaints.log(f"not relaying to {self._upstream}", "it leads back to this proxy")
+            self._log.warn(
+                "proxy-failed", f"not relaying to {self._upstream}", "it leads back to this proxy"
+            )
             raise SessionRefused(508)
         headers.addRawHeader("forwarded", self._describe(request))
         query = f"{'&' if '?' in self._url else '?'}{request.query}" if request.query else ""
@@ -67,7 +68,7 @@ class ProxySessionFactory(SessionFactory):
         except SessionRefused as refusal:
             raise SessionRefused(refusal.status, _passedOn(refusal.headers)) from None
         except ConnectFailed as error:
-            self._complaints.log(f"cannot relay to {self._upstream}", error)
+            self._log.warn("proxy-failed", f"cannot relay to {self._upstream}", error)
             raise SessionRefused(504 if error.timedOut else 502) from None
         request.responseStatus = upstream.request.responseStatus
         request.responseHeaders = _passedOn(upstream.request.responseHeaders)

@@ -12,20 +12,19 @@ from typing import Any
 from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.interfaces import IReactorTime
 from twisted.internet.task import deferLater
-from twisted.logger import Logger
 from twisted.python.failure import Failure
 from twisted.web.http_headers import Headers
 
 from .._common.deferreds import Once
-from .._common.limits import Limits
-from .._common.progress import ProgressTimer
-from .._session.session import CloseInfo, WebTransportSession
+from .._common.limits import Limits, stallTimeout
+from .._common.log import log
+from .._common.timers import ProgressTimer
+from .._session.lifecycle import CloseInfo
+from .._session.session import WebTransportSession
 from .._session.stream import WebTransportStream
 from ..error import StreamError, StreamReset, StreamStopped, WebTransportError
 from .pipe import Pipe, fitCode
-from .stalls import stallTimeout
 
-_log = Logger(namespace="twisted_webtransport")
 # The code of a stream that the next hop cannot carry, as HTTP's Not Implemented.
 _CANNOT_CARRY = 501
 
@@ -74,7 +73,7 @@ class ProxySession(WebTransportSession):
 
     def _failed(self, failure: Failure) -> None:
         if not failure.check(WebTransportError, CancelledError):
-            _log.failure("relaying failed", failure)
+            log.failure("relaying failed", failure)
             self.abort()
 
     def _done(self, result: None, running: Deferred[None]) -> None:
@@ -224,7 +223,7 @@ class ProxySession(WebTransportSession):
 
     def _report(self) -> None:
         if self._unrelayed:
-            _log.warn(
+            log.warn(
                 "the {dialect} hop of a session at {path!r} could not carry {unrelayed}",
                 kind="not-relayed",
                 dialect=self._other.dialect,

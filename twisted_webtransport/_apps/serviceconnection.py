@@ -23,12 +23,11 @@ from twisted.python.failure import Failure
 from zope.interface import implementer
 
 from .._common.deferreds import Once
-from .._common.limits import Limits
-from .._common.progress import ProgressTimer
+from .._common.limits import Limits, stallTimeout
+from .._common.timers import ProgressTimer
 from .._session.stream import WebTransportStream
 from ..error import WebTransportError
 from .sendqueue import isSending, unacknowledgedBytes
-from .stalls import stallTimeout
 
 # Seconds between looks at the kernel's send queue, which gives no notice.
 _POLL = 0.05

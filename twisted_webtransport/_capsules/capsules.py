@@ -4,8 +4,6 @@ Capsules (RFC 9297): their types, their encoding and an incremental parser.
 
 from __future__ import annotations
 
-from typing import Protocol
-
 from .._common.limits import Limits
 from .._common.varint import decode, encode
 from ..error import LimitExceeded, MalformedCapsule
@@ -68,7 +66,9 @@ def streamHeader(kind: int, encodedID: bytes, size: int) -> bytes:
     return _STREAM_TYPES[kind] + encode(len(encodedID) + size) + encodedID
 
 
-class CapsuleHandler(Protocol):
+class CapsuleHandler:
+    """It ignores whatever a subclass does not handle."""
+
     def streamCapsule(self, kind: int, streamID: int, size: int) -> None:
         """A WT_STREAM begins. At least one call of C{streamData} follows."""
 

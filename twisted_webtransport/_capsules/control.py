@@ -103,7 +103,12 @@ def _maxStreamData(session: CapsuleSession, kind: int, streamID: int, limit: int
 
 def _maxStreams(session: CapsuleSession, kind: int, limit: int) -> None:
     _checkCount(kind, limit)
-    if _raise(session, kind, session.counts[kind == capsules.MAX_STREAMS_UNI].outgoing, limit):
+    if _raise(
+        session,
+        kind,
+        session.countsOf(unidirectional=kind == capsules.MAX_STREAMS_UNI).outgoing,
+        limit,
+    ):
         session.listener.streamsAvailable()
 
 

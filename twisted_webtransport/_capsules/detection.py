@@ -26,8 +26,6 @@ class DialectDetector:
     @ivar repeatsCredit: The peer has restated a stream's limit, as Node does.
     """
 
-    __slots__ = ("_afterRoundTrip", "_heldFins", "_session", "choice", "repeatsCredit", "unsure")
-
     def __init__(
         self,
         session: CapsuleSession,
@@ -52,7 +50,8 @@ class DialectDetector:
             self._afterRoundTrip(self.confirm)
         self._heldFins.append(stream)
         # Sending stream data now would commit us.
-        self._session.output.holding = self._changeable
+        if self._changeable:
+            self._session.output.hold()
 
     def confirm(self) -> None:
         for stream in self._settle():
@@ -73,7 +72,7 @@ class DialectDetector:
 
     def _switch(self, likely: Dialect, evidence: str) -> None:
         self.choice = Choice(likely, evidence, guessed=True)
-        self._session.dialect = likely
+        self._session.switchTo(likely)
 
     def streamWentOn(self, stream: CapsuleStream) -> None:
         evidence = f"stream {stream.id} went on after what looked like its FIN"
@@ -112,7 +111,10 @@ class DialectDetector:
 
     def peerOpenedOurStream(self, evidence: str) -> None:
         # From a peer that has numbered a stream rightly, this is a plain fault.
-        if any(each.incoming.received or each.outgoing.used for each in self._session.counts):
+        if any(
+            each.incoming.received or each.outgoing.used
+            for each in (self._session.bidirectional, self._session.unidirectional)
+        ):
             raise StreamStateViolation(evidence)
         likely = DRAFT_14 if self.choice.dialect.clientBit else NODE
         if not self._changeable:

@@ -40,6 +40,13 @@ class FirstCredit:
     uniData: int = 0
     assumed: bool = False
 
+    def __str__(self) -> str:
+        return (
+            f"{self.bidiStreams} bidirectional and {self.uniStreams} unidirectional streams, "
+            f"{self.ourBidiData} bytes a stream, {self.sessionData} in all, before any grant"
+            f"{' (assumed)' if self.assumed else ''}"
+        )
+
 
 # What Firefox accepts, and never announces.
 _ASSUMED = FirstCredit(2**62 - 1, 16, 16, 2**20, 2**20, 2**20, assumed=True)

@@ -5,19 +5,17 @@ What a capsule session sends next: control first, then datagrams and streams.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from .._common.budget import Account, firstWindow, sessionReserve
 from .._common.carrier import StreamWriter
 from .._common.credit import SendCredit, SessionWindow
+from .._common.limits import Limits
 from .._common.queues import DatagramQueue, Scheduler
 from .._common.varint import encode
 from . import capsules
 from .capsules import controlCapsule, streamHeader
-from .streams import OPEN, CapsuleStream
-
-if TYPE_CHECKING:
-    from .session import CapsuleSession
+from .dialects import Dialect
+from .streams import OPEN, CapsuleStream, StreamCounts
 
 # A writer, how many of its bytes went out, and whether its FIN did.
 Progress = list[tuple[StreamWriter, int, bool]]
@@ -29,33 +27,23 @@ class Output:
     by the number of streams.
     """
 
-    __slots__ = (
-        "_budget",
-        "_control",
-        "_datagrams",
-        "_owed",
-        "_ready",
-        "_session",
-        "_starved",
-        "credit",
-        "holding",
-        "sentStreamCapsule",
-        "wake",
-        "window",
-    )
-
     def __init__(
         self,
-        session: CapsuleSession,
+        dialect: Dialect,
+        limits: Limits,
         credit: SendCredit,
+        counts: tuple[StreamCounts, StreamCounts],
         account: Account,
         wake: Callable[[], None],
+        onBlocked: Callable[[], None],
     ) -> None:
-        self._session = session
+        self.dialect = dialect
+        self._limits = limits
+        self._counts = counts
+        self._onBlocked = onBlocked
         self._budget = budget = account.budget
         self.wake = wake
         self.credit = credit
-        limits = session.limits
         # Early sessions start at speed, on what a full connection would leave over.
         over = budget.spare - (limits.maxSessions - budget.accounts) * sessionReserve(limits)
         lead = max(over // 3, limits.streamWindow if budget.accounts == 1 else 0)
@@ -65,7 +53,7 @@ class Output:
         self.holding = False
         self._control: list[bytes] = []
         self._owed: dict[CapsuleStream, None] = {}
-        self._datagrams = DatagramQueue(session.limits.datagramBuffer, account)
+        self._datagrams = DatagramQueue(limits.datagramBuffer, account)
         self._ready: Scheduler[CapsuleStream] = Scheduler()
         self._starved: dict[CapsuleStream, None] = {}
 
@@ -81,10 +69,12 @@ class Output:
     def open(self, stream: CapsuleStream) -> None:
         """Peers ignore or reject control capsules for a stream not yet seen."""
         self.sentStreamCapsule = True
-        self._control.append(streamHeader(self._session.dialect.dataCapsule, stream.encodedID, 0))
+        self._control.append(streamHeader(self.dialect.dataCapsule, stream.encodedID, 0))
         self.wake()
 
     def datagram(self, payload: bytes) -> bool:
+        if len(payload) > self._limits.maxDatagramSize:
+            return False
         if not self._datagrams.size:
             self.wake()
         return self._datagrams.offer(b"\x00" + encode(len(payload)) + payload)
@@ -93,6 +83,12 @@ class Output:
         if stream.sending and not stream.queued:
             self._ready.add(stream)
             self.wake()
+
+    def switchTo(self, dialect: Dialect) -> None:
+        self.dialect = dialect
+
+    def hold(self) -> None:
+        self.holding = True
 
     def resume(self) -> None:
         if self.holding:
@@ -120,7 +116,7 @@ class Output:
         self._starved.pop(stream, None)
         self._owed.pop(stream, None)
         if stream.window.growth:
-            self.window.size -= stream.window.shrink(self._budget)
+            self.window.widen(-stream.window.shrink(self._budget))
 
     def produce(self, room: int, now: float) -> tuple[bytes, Progress]:
         """
@@ -154,13 +150,13 @@ class Output:
             for stream in owed:
                 window = stream.window
                 if stream.receiving is OPEN:
-                    cap = self._session.limits.maxStreamWindow
+                    cap = self._limits.maxStreamWindow
                     self.window.widen(window.tune(now, cap, self._budget))
                     window.grant()
                     pieces.append(controlCapsule(capsules.MAX_STREAM_DATA, stream.id, window.limit))
         if self.window.grant(now):
             pieces.append(controlCapsule(capsules.MAX_DATA, self.window.limit))
-        for counts in self._session.counts:
+        for counts in self._counts:
             # At once, because a browser fails rather than waits for a stream.
             if counts.incoming.grant():
                 pieces.append(controlCapsule(counts.grantType, counts.incoming.limit))
@@ -168,7 +164,7 @@ class Output:
     def _streamTurn(
         self, stream: CapsuleStream, room: int, pieces: list[bytes], progress: Progress
     ) -> int:
-        dialect, outbox = self._session.dialect, stream.writer.outbox
+        dialect, outbox = self.dialect, stream.writer.outbox
         own, shared = stream.credit, self.credit
         size = max(0, min(outbox.size, room, own.limit - own.used, shared.limit - shared.used))
         if size:
@@ -196,7 +192,7 @@ class Output:
             pieces.append(controlCapsule(capsules.STREAM_DATA_BLOCKED, stream.id, own.limit))
         if shared.newlyBlocked():
             pieces.append(controlCapsule(capsules.DATA_BLOCKED, shared.limit))
-            self._session.detector.sessionBlocked()
+            self._onBlocked()
         if shared.used >= shared.limit:
             self._starved[stream] = None
         elif own.used < own.limit:

@@ -14,20 +14,23 @@ from .._common.limits import Limits
 from ..error import (
     FlowControlViolation,
     MalformedCapsule,
+    SessionAborted,
     SessionClosed,
     StreamStateViolation,
 )
 from . import capsules
-from .capsules import CapsuleParser
+from .capsules import CapsuleHandler, CapsuleParser
 from .control import RULES
 from .detection import DialectDetector
+from .dialects import Dialect
 from .negotiation import Choice, FirstCredit
-from .output import Output
+from .output import Output, Progress
 from .streams import FIN_UNCONFIRMED, FINISHED, OPEN, RESET, STOPPED, CapsuleStream, StreamCounts
+from .trace import CapsuleTracer
 
 
-class Link(Protocol):
-    """What a capsule session needs from the stream that carries it."""
+class Pipe(Protocol):
+    """What a capsule session needs from whatever carries its bytes."""
 
     def wake(self) -> None:
         """There is something to send."""
@@ -41,27 +44,22 @@ class Link(Protocol):
         """Stream data came after the session had ended."""
 
 
-class _Ended:
+class _Ended(CapsuleHandler):
     """Reads what follows the end of a session, to tell whether data was lost."""
 
-    def __init__(self, link: Link) -> None:
-        self._link = link
+    def __init__(self, pipe: Pipe) -> None:
+        self._pipe = pipe
 
     def streamData(self, data: bytes, last: bool) -> None:
-        self._link.discarded()
+        self._pipe.discarded()
 
     def closeCapsule(self, code: int, reason: bytes) -> None:
-        self._link.peerClosed(SessionClosed(code, byPeer=True))
-
-    def _ignore(self, *args: object, **fields: object) -> None:
-        pass
-
-    streamCapsule = datagramCapsule = controlCapsule = skippedCapsule = _ignore
+        self._pipe.peerClosed(SessionClosed(code, byPeer=True))
 
 
-class CapsuleSession:
+class CapsuleSession(CapsuleHandler):
     """
-    C{parser.feed} raises a L{SessionAborted} that names any broken rule.
+    Bytes come in through C{feed}, and go out through C{produce} and C{end}.
 
     @param announce: Whether our first credit must go out in capsules, because
         the peer has not read it in SETTINGS.
@@ -71,7 +69,7 @@ class CapsuleSession:
 
     def __init__(
         self,
-        link: Link,
+        pipe: Pipe,
         *,
         client: bool,
         choice: Choice,
@@ -80,47 +78,96 @@ class CapsuleSession:
         limits: Limits,
         account: Account,
     ) -> None:
-        self._link = link
+        self._pipe = pipe
         self.client = client
         self.first = credit
         self._announce = announce
         self.streams: dict[int, CapsuleStream] = {}
         self._current: CapsuleStream | None = None
         self._currentEnds = self._over = False
-        self.detector = DialectDetector(self, choice, link.afterRoundTrip)
+        self.detector = DialectDetector(self, choice, pipe.afterRoundTrip)
         self.dialect = choice.dialect
         self.limits = limits
         self.parser = CapsuleParser(self, limits)
-        sessionCredit = SendCredit(credit.sessionData, credit.assumed)
-        self.output = Output(self, sessionCredit, account, link.wake)
-        # Indexed by whether the streams are unidirectional.
-        self.counts = [
-            StreamCounts(kind, SendCredit(limit, credit.assumed), streamLimit(limits))
-            for kind, limit in (
-                (capsules.MAX_STREAMS_BIDI, credit.bidiStreams),
-                (capsules.MAX_STREAMS_UNI, credit.uniStreams),
-            )
-        ]
+        most = streamLimit(limits)
+        counts = self.bidirectional, self.unidirectional = (
+            StreamCounts(
+                capsules.MAX_STREAMS_BIDI, SendCredit(credit.bidiStreams, credit.assumed), most
+            ),
+            StreamCounts(
+                capsules.MAX_STREAMS_UNI, SendCredit(credit.uniStreams, credit.assumed), most
+            ),
+        )
+        data, blocked = SendCredit(credit.sessionData, credit.assumed), self.detector.sessionBlocked
+        self.output = Output(self.dialect, limits, data, counts, account, pipe.wake, blocked)
+        self._traceIn: CapsuleTracer | None = None
+        self._traceOut: CapsuleTracer | None = None
         if self.output.window.grant(0.0) or announce:
             self.output.control(capsules.MAX_DATA, self.output.window.limit)
         if announce:
-            for counts in self.counts:
-                self.output.control(counts.grantType, counts.incoming.limit)
+            for each in counts:
+                self.output.control(each.grantType, each.incoming.limit)
 
-    def end(self) -> None:
+    def attach(self, listener: SessionListener) -> None:
+        self.listener = listener
+
+    def switchTo(self, dialect: Dialect) -> None:
+        self.dialect = dialect
+        self.output.switchTo(dialect)
+
+    def traceTo(self, write: Callable[[str], object], name: str) -> None:
+        self._traceIn, self._traceOut = (
+            CapsuleTracer(write, f"[{name}] {arrow}", self.limits, self.output) for arrow in "<>"
+        )
+
+    # For the pipe.
+
+    def feed(self, data: bytes) -> None:
+        """@raise SessionAborted: Naming the rule that the peer broke."""
+        if self._traceIn is not None:
+            self._traceIn.feed(data)
+        try:
+            self.parser.feed(data)
+        except SessionAborted:
+            self.parser.stop()
+            raise
+
+    def checkCleanEnd(self) -> None:
+        if self.parser.midCapsule:
+            raise MalformedCapsule("the CONNECT stream ended within a capsule")
+        self.detector.confirm()
+
+    def produce(self, room: int, now: float) -> tuple[bytes, Progress]:
+        """Send the bytes, and only then tell each writer of its progress."""
+        made = self.output.produce(room, now)
+        if self._traceOut is not None:
+            self._traceOut.feed(made[0])
+        return made
+
+    def drain(self) -> None:
+        self.output.control(self.dialect.drainCapsule)
+
+    def end(self, closed: SessionClosed | None = None) -> bytes:
+        """Returns the last bytes to send, if the close is ours."""
         self._over = True
-        self.parser.redirect(_Ended(self._link))
+        self.parser.redirect(_Ended(self._pipe))
         for stream in self.streams.values():
             stream.sending, stream.receiving = False, RESET
             self.output.forget(stream)
         self.streams.clear()
-        self.output.last()
-        self._current = None
+        last, self._current = self.output.last(), None
+        last = b"" if closed is None else last + capsules.closeCapsule(closed.code, closed.reason)
+        if self._traceOut is not None:
+            self._traceOut.feed(last)
+        return last
 
     # The life of a stream.
 
+    def countsOf(self, unidirectional: bool) -> StreamCounts:
+        return self.unidirectional if unidirectional else self.bidirectional
+
     def openStream(self, unidirectional: bool) -> CapsuleStream | None:
-        count = self.counts[unidirectional].outgoing
+        count = self.countsOf(unidirectional).outgoing
         if count.used >= count.limit:
             if count.newlyBlocked():
                 self.output.control(self.dialect.streamsBlocked[unidirectional], count.limit)
@@ -138,7 +185,9 @@ class CapsuleSession:
 
     def _add(self, streamID: int, ours: bool, limit: int) -> CapsuleStream:
         credit = SendCredit(limit, self.first.assumed)
-        stream = CapsuleStream(self, streamID, ours, credit, self.limits.streamWindow)
+        stream = CapsuleStream(
+            self.output, self.retire, streamID, ours, credit, self.limits.streamWindow
+        )
         self.streams[streamID] = stream
         if ours:
             self.output.open(stream)
@@ -156,7 +205,7 @@ class CapsuleSession:
         stream = self.streams.get(streamID)
         if stream is not None and not (unidirectional and stream.ours == peerSends):
             return stream
-        counts = self.counts[unidirectional]
+        counts = self.countsOf(unidirectional)
         ours = self.isOurs(streamID)
         if ours and streamID >> 2 >= counts.outgoing.used:
             evidence = f"{name} names stream {streamID}, which is ours to open"
@@ -184,7 +233,7 @@ class CapsuleSession:
             self.output.forget(stream)
             stream.detach()
             if not stream.ours:
-                self.counts[bool(stream.id & 2)].incoming.consumed += 1
+                self.countsOf(bool(stream.id & 2)).incoming.consumed += 1
                 self.output.wake()
 
     # What the parser finds.
@@ -261,7 +310,7 @@ class CapsuleSession:
         except UnicodeDecodeError:
             raise MalformedCapsule("the reason in WT_CLOSE_SESSION is not UTF-8") from None
         self.detector.confirm()
-        self._link.peerClosed(SessionClosed(code, text, byPeer=True))
+        self._pipe.peerClosed(SessionClosed(code, text, byPeer=True))
 
     def controlCapsule(self, kind: int, values: list[int]) -> None:
         RULES[kind](self, kind, *values)

@@ -4,6 +4,7 @@ A capsule session's streams: their ids and states (RFC 9000, sections 2 and 3).
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from enum import Enum, auto
 from typing import TYPE_CHECKING
 
@@ -14,7 +15,7 @@ from ..error import FlowControlViolation, NotSupported
 from . import capsules
 
 if TYPE_CHECKING:
-    from .session import CapsuleSession
+    from .output import Output
 
 
 class Receiving(Enum):
@@ -33,33 +34,22 @@ OPEN, STOPPED, FIN_UNCONFIRMED, FINISHED, RESET = Receiving
 class CapsuleStream:
     """Nothing is acknowledged here, so each state changes at once."""
 
-    __slots__ = (
-        "_session",
-        "begun",
-        "credit",
-        "encodedID",
-        "id",
-        "ours",
-        "priority",
-        "queued",
-        "reader",
-        "receiving",
-        "released",
-        "sending",
-        "stopReceived",
-        "stopSent",
-        "window",
-        "writer",
-    )
     reader: StreamReader
     writer: StreamWriter
     flushed = True
 
     def __init__(
-        self, session: CapsuleSession, streamID: int, ours: bool, credit: SendCredit, window: int
+        self,
+        output: Output,
+        onRelease: Callable[[CapsuleStream], None],
+        streamID: int,
+        ours: bool,
+        credit: SendCredit,
+        window: int,
     ) -> None:
         unidirectional = bool(streamID & 2)
-        self._session = session
+        self._output = output
+        self._onRelease = onRelease
         self.id = streamID
         self.encodedID = encode(streamID)
         self.ours = ours
@@ -73,23 +63,23 @@ class CapsuleStream:
         self.priority = 0
 
     def wake(self) -> None:
-        self._session.output.schedule(self)
+        self._output.schedule(self)
 
     def consumed(self, size: int) -> None:
         self.window.consumed += size
-        self._session.output.consumed(self, size)
+        self._output.consumed(self, size)
 
     def reset(self, code: int) -> None:
         if self.sending:
             self.sending = False
-            size = (self.credit.used,) if self._session.dialect.reliableSize else ()
-            self._session.output.control(capsules.RESET_STREAM, self.id, code, *size)
+            size = (self.credit.used,) if self._output.dialect.reliableSize else ()
+            self._output.control(capsules.RESET_STREAM, self.id, code, *size)
 
     def stop(self, code: int) -> None:
         if self.receiving is OPEN:
             self.receiving = STOPPED
             self.stopSent = True
-            self._session.output.control(capsules.STOP_SENDING, self.id, code)
+            self._output.control(capsules.STOP_SENDING, self.id, code)
 
     def respond(self, status: int, fields: Fields) -> None:
         raise NotSupported("capsule streams have no headers")
@@ -100,13 +90,11 @@ class CapsuleStream:
 
     def release(self) -> None:
         self.released = True
-        self._session.retire(self)
+        self._onRelease(self)
 
 
 class StreamCounts:
     """How many streams of one kind each end has opened, and may."""
-
-    __slots__ = ("grantType", "incoming", "outgoing")
 
     def __init__(self, grantType: int, outgoing: SendCredit, incoming: int) -> None:
         self.grantType = grantType

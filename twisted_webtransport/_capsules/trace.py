@@ -6,28 +6,29 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from .._common.limits import Limits
 from ..error import SessionAborted
 from . import capsules
-from .session import CapsuleSession
+from .output import Output
 
 
 def _preview(data: bytes) -> str:
     return repr(data[:32]) + ("..." if len(data) > 32 else "")
 
 
-class CapsuleTracer:
+class CapsuleTracer(capsules.CapsuleHandler):
     """
     Reads one direction with a parser of its own, so the session pays nothing
     when there is no tracer. It never shows a peer's bytes unquoted.
     """
 
     def __init__(
-        self, write: Callable[[str], object], prefix: str, session: CapsuleSession
+        self, write: Callable[[str], object], prefix: str, limits: Limits, output: Output
     ) -> None:
         self._write = write
         self._prefix = prefix
-        self._session = session
-        self._parser = capsules.CapsuleParser(self, session.limits)
+        self._output = output
+        self._parser = capsules.CapsuleParser(self, limits)
 
     def feed(self, data: bytes) -> None:
         try:
@@ -40,11 +41,8 @@ class CapsuleTracer:
         self._write(f"{self._prefix} {text}")
 
     def streamCapsule(self, kind: int, streamID: int, size: int) -> None:
-        fin = " FIN" if kind == self._session.dialect.finCapsule else ""
+        fin = " FIN" if kind == self._output.dialect.finCapsule else ""
         self._line(f"WT_STREAM({kind & 0xFF:02X}) stream={streamID} bytes={size}{fin}")
-
-    def streamData(self, data: bytes, last: bool) -> None:
-        """The line went out when the capsule began."""
 
     def datagramCapsule(self, payload: bytes) -> None:
         self._line(f"DATAGRAM bytes={len(payload)} {_preview(payload)}")

@@ -77,7 +77,7 @@ async def _run(reactor: Any, arguments: Namespace) -> None:
 
 def _closeFailed(failure: Failure, session: WebTransportSession) -> None:
     # A server that closes with code 0 has had all that it wants.
-    reason = session._sessionDriver.endReason
+    reason = session._sessionDriver.lifecycle.endReason
     if not (isinstance(reason, SessionClosed) and reason.byPeer and not reason.code):
         raise _complain(7, failure.value)
 

@@ -18,8 +18,9 @@ from .._apps.proxy import ProxySessionFactory
 from .._capsules.dialects import namedCapsuleDialect
 from .._client.client import WebTransportClient
 from .._common.limits import Limits
-from .._session.factory import SessionFactory, asFactory
+from .._session.factory import asFactory
 from .._session.request import SessionRequest
+from .._session.session import SessionFactory
 from .._tls.trust import loadTrustRoot
 from .options import Options
 

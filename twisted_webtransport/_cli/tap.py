@@ -14,11 +14,11 @@ from twisted.application import strports
 from twisted.application.service import IService, MultiService
 from twisted.internet.endpoints import quoteStringArgument
 from twisted.internet.error import CannotListenError
-from twisted.logger import Logger
 from twisted.web.resource import Resource
 from twisted.web.static import File
 
 from .._common.limits import Limits, optionFor
+from .._common.log import log
 from .._http3 import requireHTTP3
 from .._server.factory import WebTransportServerFactory
 from .._server.metrics import MetricsResource
@@ -33,8 +33,6 @@ from .page import EchoPage
 from .routes import buildRoutes
 
 __all__ = ["Options", "makeService"]
-
-_log = Logger(namespace="twisted_webtransport")
 
 
 class _BoundOnce(MultiService):
@@ -168,4 +166,4 @@ def _metrics(description: str, factory: WebTransportServerFactory, reactor: Any)
 
 
 def _trace(line: str) -> None:
-    _log.info("{line}", kind="trace", line=line)
+    log.info("{line}", kind="trace", line=line)

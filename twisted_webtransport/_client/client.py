@@ -19,33 +19,24 @@ from .._capsules import dialects
 from .._common.arguments import expect
 from .._common.carrier import Fields
 from .._common.clock import steadyClock
+from .._common.fields import parseChosen, parseStatus
+from .._common.headers import toHeaders
 from .._common.limits import Limits, limitsOrDefault
-from .._common.outgoing import Answer, OutgoingConnection, Retry, Target, parseURL, requestFields
+from .._common.outgoing import Answer, OutgoingConnection, Retry, Target
 from .._http2.dial import Dialer
 from .._http3 import requireHTTP3
 from .._http3.udp import UDP
 from .._session.driver import Driver
+from .._session.request import requestFrom
 from .._session.session import WebTransportSession
 from .._tls.trust import Trust, TrustRoot
 from ..error import ConnectFailed, SessionAborted
 from .pool import Pool
 from .race import race
+from .request import prepare
 
 _S = TypeVar("_S", bound=WebTransportSession)
 _MOST_TRIES = 10
-
-
-def prepare(
-    url: str,
-    session: object,
-    origin: str | None = None,
-    headers: Headers | None = None,
-    subprotocols: Sequence[str] = (),
-) -> tuple[Target, Fields]:
-    """Where a request goes and what it says, or else what is wrong with the arguments."""
-    expect(callable(session), "session", "a WebTransportSession class", session)
-    target = parseURL(url)
-    return target, requestFields(target, origin, headers, subprotocols)
 
 
 def _hostnameEndpoint(reactor: Any, host: str, port: int) -> IStreamClientEndpoint:
@@ -114,13 +105,22 @@ class WebTransportClient:
         dialer = self._dialer
         if self._http3 == "off":
             return dialer.dial(target)
-        from .._http3.client import dial
-
         if self._http3 == "only":
-            return dial(dialer, self._udp, target)
-        return race(
-            dialer.clock, [lambda: dial(dialer, self._udp, target), lambda: dialer.dial(target)]
-        )
+            return self._dialHTTP3(target)
+        return race(dialer.clock, [partial(self._dialHTTP3, target), partial(dialer.dial, target)])
+
+    def _dialHTTP3(self, target: Target) -> Deferred[OutgoingConnection]:
+        from .._http3.client import Dialer
+
+        own = self._dialer
+        dialer = Dialer(own.clock, own.limits, own.trust, own.trace, self._udp)
+
+        def resolved(addresses: list[str]) -> Deferred[OutgoingConnection]:
+            if not addresses:
+                raise ConnectFailed("dns", f"cannot find the address of {target.host}")
+            return race(own.clock, [partial(dialer.dial, target, each) for each in addresses])
+
+        return self._udp.resolve(target.host).addCallback(resolved)
 
     @property
     def limits(self) -> Limits:
@@ -174,7 +174,13 @@ class WebTransportClient:
     async def _connect(
         self, target: Target, fields: Fields, build: Callable[[], WebTransportSession]
     ) -> WebTransportSession:
-        carrier, request = await self._request(target, fields)
+        carrier, head, answer = await self._request(target, fields)
+        request = requestFrom(head)
+        request.responseStatus, request.responseHeaders = (
+            parseStatus(answer) or 0,
+            toHeaders(answer),
+        )
+        request.subprotocol = parseChosen(answer)
         try:
             session = build()
             if not isinstance(session, WebTransportSession):
@@ -185,7 +191,7 @@ class WebTransportClient:
             raise
         driver = Driver(session, carrier, request, self._dialer.clock, self._dialer.limits)
         self._sessions[driver] = None
-        driver.whenReleased().addBoth(lambda _: self._sessions.pop(driver))
+        driver.lifecycle.released.add().addBoth(lambda _: self._sessions.pop(driver))
         driver.start()
         return session
 

@@ -13,15 +13,14 @@ from twisted.internet.error import ConnectionDone
 from twisted.internet.interfaces import IStreamClientEndpoint
 from twisted.internet.protocol import Factory, Protocol
 from twisted.internet.task import deferLater
-from twisted.logger import Logger
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
 from .._common.arguments import expect
+from .._common.log import log
 from .._session.session import WebTransportSession
-from .client import WebTransportClient, prepare, splitOptions
-
-_log = Logger(namespace="twisted_webtransport")
+from .client import WebTransportClient, splitOptions
+from .request import prepare
 
 
 class ReconnectingSessionService(ClientService):
@@ -93,13 +92,13 @@ class _Endpoint:
             protocol.makeConnection(_SessionAsTransport(session))
             # ClientService must hear of the connection before it hears of its end.
             result.callback(protocol)
-            gone = session._sessionDriver.whenReleased()
+            gone = session._sessionDriver.lifecycle.released.add()
             gone.addBoth(lambda _: protocol.connectionLost(Failure(ConnectionDone())))
 
         def failed(failure: Failure) -> None:
             if not failure.check(CancelledError):
                 why = failure.getErrorMessage()
-                _log.warn("no session at {url}: {why}", kind="connect-failed", url=self, why=why)
+                log.warn("no session at {url}: {why}", kind="connect-failed", url=self, why=why)
             result.errback(failure)
 
         attempt.addCallbacks(opened, failed)

@@ -1,8 +1,8 @@
 """
 The one interface between sessions and whatever carries them.
 
-A carrier implements the two carriers, which never call back while they are
-being called. The session layer implements the rest.
+A carrier implements L{SessionCarrier} and L{StreamCarrier}, which never call back
+while they are being called. The session layer implements the rest.
 """
 
 from __future__ import annotations
@@ -50,7 +50,9 @@ class StreamWriter(Protocol):
     """The carrier takes from C{outbox} as it has credit and room."""
 
     outbox: ByteQueue
-    finishing: bool
+
+    @property
+    def finishing(self) -> bool: ...
 
     def sent(self, size: int, fin: bool) -> None:
         """What was taken has been handed to the connection."""

@@ -17,10 +17,10 @@ from weakref import WeakValueDictionary
 
 from twisted.internet.base import ReactorBase
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
-from twisted.logger import Logger
 from zope.interface import implementer
 
-_log = Logger(namespace="twisted_webtransport")
+from .log import log
+
 _POLL_SECONDS = 0.25
 _SMALLEST_STEP = 0.05
 _NEVER = 1e10
@@ -127,7 +127,7 @@ class _SteadyClock:
             self._reactor.callWhenRunning(self._startThread)
 
     def _startThread(self) -> None:
-        with _log.failuresHandled("cannot watch for steps of the wall clock"):
+        with log.failuresHandled("cannot watch for steps of the wall clock"):
             Thread(target=self._watch, name="twisted_webtransport clock", daemon=True).start()
 
     def _watch(self) -> None:

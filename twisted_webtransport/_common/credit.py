@@ -113,20 +113,6 @@ class SessionWindow:
     @ivar size: The most that may be unread.
     """
 
-    __slots__ = (
-        "_account",
-        "_first",
-        "_funded",
-        "_lead",
-        "_tunedAt",
-        "_tunedTo",
-        "_wake",
-        "consumed",
-        "limit",
-        "received",
-        "size",
-    )
-
     def __init__(
         self, account: Account, size: int, first: int, lead: int, wake: Callable[[], None]
     ) -> None:

@@ -20,12 +20,25 @@ NO_CAPSULE_STATUSES = (204, 205, 206)
 NO_CAPSULE_FIELDS = (b"content-length", b"content-type")
 # What twisted.web accepts in an HTTP/1.1 request line.
 PATH = re.compile(rb"/[\x21-\x7e]*")
+_AUTHORITY = re.compile(rb"(\[[0-9A-Za-z:.%]+\]|[-\w.~%]+)(:\d{0,5})?")
 
 
 def joined(fields: Fields, name: bytes) -> bytes | None:
     """The lines of one field, as one value."""
     values = [value for each, value in fields if each == name]
     return b", ".join(values) if values else None
+
+
+def whatIsMalformed(fields: Fields) -> str | None:
+    if joined(fields, b":scheme") != b"https":
+        return ":scheme is not https"
+    if not _AUTHORITY.fullmatch(joined(fields, b":authority") or b""):
+        return ":authority is missing or invalid"
+    if not PATH.fullmatch(joined(fields, b":path") or b""):
+        return ":path is missing or invalid"
+    if any(name in NO_CAPSULE_FIELDS for name, _ in fields):
+        return "a CONNECT request has no content-length or content-type"
+    return None
 
 
 def _parse(value: bytes, kind: str) -> Any:
@@ -72,6 +85,14 @@ def formatNames(names: Sequence[str]) -> bytes:
         if not (name and name.isascii() and name.isprintable()):
             raise ValueError(f"a subprotocol is printable ASCII, not {name!r}")
     return http_sf.ser([(name, {}) for name in names]).encode()
+
+
+def checkedSubprotocols(names: Sequence[str]) -> tuple[str, ...]:
+    if isinstance(names, str):
+        raise TypeError("subprotocols is a list of names, not one string")
+    if names:
+        formatNames(names)
+    return tuple(names)
 
 
 def parseChosen(fields: Fields) -> str | None:

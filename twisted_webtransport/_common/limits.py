@@ -72,3 +72,12 @@ def limitsOrDefault(limits: Limits | None) -> Limits:
 def optionFor(name: str) -> str:
     """The command-line spelling of a field of L{Limits}, without the dashes."""
     return "".join(f"-{c.lower()}" if c.isupper() else c for c in name)
+
+
+def stallTimeout(limits: Limits) -> float:
+    """
+    How long data is held for a receiver that takes none of it, once its session is over.
+    Longer than a close would wait: the sender has been told of success, and
+    many peers show a slow reader's progress only after half a window.
+    """
+    return max(limits.closeTimeout, limits.idleTimeout)

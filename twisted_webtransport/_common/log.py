@@ -1,25 +1,36 @@
 """
-Warnings about a server behind us, which every client could set off.
+Logging what a peer can cause at will.
 """
 
 from __future__ import annotations
 
+from collections import Counter, defaultdict
+from typing import Any
+
 from twisted.internet.interfaces import IReactorTime
-from twisted.logger import Logger
+from twisted.logger import Logger, LogLevel
 
 from .tokenbucket import TokenBucket
 
-_log = Logger(namespace="twisted_webtransport")
+log = Logger(namespace="twisted_webtransport")
 
 
-class Complaints:
-    """Logs about one a second, after a burst."""
+class RateLimitedLog:
+    """After a burst, each kind and label is logged about once a second."""
 
-    def __init__(self, clock: IReactorTime, kind: str) -> None:
+    def __init__(self, clock: IReactorTime) -> None:
         self._clock = clock
-        self._kind = kind
-        self._allowance = TokenBucket(10, 10.0)
+        self._buckets: dict[object, TokenBucket] = defaultdict(lambda: TokenBucket(10, 10.0))
+        self._skipped: Counter[object] = Counter()
 
-    def log(self, what: str, why: object) -> None:
-        if self._allowance.spend(self._clock.seconds()):
-            _log.warn("{what}: {why}", kind=self._kind, what=what, why=str(why))
+    def emit(self, level: Any, kind: str, label: str, format: str, **fields: object) -> None:
+        key = (kind, label)
+        if not self._buckets[key].spend(self._clock.seconds()):
+            self._skipped[key] += 1
+            return
+        if skipped := self._skipped.pop(key, 0):
+            format += " ({skipped} more like this were not logged)"
+        log.emit(level, format, kind=kind, skipped=skipped, **fields)
+
+    def warn(self, kind: str, what: str, why: object) -> None:
+        self.emit(LogLevel.warn, kind, "", "{what}: {why}", what=what, why=str(why))

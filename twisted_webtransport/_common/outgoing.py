@@ -1,5 +1,5 @@
 """
-A client's request and the checks on its answer, for any carrier.
+What passes between a client and its carriers.
 """
 
 from __future__ import annotations
@@ -12,17 +12,15 @@ from urllib.parse import quote, urlsplit
 
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IReactorTime
-from twisted.web.http_headers import Headers
 
-from .._session.factory import checkedSubprotocols
-from .._session.request import SessionRequest, checkHeaders, toFields, toHeaders
 from ..error import ConnectFailed, SessionRefused
 from . import fields as wt
 from .arguments import expect
 from .carrier import Fields, SessionCarrier
-from .headersize import TOO_LARGE
+from .headers import TOO_LARGE, RequestHead, toHeaders
 
-Answer = tuple[SessionCarrier, SessionRequest]
+# An accepted request, and the fields of the response.
+Answer = tuple[SessionCarrier, RequestHead, Fields]
 
 _LEFT_ALONE = "!$%&'()*+,/:;=?@[]"
 _HOST = re.compile(r"[-\w.:%]+")
@@ -76,30 +74,8 @@ def parseURL(url: str) -> Target:
     return Target(host, port, quote(path, safe=_LEFT_ALONE))
 
 
-def requestFields(
-    target: Target, origin: str | None, headers: Headers | None, subprotocols: Sequence[str]
-) -> Fields:
-    checkHeaders(headers)
-    extra = Headers() if headers is None else headers.copy()
-    for name in ("host", "content-length", "content-type"):
-        if extra.hasHeader(name):
-            raise ValueError(f"a WebTransport request cannot have a {name} header")
-    if origin is not None:
-        extra.setRawHeaders("origin", [origin])
-    if names := checkedSubprotocols(subprotocols):
-        extra.setRawHeaders(wt.OFFERED, [wt.formatNames(names)])
-    return [
-        (b":method", b"CONNECT"),
-        (b":protocol", b"webtransport"),
-        (b":scheme", b"https"),
-        (b":authority", target.authority.encode()),
-        (b":path", target.path.encode()),
-        *toFields(extra),
-    ]
-
-
-def checkAnswer(request: SessionRequest, fields: Fields) -> None:
-    """Record an acceptance in C{request}, or raise."""
+def checkAnswer(head: RequestHead, fields: Fields) -> None:
+    """Raise unless the response is a proper acceptance."""
     status, chosen = wt.parseStatus(fields), wt.parseChosen(fields)
     if status is None or status in wt.NO_CAPSULE_STATUSES:
         text = wt.joined(fields, b":status")
@@ -108,13 +84,11 @@ def checkAnswer(request: SessionRequest, fields: Fields) -> None:
         raise SessionRefused(status, toHeaders(fields))
     if wt.joined(fields, b"content-length") is not None:
         raise ConnectFailed("request", "the server accepted with a content-length")
-    if chosen is not None and chosen not in request.subprotocols:
+    if chosen is not None and chosen not in wt.parseOffered(head.fields):
         raise ConnectFailed("request", f"the server chose {chosen!r:.80}, which was not on offer")
-    request.responseStatus, request.responseHeaders = status, toHeaders(fields)
-    request.subprotocol = chosen
 
 
-class Settling:
+class ReleasedWithSocket:
     """
     Once a client's connection is closed, news of its sessions waits for its
     socket to go, so that whoever awaits the last close leaves nothing behind.
@@ -143,3 +117,13 @@ class Settling:
         """The calls that have waited."""
         held, self._held = self._held or (), None
         return held
+
+
+class PendingRequest:
+    def __init__(self, connection: ReleasedWithSocket, giveUp: Callable[[], None]) -> None:
+        self._connection = connection
+        self.result: Deferred[Answer] = Deferred(lambda _: giveUp())
+
+    def fail(self, error: Exception) -> None:
+        result = self.result
+        self._connection.whenSettled(lambda: None if result.called else result.errback(error))

@@ -8,9 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
-from twisted.logger import Logger
 
-_log = Logger(namespace="twisted_webtransport")
+from .log import log
 
 
 class ProducerSlot:
@@ -59,12 +58,12 @@ class ProducerSlot:
         producer = self.producer
         self.unregister()
         if producer is not None:
-            with _log.failuresHandled("a producer failed to stop"):
+            with log.failuresHandled("a producer failed to stop"):
                 producer.stopProducing()
 
     def _tell(self, method: str) -> None:
         if self.producer is not None:
-            with _log.failuresHandled("a producer failed") as operation:
+            with log.failuresHandled("a producer failed") as operation:
                 getattr(self.producer, method)()
             if operation.failed:
                 self.unregister()

@@ -1,7 +1,7 @@
 """
 Evidence that the peer has a session's stream data.
 
-HTTP/2 acknowledges nothing but pings, and answers them in order. So the answer
+A peer on TCP acknowledges nothing but pings, and does so in order. So the answer
 to a ping shows that the peer has read all that went before it.
 
 That leaves data which crossed the peer's own close, and was read only to be
@@ -12,8 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-
-from .._http2.keepalive import Keepalive
+from typing import Protocol
 
 _DISCARDED = b"lost"
 
@@ -27,15 +26,19 @@ def discardedBy(payload: bytes) -> int | None:
     return int.from_bytes(payload[4:], "big") if payload[:4] == _DISCARDED else None
 
 
+class Pinger(Protocol):
+    def requestReceipt(self, call: Callable[[], None]) -> bytes: ...
+
+    def cancelReceipt(self, payload: bytes) -> None: ...
+
+
 class Receipts:
     """
     @param onConfirmed: Called when the peer is known to have everything.
     """
 
-    __slots__ = ("_asked", "_confirmed", "_keepalive", "_onConfirmed", "_requests", "_sent")
-
-    def __init__(self, keepalive: Keepalive, onConfirmed: Callable[[], None]) -> None:
-        self._keepalive = keepalive
+    def __init__(self, pinger: Pinger, onConfirmed: Callable[[], None]) -> None:
+        self._pinger = pinger
         self._onConfirmed = onConfirmed
         self._sent = self._asked = self._confirmed = 0
         self._requests: tuple[bytes, ...] = ()
@@ -54,7 +57,7 @@ class Receipts:
     def ask(self) -> None:
         if self._asked < self._sent:
             self._asked = self._sent
-            self._requests += (self._keepalive.requestReceipt(partial(self._answered, self._sent)),)
+            self._requests += (self._pinger.requestReceipt(partial(self._answered, self._sent)),)
 
     def _answered(self, sent: int) -> None:
         self._confirmed, self._requests = max(self._confirmed, sent), self._requests[1:]
@@ -63,4 +66,4 @@ class Receipts:
 
     def cancel(self) -> None:
         for payload in self._requests:
-            self._keepalive.cancelReceipt(payload)
+            self._pinger.cancelReceipt(payload)

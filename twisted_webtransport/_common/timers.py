@@ -1,13 +1,50 @@
 """
-Timers that may never have been set, or may have fired.
+Timers that may never have been set, and deadlines that wait for progress.
 """
 
 from __future__ import annotations
 
-from twisted.internet.interfaces import IDelayedCall
+from collections.abc import Callable
+
+from twisted.internet.interfaces import IDelayedCall, IReactorTime
+
+_CHECKS = 20
 
 
 def cancelTimers(*timers: IDelayedCall | None) -> None:
     for timer in timers:
         if timer is not None and timer.active():
             timer.cancel()
+
+
+class ProgressTimer:
+    """
+    Calls C{expired} once C{measure} has given one value for C{seconds}. It
+    polls, so that moving data costs nothing.
+    """
+
+    def __init__(
+        self,
+        clock: IReactorTime,
+        seconds: float,
+        measure: Callable[[], object],
+        expired: Callable[[], object],
+    ) -> None:
+        self._clock = clock
+        self._interval = seconds / _CHECKS
+        self._measure = measure
+        self._expired = expired
+        self._last = measure()
+        self._stillFor = 0
+        self._timer = clock.callLater(self._interval, self._check)
+
+    def cancel(self) -> None:
+        cancelTimers(self._timer)
+
+    def _check(self) -> None:
+        last, self._last = self._last, self._measure()
+        self._stillFor = self._stillFor + 1 if last == self._last else 0
+        if self._stillFor < _CHECKS:
+            self._timer = self._clock.callLater(self._interval, self._check)
+        else:
+            self._expired()

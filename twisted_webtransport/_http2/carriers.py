@@ -7,7 +7,7 @@ from __future__ import annotations
 from .._capsules.dialects import Dialect
 from .._common.budget import sessionReserve
 from .capsules import CapsuleConnectStream
-from .connect import ConnectStream
+from .connect import ConnectChannel
 from .connection import Connection
 from .wtheaders import RESERVE, WTHeadersConnectStream
 
@@ -19,8 +19,8 @@ def fitsBudget(connection: Connection, dialect: Dialect) -> bool:
 
 
 def connectStream(
-    connection: Connection, streamID: int, dialect: Dialect, authority: str
-) -> ConnectStream:
+    connection: Connection, streamID: int, dialect: Dialect, authority: bytes
+) -> ConnectChannel:
     if dialect.wtheaders:
         return WTHeadersConnectStream(connection, streamID, authority)
     return CapsuleConnectStream(connection, streamID)

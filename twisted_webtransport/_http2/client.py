@@ -5,9 +5,10 @@ The client's side of an HTTP/2 connection.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 from h2.errors import ErrorCodes
-from twisted.internet.defer import CancelledError, Deferred
+from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IReactorTime
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
@@ -16,23 +17,22 @@ from .._capsules import dialects
 from .._capsules.dialects import Dialect
 from .._capsules.negotiation import Choice, chooseForServer, whatServerLacks
 from .._common import fields as wt
-from .._common.carrier import Fields, SessionCarrier
-from .._common.headersize import whatIsTooLarge
+from .._common.carrier import Fields
+from .._common.headers import RequestHead, whatIsTooLarge
 from .._common.limits import Limits
-from .._common.outgoing import Answer, Retry, Settling, checkAnswer
+from .._common.outgoing import Answer, PendingRequest, ReleasedWithSocket, Retry, checkAnswer
 from .._common.tokenbucket import TokenBucket
-from .._session.request import SessionRequest, requestFrom
 from .._tls.transport import peerCertificate
 from ..error import ConnectFailed, LimitExceeded, ProtocolViolation, SessionAborted, SessionRefused
 from .carriers import connectStream
-from .connect import ConnectStream, Unanswered
+from .connect import ConnectChannel, Unanswered
 from .connection import Connection
 
 # Servers end a connection that resets many streams: ours and nghttp2 at 1,000 in a burst.
 _MOST_RESETS = 100
 
 
-class ClientConnection(Settling, Connection):
+class ClientConnection(ReleasedWithSocket, Connection):
     """
     It closes when its last session ends. After a burst of resets it is retired:
     its sessions go on, and it takes no new ones.
@@ -125,12 +125,12 @@ class ClientConnection(Settling, Connection):
 
     def request(self, fields: Fields) -> Deferred[Answer]:
         dialect, transport = self.choice.dialect, self.transport
-        request = requestFrom(
+        head = RequestHead(
             fields, transport.getPeer(), transport.getHost(), peerCertificate(transport)
         )
-        fields = list(fields)
+        fields, authority = list(fields), wt.joined(fields, b":authority") or b""
         if dialect.plainAuthority:
-            fields.append((b"authority", request.authority.encode()))
+            fields.append((b"authority", authority))
         if dialect.initHeader:
             fields.append((wt.INIT, wt.formatInit(self.limits.streamWindow)))
         if why := whatIsTooLarge(fields, self.engine.remote_settings.max_header_list_size):
@@ -138,57 +138,35 @@ class ClientConnection(Settling, Connection):
         streamID = self.engine.openStream()
         self.engine.sendHeaders(streamID, fields)
         self.flushSoon()
-        stream = connectStream(self, streamID, dialect, request.authority)
-        return _Request(self, stream, request).result
+        stream = connectStream(self, streamID, dialect, authority)
+        pending = PendingRequest(self, stream.release)
+        stream.onResponse = partial(self._answered, pending, stream, head)
+        stream.onAbandoned = partial(self._abandoned, pending)
+        return pending.result
+
+    def _abandoned(self, pending: PendingRequest, error: SessionAborted) -> None:
+        # A request that the server resets counts against the connection there too.
+        self.countReset()
+        failure = ConnectFailed("request", str(error))
+        pending.fail(Retry(failure) if isinstance(error, Unanswered) and self.full() else failure)
+
+    def _answered(
+        self, pending: PendingRequest, stream: ConnectChannel, head: RequestHead, fields: Fields
+    ) -> None:
+        dialect = self.choice.dialect
+        try:
+            checkAnswer(head, fields)
+            init = wt.parseInit(fields) if dialect.initHeader else {}
+        except (SessionRefused, ConnectFailed, ValueError) as error:
+            stream.release()
+            tooMany = isinstance(error, SessionRefused) and error.status == dialect.tooManySessions
+            why = ConnectFailed("request", str(error)) if isinstance(error, ValueError) else error
+            pending.fail(Retry(why) if tooMany and self.full() else why)
+        else:
+            stream.establish(self.choice, init)
+            pending.result.callback((stream, head, fields))
 
     def full(self) -> bool:
         """The server turned a request away; say whether another connection may help."""
         self._ceiling = max(1, self.sessions)
         return self.sessions > 0 or self.peerGoingAway
-
-
-class _Request:
-    def __init__(
-        self, connection: ClientConnection, stream: ConnectStream, request: SessionRequest
-    ) -> None:
-        self._connection = connection
-        self._stream = stream
-        self._request = request
-        self.result: Deferred[Answer] = Deferred(self._cancel)
-        stream.onResponse, stream.onAbandoned = self._answered, self._abandoned
-
-    def _cancel(self, result: object) -> None:
-        self._stream.release(ErrorCodes.CANCEL, None)
-        self.result.errback(CancelledError())
-
-    def _fail(self, error: Exception) -> None:
-        def tell() -> None:
-            if not self.result.called:
-                self.result.errback(error)
-
-        self._connection.whenSettled(tell)
-
-    def _abandoned(self, error: SessionAborted) -> None:
-        # A request that the server resets counts against the connection there too.
-        self._connection.countReset()
-        failure = ConnectFailed("request", str(error))
-        retry = isinstance(error, Unanswered) and self._connection.full()
-        self._fail(Retry(failure) if retry else failure)
-
-    def _answered(self, fields: Fields) -> None:
-        connection, stream = self._connection, self._stream
-        dialect = connection.choice.dialect
-        try:
-            checkAnswer(self._request, fields)
-            try:
-                init = wt.parseInit(fields) if dialect.initHeader else {}
-            except ValueError as error:
-                raise ConnectFailed("request", str(error)) from None
-        except (SessionRefused, ConnectFailed) as error:
-            stream.release(ErrorCodes.CANCEL, None)
-            tooMany = isinstance(error, SessionRefused) and error.status == dialect.tooManySessions
-            self._fail(Retry(error) if tooMany and connection.full() else error)
-        else:
-            stream.establish(connection.choice, init)
-            carrier: SessionCarrier = stream
-            self.result.callback((carrier, self._request))

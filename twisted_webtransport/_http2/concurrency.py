@@ -7,6 +7,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Protocol
 
 from ..error import SessionAborted
+from .channel import Sender
 
 if TYPE_CHECKING:
     from .connection import Connection
@@ -16,16 +17,13 @@ class Opener(Protocol):
     def slotFreed(self) -> None: ...
 
 
-class ConcurrencyLimit:
+class ConcurrencyLimit(Sender):
     """Sessions that wait get one stream each, in turn."""
-
-    __slots__ = ("_connection", "_turn", "_waiting", "queued")
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._waiting: dict[Opener, None] = {}
         self._turn: Opener | None = None
-        self.queued = False
 
     @property
     def _free(self) -> bool:

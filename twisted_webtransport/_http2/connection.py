@@ -4,7 +4,6 @@ The Protocol that feeds h2, for either role.
 
 from __future__ import annotations
 
-import typing
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,6 @@ from h2.exceptions import ProtocolError
 from h2.settings import SettingCodes
 from twisted.internet.interfaces import IDelayedCall, IPushProducer, IReactorTime
 from twisted.internet.protocol import Protocol, connectionDone
-from twisted.logger import Logger
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
@@ -23,18 +21,17 @@ from .._capsules.negotiation import advertise
 from .._common.budget import STREAM_COST, Budget, streamLimit
 from .._common.carrier import Fields
 from .._common.limits import Limits
-from .._common.progress import ProgressTimer
+from .._common.log import log
 from .._common.receipts import discardedBy
+from .._common.timers import ProgressTimer
 from .._common.tokenbucket import TokenBucket
 from .._tls.transport import acknowledgedBytes, describeFailure, writeNow
 from ..error import LimitExceeded, ProtocolViolation, SessionAborted
+from .channel import Channel, Sender
 from .concurrency import ConcurrencyLimit
 from .engine import Engine
-from .events import PlainData, StreamFault, StreamRequested, errorName
-from .frames import WTHEADERS_STREAM_ERROR
+from .frames import WTHEADERS_STREAM_ERROR, PlainData, StreamFault, StreamRequested, errorName
 from .keepalive import Keepalive
-
-_log = Logger(namespace="twisted_webtransport")
 
 # What one sender may write before the next gets a turn.
 QUANTUM = 65536
@@ -44,38 +41,6 @@ _RECORD = 16384
 _DEFAULT_WINDOW = 65535
 # While data arrives we say so this often, so that a slow link does not look dead.
 _ACKNOWLEDGE_EVERY = 1.0
-
-
-class Sender(typing.Protocol):
-    queued: bool
-
-    def pump(self) -> None:
-        """Send up to a quantum, and ask to be woken again if there is more."""
-
-    def lost(self, error: SessionAborted) -> None: ...
-
-
-class Channel(typing.Protocol):
-    """Whatever owns one HTTP/2 stream."""
-
-    @property
-    def inUse(self) -> bool:
-        """Whether it is a reason to keep a quiet connection."""
-
-    def responseReceived(self, fields: Fields) -> None: ...
-
-    def dataReceived(self, data: bytes, flowLength: int) -> None: ...
-
-    def endReceived(self) -> None: ...
-
-    def resetReceived(self, code: int) -> None: ...
-
-    def windowOpened(self) -> None: ...
-
-    def goingAway(self) -> None: ...
-
-    def lost(self, error: SessionAborted) -> None:
-        """The stream or the connection has failed."""
 
 
 @implementer(IPushProducer)
@@ -98,6 +63,7 @@ class Connection(Protocol):
         "_ready",
         "_records",
         "_unread",
+        "_usedAt",
         "_wastedFrames",
         "budget",
         "channels",
@@ -113,12 +79,10 @@ class Connection(Protocol):
         "ownStreams",
         "paused",
         "peerGoingAway",
-        "sessions",
         "slots",
         "streamWindow",
         "trace",
         "unusedTimeout",
-        "usedAt",
         "wideWindow",
     )
     transport: Any
@@ -141,8 +105,8 @@ class Connection(Protocol):
         self.unusedTimeout = limits.idleTimeout
         self.budget = Budget(limits.connectionBuffer)
         self.channels: dict[int, Channel] = {}
-        self.usedAt = self._acknowledgedAt = clock.seconds()
-        self.sessions = self.ownStreams = 0
+        self._usedAt = self._acknowledgedAt = clock.seconds()
+        self.ownStreams = 0
         self.slots = ConcurrencyLimit(self)
         self.paused = self.closed = self.peerGoingAway = False
         self.lastStreamID: int | None = None
@@ -215,7 +179,9 @@ class Connection(Protocol):
             data, self._records = b"".join([*self._records, data]), []
         if self.closed:
             return
-        self.keepalive.heardAt = now = self.clock.seconds()
+        now = self.keepalive.heard()
+        # An answer that we await may be queued behind the peer's own data.
+        self._linkEvents += len(data) >= 1024 and not self.paused
         self._busy = True
         try:
             for event in self.engine.receive(data):
@@ -250,10 +216,10 @@ class Connection(Protocol):
         except Exception:
             self._crashed()
 
-    def _crashed(self, culprit: Channel | Sender | None = None) -> None:
+    def _crashed(self, culprit: Sender | None = None) -> None:
         """End whatever the current exception has left in holdFin."""
         failure = Failure()
-        _log.failure("an HTTP/2 connection failed", failure)
+        log.failure("an HTTP/2 connection failed", failure)
         error = SessionAborted(f"an internal error: {type(failure.value).__name__}")
         if culprit is None:
             self.abort(error)
@@ -276,10 +242,10 @@ class Connection(Protocol):
         self.requestReceived(event.stream_id, event.headers)
 
     def _onStreamRequested(self, event: StreamRequested) -> None:
-        parent: Any = self.channels.get(event.connectID)
-        if hasattr(parent, "streamRequested") and not parent.peerEnded:
-            parent.streamRequested(event.stream_id, event.headers)
-        elif self.engine.mayHaveReset(event.connectID):
+        parent = self.channels.get(event.connectID)
+        if parent is not None and parent.streamRequested(event.stream_id, event.headers):
+            return
+        if self.engine.mayHaveReset(event.connectID):
             self.remove(event.stream_id, ErrorCodes.CANCEL)
         else:
             message = f"WTHEADERS names stream {event.connectID}, which is no open Connect Stream"
@@ -322,8 +288,7 @@ class Connection(Protocol):
             self._linkEvents += 1
 
     def _onPing(self, event: events.PingReceived) -> None:
-        channel: Any = self.channels.get(discardedBy(event.ping_data) or 0)
-        if getattr(channel, "isTunnel", False):
+        if channel := self.channels.get(discardedBy(event.ping_data) or 0):
             channel.peerDiscarded()
         self.wasted()
 
@@ -348,7 +313,7 @@ class Connection(Protocol):
 
     def _onTrailers(self, event: events.TrailersReceived) -> None:
         """twisted.web has no use for them, and a CONNECT stream may not have them."""
-        if getattr(self.channels.get(event.stream_id), "isTunnel", False):
+        if (channel := self.channels.get(event.stream_id)) and channel.isTunnel:
             self.engine.forget(event.stream_id, ErrorCodes.PROTOCOL_ERROR)
             self._onFault(StreamFault(event.stream_id, "HEADERS came on a CONNECT stream"))
 
@@ -377,6 +342,10 @@ class Connection(Protocol):
         theirs = len(self.channels) - self.ownStreams
         return self.lastStreamID is None and theirs < self.maxConcurrent
 
+    @property
+    def sessions(self) -> int:
+        return self.budget.accounts
+
     def add(self, streamID: int, channel: Channel) -> None:
         self.channels[streamID] = channel
         self.ownStreams += streamID % 2 == self.client
@@ -385,20 +354,23 @@ class Connection(Protocol):
         """Drop a stream, and reset it with C{code} if it is still open."""
         self.engine.forget(streamID, code)
         self.flushSoon()
-        channel: Any = self.channels.pop(streamID, None)
+        channel = self.channels.pop(streamID, None)
         if channel is not None and not self.closed:
             # A peer that withholds credit decides how long the queue stands still.
             if channel in self._ready:
                 self._ready.remove(channel)
-            self.usedAt = self.clock.seconds()
+            self.used()
             if streamID % 2 == self.client:
                 self.ownStreams -= 1
                 self.slots.changed()
             if not self.channels:
                 self.emptied()
 
+    def used(self) -> None:
+        self._usedAt = self.clock.seconds()
+
     def unusedFor(self, now: float) -> float:
-        return 0.0 if any(each.inUse for each in self.channels.values()) else now - self.usedAt
+        return 0.0 if any(each.inUse for each in self.channels.values()) else now - self._usedAt
 
     # Sending.
 
@@ -470,7 +442,7 @@ class Connection(Protocol):
         self._unread = 0
         self._linkEvents += 1
         # A peer that is taking our bytes is alive, even if our ping is stuck.
-        self.keepalive.heardAt = self.clock.seconds()
+        self.keepalive.heard()
         self._flush()
 
     def stopProducing(self) -> None:
@@ -530,7 +502,7 @@ class Connection(Protocol):
         # Oldest first, so that a session learns before its streams do.
         for streamID in list(self.channels):
             if channel := self.channels.get(streamID):
-                with _log.failuresHandled("ending an HTTP/2 stream failed"):
+                with log.failuresHandled("ending an HTTP/2 stream failed"):
                     channel.lost(error)
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:

@@ -48,9 +48,12 @@ from hyperframe.frame import (
 
 from .._capsules import dialects
 from .._common.carrier import Fields
-from .events import ConnectionFault, PlainData, StreamFault, StreamRequested
 from .frames import (
     WTHEADERS_STREAM_ERROR,
+    ConnectionFault,
+    PlainData,
+    StreamFault,
+    StreamRequested,
     WTHeadersFrame,
     buildWTHeaders,
     parseWTHeaders,

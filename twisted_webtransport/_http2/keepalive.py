@@ -26,20 +26,9 @@ class Keepalive:
     @ivar heardAt: When the peer last showed that it is alive.
     """
 
-    __slots__ = (
-        "_acknowledged",
-        "_connection",
-        "_pings",
-        "_receipts",
-        "_sent",
-        "_startedAt",
-        "_timer",
-        "heardAt",
-    )
-
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
-        self._pings: dict[bytes, tuple[float, Callable[[], None] | None, IDelayedCall]] = {}
+        self._pings: dict[bytes, IDelayedCall] = {}
         self._receipts: dict[bytes, Callable[[], None]] = {}
         self._sent = self._acknowledged = 0
         self.heardAt = self._startedAt = connection.clock.seconds()
@@ -47,7 +36,11 @@ class Keepalive:
 
     def stop(self) -> None:
         pings, self._pings, self._receipts = self._pings, {}, {}
-        cancelTimers(self._timer, *(each[2] for each in pings.values()))
+        cancelTimers(self._timer, *pings.values())
+
+    def heard(self) -> float:
+        self.heardAt = now = self._connection.clock.seconds()
+        return now
 
     def greeted(self) -> None:
         self._timer.reset(
@@ -58,45 +51,37 @@ class Keepalive:
         budget = self._connection.budget
         budget.roundTrip = budget.roundTrip or self.heardAt - self._startedAt
 
-    def afterRoundTrip(self, call: Callable[[], None]) -> None:
-        """Some peers may answer no ping, so do not wait for long."""
-        self._ping(call, min(5.0, max(0.25, 4 * self._connection.budget.roundTrip)))
-
     def requestReceipt(self, call: Callable[[], None]) -> bytes:
         """Call back when the peer has read all that we have sent, however long that takes."""
-        payload = self._send()
+        self._sent += 1
+        payload = self._sent.to_bytes(8, "big")
         self._receipts[payload] = call
+        self._connection.ping(payload)
         return payload
 
     def cancelReceipt(self, payload: bytes) -> None:
         self._receipts.pop(payload, None)
 
-    def _send(self) -> bytes:
-        self._sent += 1
-        payload = self._sent.to_bytes(8, "big")
-        self._connection.ping(payload)
-        return payload
-
-    def _ping(self, call: Callable[[], None] | None, unusedTimeout: float) -> None:
-        connection, payload = self._connection, self._send()
-        timer = connection.callLater(unusedTimeout, self._finish, payload)
-        self._pings[payload] = (connection.clock.seconds(), call, timer)
-
     def pingAcknowledged(self, payload: bytes) -> bool:
-        if call := self._receipts.pop(payload, None):
+        if (call := self._receipts.pop(payload, None)) is not None:
             call()
-            return True
-        if payload not in self._pings:
-            return False
-        sentAt, _, timer = self._pings[payload]
-        timer.cancel()
-        self._connection.budget.roundTrip = self.heardAt - sentAt
-        self._finish(payload)
-        return True
+        return call is not None
 
-    def _finish(self, payload: bytes) -> None:
-        if call := self._pings.pop(payload)[1]:
+    def afterRoundTrip(self, call: Callable[[], None]) -> None:
+        """Some peers may answer no ping, so do not wait for long."""
+        self._ping(call, min(5.0, max(0.25, 4 * self._connection.budget.roundTrip)))
+
+    def _ping(self, call: Callable[[], None], seconds: float) -> None:
+        connection, sentAt = self._connection, self._connection.clock.seconds()
+
+        def done() -> None:
+            cancelTimers(self._pings.pop(payload))
+            if self._receipts.pop(payload, None) is None:
+                connection.budget.roundTrip = self.heardAt - sentAt
             call()
+
+        payload = self.requestReceipt(done)
+        self._pings[payload] = connection.callLater(seconds, done)
 
     def _check(self) -> None:
         connection = self._connection
@@ -117,7 +102,7 @@ class Keepalive:
             connection.close()
             return
         if silence >= half and not self._pings:
-            self._ping(None, half)
+            self._ping(lambda: None, half)
         due = (half if silence < half else limits.idleTimeout) - silence
         due = min(due, connection.unusedTimeout - unused)
         # A floor, or rounding could leave us a hair short for ever.

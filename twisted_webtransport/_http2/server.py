@@ -8,16 +8,17 @@ from collections.abc import Callable
 
 from h2.errors import ErrorCodes
 
-from .._capsules.dialects import Dialect
+from .._capsules.dialects import Dialect, named
 from .._capsules.negotiation import Choice, chooseForClient, whatClientLacks
 from .._common import fields as wt
 from .._common.carrier import Fields, SessionCarrier
-from .._server.admission import Acceptor, whatIsMalformed
-from .._session.request import requestFrom
+from .._common.fields import whatIsMalformed
+from .._common.headers import RequestHead
+from .._common.incoming import Server
 from .._tls.transport import peerCertificate, whatTLSLacks
 from ..error import SessionAborted
 from .carriers import connectStream, fitsBudget
-from .connect import ConnectStream
+from .connect import ConnectChannel
 from .connection import Connection
 
 # Takes an ordinary request, and puts a channel on its stream.
@@ -25,15 +26,16 @@ RequestHandler = Callable[["ServerConnection", int, Fields], object]
 
 
 class ServerConnection(Connection):
-    def __init__(self, acceptor: Acceptor, ordinary: RequestHandler) -> None:
-        super().__init__(
-            acceptor.clock, acceptor.limits, acceptor.dialect, acceptor.trace, client=False
-        )
-        self.acceptor = acceptor
+    def __init__(
+        self, server: Server, dialect: Dialect, fallback: Dialect, ordinary: RequestHandler
+    ) -> None:
+        super().__init__(server.clock, server.limits, dialect, server.trace, client=False)
+        self.server = server
+        self._fallback = fallback
         self._ordinary = ordinary
 
     def failed(self, error: SessionAborted) -> None:
-        self.acceptor.log.connectionFailed(self.transport.getPeer(), error)
+        self.server.log.connectionFailed(self.transport.getPeer(), error)
 
     def emptied(self) -> None:
         if self.peerGoingAway or self.lastStreamID is not None:
@@ -54,7 +56,7 @@ class ServerConnection(Connection):
         if self.lastStreamID is not None:
             self.turnAway(streamID, ErrorCodes.REFUSED_STREAM)
         elif not self.takesStreams:
-            self.acceptor.log.limit(self.transport.getPeer(), "maxStreams", "refused a request")
+            self.server.log.limit(self.transport.getPeer(), "maxStreams", "refused a request")
             self.turnAway(streamID, ErrorCodes.REFUSED_STREAM)
         elif protocol == b"webtransport":
             self._sessionRequested(streamID, fields)
@@ -66,15 +68,15 @@ class ServerConnection(Connection):
             self._ordinary(self, streamID, fields)
 
     def _sessionRequested(self, streamID: int, fields: Fields) -> None:
-        acceptor, transport, settings = self.acceptor, self.transport, self.engine.peerSettings
-        request = requestFrom(
+        server, transport, settings = self.server, self.transport, self.engine.peerSettings
+        head = RequestHead(
             fields, transport.getPeer(), transport.getHost(), peerCertificate(transport)
         )
         marked = wt.joined(fields, b"authority") is not None
-        choice = chooseForClient(self.dialect, acceptor.fallback, settings, marked)
+        choice = chooseForClient(self.dialect, self._fallback, settings, marked)
         dialect = choice.dialect
         if fault := whatTLSLacks(transport) or whatIsMalformed(fields):
-            acceptor.log.refused(request, "PROTOCOL_ERROR", fault)
+            server.log.refused(head, "PROTOCOL_ERROR", fault)
             self.turnAway(streamID, ErrorCodes.PROTOCOL_ERROR)
             return
         try:
@@ -82,27 +84,27 @@ class ServerConnection(Connection):
                 raise ValueError(lack)
             init = wt.parseInit(fields) if dialect.initHeader else {}
         except ValueError as error:
-            acceptor.log.refused(request, 400, str(error))
+            server.log.refused(head, 400, str(error))
             self.answer(streamID, 400, [])
             return
         tooMany = self.sessions >= self.limits.maxSessions
         if tooMany or not fitsBudget(self, dialect):
             limit = "maxSessions" if tooMany else "connectionBuffer"
-            acceptor.log.limit(request.peer, limit, "refused a session")
+            server.log.limit(head.peer, limit, "refused a session")
             if dialect.tooManySessions is None:
                 self.remove(streamID, ErrorCodes.REFUSED_STREAM)
             else:
                 self.answer(streamID, dialect.tooManySessions, [])
             return
-        stream = connectStream(self, streamID, dialect, request.authority)
-        acceptor.admit(request, _IncomingRequest(self, stream, choice, init))
+        stream = connectStream(self, streamID, dialect, wt.joined(fields, b":authority") or b"")
+        server.admit(head, _IncomingRequest(self, stream, choice, init))
 
 
 class _IncomingRequest:
     def __init__(
         self,
         connection: ServerConnection,
-        stream: ConnectStream,
+        stream: ConnectChannel,
         choice: Choice,
         init: dict[str, int],
     ) -> None:
@@ -116,11 +118,11 @@ class _IncomingRequest:
         self._stream.onAbandoned = call
 
     def accept(
-        self, status: int, fields: Fields, subprotocol: str | None, dialect: Dialect | None
+        self, status: int, fields: Fields, subprotocol: str | None, dialect: str | None
     ) -> SessionCarrier:
         choice = self._choice
         if dialect is not None and not choice.dialect.wtheaders:
-            choice = Choice(dialect, "pinned by the route")
+            choice = Choice(named(dialect), "pinned by the route")
         fields = [(b":status", b"%d" % status), *fields]
         if subprotocol is not None:
             quoted = choice.dialect.quotedSubprotocol
@@ -133,4 +135,4 @@ class _IncomingRequest:
 
     def refuse(self, status: int, fields: Fields) -> None:
         self._connection.answer(self._stream.streamID, status, fields)
-        self._stream.release(ErrorCodes.NO_ERROR, None)
+        self._stream.release()

@@ -11,7 +11,8 @@ from h2.errors import ErrorCodes
 
 from .._common.budget import STREAM_COST
 from .._common.carrier import Fields, StreamCarrier
-from .._common.headersize import TOO_LARGE, whatIsTooLarge
+from .._common.connect import State
+from .._common.headers import TOO_LARGE, whatIsTooLarge
 from .._common.queues import Scheduler
 from ..error import (
     LimitExceeded,
@@ -21,7 +22,7 @@ from ..error import (
     StreamError,
     StreamReset,
 )
-from .connect import ConnectStream
+from .connect import ConnectChannel
 from .connection import QUANTUM, Connection
 from .frames import PROHIBITED_WT_CONNECT_DATA
 from .wtstream import WTStream
@@ -34,15 +35,15 @@ class _ProhibitedData(ProtocolViolation):
     pass
 
 
-class WTHeadersConnectStream(ConnectStream):
+class WTHeadersConnectStream(ConnectChannel):
     """
     @ivar streams: Those that HTTP/2 or the application still has a use for.
     """
 
-    def __init__(self, connection: Connection, streamID: int, authority: str) -> None:
+    def __init__(self, connection: Connection, streamID: int, authority: bytes) -> None:
         super().__init__(connection, streamID, RESERVE)
-        self._early = 0
-        self._authority = authority.encode("latin-1")
+        self._earlyBytes = 0
+        self._authority = authority
         self.ready: Scheduler[WTStream] = Scheduler()
         self.streams: dict[WTStream, None] = {}
 
@@ -61,8 +62,13 @@ class WTHeadersConnectStream(ConnectStream):
         if data:
             self.lost(_ProhibitedData("DATA came on the Connect Stream"))
 
-    def streamRequested(self, streamID: int, fields: Fields) -> None:
+    def checkCleanEnd(self) -> None:
+        """It may end anywhere."""
+
+    def streamRequested(self, streamID: int, fields: Fields) -> bool:
         connection = self.connection
+        if self.state in (State.REQUESTED_AND_ENDED, State.PEER_ENDED, State.BOTH_ENDED):
+            return False
         # HTTP/2 stops counting a stream that has ended, read or not.
         crowded = len(self.streams) >= 2 * connection.maxConcurrent + connection.ownStreams
         # Nor does it count our own streams, or what they have unsent.
@@ -76,13 +82,15 @@ class WTHeadersConnectStream(ConnectStream):
             stream = WTStream(self, streamID, fields)
             if self.started:
                 self._announce(stream)
+        return True
 
     def heldEarly(self, size: int) -> None:
-        self._early += size
-        if self._early > self.connection.limits.maxEarlyBytes:
+        self._earlyBytes += size
+        if self._earlyBytes > self.connection.limits.maxEarlyBytes:
             self.lost(LimitExceeded("maxEarlyBytes", "too much was sent before acceptance"))
 
-    def deliverEarly(self) -> None:
+    def feed(self, data: bytes) -> None:
+        """Called only at the start, when the streams that came early are due."""
         for stream in list(self.streams):
             if stream.early is not None and not self.over:
                 self._announce(stream)
@@ -113,7 +121,7 @@ class WTHeadersConnectStream(ConnectStream):
         return stream
 
     def slotFreed(self) -> None:
-        if self.listener is not None and not self.over:
+        if self.listener is not None:
             self.listener.streamsAvailable()
 
     def goingAway(self) -> None:
@@ -134,9 +142,9 @@ class WTHeadersConnectStream(ConnectStream):
     def sendClose(self, closed: SessionClosed | None) -> None:
         # First, so that the peer knows the resets for a close and not for errors.
         self.sendEnd()
-        self.tearDown()
+        self.dropStreams()
 
-    def tearDown(self) -> None:
+    def dropStreams(self) -> None:
         streams, self.streams = self.streams, {}
         for stream in streams:
             stream.remove(ErrorCodes.CANCEL)

@@ -13,12 +13,13 @@ from .._common.budget import STREAM_COST
 from .._common.carrier import Fields, SessionListener, StreamReader, StreamWriter
 from .._common.credit import ReceiveWindow
 from ..error import SessionAborted
+from .channel import Channel
 
 if TYPE_CHECKING:
     from .wtheaders import WTHeadersConnectStream
 
 
-class WTStream:
+class WTStream(Channel):
     """
     A channel and a stream's carrier. RST_STREAM has the application's code, and
     ends both directions.
@@ -27,7 +28,7 @@ class WTStream:
     @ivar early: What came before the session could be told of the stream.
     """
 
-    inUse = flushed = True
+    flushed = True
     reader: StreamReader
     writer: StreamWriter
 
@@ -43,7 +44,6 @@ class WTStream:
         self._endSent = self._peerEnded = self._gone = self._released = False
         self.id = streamID
         self.priority = 0
-        self.queued = False
         self.early: bytearray | None = None if request is None else bytearray()
         session.streams[self] = None
         connection.add(streamID, self)
@@ -215,6 +215,3 @@ class WTStream:
     def windowOpened(self) -> None:
         if self.early is None and self.writer.outbox.size:
             self.wake()
-
-    def goingAway(self) -> None:
-        """Its session is told."""

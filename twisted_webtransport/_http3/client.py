@@ -8,51 +8,60 @@ import errno
 import os
 import socket
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from aioquic.h3.connection import Setting
-from twisted.internet.defer import CancelledError, Deferred, maybeDeferred
+from twisted.internet.defer import Deferred, maybeDeferred
+from twisted.internet.interfaces import IReactorTime
 from twisted.internet.protocol import DatagramProtocol
 from twisted.python.failure import Failure
 
-from .._client.race import race
-from .._common.carrier import Fields, SessionCarrier
-from .._common.headersize import whatIsTooLarge
-from .._common.outgoing import Answer, OutgoingConnection, Settling, Target, checkAnswer
-from .._http2.dial import Dialer
-from .._session.request import SessionRequest
-from .._tls.trust import isAddress
+from .._common.carrier import Fields
+from .._common.headers import RequestHead, whatIsTooLarge
+from .._common.limits import Limits
+from .._common.outgoing import (
+    Answer,
+    OutgoingConnection,
+    PendingRequest,
+    ReleasedWithSocket,
+    Target,
+    checkAnswer,
+)
+from .._tls.trust import Trust, isAddress
 from ..error import ConnectFailed, LimitExceeded, SessionAborted, SessionRefused
 from . import codes
-from .connection import Address, Connection, configuration, quicStreamLimit
+from .connection import Address, Connection, configuration
 from .engine import Quic
+from .flow import quicStreamLimit
 from .listener import widenBuffers
 from .session import Session
 from .udp import UDP
 
 _NO_VERIFICATION = 0
+_GIVEN_UP = SessionAborted("the request was given up")
 _REFUSED = "nothing listens on that UDP port"
 
 
-def dial(dialer: Dialer, udp: UDP, target: Target) -> Deferred[OutgoingConnection]:
-    def attempt(address: str) -> Callable[[], Deferred[OutgoingConnection]]:
-        return lambda: _Socket(dialer, udp, target, (address, target.port)).connection.ready
+@dataclass(frozen=True)
+class Dialer:
+    clock: IReactorTime
+    limits: Limits
+    trust: Trust
+    trace: Callable[[str], object] | None
+    udp: UDP
 
-    def resolved(addresses: list[str]) -> Deferred[OutgoingConnection]:
-        if not addresses:
-            raise ConnectFailed("dns", f"cannot find the address of {target.host}")
-        return race(dialer.clock, [attempt(each) for each in addresses])
-
-    return udp.resolve(target.host).addCallback(resolved)
+    def dial(self, target: Target, address: str) -> Deferred[OutgoingConnection]:
+        return _Socket(self, target, (address, target.port)).connection.ready
 
 
 class _Socket(DatagramProtocol):
     noisy = False
     transport: Any
 
-    def __init__(self, dialer: Dialer, udp: UDP, target: Target, peer: Address) -> None:
+    def __init__(self, dialer: Dialer, target: Target, peer: Address) -> None:
         try:
-            port = udp.connect(peer, self)
+            port = dialer.udp.connect(peer, self)
         except OSError as error:
             raise ConnectFailed("quic", f"cannot reach {target.authority}: {error}") from None
         self._port = port
@@ -80,7 +89,7 @@ class _Socket(DatagramProtocol):
         self.connection.fail(codes.NO_ERROR, SessionAborted(why))
 
 
-class ClientConnection(Settling, Connection):
+class ClientConnection(ReleasedWithSocket, Connection):
     """
     It carries one session, and closes with it.
 
@@ -103,7 +112,7 @@ class ClientConnection(Settling, Connection):
         self._trust = trust
         self._target = target
         self._problem: ConnectFailed | None = None
-        self._asking: tuple[SessionRequest, Deferred[Answer]] | None = None
+        self._asking: tuple[RequestHead, PendingRequest] | None = None
         self.address = peer
         self.ready: Deferred[OutgoingConnection] = Deferred(lambda _: self.close())
         self.guarded(quic.connect, peer, dialer.clock.seconds())
@@ -140,33 +149,24 @@ class ClientConnection(Settling, Connection):
             return self.refuseTooLarge(why)
         session = Session(self, self.quic.get_next_available_stream_id())
         self.sendHTTP(lambda: self.http.send_headers(session.streamID, marked))
-        self.demultiplexer.lastRequest = session.streamID
-
-        def cancel(result: Deferred[Answer]) -> None:
-            session.release(codes.REQUEST_CANCELLED, None)
-            result.errback(CancelledError())
-
-        result: Deferred[Answer] = Deferred(cancel)
-        session.onAbandoned = lambda error: self._tell(result, ConnectFailed("request", str(error)))
-        self._asking = self.describeRequest(fields), result
-        return result
-
-    def _tell(self, result: Deferred[Any], error: Exception) -> None:
-        self.whenSettled(lambda: None if result.called else result.errback(error))
+        self.demultiplexer.sawRequest(session.streamID)
+        pending = PendingRequest(self, lambda: session.release(_GIVEN_UP))
+        session.onAbandoned = lambda error: pending.fail(ConnectFailed("request", str(error)))
+        self._asking = self.describeRequest(fields), pending
+        return pending.result
 
     def headersReceived(self, streamID: int, fields: Fields) -> None:
         session, interim = self.session, fields[0][1].startswith(b"1")
         if self._asking is None or session is None or interim:
             return
-        (request, result), self._asking = self._asking, None
+        (head, pending), self._asking = self._asking, None
         try:
-            checkAnswer(request, fields)
+            checkAnswer(head, fields)
         except (SessionRefused, ConnectFailed) as error:
-            session.release(codes.REQUEST_CANCELLED, None)
-            self._tell(result, error)
+            session.release(_GIVEN_UP)
+            pending.fail(error)
         else:
-            carrier: SessionCarrier = session
-            result.callback((carrier, request))
+            pending.result.callback((session, head, fields))
 
     def sessionGone(self) -> None:
         super().sessionGone()
@@ -176,7 +176,8 @@ class ClientConnection(Settling, Connection):
         timedOut = isinstance(error, LimitExceeded) or "timeout" in str(error)
         why = "no answer came over UDP" if timedOut and not self.chain else error
         message = f"cannot connect to {self._target.authority} with HTTP/3: {why}"
-        self._tell(self.ready, self._problem or ConnectFailed("quic", message, timedOut=timedOut))
+        problem = self._problem or ConnectFailed("quic", message, timedOut=timedOut)
+        self.whenSettled(lambda: None if self.ready.called else self.ready.errback(problem))
         maybeDeferred(self._transport.stopListening).addBoth(self._settled)
 
     def _settled(self, result: object) -> None:

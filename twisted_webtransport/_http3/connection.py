@@ -18,44 +18,33 @@ from twisted.internet.address import IPv4Address, IPv6Address
 from twisted.internet.error import MessageLengthError
 from twisted.internet.interfaces import IAddress, IDelayedCall, IReactorTime
 from twisted.internet.ssl import Certificate
-from twisted.logger import Logger
 from twisted.python.failure import Failure
 
-from .._common.budget import STREAM_COST, Account, Budget, streamLimit
 from .._common.carrier import Fields
-from .._common.credit import SessionWindow
+from .._common.headers import RequestHead
 from .._common.limits import Limits
+from .._common.log import log
 from .._common.timers import cancelTimers
-from .._session.request import SessionRequest, requestFrom
 from ..error import LimitExceeded, SessionAborted
 from . import codes
 from .demultiplexer import StreamDemultiplexer
 from .engine import HTTP3, Quic
+from .flow import ConnectionFlow, firstWindow
 
 if TYPE_CHECKING:
     from .session import Session
 
-_log = Logger(namespace="twisted_webtransport")
 
 Address = tuple[str, int]
 # aioquic remembers each packet until the peer acknowledges a later one.
 _MOST_PACKETS = 1 << 16
 
 
-def _firstWindow(limits: Limits) -> int:
-    return max(1, min(limits.sessionWindow, limits.connectionBuffer // 2))
-
-
-def quicStreamLimit(limits: Limits) -> int:
-    """The other half of the budget is for the streams, and for what is in flight."""
-    return max(1, min(streamLimit(limits), limits.connectionBuffer // (16 * STREAM_COST)))
-
-
 def configuration(limits: Limits, **more: Any) -> QuicConfiguration:
     return QuicConfiguration(
         alpn_protocols=["h3"],
         idle_timeout=limits.idleTimeout,
-        max_data=_firstWindow(limits),
+        max_data=firstWindow(limits),
         max_stream_data=limits.streamWindow,
         max_datagram_frame_size=65536,
         # What fits IPv6's smallest MTU, since aioquic does not probe for more.
@@ -71,13 +60,6 @@ def twistedAddress(address: Address) -> IAddress:
 
 
 class Connection:
-    """
-    Without flow control by capsule, the draft allows one session at a time. So
-    the connection's credit and stream limits are the session's.
-
-    @ivar unread: Bytes that streams have received, and nobody has read.
-    """
-
     http: HTTP3
 
     def __init__(
@@ -95,18 +77,12 @@ class Connection:
         self.quic = quic
         self.peer = twistedAddress(peer)
         self.client = quic.configuration.is_client
-        self.budget = Budget(limits.connectionBuffer)
-        self.mostUnacknowledged = max(1, limits.connectionBuffer // 4)
-        # aioquic's objects double the cost of a stream.
-        streams, first = 4 * quicStreamLimit(limits) * STREAM_COST, _firstWindow(limits)
-        account = Account(self.budget, streams + first + self.mostUnacknowledged)
-        self.window = SessionWindow(account, limits.sessionWindow, first, first, self.flushSoon)
+        self.flow = ConnectionFlow(clock, limits, quic, self.flushSoon)
         self.demultiplexer = StreamDemultiplexer(self)
         self.session: Session | None = None
         self.peerSettings: dict[int, int] | None = None
         self.chain: list[x509.Certificate] = []
         self.cipher = ""
-        self.unread = 0
         self.closed = False
         self._transport = transport
         self._crash: SessionAborted | None = None
@@ -130,6 +106,9 @@ class Connection:
     def identifiersChanged(self, event: events.QuicEvent) -> None:
         """A connection id was issued or retired."""
 
+    def sessionBegan(self, session: Session) -> None:
+        self.session = session
+
     def sessionGone(self) -> None:
         self.session = None
         self._usedAt = self.clock.seconds()
@@ -140,12 +119,10 @@ class Connection:
     def whenSettled(self, call: Callable[[], None]) -> None:
         call()
 
-    def describeRequest(self, fields: Fields) -> SessionRequest:
+    def describeRequest(self, fields: Fields) -> RequestHead:
         leaf = self.chain[0].public_bytes(Encoding.PEM) if self.chain else None
         certificate = None if leaf is None else Certificate.loadPEM(leaf)
-        request = requestFrom(fields, self.peer, self._transport.getHost(), certificate)
-        request.httpVersion = "HTTP/3"
-        return request
+        return RequestHead(fields, self.peer, self._transport.getHost(), certificate, "HTTP/3")
 
     # Exceptions.
 
@@ -163,7 +140,7 @@ class Connection:
         """Only the first is logged, as the rest follow from it."""
         if self._crash is None:
             self._crash = SessionAborted(f"an internal error: {type(failure.value).__name__}")
-            _log.failure("a QUIC connection failed", failure)
+            log.failure("a QUIC connection failed", failure)
         return self._crash
 
     def _trace(self, trace: Callable[[str], object], line: str) -> None:
@@ -199,7 +176,7 @@ class Connection:
             elif isinstance(event, (events.ConnectionIdIssued, events.ConnectionIdRetired)):
                 self.identifiersChanged(event)
             else:
-                self.demultiplexer.sort(event)
+                self.demultiplexer.dispatch(event)
         if not self.closed and (close := quic.closeEvent) is not None:
             why = f"code {close.error_code:#x}, {close.reason_phrase!r:.200}"
             self._end(SessionAborted(f"the QUIC connection was closed with {why}"))
@@ -237,15 +214,10 @@ class Connection:
             self._flushCall = self.callLater(0, self._flush)
 
     def _flush(self) -> None:
-        quic, window = self.quic, self.window
-        self.budget.roundTrip = quic.roundTrip
-        more = True
+        quic, more = self.quic, True
         while more and not self.closed:
             more = self.session is not None and self.session.pump()
-            window.received, delivered = quic.arrivals
-            window.consume(delivered - self.unread - window.consumed)
-            if window.grant(self.clock.seconds()):
-                quic.allow(window.limit)
+            self.flow.grant()
             more |= self._send() and self.session is not None
         self._flushCall = None
         if self._crash is not None:

@@ -23,20 +23,27 @@ _DATAGRAM_COST = 128
 
 
 class StreamDemultiplexer:
-    """
-    @ivar lastRequest: The latest request stream that has been looked at.
-    """
-
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._beginnings: dict[int, bytes] = {}
         self._plain: set[int] = set()
         self._earlyDatagrams: list[tuple[int, bytes]] = []
-        self._earlyBytes = 0
         self.streams: dict[int, Stream] = {}
-        self.lastRequest = -1
+        self._lastRequest = -1
 
-    def sort(self, event: events.QuicEvent) -> None:
+    def add(self, streamID: int, sessionID: int, **headers: int) -> Stream:
+        flow, trace = self._connection.flow, self._connection.trace
+        stream = Stream(flow, trace, self._forget, streamID, sessionID, **headers)
+        self.streams[streamID] = stream
+        return stream
+
+    def _forget(self, streamID: int) -> None:
+        self.streams.pop(streamID, None)
+
+    def sawRequest(self, streamID: int) -> None:
+        self._lastRequest = max(self._lastRequest, streamID)
+
+    def dispatch(self, event: events.QuicEvent) -> None:
         connection = self._connection
         if isinstance(event, events.DatagramFrameReceived):
             self._datagram(event.data)
@@ -93,7 +100,7 @@ class StreamDemultiplexer:
             error = ProtocolViolation(f"stream {streamID} names {sessionID}, which is no request")
             connection.fail(codes.ID_ERROR, error)
         else:
-            stream = Stream(connection, streamID, sessionID, theirHeader=at)
+            stream = self.add(streamID, sessionID, theirHeader=at)
             session = connection.session
             if self._isOver(sessionID):
                 stream.drop(codes.SESSION_GONE)
@@ -109,7 +116,7 @@ class StreamDemultiplexer:
         session = self._connection.session
         if session is not None and session.streamID == sessionID:
             return session.over
-        return sessionID <= self.lastRequest
+        return sessionID <= self._lastRequest
 
     def _datagram(self, data: bytes) -> None:
         connection, session = self._connection, self._connection.session
@@ -120,20 +127,16 @@ class StreamDemultiplexer:
             return
         if session is not None and session.started and session.streamID == 4 * quarter:
             session.datagramCapsule(data[at:])
-        elif not self._isOver(4 * quarter) and self.holdEarly(len(data) - at + _DATAGRAM_COST):
+        elif not self._isOver(4 * quarter) and self._connection.flow.holdEarly(
+            len(data) - at + _DATAGRAM_COST
+        ):
             self._earlyDatagrams.append((4 * quarter, data[at:]))
 
     # What comes ahead of its session.
 
-    def holdEarly(self, size: int) -> bool:
-        """Count C{size} more bytes, or fewer if it is negative, unless that is too many."""
-        fits = self._earlyBytes + size <= self._connection.limits.maxEarlyBytes
-        self._earlyBytes += size * fits
-        return fits
-
     def takeDatagrams(self, sessionID: int) -> list[bytes]:
         held, self._earlyDatagrams = self._earlyDatagrams, []
-        self.holdEarly(-sum(len(data) + _DATAGRAM_COST for _, data in held))
+        self._connection.flow.holdEarly(-sum(len(data) + _DATAGRAM_COST for _, data in held))
         return [data for owner, data in held if owner == sessionID]
 
     def of(self, sessionID: int) -> list[Stream]:

@@ -23,13 +23,13 @@ from aioquic.quic.retry import QuicRetryTokenHandler
 from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import DatagramProtocol
 
-from .._server.admission import Acceptor
-from .._server.registry import ConnectionRegistry
+from .._common.incoming import IncomingConnection, Server
 from .._tls.certificate import ServerCertificate
 from ..error import SessionAborted
 from . import codes
-from .connection import Address, configuration, quicStreamLimit
+from .connection import Address, configuration
 from .engine import Quic
+from .flow import quicStreamLimit
 from .server import ServerConnection
 
 _VERSIONS: list[int] = [QuicProtocolVersion.VERSION_1, QuicProtocolVersion.VERSION_2]
@@ -54,16 +54,16 @@ class Listener(DatagramProtocol):
 
     def __init__(
         self,
-        acceptor: Acceptor,
-        registry: ConnectionRegistry,
-        takesPeer: Callable[[IAddress, IAddress], bool],
+        server: Server,
+        admit: Callable[[IncomingConnection, IAddress, IAddress], bool],
+        onGone: Callable[[IncomingConnection], None],
         certificate: ServerCertificate,
     ) -> None:
-        self.acceptor = acceptor
+        self.server = server
         self.certificate = certificate
         self.connections: dict[bytes, ServerConnection] = {}
-        self._registry = registry
-        self._takesPeer = takesPeer
+        self._admit = admit
+        self._onGone = onGone
         self._tokens = QuicRetryTokenHandler()
 
     def startProtocol(self) -> None:
@@ -84,7 +84,7 @@ class Listener(DatagramProtocol):
     def forget(self, connection: ServerConnection) -> None:
         for identifier in list(connection.identifiers):
             self.unregister(identifier, connection)
-        self._registry.remove(connection)
+        self._onGone(connection)
 
     def datagramReceived(self, datagram: bytes, addr: Address) -> None:
         if datagram[:1] < b"\x80":
@@ -115,7 +115,7 @@ class Listener(DatagramProtocol):
         return None
 
     def _validate(self, header: QuicHeader, version: int, addr: Address) -> ServerConnection | None:
-        now = self.acceptor.clock.seconds()
+        now = self.server.clock.seconds()
         try:
             original = self._tokens.validate_token(
                 address=addr, destination_cid=header.destination_cid, token=header.token, now=now
@@ -146,7 +146,7 @@ class Listener(DatagramProtocol):
             return
 
     def _accept(self, original: bytes, retry: bytes, addr: Address) -> ServerConnection:
-        certificate, limits = self.certificate, self.acceptor.limits
+        certificate, limits = self.certificate, self.server.limits
         leaf, *rest = certificate._identity.chain
         settings = configuration(
             limits,
@@ -161,6 +161,5 @@ class Listener(DatagramProtocol):
         connection = ServerConnection(self, quic, addr)
         for identifier in (retry, quic.host_cid):
             self.register(identifier, connection)
-        peer, host = connection.peer, self.transport.getHost()
-        connection.admitted = self._registry.admit(connection, peer) and self._takesPeer(peer, host)
+        connection.admitted = self._admit(connection, connection.peer, self.transport.getHost())
         return connection

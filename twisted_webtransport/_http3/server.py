@@ -10,12 +10,11 @@ from typing import TYPE_CHECKING
 from aioquic.quic import events
 from aioquic.quic.packet import QuicErrorCode, QuicFrameType
 
-from .._capsules.dialects import Dialect
 from .._common import fields as wt
 from .._common.carrier import Fields, SessionCarrier
+from .._common.fields import whatIsMalformed
+from .._common.headers import RequestHead
 from .._common.tokenbucket import TokenBucket
-from .._server.admission import whatIsMalformed
-from .._session.request import SessionRequest
 from ..error import LimitExceeded, SessionAborted
 from . import codes
 from .connection import Address, Connection
@@ -27,20 +26,18 @@ if TYPE_CHECKING:
 
 
 class ServerConnection(Connection):
-    """It is its own request's incoming, as it has one at a time."""
+    """It stands for its own L{IncomingRequest}, as it has one at a time."""
 
     wrongResource = 405
     _requested: Session
 
     def __init__(self, listener: Listener, quic: Quic, peer: Address) -> None:
-        acceptor = listener.acceptor
-        super().__init__(
-            acceptor.clock, acceptor.limits, acceptor.trace, quic, listener.transport, peer
-        )
+        server = listener.server
+        super().__init__(server.clock, server.limits, server.trace, quic, listener.transport, peer)
         self._listener = listener
-        self._acceptor = acceptor
-        self._requests = TokenBucket(acceptor.limits.maxWastedFrames, 10.0)
-        self._waiting: SessionRequest | None = None
+        self._server = server
+        self._requests = TokenBucket(server.limits.maxWastedFrames, 10.0)
+        self._waiting: RequestHead | None = None
         self._leaving = False
         self.admitted = True
         self.identifiers: set[bytes] = set()
@@ -62,8 +59,8 @@ class ServerConnection(Connection):
             self._listener.unregister(event.connection_id, self)
 
     def headersReceived(self, streamID: int, fields: Fields) -> None:
-        self.demultiplexer.lastRequest = max(self.demultiplexer.lastRequest, streamID)
-        request, log = self.describeRequest(fields), self._acceptor.log
+        self.demultiplexer.sawRequest(streamID)
+        request, log = self.describeRequest(fields), self._server.log
         if not self._requests.spend(self.clock.seconds()):
             error = LimitExceeded("maxWastedFrames", "the peer sent a flood of requests")
             self.fail(codes.EXCESSIVE_LOAD, error)
@@ -86,10 +83,10 @@ class ServerConnection(Connection):
         if request is None or self.session is None:
             return
         if not (self.peerSettings or {}).get(codes.DATAGRAMS):
-            self._acceptor.log.refused(request, 400, "its SETTINGS do not enable datagrams")
+            self._server.log.refused(request, 400, "its SETTINGS do not enable datagrams")
             self.refuse(400, [])
         else:
-            self._acceptor.admit(request, self)
+            self._server.admit(request, self)
 
     def _turnAway(self, streamID: int, code: int) -> None:
         self.terminate(streamID, code)
@@ -100,13 +97,13 @@ class ServerConnection(Connection):
         self.sendHTTP(lambda: self.http.send_headers(streamID, answer, True))
         self._turnAway(streamID, codes.NO_ERROR)
 
-    # As an incoming.
+    # As an incoming request.
 
     def whenAbandoned(self, call: Callable[[SessionAborted], None]) -> None:
         self._requested.onAbandoned = call
 
     def accept(
-        self, status: int, fields: Fields, subprotocol: str | None, dialect: Dialect | None
+        self, status: int, fields: Fields, subprotocol: str | None, dialect: str | None
     ) -> SessionCarrier:
         # Only requests that lead to no session count as a flood.
         self._requests.refill(1)
@@ -122,7 +119,7 @@ class ServerConnection(Connection):
 
     def refuse(self, status: int, fields: Fields) -> None:
         self._answer(self._requested.streamID, status, fields)
-        self._requested.release(None, None)
+        self._requested.release()
 
     # The end.
 
@@ -139,8 +136,11 @@ class ServerConnection(Connection):
 
     def fail(self, code: int, error: SessionAborted) -> None:
         if not self.closed:
-            self._acceptor.log.connectionFailed(self.peer, error)
+            self._server.log.connectionFailed(self.peer, error)
         super().fail(code, error)
+
+    def abort(self, error: SessionAborted) -> None:
+        self.close()
 
     def gone(self, error: SessionAborted) -> None:
         self._listener.forget(self)

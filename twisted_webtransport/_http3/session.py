@@ -8,14 +8,13 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from aioquic.h3 import events as http
-from twisted.internet.interfaces import IDelayedCall
 
 from .._capsules import capsules
 from .._common.budget import Account
 from .._common.carrier import Features, Fields, SessionListener, StreamCarrier
+from .._common.connect import ConnectStream
 from .._common.fields import exporterContext
 from .._common.queues import DatagramQueue, Scheduler
-from .._common.timers import cancelTimers
 from .._common.varint import encode
 from ..error import LimitExceeded, MalformedCapsule, SessionAborted, SessionClosed
 from . import codes
@@ -28,33 +27,22 @@ if TYPE_CHECKING:
 _MOST_UNSENT = 32768
 
 
-class Session:
-    """
-    @ivar onAbandoned: Called if the request ends before there is a session.
-    @ivar over: The application will hear nothing more but C{released}.
-    """
-
+class Session(ConnectStream, capsules.CapsuleHandler):
     features = Features()
     dialect = ("h3", "HTTP/3 has no dialects to choose from")
 
     def __init__(self, connection: Connection, streamID: int) -> None:
+        super().__init__(connection.clock, connection.limits, Account(connection.flow.budget, 0))
         self._connection = connection
         self._quic = connection.quic
-        self._listener: SessionListener | None = None
         self._parser = capsules.CapsuleParser(self, connection.limits)
-        self._early = bytearray()
         self._ready: Scheduler[Stream] = Scheduler()
         self._starved: dict[Stream, None] = {}
         self._unacknowledged: dict[Stream, None] = {}
         self._blocked: set[bool] = set()
-        self._deadline: IDelayedCall | None = None
-        self._peerEnded = self._endSent = self._gone = self._refusedData = False
         self.streamID = streamID
-        self.account = Account(connection.budget, 0)
-        self.onAbandoned: Callable[[SessionAborted], None] | None = None
-        self.started = self.over = False
         self._datagrams = DatagramQueue(connection.limits.datagramBuffer, self.account)
-        connection.session = self
+        connection.sessionBegan(self)
 
     # As a carrier.
 
@@ -90,24 +78,23 @@ class Session:
         return self._quic.exportKeyingMaterial(context, length)
 
     def attach(self, listener: SessionListener) -> None:
-        self._listener, self.onAbandoned = listener, None
+        super().attach(listener)
         self._mostInDatagram = self.maxDatagramSize
 
     def start(self) -> None:
-        self.started = True
         demultiplexer = self._connection.demultiplexer
         for stream in demultiplexer.of(self.streamID):
             if stream.early is not None:
                 self.announce(stream)
         for data in demultiplexer.takeDatagrams(self.streamID):
             self.datagramCapsule(data)
-        early, self._early = bytes(self._early), bytearray()
-        self._dataReceived(early, self._peerEnded)
+        super().start()
 
     def announce(self, stream: Stream) -> None:
-        if self._listener is not None and not self.over:
-            stream.session, early = self, stream.takeEarly()
-            self._listener.streamOpened(stream, bool(stream.id & 2), [])
+        if self.listener is not None:
+            stream.joinSession(self)
+            early = stream.takeEarly()
+            self.listener.streamOpened(stream, bool(stream.id & 2), [])
             stream.catchUp(early)
 
     def openStream(self, unidirectional: bool, fields: Fields) -> StreamCarrier | None:
@@ -119,8 +106,8 @@ class Session:
         header = encode(marker) + encode(self.streamID)
         self._quic.send_stream_data(streamID, header)
         self._connection.flushSoon()
-        stream = Stream(self._connection, streamID, self.streamID, ourHeader=len(header))
-        stream.session = self
+        stream = self._connection.demultiplexer.add(streamID, self.streamID, ourHeader=len(header))
+        stream.joinSession(self)
         self._unacknowledged[stream] = None
         return stream
 
@@ -135,18 +122,6 @@ class Session:
 
     def drain(self) -> None:
         self._sendCapsules(capsules.controlCapsule(capsules.DRAIN_SESSION), False)
-
-    def close(self, code: int, reason: str) -> None:
-        self._stopListening()
-        self._endSent = True
-        self._sendCapsules(capsules.closeCapsule(code, reason), True)
-        # The peer takes data that is acknowledged by the time of our close for delivered.
-        self._connection.sendNow()
-        self.expectEnd()
-
-    def abort(self, error: SessionAborted) -> None:
-        self.over = True
-        self.lost(error)
 
     # Sending.
 
@@ -169,13 +144,13 @@ class Session:
             del self._unacknowledged[stream]
             stream.writer.acknowledged()
             moved = True
-        if self._listener is not None and self.flushed:
-            self._listener.flushed()
-        if self._listener is None or self.over:
+        if self.listener is not None and self.flushed:
+            self.listener.flushed()
+        if self.listener is None:
             return moved
         if self._blocked and any(map(quic.canOpen, self._blocked)):
             self._blocked = set()
-            self._listener.streamsAvailable()
+            self.listener.streamsAvailable()
             moved = True
         for stream in [s for s in self._starved if not s.sending or quic.creditOn(s.id) > 0]:
             del self._starved[stream]
@@ -184,7 +159,7 @@ class Session:
 
     def _pumpStreams(self) -> bool:
         quic, ready, moved = self._quic, self._ready, False
-        room = quic.room(_MOST_UNSENT, self._connection.mostUnacknowledged)
+        room = quic.room(_MOST_UNSENT, self._connection.flow.mostUnacknowledged)
         while ready.waiting and room > 0 and not self.over:
             stream, moved = ready.pop(), True
             if stream.sending:
@@ -204,126 +179,74 @@ class Session:
             self.controlCapsule(capsules.DRAIN_SESSION, [])
         elif getattr(event, "stream_id", None) != self.streamID:
             return
-        elif isinstance(event, http.DataReceived):
-            self._dataReceived(event.data, event.stream_ended)
-        elif isinstance(event, http.HeadersReceived):
-            self._dataReceived(b"", event.stream_ended)
+        elif isinstance(event, (http.DataReceived, http.HeadersReceived)):
+            self.receive(event.data if isinstance(event, http.DataReceived) else b"")
+            if event.stream_ended:
+                self.endReceived()
         elif isinstance(event, http.StopReceived):
             # This may come along with a close or a refusal, or ahead of one.
             self.expectEnd()
         elif isinstance(event, http.ResetReceived):
             self.lost(SessionAborted(f"the peer reset the session with {event.error_code:#x}"))
 
-    def _dataReceived(self, data: bytes, end: bool) -> None:
-        self._peerEnded |= end
-        try:
-            if not self.started:
-                self._early += data
-                if len(self._early) > self._connection.limits.maxEarlyBytes:
-                    raise LimitExceeded("maxEarlyBytes", "too much was sent before acceptance")
-                return
-            self._parser.feed(data)
-            if end and not self.over and self._parser.midCapsule:
-                raise MalformedCapsule("the CONNECT stream ended within a capsule")
-        except SessionAborted as error:
-            self.lost(error)
-            return
-        if end:
-            self._peerClosed(SessionClosed(byPeer=True))
+    def feed(self, data: bytes) -> None:
+        self._parser.feed(data)
+
+    def checkCleanEnd(self) -> None:
+        if self._parser.midCapsule:
+            raise MalformedCapsule("the CONNECT stream ended within a capsule")
 
     def datagramCapsule(self, payload: bytes) -> None:
-        if self._listener is None or self.over:
+        if self.listener is None:
             return
         if len(payload) > self._connection.limits.maxDatagramSize:
-            self._listener.datagramDropped()
+            self.listener.datagramDropped()
         else:
-            self._listener.datagramReceived(payload)
+            self.listener.datagramReceived(payload)
 
     def controlCapsule(self, kind: int, values: list[int]) -> None:
-        if kind == capsules.DRAIN_SESSION and self._listener is not None and not self.over:
-            self._listener.draining()
+        if kind == capsules.DRAIN_SESSION and self.listener is not None:
+            self.listener.draining()
 
     def closeCapsule(self, code: int, reason: bytes) -> None:
         try:
-            self._peerClosed(SessionClosed(code, reason.decode(), byPeer=True))
+            self.peerClosed(SessionClosed(code, reason.decode(), byPeer=True))
         except UnicodeDecodeError:
             raise MalformedCapsule("the reason in WT_CLOSE_SESSION is not UTF-8") from None
 
-    def streamCapsule(self, kind: int, streamID: int, size: int) -> None:
-        """On HTTP/3 it is an unknown capsule."""
-
-    def streamData(self, data: bytes, last: bool) -> None:
-        pass
-
-    def skippedCapsule(self, kind: int, size: int) -> None:
-        pass
-
     # The end.
 
-    def expectEnd(self) -> None:
-        if self._deadline is None and not self._gone:
-            connection = self._connection
-            late = LimitExceeded("closeTimeout", "the session's end did not complete")
-            self._deadline = connection.callLater(connection.limits.closeTimeout, self.lost, late)
+    @property
+    def delivered(self) -> bool:
+        return not any(each.undelivered for each in self._unacknowledged)
 
     def stoppedByEnd(self, stream: Stream) -> None:
-        self._refusedData |= stream in self._unacknowledged
+        if stream in self._unacknowledged:
+            self.peerDiscarded()
         self.expectEnd()
 
-    @property
-    def _undelivered(self) -> bool:
-        return self._refusedData or any(each.undelivered for each in self._unacknowledged)
-
-    def _stopListening(self) -> SessionListener | None:
-        """Whoever has yet to hear that the session is over."""
-        wasOver, self.over = self.over, True
-        for stream in self._connection.demultiplexer.of(self.streamID):
-            stream.session = None
-        return None if wasOver else self._listener
-
-    def _peerClosed(self, reason: SessionClosed) -> None:
-        if self._gone:
+    def sendClose(self, closed: SessionClosed | None) -> None:
+        if closed is not None:
+            self._sendCapsules(capsules.closeCapsule(closed.code, closed.reason), True)
+            # The peer takes data that is acknowledged by the time of our close for delivered.
+            self._connection.sendNow()
+            self.endSent()
             return
-        unsent = self._undelivered
-        if listener := self._stopListening():
-            listener.ended(reason)
-        if not self._endSent:
-            self._sendCapsules(b"", True)
-        cut = SessionAborted("the peer closed the session before it had all of our data")
-        self.release(None, cut if unsent else None)
+        self._sendCapsules(b"", True)
+        if not self.delivered:
+            self.peerDiscarded()
+        self.release()
 
-    def lost(self, error: SessionAborted) -> None:
-        if self._gone:
-            return
-        unsent, code = self._undelivered, codes.REQUEST_CANCELLED
-        if isinstance(error, (MalformedCapsule, LimitExceeded)):
-            code = codes.EXCESSIVE_LOAD if isinstance(error, LimitExceeded) else codes.MESSAGE_ERROR
-        abandoned, self.onAbandoned = self.onAbandoned, None
-        try:
-            if listener := self._stopListening():
-                listener.ended(error)
-        finally:
-            # A peer may hang up once it has our close, or never answer it.
-            self.release(code, error if unsent else None)
-        if abandoned is not None:
-            abandoned(error)
-
-    def release(self, code: int | None, error: SessionAborted | None) -> None:
-        """Give the request up, ending what is left of it with C{code}."""
-        if self._gone:
-            return
-        connection = self._connection
-        self._gone = self.over = True
+    def tearDown(self, cause: SessionAborted | None) -> None:
+        connection, code = self._connection, codes.REQUEST_CANCELLED
         self._parser.stop()
-        cancelTimers(self._deadline)
-        self.account.close()
         self._datagrams.take(self._datagrams.size)
-        try:
-            if code is not None:
-                connection.terminate(self.streamID, code)
-            connection.demultiplexer.dropAll(self.streamID)
-            connection.sessionGone()
-        finally:
-            if (listener := self._listener) is not None:
-                self._listener = None
-                connection.whenSettled(lambda: listener.released(error))
+        if isinstance(cause, (MalformedCapsule, LimitExceeded)):
+            code = codes.EXCESSIVE_LOAD if isinstance(cause, LimitExceeded) else codes.MESSAGE_ERROR
+        if cause is not None:
+            connection.terminate(self.streamID, code)
+        connection.demultiplexer.dropAll(self.streamID)
+        connection.sessionGone()
+
+    def whenSettled(self, call: Callable[[], None]) -> None:
+        self._connection.whenSettled(call)

@@ -4,21 +4,34 @@ A WebTransport stream that is a QUIC stream.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import Protocol
 
 from .._common.carrier import Fields, StreamReader, StreamWriter
 from .._common.credit import ReceiveWindow
 from ..error import NotSupported
 from . import codes
+from .flow import ConnectionFlow
 
-if TYPE_CHECKING:
-    from .connection import Connection
-    from .session import Session
+
+class Owner(Protocol):
+    """A stream's session."""
+
+    @property
+    def over(self) -> bool: ...
+
+    def schedule(self, stream: Stream) -> None: ...
+
+    def unschedule(self, stream: Stream) -> None: ...
+
+    def expectEnd(self) -> None: ...
+
+    def stoppedByEnd(self, stream: Stream) -> None: ...
 
 
 class Stream:
     """
-    @ivar session: Set while the application may be told things.
+    @param onGone: Called when neither QUIC nor the application will use it again.
     @ivar early: What came before its session began.
     """
 
@@ -27,39 +40,50 @@ class Stream:
 
     def __init__(
         self,
-        connection: Connection,
+        flow: ConnectionFlow,
+        trace: Callable[[str], object] | None,
+        onGone: Callable[[int], None],
         streamID: int,
         sessionID: int,
         *,
         theirHeader: int = 0,
         ourHeader: int = 0,
     ) -> None:
-        self._connection = connection
-        self._quic = connection.quic
+        self._flow = flow
+        self._quic = flow.quic
+        self._tracer = trace
+        self._onGone = onGone
         self._ourHeader = ourHeader
-        self._window = ReceiveWindow(connection.limits.streamWindow)
+        self._window = ReceiveWindow(flow.limits.streamWindow)
         self._window.received = self._window.consumed = theirHeader
         self._resetCode: int | None = None
         self._receiving = not (streamID & 2 and ourHeader)
         self._stopped = self._released = False
         self.id = streamID
         self.sessionID = sessionID
-        self.session: Session | None = None
+        self._owner: Owner | None = None
         self.early: bytearray | None = bytearray() if theirHeader else None
         self.sending = not (streamID & 2 and theirHeader)
         self.priority = 0
         self.queued = False
-        connection.demultiplexer.streams[streamID] = self
         self._quic.allowOn(streamID, 0)
         self._quic.hold(streamID, True)
 
+    def joinSession(self, owner: Owner) -> None:
+        self._owner = owner
+
+    @property
+    def session(self) -> Owner | None:
+        """Its session, while the application may be told things."""
+        return None if self._owner is None or self._owner.over else self._owner
+
     def _trace(self, what: str, detail: str) -> None:
-        if (trace := self._connection.trace) is not None:
-            trace(f"[{self.sessionID}] {what} stream={self.id} {detail}")
+        if self._tracer is not None:
+            self._tracer(f"[{self.sessionID}] {what} stream={self.id} {detail}")
 
     def takeEarly(self) -> bytes:
         early, self.early = bytes(self.early or b""), None
-        self._connection.demultiplexer.holdEarly(-len(early))
+        self._flow.holdEarly(-len(early))
         return early
 
     def catchUp(self, early: bytes) -> None:
@@ -75,7 +99,7 @@ class Stream:
 
     def drop(self, code: int) -> None:
         """End both halves, and tell the application nothing."""
-        self.session = None
+        self._owner = None
         self.takeEarly()
         if self.sending:
             self.sending = False
@@ -86,15 +110,14 @@ class Stream:
     # What QUIC says.
 
     def dataReceived(self, data: bytes, end: bool) -> None:
-        connection = self._connection
-        if connection.trace is not None:
+        if self._tracer is not None:
             self._trace("< STREAM", f"bytes={len(data)}{' FIN' * end}")
         self._receiving = not end
         if not (self._stopped or self._released):
             self._window.received += len(data)
-            connection.unread += len(data)
+            self._flow.countUnread(len(data))
         if self.early is not None:
-            if connection.demultiplexer.holdEarly(len(data)):
+            if self._flow.holdEarly(len(data)):
                 self.early += data
             else:
                 self.drop(codes.BUFFERED_STREAM_REJECTED)
@@ -147,7 +170,7 @@ class Stream:
         size = max(0, min(room, outbox.size, self._quic.creditOn(self.id)))
         fin = self.writer.finishing and size == outbox.size
         if size or fin:
-            if self._connection.trace is not None:
+            if self._tracer is not None:
                 self._trace("> STREAM", f"bytes={size}{' FIN' * fin}")
             self.sending = not fin
             self._quic.send_stream_data(self.id, outbox.take(size), fin)
@@ -158,15 +181,14 @@ class Stream:
         if self._released:
             return
         self._window.consumed += size
-        self._connection.unread -= size
+        self._flow.countUnread(-size)
         self._grantIfDue()
-        self._connection.flushSoon()
+        self._flow.flushSoon()
 
     def _grantIfDue(self) -> None:
-        window, connection = self._window, self._connection
+        window = self._window
         if self._receiving and not (self._stopped or self._released) and window.grantDue():
-            cap = connection.limits.maxStreamWindow
-            connection.window.widen(window.tune(connection.clock.seconds(), cap, connection.budget))
+            self._flow.tune(window)
             window.grant()
             self._quic.allowOn(self.id, window.limit)
 
@@ -175,7 +197,7 @@ class Stream:
             self.sending = False
             self._trace("> RESET_STREAM", f"code={codes.toWire(code):#x}")
             self._quic.resetKeeping(self.id, codes.toWire(code), self._ourHeader)
-            self._connection.flushSoon()
+            self._flow.flushSoon()
 
     def stop(self, code: int) -> None:
         self._stop(codes.toWire(code))
@@ -185,7 +207,7 @@ class Stream:
             self._stopped = True
             self._trace("> STOP_SENDING", f"code={code:#x}")
             self._quic.stop_stream(self.id, code)
-            self._connection.flushSoon()
+            self._flow.flushSoon()
 
     def respond(self, status: int, fields: Fields) -> None:
         raise NotSupported("QUIC streams have no headers")
@@ -195,13 +217,11 @@ class Stream:
             self._released = True
             if self.session is not None:
                 self.session.unschedule(self)
-            connection, window = self._connection, self._window
-            connection.unread -= window.received - window.consumed
-            connection.window.size -= window.shrink(connection.budget)
+            self._flow.forget(self._window)
             self._quic.hold(self.id, False)
-            connection.flushSoon()
+            self._flow.flushSoon()
             self._retire()
 
     def _retire(self) -> None:
         if self._released and not self._receiving:
-            self._connection.demultiplexer.streams.pop(self.id, None)
+            self._onGone(self.id)

@@ -4,72 +4,33 @@ From a server's CONNECT request to a session or a refusal, for any carrier.
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 from twisted.internet.defer import Deferred, maybeDeferred
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
-from twisted.logger import Logger
 from twisted.python.failure import Failure
 from twisted.web.http_headers import Headers
 
 from .._capsules.dialects import Dialect, namedCapsuleDialect
 from .._common import fields as wt
-from .._common.carrier import Fields, SessionCarrier
+from .._common.carrier import Fields
+from .._common.headers import RequestHead, toFields
+from .._common.incoming import IncomingRequest
 from .._common.limits import Limits
+from .._common.log import log
 from .._common.timers import cancelTimers
 from .._session.driver import Driver
-from .._session.factory import SessionFactory, asFactory
-from .._session.request import SessionRequest, toFields
-from .._session.session import WebTransportSession
+from .._session.factory import NoRoute, WrongResource, asFactory
+from .._session.request import SessionRequest, requestFrom
+from .._session.session import SessionFactory, WebTransportSession
 from ..error import LimitExceeded, SessionAborted, SessionRefused
 from .log import ServerLog
 from .origins import OriginPolicy
 from .unread import UnreadLimit
 
-_log = Logger(namespace="twisted_webtransport")
-_AUTHORITY = re.compile(rb"(\[[0-9A-Za-z:.%]+\]|[-\w.~%]+)(:\d{0,5})?")
 _MOST_FACTORIES = 100
-
-
-def whatIsMalformed(fields: Fields) -> str | None:
-    if wt.joined(fields, b":scheme") != b"https":
-        return ":scheme is not https"
-    if not _AUTHORITY.fullmatch(wt.joined(fields, b":authority") or b""):
-        return ":authority is missing or invalid"
-    if not wt.PATH.fullmatch(wt.joined(fields, b":path") or b""):
-        return ":path is missing or invalid"
-    if any(name in wt.NO_CAPSULE_FIELDS for name, _ in fields):
-        return "a CONNECT request has no content-length or content-type"
-    return None
-
-
-class WrongResource(SessionRefused):
-    """The path exists but has no WebTransport; the status is the dialect's."""
-
-    def __init__(self) -> None:
-        super().__init__(405)
-
-
-class NoRoute(SessionRefused):
-    def __init__(self) -> None:
-        super().__init__(404)
-
-
-class IncomingRequest(Protocol):
-    """A carrier's request that awaits its answer."""
-
-    wrongResource: int
-
-    def whenAbandoned(self, call: Callable[[SessionAborted], None]) -> None: ...
-
-    def accept(
-        self, status: int, fields: Fields, subprotocol: str | None, dialect: Dialect | None
-    ) -> SessionCarrier: ...
-
-    def refuse(self, status: int, fields: Fields) -> None: ...
 
 
 @dataclass(kw_only=True)
@@ -92,20 +53,26 @@ class Acceptor:
     def __post_init__(self) -> None:
         self.unreadLimit = UnreadLimit(self.limits.connectionBuffer)
 
-    def admit(self, request: SessionRequest, incoming: IncomingRequest) -> None:
+    def admit(self, head: RequestHead, incoming: IncomingRequest) -> None:
+        request = requestFrom(head)
         if self.origins.admits(request.origin, request.authority):
-            _Admission(self, request, incoming)
+            _Admission(self, head, request, incoming)
             return
         origin = (request.origin or "")[:200]
-        self.log.refused(request, 403, f"its origin needs --allow-origin {origin!r}")
+        self.log.refused(head, 403, f"its origin needs --allow-origin {origin!r}")
         incoming.refuse(403, [])
 
 
 class _Admission:
     def __init__(
-        self, acceptor: Acceptor, request: SessionRequest, incoming: IncomingRequest
+        self,
+        acceptor: Acceptor,
+        head: RequestHead,
+        request: SessionRequest,
+        incoming: IncomingRequest,
     ) -> None:
         self._acceptor = acceptor
+        self._head = head
         self._request = request
         self._incoming = incoming
         self._over = False
@@ -150,16 +117,15 @@ class _Admission:
             raise ValueError(f"a session cannot be accepted with the status {status}")
         if request.subprotocol is not None and request.subprotocol not in request.subprotocols:
             raise ValueError(f"the client did not offer the subprotocol {request.subprotocol!r}")
-        dialect = None if request.dialect is None else namedCapsuleDialect(request.dialect)
+        dialect = None if request.dialect is None else namedCapsuleDialect(request.dialect).name
         fields = self._answer(status, request.responseHeaders)
         self._conclude()
         carrier = self._incoming.accept(status, fields, request.subprotocol, dialect)
         session.factory = factory
-        driver = Driver(session, carrier, request, acceptor.clock, acceptor.limits, server=True)
-        driver.log = acceptor.log
+        driver = Driver(session, carrier, request, acceptor.clock, acceptor.limits, acceptor.log)
         acceptor.sessions[driver] = None
         acceptor.log.started(driver)
-        driver.whenClosed().addBoth(_sessionEnded, acceptor, driver)
+        driver.lifecycle.closed.add().addBoth(_sessionEnded, acceptor, driver)
         if acceptor.onSession is not None:
             acceptor.onSession(driver)
         driver.start()
@@ -182,12 +148,12 @@ class _Admission:
         elif isinstance(error, SessionRefused):
             self._refuse(error.status, error.headers, "the application refused")
         elif not self._over:
-            _log.failure("buildSession failed for {path!r}", failure, path=self._request.path[:200])
+            log.failure("buildSession failed for {path!r}", failure, path=self._request.path[:200])
             self._refuse(500, None, "buildSession failed")
 
     def _refuse(self, status: int, headers: Headers | None, why: str) -> None:
         if self._conclude():
-            self._acceptor.log.refused(self._request, status, why)
+            self._acceptor.log.refused(self._head, status, why)
             self._incoming.refuse(status, self._answer(status, headers))
             if self._request._observer is not None:
                 self._request._observer.finished()
@@ -213,7 +179,7 @@ class _Admission:
 def _sessionEnded(result: object, acceptor: Acceptor, driver: Driver) -> None:
     del acceptor.sessions[driver]
     acceptor.unreadLimit.add(driver)
-    if driver.endReason is not None:
-        acceptor.log.ended(driver, driver.endReason)
+    if (reason := driver.lifecycle.endReason) is not None:
+        acceptor.log.ended(driver, reason)
     if driver.request._observer is not None:
         driver.request._observer.finished()

@@ -5,7 +5,6 @@ The protocol factory that makes a port a WebTransport server.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial
 from typing import Any
 
 from twisted.internet.defer import Deferred
@@ -17,9 +16,10 @@ from zope.interface import implementer
 from .._capsules import dialects
 from .._common.arguments import expect
 from .._common.clock import steadyClock
+from .._common.incoming import IncomingConnection
 from .._common.limits import Limits, limitsOrDefault
-from .._session.factory import Application, SessionFactory, asFactory
-from .._session.session import WebTransportSession
+from .._session.factory import Application, asFactory
+from .._session.session import SessionFactory, WebTransportSession
 from .._tls.certificate import ServerCertificate
 from .._web.plain import BodylessSite, DefaultResource
 from .._web.resource import SiteSessions
@@ -109,7 +109,10 @@ class WebTransportServerFactory(ServerFactory):
     def _http3Listener(self, certificate: ServerCertificate) -> DatagramProtocol:
         from .._http3.listener import Listener
 
-        return Listener(self._acceptor, self._registry, partial(takesPeer, self._site), certificate)
+        def admit(connection: IncomingConnection, peer: IAddress, host: IAddress) -> bool:
+            return self._registry.admit(connection, peer) and takesPeer(self._site, peer, host)
+
+        return Listener(self._acceptor, admit, self._registry.remove, certificate)
 
     @property
     def openSessions(self) -> list[WebTransportSession]:

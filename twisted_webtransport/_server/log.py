@@ -8,15 +8,13 @@ from collections import Counter
 from typing import Any
 
 from twisted.internet.interfaces import IAddress, IReactorTime
-from twisted.logger import Logger, LogLevel
+from twisted.logger import LogLevel
 
+from .._common.headers import RequestHead
 from .._common.limits import optionFor
-from .._common.tokenbucket import TokenBucket
+from .._common.log import RateLimitedLog, log
 from .._session.driver import Driver
-from .._session.request import SessionRequest
 from ..error import LimitExceeded, SessionClosed, SessionEnded
-
-_log = Logger(namespace="twisted_webtransport")
 
 
 def describeAddress(address: IAddress) -> str:
@@ -35,35 +33,22 @@ def _explain(error: SessionEnded) -> str:
 
 class ServerLog:
     """
-    Each event has a C{kind}. A peer's text is quoted and cut short, and a kind
-    that peers can cause at will is logged about once a second after a burst.
+    Each event has a C{kind}. A peer's text is quoted and cut short.
 
     @ivar counts: By a name and a label, for metrics.
     """
 
     def __init__(self, clock: IReactorTime) -> None:
-        self._clock = clock
-        self._allowances: dict[tuple[str, str], TokenBucket] = {}
-        self._skipped: Counter[tuple[str, str]] = Counter()
+        self._limited = RateLimitedLog(clock)
         self.counts: Counter[tuple[str, str]] = Counter()
 
-    def _note(
-        self, kind: str, label: str, burst: int, level: Any, format: str, **fields: object
-    ) -> None:
-        key = (kind, label)
-        self.counts[key] += 1
-        if key not in self._allowances:
-            self._allowances[key] = TokenBucket(burst, 10.0)
-        if not self._allowances[key].spend(self._clock.seconds()):
-            self._skipped[key] += 1
-            return
-        if skipped := self._skipped.pop(key, 0):
-            format += " ({skipped} more like this were not logged)"
-        _log.emit(level, format, kind=kind, skipped=skipped, **fields)
+    def _note(self, kind: str, label: str, level: Any, format: str, **fields: object) -> None:
+        self.counts[kind, label] += 1
+        self._limited.emit(level, kind, label, format, **fields)
 
     def limit(self, peer: IAddress, limit: str, what: str) -> None:
         self._note(
-            "limit", limit, 10, LogLevel.warn, "{peer}: {what}; see --{option}",
+            "limit", limit, LogLevel.warn, "{peer}: {what}; see --{option}",
             peer=describeAddress(peer), what=what, option=optionFor(limit),
         )  # fmt: skip
 
@@ -72,21 +57,22 @@ class ServerLog:
             self.limit(peer, error.limit, f"ended the connection: {error}")
             return
         self._note(
-            "connection-failed", "", 10, LogLevel.info, "{peer}: ended the connection: {why}",
+            "connection-failed", "", LogLevel.info, "{peer}: ended the connection: {why}",
             peer=describeAddress(peer), why=str(error),
         )  # fmt: skip
 
-    def refused(self, request: SessionRequest, status: int | str, why: str) -> None:
+    def refused(self, head: RequestHead, status: int | str, why: str) -> None:
+        path = (head.text(b":path") or "").partition("?")[0]
         self._note(
-            "session-refused", str(status), 10, LogLevel.info,
+            "session-refused", str(status), LogLevel.info,
             "{peer}: refused a session at {path!r} with {status}: {why}",
-            peer=describeAddress(request.peer), path=request.path[:200], status=status, why=why,
+            peer=describeAddress(head.peer), path=path[:200], status=status, why=why,
         )  # fmt: skip
 
     def started(self, driver: Driver) -> None:
         dialect, reason = driver.carrier.dialect
         self.counts["session-started", dialect] += 1
-        _log.info(
+        log.info(
             "{peer}: session at {path!r} began in {dialect} ({dialectReason})",
             kind="session-started",
             peer=describeAddress(driver.request.peer),
@@ -103,7 +89,7 @@ class ServerLog:
         if isinstance(reason, LimitExceeded):
             self.counts["limit", reason.limit] += 1
         self.counts.update(trafficOf(driver))
-        _log.info(
+        log.info(
             "{peer}: session at {path!r} in {dialect} ended after {duration:.3f} s, "
             "{bytesReceived} bytes in, {bytesSent} out: {why}",
             kind="session-ended",
@@ -119,13 +105,14 @@ class ServerLog:
 
 
 def trafficOf(driver: Driver) -> dict[tuple[str, str], int]:
+    now = driver.statistics()
     return {
-        ("stream-bytes", "in"): driver.bytesReceived,
-        ("stream-bytes", "out"): driver.bytesSent,
-        ("streams", "in"): driver.streamsReceived,
-        ("streams", "out"): driver.streamsOpened,
-        ("datagrams", "in"): driver.datagramsReceived,
-        ("datagrams", "out"): driver.datagramsSent,
-        ("datagrams-dropped", "in"): driver.droppedIncoming,
-        ("datagrams-dropped", "out"): driver.droppedOutgoing,
+        ("stream-bytes", "in"): now.bytesReceived,
+        ("stream-bytes", "out"): now.bytesSent,
+        ("streams", "in"): now.streamsReceived,
+        ("streams", "out"): now.streamsOpened,
+        ("datagrams", "in"): now.datagramsReceived,
+        ("datagrams", "out"): now.datagramsSent,
+        ("datagrams-dropped", "in"): now.datagramsDroppedIncoming,
+        ("datagrams-dropped", "out"): now.datagramsDroppedOutgoing,
     }

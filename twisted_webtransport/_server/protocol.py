@@ -19,6 +19,7 @@ from .._common.timers import cancelTimers
 from .._http2.server import ServerConnection
 from .._web.ordinary import serve
 from .._web.upgradable import takesPeer, upgradable
+from ..error import SessionAborted
 from .admission import Acceptor
 from .registry import ConnectionRegistry
 
@@ -74,13 +75,15 @@ class ServerProtocol(Protocol):
 
     def _buildInner(self) -> ServerConnection | _HTTP11 | None:
         """None if the Site declines the peer."""
-        site, peer = self._site, self.transport.getPeer()
+        acceptor, site, peer = self._acceptor, self._site, self.transport.getPeer()
         if getattr(self.transport, "negotiatedProtocol", None) != b"h2":
             wrapper = upgradable(site, peer)
             return None if wrapper is None else _HTTP11(self._acceptor, wrapper)
         if not takesPeer(site, peer, self.transport.getHost()):
             return None
-        connection = ServerConnection(self._acceptor, partial(serve, site))
+        connection = ServerConnection(
+            acceptor, acceptor.dialect, acceptor.fallback, partial(serve, site)
+        )
         connection.unusedTimeout = site.timeOut or self._acceptor.limits.idleTimeout
         return connection
 
@@ -111,6 +114,9 @@ class ServerProtocol(Protocol):
             self.transport.abortConnection()
         else:
             self._inner.close()
+
+    def abort(self, error: SessionAborted) -> None:
+        self.transport.abortConnection()
 
 
 class _HTTP11(Protocol):

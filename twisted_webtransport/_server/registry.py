@@ -6,30 +6,18 @@ from __future__ import annotations
 
 from collections import Counter
 from ipaddress import IPv6Address, ip_address
-from typing import Any, Protocol
 
 from twisted.internet.defer import Deferred, DeferredList, succeed
 from twisted.internet.interfaces import IAddress, IDelayedCall
-from twisted.internet.protocol import BaseProtocol
-from twisted.logger import Logger
 
 from .._common.deferreds import Waiters
-from .._common.progress import ProgressTimer
-from .._common.timers import cancelTimers
+from .._common.incoming import IncomingConnection
+from .._common.log import log
+from .._common.timers import ProgressTimer, cancelTimers
 from .._session.driver import Driver
-from ..error import LimitExceeded
+from ..error import LimitExceeded, SessionAborted
 from .admission import Acceptor
 from .unread import LEFT_UNREAD
-
-_log = Logger(namespace="twisted_webtransport")
-
-
-class Member(Protocol):
-    def goAway(self) -> None:
-        """Take no new work, and close when the rest is done."""
-
-    def close(self) -> None:
-        """Close now, within C{Limits.closeTimeout}."""
 
 
 def _network(peer: IAddress) -> object:
@@ -49,7 +37,7 @@ class ConnectionRegistry:
         self._perNetwork: Counter[object] = Counter()
         self._emptied: Waiters[None] = Waiters()
         self._deadline: IDelayedCall | None = None
-        self.members: dict[Member, object] = {}
+        self.members: dict[IncomingConnection, object] = {}
         acceptor.unreadLimit.adopt = self._adopt
 
     def _adopt(self, driver: Driver) -> bool:
@@ -58,7 +46,7 @@ class ConnectionRegistry:
             member.watch()
         return admitted
 
-    def admit(self, member: Member, peer: IAddress) -> bool:
+    def admit(self, member: IncomingConnection, peer: IAddress) -> bool:
         """Count a connection, or count it again under its true address."""
         acceptor, network = self._acceptor, _network(peer)
         if member in self.members and self.members[member] == network:
@@ -80,14 +68,14 @@ class ConnectionRegistry:
         acceptor.log.limit(peer, limit, "refused a connection")
         return False
 
-    def _forget(self, member: Member) -> None:
+    def _forget(self, member: IncomingConnection) -> None:
         if member in self.members:
             network = self.members.pop(member)
             self._perNetwork[network] -= 1
             if not self._perNetwork[network]:
                 del self._perNetwork[network]
 
-    def remove(self, member: Member) -> None:
+    def remove(self, member: IncomingConnection) -> None:
         self._forget(member)
         if not self.members:
             deadline, self._deadline = self._deadline, None
@@ -130,18 +118,18 @@ class ConnectionRegistry:
     def _abortTheRest(self, closing: list[Driver]) -> None:
         acceptor = self._acceptor
         error = LimitExceeded("closeTimeout", "the server's shutdown ran out of time")
-        _log.warn(
+        log.warn(
             "shutdown ran out of time: aborting {count} connection(s)",
             kind="shutdown-timeout",
             count=len(self.members),
         )
         # Sessions first, to give them the reason. One that has ended may still be delivering.
         for driver in dict.fromkeys([*closing, *acceptor.sessions]):
-            with _log.failuresHandled("aborting a session failed"):
-                (driver if driver.endReason is None else driver.carrier).abort(error)
+            with log.failuresHandled("aborting a session failed"):
+                (driver if driver.lifecycle.endReason is None else driver.carrier).abort(error)
         for member in list(self.members):
-            with _log.failuresHandled("aborting a connection failed"):
-                _abort(member)
+            with log.failuresHandled("aborting a connection failed"):
+                member.abort(error)
 
 
 class _StillReading:
@@ -154,23 +142,17 @@ class _StillReading:
     def watch(self) -> None:
         driver = self._driver
         self._timer = ProgressTimer(
-            driver.clock, driver.limits.closeTimeout, driver.unread, self.close
+            driver.flow.clock, driver.flow.limits.closeTimeout, driver.unread, self.close
         )
 
     def goAway(self) -> None:
         if not self._driver.unread():
             self.close()
 
+    def abort(self, error: SessionAborted) -> None:
+        self.close()
+
     def close(self) -> None:
         self._timer.cancel()
         self._registry.remove(self)
         self._driver.discardUnread(LimitExceeded("connectionBuffer", LEFT_UNREAD))
-
-
-def _abort(member: Member) -> None:
-    """Closing a TCP connection waits for the peer. Closing a QUIC one does not."""
-    if isinstance(member, BaseProtocol):
-        transport: Any = member.transport
-        transport.abortConnection()
-    else:
-        member.close()

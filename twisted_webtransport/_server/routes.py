@@ -7,9 +7,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from urllib.parse import unquote
 
-from .._session.factory import SessionFactory, asFactory
+from .._session.factory import NoRoute, asFactory
 from .._session.request import SessionRequest
-from .admission import NoRoute
+from .._session.session import SessionFactory
 
 
 class Routes(SessionFactory):

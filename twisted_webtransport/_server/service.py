@@ -13,18 +13,17 @@ from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
 from twisted.internet.endpoints import serverFromString
 from twisted.internet.interfaces import IAddress, IListeningPort, IStreamServerEndpoint
 from twisted.internet.task import LoopingCall
-from twisted.logger import Logger
 from twisted.protocols.tls import TLSMemoryBIOFactory
 from twisted.python.failure import Failure
 
 from .._common.arguments import expect
+from .._common.log import log
 from .._http3 import requireHTTP3
 from .._tls.certificate import ServerCertificate
 from ..error import CertificateError
 from .factory import WebTransportServerFactory, checkServer
 from .log import describeAddress
 
-_log = Logger(namespace="twisted_webtransport")
 _BRINGS_TLS = ("ssl:", "tls:", "txsni:", "le:", "lets:", "acmesni:")
 _RELOAD_SECONDS = 10
 
@@ -121,7 +120,7 @@ class WebTransportService(Service):
     def _cannotListen(self, failure: Failure, failures: list[Failure]) -> None:
         failures.append(failure)
         if self._bound:
-            _log.error("cannot listen: {why}", kind="listen-failed", why=failure.getErrorMessage())
+            log.error("cannot listen: {why}", kind="listen-failed", why=failure.getErrorMessage())
 
     def startService(self) -> None:
         self.privilegedStartService()
@@ -137,7 +136,7 @@ class WebTransportService(Service):
                 where = where.replace(wildcard, "localhost:")
             url = f"https://{where}" if hasattr(address, "port") else where
             over = "HTTP/2 and HTTP/3" if self._http3 and hasattr(address, "port") else "HTTP/2"
-            _log.info(
+            log.info(
                 "WebTransport is listening at {url} ({over})", kind="listening", url=url, over=over
             )
         self._announceCertificate()
@@ -146,9 +145,9 @@ class WebTransportService(Service):
         if self.certificate is None:
             return
         digest = self.certificate.hash.hex()
-        _log.info("certificate SHA-256: {hash}", kind="certificate", hash=digest)
+        log.info("certificate SHA-256: {hash}", kind="certificate", hash=digest)
         if self.certificate._isDevelopment:
-            _log.warn(
+            log.warn(
                 "This is a development certificate, which clients can trust only by its hash. "
                 "For production, give --certificate.",
                 kind="development-certificate",
@@ -164,7 +163,7 @@ class WebTransportService(Service):
             why = str(error) if isinstance(error, CertificateError) else repr(error)
             if why != self._complaint:
                 self._complaint = why
-                _log.error("keeping the old certificate: {why}", kind="bad-certificate", why=why)
+                log.error("keeping the old certificate: {why}", kind="bad-certificate", why=why)
 
     def _stopListening(self) -> list[Deferred[Any]]:
         self._bound = False

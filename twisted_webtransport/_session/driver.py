@@ -1,25 +1,25 @@
 """
-The state behind a session: it listens to the carrier and calls the hooks.
+Between a session and its carrier: it listens to the one and calls the other's hooks.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from twisted.internet import defer
-from twisted.internet.defer import CancelledError, Deferred, FirstError, fail, succeed
+from twisted.internet.defer import CancelledError, Deferred, FirstError, fail
 from twisted.internet.interfaces import IReactorTime
-from twisted.logger import Logger
 from twisted.python.failure import Failure
 from twisted.web.http_headers import Headers
 
 from .._common.budget import streamLimit
 from .._common.carrier import Fields, SessionCarrier, StreamCarrier
-from .._common.deferreds import Once, OptionalDeferred, Waiters, callHook
+from .._common.deferreds import callHook
+from .._common.headers import toFields
+from .._common.incoming import CarrierLog
 from .._common.limits import Limits
-from .._common.progress import ProgressTimer
-from .._common.queues import DATAGRAM_OVERHEAD, DatagramQueue
+from .._common.log import log
+from .._common.timers import ProgressTimer
 from ..error import (
     LimitExceeded,
     NotSupported,
@@ -30,23 +30,17 @@ from ..error import (
     StreamReset,
     StreamStopped,
 )
-from .flow import Throttle
-from .reader import Reader
-from .request import SessionRequest, toFields
-from .session import CloseInfo, SessionStatistics, WebTransportSession
+from .datagrams import Datagrams
+from .flow import SessionFlow
+from .lifecycle import CloseInfo, Lifecycle, SessionState
+from .request import SessionRequest
+from .session import SessionStatistics, WebTransportSession
 from .stream import WebTransportStream
 from .streamqueue import StreamQueue
 from .writer import Writer
 
-if TYPE_CHECKING:
-    from .._server.log import ServerLog
-
-_log = Logger(namespace="twisted_webtransport")
-
 # What a peer can make any handler raise, so no sign of a bug.
 _ORDINARY = (StreamError, SessionEnded, CancelledError, defer.TimeoutError)
-# Roughly what a waiting coroutine costs.
-_HANDLER_COST = 16 * DATAGRAM_OVERHEAD
 _FULL = "no more streams until one has been read to its end or stopped, and finished or reset"
 
 
@@ -58,52 +52,8 @@ def _cause(failure: Failure) -> Failure:
 
 class Driver:
     """
-    @ivar closing: Set from the call of C{close}, or the end if that is sooner.
-    @ivar endReason: Set once no more data will move.
-    @ivar withheld: Credit that the testing kit is holding back.
+    @param serverLog: Given if this is the server's end.
     """
-
-    __slots__ = (
-        "__weakref__",
-        "_arrived",
-        "_closed",
-        "_datagramWaiters",
-        "_datagrams",
-        "_deadline",
-        "_drainSent",
-        "_draining",
-        "_endedAt",
-        "_flushing",
-        "_handling",
-        "_lost",
-        "_released",
-        "_server",
-        "_startedAt",
-        "_unread",
-        "account",
-        "backlogs",
-        "bytesReceived",
-        "bytesSent",
-        "carrier",
-        "clock",
-        "closing",
-        "datagramsReceived",
-        "datagramsSent",
-        "droppedIncoming",
-        "droppedOutgoing",
-        "endReason",
-        "features",
-        "limits",
-        "log",
-        "mostCharged",
-        "request",
-        "session",
-        "streams",
-        "streamsOpened",
-        "streamsReceived",
-        "throttle",
-        "withheld",
-    )  # fmt: skip
 
     def __init__(
         self,
@@ -112,88 +62,74 @@ class Driver:
         request: SessionRequest,
         clock: IReactorTime,
         limits: Limits,
-        *,
-        server: bool = False,
+        serverLog: CarrierLog | None = None,
     ) -> None:
         self.session = session
         self.carrier = carrier
         self.request = request
-        self.limits = limits
-        self.log: ServerLog | None = None
         self.features = carrier.features
-        self.account = carrier.account
-        self.mostCharged = 4 * limits.writeBuffer
-        self.throttle = Throttle(clock, self.account, self.mostCharged, server, self._resumeWriters)
-        self._server = server
-        self._arrived: list[WebTransportStream] = []
+        self.lifecycle = lifecycle = Lifecycle()
+        abort = self.abort if serverLog is None else None
+        self.flow = SessionFlow(clock, limits, lifecycle, carrier.account, self._resume, abort)
+        self.datagrams = Datagrams(carrier, limits, lifecycle)
         self.streams: dict[WebTransportStream, None] = {}
-        # Indexed by whether the streams are unidirectional.
-        self.backlogs = (StreamQueue(), StreamQueue())
-        self.closing: SessionEnded | None = None
-        self.endReason: SessionEnded | None = None
-        self.withheld: list[tuple[StreamCarrier, int]] | None = None
-        self.bytesSent = self.bytesReceived = self.streamsOpened = self.streamsReceived = 0
-        self.datagramsSent = self.datagramsReceived = 0
-        self.droppedOutgoing = self.droppedIncoming = 0
-        self.clock = clock
+        self.bidirectional: StreamQueue[WebTransportStream] = StreamQueue()
+        self.unidirectional: StreamQueue[WebTransportStream] = StreamQueue()
+        self._serverLog = serverLog
+        self._arrived: list[WebTransportStream] = []
+        self._unread: list[WebTransportStream] = []
         self._startedAt = clock.seconds()
         self._endedAt: float | None = None
-        self._datagrams = DatagramQueue(limits.datagramBuffer, self.account)
-        self._datagramWaiters: Waiters[bytes] = Waiters()
-        self._handling = 0
         self._drainSent = False
-        self._draining: Once[None] = Once()
-        self._closed: Once[CloseInfo] = Once()
-        self._released: Once[None] = Once(OptionalDeferred)
         self._flushing: dict[Writer, None] = {}
         self._deadline: ProgressTimer | None = None
-        self._unread: list[Reader] = []
-        self._lost: SessionEnded | None = None
+        self._unsent: SessionEnded | None = None
         carrier.attach(self)
 
     def start(self) -> None:
         self.session._bindDriver(self)
-        self._call(self.session.sessionStarted)
+        self._call("sessionStarted", self.session.sessionStarted)
         self.carrier.start()
 
-    def require(self, feature: str) -> None:
-        if not getattr(self.features, feature):
+    def require(self, present: bool, feature: str) -> None:
+        if not present:
             raise NotSupported(f"a {self.carrier.dialect[0]} session lacks Features.{feature}")
 
     def buffered(self) -> int:
         inStreams = sum(each.unreadBytes + each.unsentBytes for each in self.streams)
-        return inStreams + self._datagrams.size
+        return inStreams + self.datagrams.queue.size
 
     def statistics(self) -> SessionStatistics:
-        now = self.clock.seconds() if self._endedAt is None else self._endedAt
+        now = self.flow.clock.seconds() if self._endedAt is None else self._endedAt
+        datagrams = self.datagrams
         return SessionStatistics(
-            bytesSent=self.bytesSent,
-            bytesReceived=self.bytesReceived,
-            streamsOpened=self.streamsOpened,
-            streamsReceived=self.streamsReceived,
+            bytesSent=self.flow.bytesSent,
+            bytesReceived=self.flow.bytesReceived,
+            streamsOpened=self.bidirectional.opened + self.unidirectional.opened,
+            streamsReceived=self.bidirectional.received + self.unidirectional.received,
             streamsActive=len(self.streams),
-            datagramsSent=self.datagramsSent,
-            datagramsReceived=self.datagramsReceived,
-            datagramsDroppedOutgoing=self.droppedOutgoing,
-            datagramsDroppedIncoming=self.droppedIncoming,
+            datagramsSent=datagrams.sent,
+            datagramsReceived=datagrams.received,
+            datagramsDroppedOutgoing=datagrams.droppedOutgoing,
+            datagramsDroppedIncoming=datagrams.droppedIncoming,
             duration=now - self._startedAt,
             roundTripTime=self.carrier.roundTrip,
         )
 
     # Hooks.
 
-    def _call(self, hook: Callable[..., object], *args: object) -> None:
+    def _call(self, name: str, hook: Callable[..., object], *args: object) -> None:
         if (running := callHook(hook, *args)) is not None:
-            running.addErrback(self._hookFailed, getattr(hook, "__name__", "a hook"))
+            running.addErrback(self._hookFailed, name)
 
     def _hookFailed(self, failure: Failure, hook: str) -> None:
         failure = _cause(failure)
         ordinary = failure.check(*_ORDINARY)
-        if ordinary and self.closing:
+        if ordinary and self.lifecycle.reason:
             return
         # The end of some other session is the application's to catch.
         if not ordinary or failure.check(SessionEnded):
-            _log.failure("{hook} failed for {path!r}", failure, hook=hook, path=self.request.path)
+            log.failure("{hook} failed for {path!r}", failure, hook=hook, path=self.request.path)
         self.abort(SessionAborted(f"{hook} failed with {type(failure.value).__name__}"))
 
     def _streamHookDone(self, result: object, stream: WebTransportStream) -> None:
@@ -201,24 +137,30 @@ class Driver:
             error = _cause(result).value
             if not isinstance(error, _ORDINARY):
                 self._hookFailed(result, "a stream's handler")
-            elif not self.closing:
-                stream._abandon(
-                    error.code if isinstance(error, (StreamReset, StreamStopped)) else 0
-                )
+            elif not self.lifecycle.reason:
+                mirrored = isinstance(error, (StreamReset, StreamStopped))
+                stream._abandon(error.code if mirrored else 0)  # type: ignore[union-attr]
         stream._release()
+
+    def datagramReceived(self, data: bytes) -> None:
+        admitted = self.datagrams.admit(len(data))
+        if admitted and (running := callHook(self.session.datagramReceived, data)) is not None:
+            running.addErrback(self._hookFailed, "datagramReceived")
+            self.datagrams.chargeUntilDone(running, len(data))
+
+    def datagramDropped(self) -> None:
+        self.datagrams.drop()
 
     # Streams.
 
     def openStream(
-        self, unidirectional: bool, priority: int, headers: Headers | None
+        self, queue: StreamQueue[WebTransportStream], priority: int, headers: Headers | None
     ) -> Deferred[WebTransportStream]:
-        if unidirectional:
-            self.require("unidirectionalStreams")
-        if headers is not None:
-            self.require("streamHeaders")
-        if self.closing:
-            return fail(self.closing)
+        self.require(headers is None or self.features.streamHeaders, "streamHeaders")
+        if self.lifecycle.reason:
+            return fail(self.lifecycle.reason)
         fields, priority = toFields(headers), int(priority)
+        unidirectional = queue is self.unidirectional
 
         def opener() -> WebTransportStream | Exception | None:
             try:
@@ -230,163 +172,93 @@ class Driver:
             carrier.priority = priority
             stream = WebTransportStream(self, carrier, unidirectional, False, fields)
             self.streams[stream] = None
-            self.streamsOpened += 1
             return stream
 
-        return self.backlogs[unidirectional].open(opener)
+        return queue.open(opener)
 
     def streamsAvailable(self) -> None:
-        for backlog in self.backlogs:
-            backlog.retryOpens()
+        self.bidirectional.retryOpens()
+        self.unidirectional.retryOpens()
 
     def streamOpened(self, stream: StreamCarrier, unidirectional: bool, fields: Fields) -> None:
         opened = WebTransportStream(self, stream, unidirectional, True, fields)
         self.streams[opened] = None
-        self.streamsReceived += 1
-        backlog = self.backlogs[unidirectional]
-        backlog.held += 1
-        if self.log is not None and backlog.held == streamLimit(self.limits):
+        held = (self.unidirectional if unidirectional else self.bidirectional).hold()
+        if self._serverLog is not None and held == streamLimit(self.flow.limits):
             # Once: a busy peer may live at the limit, but a leak stops there for good.
-            log, self.log = self.log, None
-            log.limit(self.request.peer, "maxStreams", _FULL)
+            serverLog, self._serverLog = self._serverLog, None
+            serverLog.limit(self.request.peer, "maxStreams", _FULL)
         self._arrived.append(opened)
-        self._handOverArrived()
+        self._handOver()
 
-    def _handOverArrived(self) -> None:
-        while self._arrived and not self.throttle.holdsInput(self._handOverArrived):
-            self._handOver(self._arrived.pop(0))
-
-    def _resumeWriters(self) -> None:
-        for stream in list(self.streams):
-            if stream._writer is not None:
-                stream._writer.checkRoom()
-
-    def checkReplies(self) -> None:
-        """A client never stops reading, so only this bounds what its protocols answer."""
-        if not self._server and self.account.unsent > self.limits.connectionBuffer:
-            self.abort(LimitExceeded("connectionBuffer", "the server does not read our replies"))
-
-    def _handOver(self, opened: WebTransportStream) -> None:
+    def _handOver(self) -> None:
         session = self.session
-        if not opened.writable:
-            running = callHook(session.unidirectionalStreamReceived, opened)
-        else:
-            running = callHook(session.bidirectionalStreamReceived, opened)
-        if running is None:
-            opened._release()
-        else:
-            running.addBoth(self._streamHookDone, opened)
+        while self._arrived and not self.flow.holdsInput(self._handOver):
+            stream = self._arrived.pop(0)
+            if stream.writable:
+                running = callHook(session.bidirectionalStreamReceived, stream)
+            else:
+                running = callHook(session.unidirectionalStreamReceived, stream)
+            if running is None:
+                stream._release()
+            else:
+                running.addBoth(self._streamHookDone, stream)
 
-    def grant(self, stream: StreamCarrier, size: int) -> None:
-        if self.withheld is not None:
-            self.withheld.append((stream, size))
-        elif self.endReason is None:
-            stream.consumed(size)
+    def streamReleased(self, stream: WebTransportStream, incoming: bool) -> None:
+        self.streams.pop(stream, None)
+        if incoming:
+            (self.bidirectional if stream.writable else self.unidirectional).release()
 
-    # Datagrams.
+    def _writers(self) -> list[Writer]:
+        return [each._writer for each in self.streams if each._writer is not None]
 
-    def sendDatagram(self, data: bytes) -> bool:
-        if not self.features.datagrams:
-            self.require("datagrams")
-        if self.closing is None and self.carrier.sendDatagram(data):
-            self.datagramsSent += 1
-            return True
-        self.droppedOutgoing += 1
-        return False
-
-    def datagramReceived(self, data: bytes) -> None:
-        # Hooks that have not finished are a queue too.
-        if self._handling and not (
-            self._handling < self.limits.datagramBuffer
-            and self.account.canQueue(self._handling, len(data) + _HANDLER_COST)
-        ):
-            self.droppedIncoming += 1
-            return
-        self.datagramsReceived += 1
-        if (running := callHook(self.session.datagramReceived, data)) is not None:
-            cost = len(data) + _HANDLER_COST
-            self._handling += cost
-            self.account.charge(cost)
-            running.addErrback(self._hookFailed, "datagramReceived")
-            running.addCallback(self._datagramHandled, cost)
-
-    def _datagramHandled(self, result: object, cost: int) -> None:
-        self._handling -= cost
-        self.account.charge(-cost)
-
-    def datagramDropped(self) -> None:
-        self.droppedIncoming += 1
-
-    def keepDatagram(self, data: bytes) -> None:
-        if self._datagramWaiters.waiting:
-            self._datagramWaiters.waiting.pop(0).callback(data)
-        elif not self._datagrams.offer(data):
-            self.datagramsReceived -= 1
-            self.droppedIncoming += 1
-
-    def receiveDatagram(self) -> Deferred[bytes]:
-        self.require("datagrams")
-        if self._datagrams.size:
-            return succeed(self._datagrams.take(0)[0])
-        return self._datagramWaiters.add() if self.endReason is None else fail(self.endReason)
+    def _resume(self) -> None:
+        for writer in self._writers():
+            writer.checkRoom()
 
     # The end.
 
     def drain(self) -> None:
-        if self.features.drain and not self._drainSent and self.endReason is None:
+        if self.features.drain and not self._drainSent and self.lifecycle.endReason is None:
             self._drainSent = True
             self.carrier.drain()
 
     def draining(self) -> None:
-        if not self._draining.happened:
-            self._draining.fire(None)
-            self._call(self.session.sessionDraining)
+        if not self.lifecycle.draining.happened:
+            self.lifecycle.draining.fire(None)
+            self._call("sessionDraining", self.session.sessionDraining)
 
     def announceShutdown(self) -> None:
         """Tell both ends that our server is shutting down."""
         self.drain()
         self.draining()
 
-    def whenDraining(self) -> Deferred[None]:
-        return self._draining.add()
-
-    def whenClosed(self) -> Deferred[CloseInfo]:
-        return self._closed.add()
-
-    def whenReleased(self) -> Deferred[None]:
-        return self._released.add()
-
     def close(self, code: int, reason: str) -> Deferred[None]:
-        if not isinstance(code, int) or not 0 <= code <= 0xFFFF_FFFF:
-            raise ValueError(f"a close code is from 0 to {0xFFFF_FFFF}, not {code!r}")
-        if code or reason:
-            self.require("closeReason")
-        if self.closing is None:
-            reason = reason.encode(errors="replace")[:1024].decode(errors="ignore")
-            self.closing = closing = SessionClosed(code, reason)
-            self._flushing = {s._writer: None for s in self.streams if s._writer and s._writer.busy}
+        closing = SessionClosed(code, reason)
+        if self.lifecycle.beginClose(closing):
+            self._flushing = {each: None for each in self._writers() if each.busy}
+            for writer in self._flushing:
+                writer.whenIdle(self._writerIdle)
             self.flushed()
-            if self.endReason is None:
-                self._deadline = ProgressTimer(
-                    self.clock, self.limits.closeTimeout, self._progress, self._tooSlow
-                )
-            for backlog in self.backlogs:
-                backlog.failOpens(closing)
-        return self.whenReleased()
+            if self.lifecycle.endReason is None:
+                clock, seconds = self.flow.clock, self.flow.limits.closeTimeout
+                self._deadline = ProgressTimer(clock, seconds, self._progress, self._tooSlow)
+            self.bidirectional.failOpens(closing)
+            self.unidirectional.failOpens(closing)
+        return self.lifecycle.released.add()
 
-    def writerProgressed(self, writer: Writer) -> None:
-        if writer in self._flushing and not writer.busy:
-            del self._flushing[writer]
-            self.flushed()
+    def _writerIdle(self, writer: Writer) -> None:
+        self._flushing.pop(writer, None)
+        self.flushed()
 
     def flushed(self) -> None:
-        closing = None if self.endReason else self.closing
+        closing = self.lifecycle.reason if self.lifecycle.state is SessionState.CLOSING else None
         if isinstance(closing, SessionClosed) and not self._flushing and self.carrier.flushed:
             self.carrier.close(closing.code, closing.reason)
             self.ended(closing)
 
     def _progress(self) -> object:
-        return self.bytesSent, self.carrier.progress()
+        return self.flow.bytesSent, self.carrier.progress()
 
     def _tooSlow(self) -> None:
         unsent = sum(writer.outbox.size for writer in self._flushing)
@@ -394,7 +266,7 @@ class Driver:
         self.abort(LimitExceeded("closeTimeout", f"{what} when closing, and nothing moved"))
 
     def abort(self, error: SessionAborted) -> None:
-        if self.endReason is None:
+        if self.lifecycle.endReason is None:
             # The carrier may say at once that it is released.
             self._noteUnsent(error)
             try:
@@ -403,48 +275,47 @@ class Driver:
                 self.ended(error)
 
     def _noteUnsent(self, reason: SessionEnded) -> None:
-        if any(each._writer and each._writer.busy for each in self.streams):
-            self._lost = reason
+        if any(each.busy for each in self._writers()):
+            self._unsent = reason
 
     def ended(self, reason: SessionEnded) -> None:
-        if self.endReason is not None:
+        lifecycle = self.lifecycle
+        if not lifecycle.end(reason):
             return
-        self.endReason = self.closing = reason
-        self._endedAt = self.clock.seconds()
+        self._endedAt = self.flow.clock.seconds()
         if self._deadline is not None:
             self._deadline.cancel()
         self._noteUnsent(reason)
-        self._flushing = {}
-        self.throttle.stop()
-        self.account.close()
+        self.flow.end()
         streams, self.streams = self.streams, {}
         for stream in streams:
             stream._fail(reason)
-        self._unread = [s._reader for s in streams if s._reader and s._reader.inbox.size]
-        for backlog in self.backlogs:
-            backlog.end(reason)
-        self._datagramWaiters.fire(reason)
-        self._draining.fire(reason)
-        self._call(self.session.sessionEnded, Failure(reason))
+        self._unread = [each for each in streams if each.unreadBytes]
+        for each in (self.bidirectional, self.unidirectional, self.datagrams):
+            each.end(reason)
+        lifecycle.draining.fire(reason)
+        self._call("sessionEnded", self.session.sessionEnded, Failure(reason))
         if isinstance(reason, SessionClosed):
-            self._closed.fire(CloseInfo(reason.code, reason.reason, reason.byPeer))
+            lifecycle.closed.fire(CloseInfo(reason.code, reason.reason, reason.byPeer))
         else:
-            self._closed.fire(reason)
+            lifecycle.closed.fire(reason)
+
+    def released(self, error: SessionAborted | None) -> None:
+        self.lifecycle.released.fire(self._unsent or error)
+
+    # After the end.
 
     @property
     def attended(self) -> bool:
         """Whether the application has taken any of its streams."""
-        waiting = sum(len(each) for each in self.backlogs)
-        return self.streamsOpened + self.streamsReceived > waiting
+        return self.bidirectional.taken + self.unidirectional.taken > 0
 
     def unread(self) -> int:
-        """Bytes that the application can still take from an ended session."""
-        return self._datagrams.size + sum(each.inbox.size for each in self._unread)
+        """Bytes that the application can still take."""
+        return self.datagrams.queue.size + sum(each.unreadBytes for each in self._unread)
 
     def discardUnread(self, error: SessionAborted) -> None:
-        self.droppedIncoming += len(self._datagrams.take(self._datagrams.size))
-        for reader in self._unread:
-            reader.discard(error)
-
-    def released(self, error: SessionAborted | None) -> None:
-        self._released.fire(self._lost or error)
+        self.datagrams.discard()
+        for stream in self._unread:
+            if stream._reader is not None:
+                stream._reader.discard(error)

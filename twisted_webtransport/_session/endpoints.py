@@ -4,7 +4,9 @@ A session as a Twisted endpoint, whose connections are bidirectional streams.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 from twisted.internet.defer import CancelledError, Deferred, succeed
 from twisted.internet.error import ConnectError
@@ -16,22 +18,18 @@ from twisted.internet.interfaces import (
     IStreamClientEndpoint,
     IStreamServerEndpoint,
 )
-from twisted.logger import Logger
 from zope.interface import implementer
 
+from .._common.log import log
 from ..error import SessionEnded
-from .stream import WebTransportStream
-
-if TYPE_CHECKING:
-    from .session import WebTransportSession
-
-_log = Logger(namespace="twisted_webtransport")
+from .request import SessionRequest
+from .transport import Stream
 
 
-def _connect(factory: IProtocolFactory, stream: WebTransportStream) -> IProtocol | None:
+def _connect(factory: IProtocolFactory, stream: Stream, peer: IAddress) -> IProtocol | None:
     protocol = None
     try:
-        protocol = factory.buildProtocol(stream.session.request.peer)
+        protocol = factory.buildProtocol(peer)
     finally:
         if protocol is None:
             stream.reset()
@@ -42,27 +40,25 @@ def _connect(factory: IProtocolFactory, stream: WebTransportStream) -> IProtocol
     return protocol
 
 
-@implementer(IStreamClientEndpoint)
-class ClientEndpoint:
-    def __init__(self, session: WebTransportSession) -> None:
-        self._session = session
+@implementer(IStreamClientEndpoint, IStreamServerEndpoint)
+@dataclass(eq=False)
+class SessionEndpoint:
+    """It may be made before its session starts."""
+
+    _open: Callable[[], Deferred[Any]]
+    _accept: Callable[[], Deferred[Any]]
+    _request: Callable[[], SessionRequest]
 
     def connect(self, protocolFactory: IProtocolFactory) -> Deferred[IProtocol]:
-        def opened(stream: WebTransportStream) -> IProtocol:
-            if (protocol := _connect(protocolFactory, stream)) is None:
+        def opened(stream: Stream) -> IProtocol:
+            if (protocol := _connect(protocolFactory, stream, self._request().peer)) is None:
                 raise ConnectError(string="the factory built no protocol")
             return protocol
 
-        return self._session.openBidirectionalStream().addCallback(opened)
-
-
-@implementer(IStreamServerEndpoint)
-class ServerEndpoint:
-    def __init__(self, session: WebTransportSession) -> None:
-        self._session = session
+        return self._open().addCallback(opened)
 
     def listen(self, protocolFactory: IProtocolFactory) -> Deferred[IListeningPort]:
-        port = _Port(self._session, protocolFactory)
+        port = _Port(self, protocolFactory)
         port.startListening()
         return succeed(port)
 
@@ -71,8 +67,8 @@ class ServerEndpoint:
 class _Port:
     """It stops by itself when the session ends."""
 
-    def __init__(self, session: WebTransportSession, factory: IProtocolFactory) -> None:
-        self._session = session
+    def __init__(self, endpoint: SessionEndpoint, factory: IProtocolFactory) -> None:
+        self._endpoint = endpoint
         self._factory = factory
         self._listening = False
         self._accepting: Deferred[Any] = succeed(None)
@@ -86,10 +82,10 @@ class _Port:
     async def _accept(self) -> None:
         try:
             while self._listening:
-                self._accepting = self._session.acceptBidirectionalStream()
+                self._accepting = self._endpoint._accept()
                 stream = await self._accepting
-                with _log.failuresHandled("building a stream's protocol failed"):
-                    _connect(self._factory, stream)
+                with log.failuresHandled("building a stream's protocol failed"):
+                    _connect(self._factory, stream, self._endpoint._request().peer)
         except (SessionEnded, CancelledError):
             self._listening = False
         self._factory.doStop()
@@ -100,4 +96,4 @@ class _Port:
         return succeed(None)
 
     def getHost(self) -> IAddress:
-        return self._session.request.host
+        return self._endpoint._request().host

@@ -1,82 +1,28 @@
 """
-Deciding on a request, and building its session.
+What may stand for a session factory, and the refusals that routing makes.
 """
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Sequence
-from inspect import signature
 from typing import TypeAlias
 
-from .._capsules.dialects import namedCapsuleDialect
-from .._common.fields import formatNames
-from .request import SessionRequest
-from .session import WebTransportSession
-
-Built: TypeAlias = "WebTransportSession | SessionFactory | type[WebTransportSession]"
-
-
-class SessionFactory:
-    """
-    Builds one session for each request that it accepts.
-
-    @ivar session: What the default C{buildSession} calls, with no arguments.
-    @ivar subprotocols: Those it speaks. The client's favourite among them is in
-        C{request.subprotocol} by the time C{buildSession} runs.
-    @ivar dialect: A dialect to pin for its sessions.
-    """
-
-    session: Callable[[], WebTransportSession] = WebTransportSession
-    subprotocols: Sequence[str] = ()
-    dialect: str | None = None
-
-    @classmethod
-    def forSession(
-        cls,
-        session: Callable[[], WebTransportSession],
-        *,
-        subprotocols: Sequence[str] | None = None,
-        dialect: str | None = None,
-    ) -> SessionFactory:
-        if cls.buildSession is SessionFactory.buildSession:
-            _checkCallable(session)
-        factory = cls()
-        factory.session = session
-        if subprotocols is not None:
-            factory.subprotocols = checkedSubprotocols(subprotocols)
-        if dialect is not None:
-            factory.dialect = namedCapsuleDialect(dialect).name
-        return factory
-
-    def buildSession(self, request: SessionRequest) -> Built | Awaitable[Built]:
-        """
-        Accept by returning a session, refuse by raising L{SessionRefused}, or
-        pass the request on by returning another factory; at once, through a
-        Deferred or as a coroutine. If the client leaves first, or
-        C{Limits.acceptTimeout} passes, it is cancelled.
-        """
-        return self.session()
-
+from .._common.fields import checkedSubprotocols
+from ..error import SessionRefused
+from .session import SessionFactory, WebTransportSession
 
 Application: TypeAlias = SessionFactory | type[SessionFactory] | type[WebTransportSession]
 
 
-def _checkCallable(session: Callable[[], object]) -> None:
-    try:
-        signature(session).bind()
-    except TypeError as error:
-        raise TypeError(f"{session!r} cannot be called with no arguments: {error}") from None
-    except ValueError:
-        # Some callables have no signature.
-        pass
+class WrongResource(SessionRefused):
+    """The path exists but has no WebTransport; the status is the dialect's."""
+
+    def __init__(self) -> None:
+        super().__init__(405)
 
 
-def checkedSubprotocols(names: Sequence[str]) -> tuple[str, ...]:
-    if isinstance(names, str):
-        raise TypeError("subprotocols is a list of names, not one string")
-    if names:
-        formatNames(names)
-    return tuple(names)
+class NoRoute(SessionRefused):
+    def __init__(self) -> None:
+        super().__init__(404)
 
 
 def asFactory(application: object) -> SessionFactory:

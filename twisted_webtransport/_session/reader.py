@@ -5,7 +5,7 @@ The receiving half of a stream.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from enum import Enum, auto
 
 from twisted.internet.defer import Deferred, fail
 
@@ -13,12 +13,18 @@ from .._common.carrier import StreamCarrier
 from .._common.deferreds import fired, settle
 from .._common.queues import ByteQueue
 from ..error import DialectMismatch, IncompleteRead, ReadLimitExceeded, StreamReset
-
-if TYPE_CHECKING:
-    from .driver import Driver
+from .flow import SessionFlow
 
 # Given a size, a read's outcome; None if that is not known yet.
 Attempt = Callable[["Reader", int], "bytes | Exception | None"]
+
+
+class Receiving(Enum):
+    """Only the reader's C{_end} leaves C{OPEN}. What has arrived can be read in any state."""
+
+    OPEN = auto()
+    FINISHED = auto()
+    FAILED = auto()
 
 
 class Reader:
@@ -28,29 +34,22 @@ class Reader:
     credit for bytes that are still there: those are C{_credited}.
     """
 
-    __slots__ = (
-        "_attempt",
-        "_carrier",
-        "_credited",
-        "_driver",
-        "_onDone",
-        "_size",
-        "_waiter",
-        "error",
-        "finished",
-        "inbox",
-    )
-
-    def __init__(self, driver: Driver, carrier: StreamCarrier, onDone: Callable[[], None]) -> None:
-        self._driver = driver
+    def __init__(
+        self, flow: SessionFlow, carrier: StreamCarrier, onDone: Callable[[], None]
+    ) -> None:
+        self._flow = flow
         self._carrier = carrier
         self._onDone: Callable[[], None] | None = onDone
         self._waiter: Deferred[bytes] | None = None
         self._attempt: Attempt = Reader.some
         self._size = self._credited = 0
         self.inbox = ByteQueue()
-        self.finished = False
+        self.state = Receiving.OPEN
         self.error: Exception | None = None
+
+    @property
+    def finished(self) -> bool:
+        return self.state is Receiving.FINISHED
 
     @property
     def waiting(self) -> bool:
@@ -59,7 +58,7 @@ class Reader:
     def read(self, attempt: Attempt, size: int) -> Deferred[bytes]:
         if self._waiter is not None:
             raise RuntimeError("another read of this stream is still waiting")
-        outcome = None if self._driver.throttle.holdsInput(self.retry) else attempt(self, size)
+        outcome = None if self._flow.holdsInput(self.retry) else attempt(self, size)
         if outcome is None:
             self._attempt, self._size = attempt, size
             self._waiter = Deferred(self._cancel)
@@ -95,7 +94,7 @@ class Reader:
 
     def _failure(self) -> Exception | None:
         # What passed for this stream's end may not have been.
-        reason = self._driver.endReason
+        reason = self._flow.lifecycle.reason
         return reason if isinstance(reason, DialectMismatch) else self.error
 
     def _take(self, size: int) -> bytes:
@@ -103,17 +102,17 @@ class Reader:
         fresh = len(data) - self._credited
         self._credited = max(0, -fresh)
         if fresh > 0:
-            self._driver.grant(self._carrier, fresh)
+            self._flow.grant(self._carrier, fresh)
         self._checkDone()
         return data
 
     def _creditInbox(self) -> None:
         fresh, self._credited = self.inbox.size - self._credited, self.inbox.size
         if fresh:
-            self._driver.grant(self._carrier, fresh)
+            self._flow.grant(self._carrier, fresh)
 
     def _checkDone(self) -> None:
-        if (self.finished or self.error) and not self.inbox.size:
+        if self.state is not Receiving.OPEN and not self.inbox.size:
             self._done()
 
     def _done(self) -> None:
@@ -124,50 +123,51 @@ class Reader:
     def retry(self) -> None:
         """Give the read that waits another try."""
         waiter = self._waiter
-        if waiter is None or self._driver.throttle.holdsInput(self.retry):
+        if waiter is None or self._flow.holdsInput(self.retry):
             return
         if (outcome := self._attempt(self, self._size)) is not None:
             self._waiter = None
             settle(waiter, outcome)
 
+    def _end(self, error: Exception | None) -> None:
+        self.state, self.error = Receiving.FINISHED if error is None else Receiving.FAILED, error
+        self._checkDone()
+        self.retry()
+
     def fail(self, error: Exception) -> None:
-        """Nothing more will come; what has come can still be read."""
-        if not self.finished and self.error is None:
-            self.error = error
-            self._checkDone()
-            self.retry()
+        if self.state is Receiving.OPEN:
+            self._end(error)
 
     def discard(self, error: Exception) -> None:
         """Drop what is unread, and whatever comes later."""
         if self.inbox.size:
             self._creditInbox()
             self.inbox.clear()
-            self._credited, self.finished, self.error = 0, False, None
+            self._credited = 0
+            self._end(error)
         self.fail(error)
 
     def dataReceived(self, data: bytes) -> None:
-        driver, waiter = self._driver, self._waiter
-        driver.bytesReceived += len(data)
+        flow, waiter = self._flow, self._waiter
+        flow.received(len(data))
         if self.error is not None:
-            driver.grant(self._carrier, len(data))
+            flow.grant(self._carrier, len(data))
         elif (
             waiter is not None
             and self._attempt is Reader.some
             and len(data) <= self._size
-            and not (self.inbox.size or driver.throttle.holdsInput(self.retry))
+            and not (self.inbox.size or flow.holdsInput(self.retry))
         ):
             self._waiter = None
-            driver.grant(self._carrier, len(data))
+            flow.grant(self._carrier, len(data))
             waiter.callback(data)
         else:
             self.inbox.append(data)
             self.retry()
 
     def finReceived(self) -> None:
-        if self.error is None:
-            self.finished = True
-            self._checkDone()
-            self.retry()
+        if self.state is Receiving.OPEN:
+            self._end(None)
 
     def resetReceived(self, code: int) -> None:
         self.fail(StreamReset(code))

@@ -12,48 +12,12 @@ from twisted.internet.interfaces import IAddress
 from twisted.internet.ssl import Certificate
 from twisted.web.http_headers import Headers
 
-from .._common.arguments import expect
 from .._common.carrier import Fields
-from .._common.fields import joined, parseOffered
+from .._common.fields import parseOffered
+from .._common.headers import RequestHead, toHeaders
 
 if TYPE_CHECKING:
     from twisted.web.server import Request
-
-# Meaningless in HTTP/2 and HTTP/3, where they make a message malformed.
-_HOP_BY_HOP = {
-    b"connection",
-    b"keep-alive",
-    b"proxy-connection",
-    b"te",
-    b"transfer-encoding",
-    b"upgrade",
-}
-
-
-def toHeaders(fields: Fields) -> Headers:
-    headers = Headers()
-    for name, value in fields:
-        try:
-            headers.addRawHeader(name, value)
-        except ValueError:
-            # Pseudo-headers, and other names that are not tokens.
-            continue
-    return headers
-
-
-def checkHeaders(headers: object) -> None:
-    wanted = "a twisted.web.http_headers.Headers"
-    expect(headers is None or isinstance(headers, Headers), "headers", wanted, headers)
-
-
-def toFields(headers: Headers | None) -> Fields:
-    checkHeaders(headers)
-    return [
-        (name.lower(), value.replace(b"\0", b" ").strip())
-        for name, values in (headers.getAllRawHeaders() if headers is not None else ())
-        if name.lower() not in _HOP_BY_HOP
-        for value in values
-    ]
 
 
 class RequestObserver(Protocol):
@@ -107,22 +71,17 @@ class SessionRequest:
         return parse_qs(self.query, keep_blank_values=True)
 
 
-def requestFrom(
-    fields: Fields, peer: IAddress, host: IAddress, certificate: Certificate | None
-) -> SessionRequest:
-    def text(name: bytes) -> str | None:
-        value = joined(fields, name)
-        return None if value is None else value.decode("latin-1")
-
-    path, _, query = (text(b":path") or "").partition("?")
+def requestFrom(head: RequestHead) -> SessionRequest:
+    path, _, query = (head.text(b":path") or "").partition("?")
     return SessionRequest(
-        authority=text(b":authority") or "",
+        authority=head.text(b":authority") or "",
         path=path,
         query=query,
-        headers=toHeaders(fields),
-        origin=text(b"origin"),
-        subprotocols=parseOffered(fields),
-        peer=peer,
-        host=host,
-        peerCertificate=certificate,
+        headers=toHeaders(head.fields),
+        origin=head.text(b"origin"),
+        subprotocols=parseOffered(head.fields),
+        peer=head.peer,
+        host=head.host,
+        peerCertificate=head.certificate,
+        httpVersion=head.httpVersion,
     )

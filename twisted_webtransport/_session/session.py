@@ -1,41 +1,35 @@
 """
-The session that applications subclass.
+The session and the factory that applications subclass.
 """
 
 from __future__ import annotations
 
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from inspect import signature
+from typing import TYPE_CHECKING, TypeAlias
 
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IStreamClientEndpoint, IStreamServerEndpoint
 from twisted.python.failure import Failure
 from twisted.web.http_headers import Headers
 
+from .._capsules.dialects import namedCapsuleDialect
 from .._common.arguments import asBytes, expect
 from .._common.carrier import Features
+from .._common.fields import checkedSubprotocols
 from .._common.limits import Limits
 from ..error import SessionAborted
-from .endpoints import ClientEndpoint, ServerEndpoint
+from .endpoints import SessionEndpoint
+from .lifecycle import CloseInfo
 from .request import SessionRequest
 from .stream import WebTransportStream
 
 if TYPE_CHECKING:
     from .driver import Driver
-    from .factory import SessionFactory
 
 HookResult = Awaitable[object] | None
-
-
-@dataclass(frozen=True)
-class CloseInfo:
-    """How a session was closed, when it was closed on purpose."""
-
-    code: int
-    reason: str
-    byPeer: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,16 +93,16 @@ class WebTransportSession:
         The stream counts towards the peer's limit until this is done, we have
         finished or reset it, and we have read it to its end or stopped it.
         """
-        self._sessionDriver.backlogs[False].put(stream)
+        self._sessionDriver.bidirectional.put(stream)
         return None
 
     def unidirectionalStreamReceived(self, stream: WebTransportStream) -> HookResult:
         """As for C{bidirectionalStreamReceived}, with nothing to finish."""
-        self._sessionDriver.backlogs[True].put(stream)
+        self._sessionDriver.unidirectional.put(stream)
         return None
 
     def datagramReceived(self, data: bytes) -> HookResult:
-        self._sessionDriver.keepDatagram(data)
+        self._sessionDriver.datagrams.keep(data)
         return None
 
     def sessionDraining(self) -> HookResult:
@@ -128,7 +122,7 @@ class WebTransportSession:
 
     @cached_property
     def limits(self) -> Limits:
-        return self._sessionDriver.limits
+        return self._sessionDriver.flow.limits
 
     @property
     def subprotocol(self) -> str | None:
@@ -164,8 +158,8 @@ class WebTransportSession:
         for name, value in (("label", label), ("context", context)):
             expect(isinstance(value, bytes), name, "bytes", value)
         driver = self._sessionDriver
-        if driver.endReason is not None:
-            raise driver.endReason
+        if (reason := driver.lifecycle.endReason) is not None:
+            raise reason
         # 255 blocks of SHA-256 is as far as HKDF goes.
         if not 1 <= length <= 8160:
             raise ValueError(f"keying material is 1 to 8160 bytes long, not {length}")
@@ -177,26 +171,34 @@ class WebTransportSession:
         self, *, priority: int = 0, headers: Headers | None = None
     ) -> Deferred[WebTransportStream]:
         """Waits while the peer's stream limit is used up."""
-        return self._sessionDriver.openStream(False, priority, headers)
+        driver = self._sessionDriver
+        return driver.openStream(driver.bidirectional, priority, headers)
 
     def openUnidirectionalStream(self, *, priority: int = 0) -> Deferred[WebTransportStream]:
         """Waits while the peer's stream limit is used up."""
-        return self._sessionDriver.openStream(True, priority, None)
+        driver = self._sessionDriver
+        driver.require(driver.features.unidirectionalStreams, "unidirectionalStreams")
+        return driver.openStream(driver.unidirectional, priority, None)
 
     def acceptBidirectionalStream(self) -> Deferred[WebTransportStream]:
-        return self._sessionDriver.backlogs[False].get()
+        return self._sessionDriver.bidirectional.get()
 
     def acceptUnidirectionalStream(self) -> Deferred[WebTransportStream]:
-        self._sessionDriver.require("unidirectionalStreams")
-        return self._sessionDriver.backlogs[True].get()
+        driver = self._sessionDriver
+        driver.require(driver.features.unidirectionalStreams, "unidirectionalStreams")
+        return driver.unidirectional.get()
 
     def clientEndpoint(self) -> IStreamClientEndpoint:
         """An endpoint whose C{connect} opens a bidirectional stream."""
-        return ClientEndpoint(self)
+        return self.__endpoint()
 
     def serverEndpoint(self) -> IStreamServerEndpoint:
         """An endpoint whose C{listen} accepts the peer's bidirectional streams."""
-        return ServerEndpoint(self)
+        return self.__endpoint()
+
+    def __endpoint(self) -> SessionEndpoint:
+        opens, accepts = self.openBidirectionalStream, self.acceptBidirectionalStream
+        return SessionEndpoint(opens, accepts, lambda: self.request)
 
     def sendDatagram(self, data: bytes | bytearray | memoryview) -> bool:
         """
@@ -205,21 +207,27 @@ class WebTransportSession:
         """
         if type(data) is not bytes:
             data = asBytes(data)
-        return (self.__driver or self._sessionDriver).sendDatagram(data)
+        driver = self.__driver or self._sessionDriver
+        if not driver.features.datagrams:
+            driver.require(False, "datagrams")
+        return driver.datagrams.send(data)
 
     def receiveDatagram(self) -> Deferred[bytes]:
-        return self._sessionDriver.receiveDatagram()
+        driver = self._sessionDriver
+        driver.require(driver.features.datagrams, "datagrams")
+        return driver.datagrams.receive()
 
     # The end.
 
     def drain(self) -> None:
         """Ask the peer to finish soon. The session goes on working."""
-        self._sessionDriver.require("drain")
-        self._sessionDriver.drain()
+        driver = self._sessionDriver
+        driver.require(driver.features.drain, "drain")
+        driver.drain()
 
     def whenDraining(self) -> Deferred[None]:
         """Fires with C{sessionDraining}; fails if the session ends first."""
-        return self._sessionDriver.whenDraining()
+        return self._sessionDriver.lifecycle.draining.add()
 
     def close(self, code: int = 0, reason: str = "") -> Deferred[None]:
         """
@@ -232,7 +240,11 @@ class WebTransportSession:
             may be ignored.
         """
         expect(isinstance(reason, str), "reason", "str", reason)
-        return self._sessionDriver.close(code, reason)
+        driver = self._sessionDriver
+        if not isinstance(code, int) or not 0 <= code <= 0xFFFF_FFFF:
+            raise ValueError(f"a close code is from 0 to {0xFFFF_FFFF}, not {code!r}")
+        driver.require(driver.features.closeReason or not (code or reason), "closeReason")
+        return driver.close(code, reason.encode(errors="replace")[:1024].decode(errors="ignore"))
 
     def abort(self) -> None:
         """End the session at once. The peer sees an error, never a clean end."""
@@ -240,4 +252,59 @@ class WebTransportSession:
 
     def whenClosed(self) -> Deferred[CloseInfo]:
         """Fails with L{SessionAborted} if the session was cut off."""
-        return self._sessionDriver.whenClosed()
+        return self._sessionDriver.lifecycle.closed.add()
+
+
+Built: TypeAlias = "WebTransportSession | SessionFactory | type[WebTransportSession]"
+
+
+class SessionFactory:
+    """
+    Builds one session for each request that it accepts.
+
+    @ivar session: What the default C{buildSession} calls, with no arguments.
+    @ivar subprotocols: Those it speaks. The client's favourite among them is in
+        C{request.subprotocol} by the time C{buildSession} runs.
+    @ivar dialect: A dialect to pin for its sessions.
+    """
+
+    session: Callable[[], WebTransportSession] = WebTransportSession
+    subprotocols: Sequence[str] = ()
+    dialect: str | None = None
+
+    @classmethod
+    def forSession(
+        cls,
+        session: Callable[[], WebTransportSession],
+        *,
+        subprotocols: Sequence[str] | None = None,
+        dialect: str | None = None,
+    ) -> SessionFactory:
+        if cls.buildSession is SessionFactory.buildSession:
+            _checkCallable(session)
+        factory = cls()
+        factory.session = session
+        if subprotocols is not None:
+            factory.subprotocols = checkedSubprotocols(subprotocols)
+        if dialect is not None:
+            factory.dialect = namedCapsuleDialect(dialect).name
+        return factory
+
+    def buildSession(self, request: SessionRequest) -> Built | Awaitable[Built]:
+        """
+        Accept by returning a session, refuse by raising L{SessionRefused}, or
+        pass the request on by returning another factory; at once, through a
+        Deferred or as a coroutine. If the client leaves first, or
+        C{Limits.acceptTimeout} passes, it is cancelled.
+        """
+        return self.session()
+
+
+def _checkCallable(session: Callable[[], object]) -> None:
+    try:
+        signature(session).bind()
+    except TypeError as error:
+        raise TypeError(f"{session!r} cannot be called with no arguments: {error}") from None
+    except ValueError:
+        # Some callables have no signature.
+        pass

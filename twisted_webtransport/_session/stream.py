@@ -12,10 +12,9 @@ from twisted.web.http_headers import Headers
 
 from .._common.arguments import asBytes, expect
 from .._common.carrier import Fields, StreamCarrier
-from .._common.deferreds import Once
+from .._common.headers import toFields, toHeaders
 from ..error import NotSupported, StreamReset, StreamStopped
-from .reader import Reader
-from .request import toFields, toHeaders
+from .reader import Reader, Receiving
 from .transport import StreamTransport
 from .writer import Writer
 
@@ -64,12 +63,13 @@ class WebTransportStream:
         self._writer: Writer | None = None
         self._unanswered = False
         if incoming or not unidirectional:
-            carrier.reader = self._reader = Reader(driver, carrier, self._release)
+            carrier.reader = self._reader = Reader(driver.flow, carrier, self._release)
         if not (incoming and unidirectional):
-            carrier.writer = self._writer = Writer(driver, carrier, self._release)
+            carrier.writer = self._writer = Writer(driver.flow, carrier, self._release)
             if driver.features.streamHeaders:
                 self._unanswered = incoming
-                self._writer.response = None if incoming else Once()
+                if not incoming:
+                    self._writer.expectResponse()
 
     def __repr__(self) -> str:
         kind = "bidirectional" if self.readable and self.writable else "unidirectional"
@@ -189,7 +189,7 @@ class WebTransportStream:
         """Discard what is unread, and ask the peer to send no more."""
         self._checkCode(code)
         reader, writer = self._reading(), self._writer
-        arriving = not reader.finished and reader.error is None
+        arriving = reader.state is Receiving.OPEN
         if arriving:
             self._carrier.stop(code)
         reader.discard(StreamStopped(code))
@@ -207,7 +207,7 @@ class WebTransportStream:
         expect(usable, "protocol", "an instance of a Protocol", protocol)
         if self._hasProtocol or self._reading().waiting:
             raise RuntimeError("the stream has a protocol or a reader already")
-        transport = StreamTransport(self, protocol)
+        transport = StreamTransport(self, self._driver.flow, self._driver.request, protocol)
         self._hasProtocol = True
         return transport.begin()
 
@@ -226,7 +226,7 @@ class WebTransportStream:
         Answer the headers of an incoming stream. The first read or write does
         so with 200. Needs C{Features.streamHeaders}.
         """
-        self._driver.require("streamHeaders")
+        self._driver.require(self._driver.features.streamHeaders, "streamHeaders")
         if self._writer is not None and self._writer.error is not None:
             return
         if not self._unanswered:
@@ -241,16 +241,18 @@ class WebTransportStream:
         The peer's status and headers for a stream that we opened. Needs
         C{Features.streamHeaders}.
         """
-        self._driver.require("streamHeaders")
+        self._driver.require(self._driver.features.streamHeaders, "streamHeaders")
         if self._writer is None or self._writer.response is None:
             raise RuntimeError("only an outgoing stream is answered")
         return self._writer.response.add()
 
+    def _retain(self) -> None:
+        self._users += 1
+
     def _release(self) -> None:
         self._users -= 1
         if not self._users:
-            self._driver.streams.pop(self, None)
-            self._driver.backlogs[self._writer is None].held -= self._incoming
+            self._driver.streamReleased(self, self._incoming)
             self._carrier.release()
 
     def _fail(self, error: Exception) -> None:

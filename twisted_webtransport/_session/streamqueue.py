@@ -5,61 +5,80 @@ Streams that wait for the application, and opens that wait for the peer.
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Generic, Protocol, TypeVar
 
 from twisted.internet.defer import Deferred, fail, succeed
 
 from .._common.deferreds import Waiters, settle
-from .stream import WebTransportStream
-
-Opener = Callable[[], WebTransportStream | Exception | None]
 
 
-class StreamQueue:
+class _Shared(Protocol):
+    def _retain(self) -> None: ...
+
+    def _release(self) -> None: ...
+
+
+_S = TypeVar("_S", bound=_Shared)
+Opener = Callable[[], _S | Exception | None]
+
+
+class StreamQueue(Generic[_S]):
     """
     One kind of stream. An unaccepted stream keeps its place in the peer's
     limit, which is what bounds the queue.
-
-    @ivar held: How many of the peer's streams have such a place.
     """
 
-    __slots__ = ("_accepting", "_error", "_opening", "_streams", "held")
-
     def __init__(self) -> None:
-        self.held = 0
-        self._streams: list[WebTransportStream] = []
-        self._accepting: Waiters[WebTransportStream] = Waiters()
-        self._opening: list[tuple[Deferred[WebTransportStream], Opener]] = []
+        self._held = self.opened = self.received = 0
+        self._streams: list[_S] = []
+        self._accepting: Waiters[_S] = Waiters()
+        self._opening: list[tuple[Deferred[_S], Opener[_S]]] = []
         self._error: Exception | None = None
 
-    def __len__(self) -> int:
-        return len(self._streams)
+    @property
+    def taken(self) -> int:
+        return self.opened + self.received - len(self._streams)
 
-    def put(self, stream: WebTransportStream) -> None:
+    def hold(self) -> int:
+        """The peer has opened one. Returns how many of its streams now have a place."""
+        self.received += 1
+        self._held += 1
+        return self._held
+
+    def release(self) -> None:
+        self._held -= 1
+
+    def _try(self, opener: Opener[_S]) -> _S | Exception | None:
+        outcome = opener()
+        self.opened += outcome is not None and not isinstance(outcome, Exception)
+        return outcome
+
+    def put(self, stream: _S) -> None:
         if self._accepting.waiting:
             self._accepting.waiting.pop(0).callback(stream)
         else:
-            stream._users += 1
+            stream._retain()
             self._streams.append(stream)
 
-    def get(self) -> Deferred[WebTransportStream]:
+    def get(self) -> Deferred[_S]:
         if self._streams:
             stream = self._streams.pop(0)
             stream._release()
             return succeed(stream)
         return self._accepting.add() if self._error is None else fail(self._error)
 
-    def open(self, opener: Opener) -> Deferred[WebTransportStream]:
-        if not self._opening and (outcome := opener()) is not None:
+    def open(self, opener: Opener[_S]) -> Deferred[_S]:
+        if not self._opening and (outcome := self._try(opener)) is not None:
             return fail(outcome) if isinstance(outcome, Exception) else succeed(outcome)
-        waiter: Deferred[WebTransportStream] = Deferred(self._cancelOpen)
+        waiter: Deferred[_S] = Deferred(self._cancelOpen)
         self._opening.append((waiter, opener))
         return waiter
 
-    def _cancelOpen(self, waiter: Deferred[WebTransportStream]) -> None:
+    def _cancelOpen(self, waiter: Deferred[_S]) -> None:
         self._opening = [each for each in self._opening if each[0] is not waiter]
 
     def retryOpens(self) -> None:
-        while self._opening and (outcome := self._opening[0][1]()) is not None:
+        while self._opening and (outcome := self._try(self._opening[0][1])) is not None:
             settle(self._opening.pop(0)[0], outcome)
 
     def failOpens(self, error: Exception) -> None:

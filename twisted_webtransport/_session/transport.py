@@ -5,28 +5,44 @@ A stream as the transport of an ordinary Twisted protocol.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.error import ConnectionAborted, ConnectionDone, ConnectionLost
 from twisted.internet.interfaces import (
     IConsumer,
     IHalfCloseableProtocol,
+    IProtocol,
     IPushProducer,
     ITCPTransport,
 )
-from twisted.logger import Logger
 from twisted.python.failure import Failure
 from zope.interface import classImplements
 
+from .._common.log import log
 from .._common.producers import ProducerSlot
-from .._common.progress import ProgressTimer
+from .._common.timers import ProgressTimer
 from ..error import SessionAborted, WebTransportError
+from .flow import SessionFlow
+from .reader import Reader
+from .request import SessionRequest
+from .writer import Writer
 
-if TYPE_CHECKING:
-    from .stream import WebTransportStream
 
-_log = Logger(namespace="twisted_webtransport")
+class Stream(Protocol):
+    """What transports and endpoints use of a L{WebTransportStream}."""
+
+    def read(self) -> Deferred[bytes]: ...
+
+    def reset(self) -> None: ...
+
+    def stop(self) -> None: ...
+
+    def runProtocol(self, protocol: IProtocol) -> Deferred[None]: ...
+
+    def _reading(self) -> Reader: ...
+
+    def _writing(self) -> Writer: ...
 
 
 class SharedSocket:
@@ -51,16 +67,20 @@ class StreamTransport(SharedSocket):
     the protocol has made.
     """
 
-    def __init__(self, stream: WebTransportStream, protocol: Any) -> None:
+    def __init__(
+        self, stream: Stream, flow: SessionFlow, request: SessionRequest, protocol: Any
+    ) -> None:
         self.stream = stream
         self.protocol = protocol
         self.connected = True
         self.disconnecting = self.disconnected = False
-        self._driver = stream._driver
+        self._flow = flow
+        self._lifecycle = flow.lifecycle
+        self._request = request
         self._writer = stream._writing()
         self._reader = stream._reading()
         self._halfCloseable = IHalfCloseableProtocol.providedBy(protocol)
-        self._producers = ProducerSlot(self._driver.clock, self.abortConnection)
+        self._producers = ProducerSlot(self._flow.clock, self.abortConnection)
         self._paused = self._delivering = self._closingWrite = self._dropped = False
         self._readDone = self._writeDone = False
         self._resumed: Deferred[None] | None = None
@@ -72,8 +92,8 @@ class StreamTransport(SharedSocket):
     def begin(self) -> Deferred[None]:
         self._guard(self.protocol.makeConnection, self)
         for watch in (
-            lambda: self.stream.whenFinished().addBoth(self._writeEnded),
-            lambda: self._driver.whenClosed().addBoth(self._sessionEnded),
+            lambda: self._writer.whenDone().addBoth(self._writeEnded),
+            lambda: self._lifecycle.closed.add().addBoth(self._sessionEnded),
             lambda: Deferred.fromCoroutine(self._deliver()),
         ):
             if self.connected:
@@ -81,16 +101,16 @@ class StreamTransport(SharedSocket):
         return self._gone
 
     def _guard(self, method: Callable[..., object], *args: object) -> None:
-        with _log.failuresHandled("a stream's protocol failed") as operation:
+        with log.failuresHandled("a stream's protocol failed") as operation:
             method(*args)
         if operation.failure is not None:
             self._lose(operation.failure)
 
     def getPeer(self) -> Any:
-        return self._driver.request.peer
+        return self._request.peer
 
     def getHost(self) -> Any:
-        return self._driver.request.host
+        return self._request.host
 
     # Reading.
 
@@ -146,12 +166,10 @@ class StreamTransport(SharedSocket):
         writer = self._writer
         if not (data and self.connected):
             return
-        if writer.error is not None or self._driver.closing:
+        if writer.error is not None or self._lifecycle.reason:
             self._dropWrite()
         elif not writer.done:
-            if self._delivering:
-                writer.replyBytes += len(data)
-            writer.queue(data)
+            writer.queue(data, reply=self._delivering)
             if writer.full and not self._producers.full:
                 writer.whenRoom().addCallback(self._roomAgain)
                 self._producers.setFull(True)
@@ -160,7 +178,7 @@ class StreamTransport(SharedSocket):
         """It is lost alone: what was written or sent to us before it still arrives."""
         self._dropped = True
         self._producers.stop()
-        if not (self._driver.closing or self._reader.finished):
+        if not (self._lifecycle.reason or self._reader.finished):
             self._loseOnceStalled(str(self._writer.error))
 
     def writeSequence(self, data: Iterable[bytes]) -> None:
@@ -181,7 +199,7 @@ class StreamTransport(SharedSocket):
 
     def _finishIfDue(self) -> None:
         if self._closingWrite and self.connected and not self._producers.owed:
-            self.stream.finish()
+            self._writer.finish()
 
     def _writeEnded(self, result: Failure | None) -> None:
         if not self.connected:
@@ -227,11 +245,11 @@ class StreamTransport(SharedSocket):
         def stalled() -> None:
             self._deadline = None
             # While the session lasts, a whole reply can wait for a paused protocol.
-            if self._driver.endReason is not None or not self._reader.finished:
+            if self._lifecycle.endReason is not None or not self._reader.finished:
                 self._lose(Failure(ConnectionLost(why)))
 
         if self._deadline is None:
-            clock, seconds = self._driver.clock, self._driver.limits.closeTimeout
+            clock, seconds = self._flow.clock, self._flow.limits.closeTimeout
             self._deadline = ProgressTimer(clock, seconds, lambda: self._delivered, stalled)
 
     def _lose(self, reason: Failure) -> None:
@@ -239,7 +257,7 @@ class StreamTransport(SharedSocket):
             self.connected = False
             self.stream.reset()
             self.stream.stop()
-            self._driver.clock.callLater(0, self._tellLost, reason)
+            self._flow.clock.callLater(0, self._tellLost, reason)
 
     def _tellLost(self, reason: Failure) -> None:
         self.disconnected = True

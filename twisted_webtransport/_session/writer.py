@@ -5,81 +5,102 @@ The sending half of a stream.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from enum import Enum, auto
 
 from twisted.internet.defer import Deferred
 from twisted.web.http_headers import Headers
 
 from .._common.carrier import Fields, StreamCarrier
 from .._common.deferreds import Once, OptionalDeferred, Waiters, fired, optionalFailure
+from .._common.headers import toHeaders
 from .._common.queues import ByteQueue
 from ..error import StreamStopped
-from .request import toHeaders
+from .flow import SessionFlow
 
-if TYPE_CHECKING:
-    from .driver import Driver
+
+class Sending(Enum):
+    OPEN = auto()
+    FINISHING = auto()
+    FINISHED = auto()
+    FAILED = auto()
+    FAILED_FINISHING = auto()
+
+
+OPEN, FINISHING, FINISHED, FAILED, FAILED_FINISHING = Sending
+_ON_FINISH = {OPEN: FINISHING}
+_ON_FIN_SENT = {FINISHING: FINISHED}
+_ON_FAILURE = {OPEN: FAILED, FINISHING: FAILED_FINISHING}
 
 
 class Writer:
     """
-    @ivar replyBytes: Bytes in the outbox that a protocol wrote in reply to the peer.
+    @ivar _replyBytes: Bytes in the outbox that a protocol wrote in reply to the peer.
     @ivar dropped: Whether it failed with bytes unsent.
     """
 
-    __slots__ = (
-        "_carrier",
-        "_charged",
-        "_done",
-        "_driver",
-        "_flushed",
-        "_onDone",
-        "_room",
-        "done",
-        "dropped",
-        "error",
-        "finishing",
-        "outbox",
-        "replyBytes",
-        "response",
-    )
-
-    def __init__(self, driver: Driver, carrier: StreamCarrier, onDone: Callable[[], None]) -> None:
-        self._driver = driver
+    def __init__(
+        self, flow: SessionFlow, carrier: StreamCarrier, onDone: Callable[[], None]
+    ) -> None:
+        self._flow = flow
         self._carrier = carrier
         self._onDone: Callable[[], None] | None = onDone
-        self._charged = self.replyBytes = 0
+        self._charged = self._replyBytes = 0
         self._room: Waiters[None] | None = None
         self._done: Waiters[None] | None = None
         self._flushed: Waiters[None] | None = None
         self.outbox = ByteQueue()
-        self.finishing = self.done = self.dropped = False
+        self._onIdle: Callable[[Writer], None] | None = None
+        self._state = OPEN
+        self.dropped = False
         self.error: Exception | None = None
         self.response: Once[tuple[int, Headers]] | None = None
 
     @property
     def busy(self) -> bool:
-        return not self.done and (self.finishing or self.outbox.size > 0)
+        return self._state is FINISHING or self.outbox.size > 0
+
+    @property
+    def finishing(self) -> bool:
+        """Whether C{finish} has been called."""
+        return self._state is not OPEN and self._state is not FAILED
+
+    @property
+    def done(self) -> bool:
+        return self._state is not OPEN and self._state is not FINISHING
+
+    def expectResponse(self) -> None:
+        self.response = Once()
+
+    def whenIdle(self, call: Callable[[Writer], None]) -> None:
+        self._onIdle = call
+
+    def _checkIdle(self) -> None:
+        if self._onIdle is not None and not self.busy:
+            call, self._onIdle = self._onIdle, None
+            call(self)
 
     def write(self, data: bytes) -> Deferred[None]:
-        if self.finishing:
+        if self._state is not OPEN and self.finishing:
             raise RuntimeError("write() was called after finish()")
-        if error := self.error or self._driver.closing:
+        if error := self.error or self._flow.lifecycle.reason:
             return optionalFailure(error)
         if data:
             self.queue(data)
         return self.whenRoom() if self.full else fired(None)
 
-    def queue(self, data: bytes) -> None:
+    def queue(self, data: bytes, reply: bool = False) -> None:
         self.outbox.append(data)
+        if reply:
+            self._replyBytes += len(data)
         self._recharge()
         self._carrier.wake()
-        if self.replyBytes:
-            self._driver.checkReplies()
+        if self._replyBytes:
+            self._flow.checkReplies()
 
     @property
     def full(self) -> bool:
-        size, driver = self.outbox.size, self._driver
-        return size > driver.limits.writeBuffer or (size > 0 and driver.throttle.holdsOutput())
+        size, flow = self.outbox.size, self._flow
+        return size > flow.limits.writeBuffer or (size > 0 and flow.holdsOutput())
 
     def whenRoom(self) -> Deferred[None]:
         if self._room is None:
@@ -92,9 +113,9 @@ class Writer:
 
     def finish(self) -> Deferred[None]:
         if not self.finishing:
-            if error := self.error or self._driver.closing:
+            if error := self.error or self._flow.lifecycle.reason:
                 return optionalFailure(error)
-            self.finishing = True
+            self._state = _ON_FINISH[self._state]
             self._carrier.wake()
         return self.whenDone()
 
@@ -122,14 +143,15 @@ class Writer:
         # A peer can hold up a writer that waits. More than that in the outbox
         # is the application's own choice, and no reason to slow anyone.
         size = self.outbox.size
-        if self.replyBytes > size:
-            self.replyBytes = size
-        size = min(size, self._driver.mostCharged + self.replyBytes)
-        self._driver.account.chargeUnsent(size - self._charged)
+        if self._replyBytes > size:
+            self._replyBytes = size
+        size = min(size, self._flow.allowance + self._replyBytes)
+        self._flow.account.chargeUnsent(size - self._charged)
         self._charged = size
 
     def _end(self, error: Exception | None) -> None:
-        self.done, self.error = True, error
+        self._state = (_ON_FIN_SENT if error is None else _ON_FAILURE)[self._state]
+        self.error = error
         onDone, self._onDone = self._onDone, None
         if onDone is not None:
             onDone()
@@ -143,12 +165,11 @@ class Writer:
             self.outbox.clear()
             self._recharge()
             self._end(error)
-            self._driver.writerProgressed(self)
+            self._checkIdle()
 
     def sent(self, size: int, fin: bool) -> None:
-        driver = self._driver
-        driver.bytesSent += size
-        if self.done:
+        self._flow.sent(size)
+        if self._onDone is None:
             return
         self._recharge()
         if fin:
@@ -157,8 +178,8 @@ class Writer:
             self.checkRoom()
         if self._flushed is not None:
             self.acknowledged()
-        if driver.closing:
-            driver.writerProgressed(self)
+        if self._onIdle is not None:
+            self._checkIdle()
 
     def stopReceived(self, code: int) -> None:
         error = StreamStopped(code)

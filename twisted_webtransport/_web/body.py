@@ -14,13 +14,14 @@ from twisted.python.failure import Failure
 from .._common.carrier import Fields
 from .._common.producers import ProducerSlot
 from .._common.queues import ByteQueue
+from .._http2.channel import Channel
 from .._http2.connection import QUANTUM
-from .._http2.events import errorName
+from .._http2.frames import errorName
 from .._http2.server import ServerConnection
 from ..error import SessionAborted
 
 
-class BodyStream:
+class BodyStream(Channel):
     """A channel that is a consumer and a producer. It takes turns with sessions."""
 
     def __init__(self, connection: ServerConnection, streamID: int) -> None:
@@ -28,16 +29,12 @@ class BodyStream:
         self.streamID = streamID
         self.outbox = ByteQueue()
         self.producers = ProducerSlot(connection.clock, self.abortConnection)
-        self.queued = self.disconnecting = self.gone = self.answered = False
+        self.disconnecting = self.gone = self.answered = False
         self._reading = True
         # Bounded by the stream's window, which stays shut meanwhile.
         self._held = ByteQueue()
         self._heldEnd = False
         connection.add(streamID, self)
-
-    @property
-    def inUse(self) -> bool:
-        raise NotImplementedError
 
     def bodyReceived(self, data: bytes) -> None:
         raise NotImplementedError
@@ -119,7 +116,7 @@ class BodyStream:
         if room <= 0:
             return
         connection.engine.sendData(self.streamID, self.outbox.take(room))
-        connection.usedAt = connection.clock.seconds()
+        connection.used()
         if self.outbox.size:
             connection.wake(self)
         elif self.disconnecting:
@@ -134,8 +131,7 @@ class BodyStream:
             connection.engine.topUp(self.streamID, connection.streamWindow)
 
     def dataReceived(self, data: bytes, flowLength: int) -> None:
-        connection = self.connection
-        connection.usedAt = connection.clock.seconds()
+        self.connection.used()
         if self._reading:
             self._topUp()
             self.bodyReceived(data)
@@ -157,9 +153,3 @@ class BodyStream:
     def windowOpened(self) -> None:
         if self.outbox.size:
             self.connection.wake(self)
-
-    def responseReceived(self, fields: Fields) -> None:
-        """Only clients receive these."""
-
-    def goingAway(self) -> None:
-        """A request just runs to its end."""

@@ -8,7 +8,6 @@ import re
 from enum import Enum, auto
 
 from twisted.internet.interfaces import IConsumer, IPushProducer, ITransport
-from twisted.logger import Logger
 from twisted.python.failure import Failure
 from twisted.web.http import INTERNAL_SERVER_ERROR, NO_BODY_CODES
 from twisted.web.http_headers import Headers
@@ -17,14 +16,14 @@ from zope.interface import classImplements
 
 from .._common.carrier import Fields
 from .._common.fields import PATH, joined
+from .._common.headers import toFields, toHeaders
+from .._common.log import log
 from .._http2.server import ServerConnection
-from .._session.request import toFields, toHeaders
 from .body import BodyStream
 from .requests import WebChannel
 from .upgradable import upgradable
 from .websocket import WebSocketTunnel
 
-_log = Logger(namespace="twisted_webtransport")
 # What twisted.web accepts in an HTTP/1.1 request line.
 _METHOD = re.compile(rb"[-!#$%&'*+.^_`|~\w]+")
 # RFC 3986's, without a user name.
@@ -100,7 +99,7 @@ class RequestChannel(BodyStream, WebChannel):
         if self.connection.engine.peerHasEnded(self.streamID):
             # Spares a temporary file. A body of unknown length needs one.
             length = 0
-        with _log.failuresHandled("building a request failed") as operation:
+        with log.failuresHandled("building a request failed") as operation:
             self._request = self.newRequest(
                 toHeaders(fields), joined(fields, b":authority"), length
             )
@@ -114,7 +113,7 @@ class RequestChannel(BodyStream, WebChannel):
 
     def bodyReceived(self, data: bytes) -> None:
         if self._request is not None:
-            with _log.failuresHandled("storing a request's body failed") as operation:
+            with log.failuresHandled("storing a request's body failed") as operation:
                 self._request.handleContentChunk(data)
             if operation.failed:
                 self.abortConnection()
@@ -122,7 +121,7 @@ class RequestChannel(BodyStream, WebChannel):
     def bodyEnded(self) -> None:
         if self._request is not None:
             self._working = True
-            with _log.failuresHandled("processing a request failed") as operation:
+            with log.failuresHandled("processing a request failed") as operation:
                 self._request.requestReceived(self._method, self._path, b"HTTP/2")
             if operation.failed:
                 self.abortConnection()

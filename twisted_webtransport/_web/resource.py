@@ -14,9 +14,10 @@ from twisted.web.resource import Resource
 from twisted.web.server import NOT_DONE_YET, Request, Site
 
 from .._common.carrier import Fields
-from .._server.admission import WrongResource
-from .._session.factory import Application, SessionFactory, asFactory
-from .._session.request import SessionRequest, toFields
+from .._common.headers import toFields
+from .._session.factory import Application, WrongResource, asFactory
+from .._session.request import SessionRequest
+from .._session.session import SessionFactory
 from ..error import SessionRefused
 from .requests import WebChannel
 

@@ -10,12 +10,11 @@ from typing import Any
 
 from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import FileWrapper, connectionDone
-from twisted.logger import Logger
 from twisted.protocols.policies import ProtocolWrapper, WrappingFactory
 from twisted.protocols.tls import TLSMemoryBIOProtocol
 from twisted.web.server import Site
 
-_log = Logger(namespace="twisted_webtransport")
+from .._common.log import log
 
 
 class _Wrapper(ProtocolWrapper):
@@ -41,7 +40,7 @@ class _Nowhere(FileWrapper):
 
 
 def _build(site: Site, peer: IAddress) -> Any:
-    with _log.failuresHandled("a Site's buildProtocol failed"):
+    with log.failuresHandled("a Site's buildProtocol failed"):
         return site.buildProtocol(peer)
     return None
 
@@ -58,7 +57,7 @@ def takesPeer(site: Site, peer: IAddress, host: IAddress) -> bool:
     if protocol is None:
         return False
     # A Site that counts its connections must see this one end.
-    with _log.failuresHandled("a Site's unused protocol failed"):
+    with log.failuresHandled("a Site's unused protocol failed"):
         protocol.makeConnection(_Nowhere(peer, host))
         protocol.connectionLost(connectionDone)
     return True

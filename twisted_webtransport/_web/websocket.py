@@ -12,19 +12,18 @@ from base64 import b64encode
 from typing import Any
 
 from twisted.internet.interfaces import IConsumer, IPushProducer, ISSLTransport
-from twisted.logger import Logger
 from twisted.python.failure import Failure
 from zope.interface import classImplements
 
 from .._common.carrier import Fields
 from .._common.fields import joined
+from .._common.headers import toFields, toHeaders
+from .._common.log import log
 from .._http2.server import ServerConnection
-from .._session.request import toFields, toHeaders
 from .._session.transport import SharedSocket
 from .._tls.transport import tlsOf
 from .body import BodyStream
 
-_log = Logger(namespace="twisted_webtransport")
 _NOT_PASSED_ON = (
     b"host",
     b"content-length",
@@ -40,7 +39,7 @@ def _passedOn(fields: Fields) -> Fields:
 
 class WebSocketTunnel(BodyStream, SharedSocket):
     negotiatedProtocol = b"http/1.1"
-    inUse = isTunnel = True
+    isTunnel = True
 
     def __init__(self, connection: ServerConnection, streamID: int, protocol: Any) -> None:
         super().__init__(connection, streamID)
@@ -89,7 +88,7 @@ class WebSocketTunnel(BodyStream, SharedSocket):
         self.connection.clock.callLater(0, then)
 
     def bodyReceived(self, data: bytes) -> None:
-        with _log.failuresHandled("a WebSocket's protocol failed") as operation:
+        with log.failuresHandled("a WebSocket's protocol failed") as operation:
             self._protocol.dataReceived(data)
         if operation.failed:
             self.abortConnection()

@@ -23,7 +23,7 @@ from .._session.factory import Application
 from .._session.session import WebTransportSession
 from .._tls.certificate import ServerCertificate
 from ._tcp import MemoryTransport
-from ._udp import MemoryUDP
+from ._udp import MemoryPort, MemoryUDP
 
 _T = TypeVar("_T")
 
@@ -101,7 +101,7 @@ class Loopback:
         finally:
             self.factory._acceptor.onSession = None
         host = client._sessionDriver.request.host
-        links: list[Any] = [*self._links, *self._udp.links]
+        links: list[MemoryTransport | MemoryPort] = [*self._links, *self._udp.links]
         link = next(x for x in links if x.getHost() == host)
         server = next(x.session for x in accepted if x.request.peer == host)
         return Pair(self, client, server, link)
@@ -154,7 +154,9 @@ class Pair:
     @ivar server: The server's session.
     """
 
-    def __init__(self, _loopback: Loopback, _client: Any, _server: Any, _link: Any) -> None:
+    def __init__(
+        self, _loopback: Loopback, _client: Any, _server: Any, _link: MemoryTransport | MemoryPort
+    ) -> None:
         self._loopback = _loopback
         self._ends = (_link, _link.other)
         self.client = _client
@@ -174,15 +176,11 @@ class Pair:
     def starveCredit(self) -> None:
         """Reading grants no credit, at either end, until C{restoreCredit}."""
         for session in (self.client, self.server):
-            driver = session._sessionDriver
-            driver.withheld = driver.withheld or []
+            session._sessionDriver.flow.withholdCredit(True)
 
     def restoreCredit(self) -> None:
         for session in (self.client, self.server):
-            driver = session._sessionDriver
-            withheld, driver.withheld = driver.withheld, None
-            for stream, size in withheld or ():
-                driver.grant(stream, size)
+            session._sessionDriver.flow.withholdCredit(False)
         self._loopback.flush()
 
     def cut(self) -> None:

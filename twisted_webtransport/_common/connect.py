@@ -1,0 +1,215 @@
+"""
+The life of a CONNECT stream, on any carrier.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from enum import Enum, auto
+
+from twisted.internet.interfaces import IReactorTime
+
+from ..error import LimitExceeded, SessionAborted, SessionClosed
+from .budget import Account
+from .carrier import SessionListener
+from .limits import Limits
+from .timers import ProgressTimer
+
+
+class State(Enum):
+    REQUESTED = auto()
+    # The peer ended its half before the session began.
+    REQUESTED_AND_ENDED = auto()
+    OPEN = auto()
+    # From here on, the listener hears only that it is released.
+    CLOSING = auto()
+    PEER_ENDED = auto()
+    END_SENT = auto()
+    BOTH_ENDED = auto()
+    RELEASED = auto()
+
+
+# An event that a state does not list changes nothing. Any state can be released.
+_TRANSITIONS = {
+    State.REQUESTED: {
+        "start": State.OPEN,
+        "close": State.CLOSING,
+        "peer's end": State.REQUESTED_AND_ENDED,
+    },
+    State.REQUESTED_AND_ENDED: {"start": State.OPEN, "close": State.PEER_ENDED},
+    State.OPEN: {"close": State.CLOSING},
+    State.CLOSING: {"our end": State.END_SENT, "peer's end": State.PEER_ENDED},
+    State.PEER_ENDED: {"our end": State.BOTH_ENDED},
+    State.END_SENT: {"peer's end": State.BOTH_ENDED},
+}
+_UNSTARTED = (State.REQUESTED, State.REQUESTED_AND_ENDED)
+_LIVE = (State.OPEN, *_UNSTARTED)
+END_UNSENT = (State.CLOSING, State.PEER_ENDED)
+
+
+class ConnectStream(ABC):
+    """
+    The part of a L{SessionCarrier} that opens and ends it.
+
+    @ivar onAbandoned: Called if the stream ends before there is a session.
+    """
+
+    def __init__(self, clock: IReactorTime, limits: Limits, account: Account) -> None:
+        self.clock = clock
+        self.limits = limits
+        self.account = account
+        self.state = State.REQUESTED
+        self.onAbandoned: Callable[[SessionAborted], None] | None = None
+        self._listener: SessionListener | None = None
+        self._early = bytearray()
+        self._undelivered: SessionAborted | None = None
+        self._deadline: ProgressTimer | None = None
+
+    # For a carrier to fill in.
+
+    @abstractmethod
+    def feed(self, data: bytes) -> None:
+        """Read the stream's own bytes. Raise L{SessionAborted} for a broken rule."""
+
+    @abstractmethod
+    def checkCleanEnd(self) -> None:
+        """Raise if the peer may not end the stream here."""
+
+    @abstractmethod
+    def sendClose(self, closed: SessionClosed | None) -> None:
+        """Send our close, or answer the peer's. Call C{endSent} when that is out."""
+
+    @property
+    @abstractmethod
+    def delivered(self) -> bool:
+        """Whether the peer is known to have all of the stream data that was sent."""
+
+    @abstractmethod
+    def progress(self) -> object: ...
+
+    @abstractmethod
+    def tearDown(self, cause: SessionAborted | None) -> None:
+        """Leave the connection, with a reset if the stream is still open."""
+
+    @abstractmethod
+    def whenSettled(self, call: Callable[[], None]) -> None: ...
+
+    # The state.
+
+    def _on(self, event: str) -> None:
+        self.state = _TRANSITIONS.get(self.state, {}).get(event, self.state)
+
+    @property
+    def started(self) -> bool:
+        return self.state not in _UNSTARTED
+
+    @property
+    def over(self) -> bool:
+        return self.state not in _LIVE
+
+    @property
+    def listener(self) -> SessionListener | None:
+        """Whoever is to hear of streams and datagrams now."""
+        return self._listener if self.state in _LIVE else None
+
+    def attach(self, listener: SessionListener) -> None:
+        self._listener, self.onAbandoned = listener, None
+
+    def start(self) -> None:
+        ended = self.state is State.REQUESTED_AND_ENDED
+        self._on("start")
+        early, self._early = bytes(self._early), bytearray()
+        self.receive(early)
+        if ended:
+            self.endReceived()
+
+    def receive(self, data: bytes) -> None:
+        try:
+            if self.state not in _UNSTARTED:
+                self.feed(data)
+            elif len(self._early) + len(data) > self.limits.maxEarlyBytes:
+                raise LimitExceeded("maxEarlyBytes", "too much was sent before acceptance")
+            else:
+                self._early += data
+        except SessionAborted as error:
+            if not self.over:
+                self.lost(error)
+
+    # Closing.
+
+    def close(self, code: int, reason: str) -> None:
+        if not self.over:
+            self._on("close")
+            self.expectEnd()
+            self.sendClose(SessionClosed(code, reason))
+
+    def peerClosed(self, reason: SessionClosed) -> None:
+        if (listener := self.listener) is not None:
+            self._on("close")
+            listener.ended(reason)
+            if self.state is not State.RELEASED:
+                self.expectEnd()
+                self.sendClose(None)
+
+    def peerDiscarded(self) -> None:
+        self._undelivered = SessionAborted("the peer closed the session before it had all our data")
+
+    def expectEnd(self) -> None:
+        if self._deadline is None and self.state is not State.RELEASED:
+            late = LimitExceeded("closeTimeout", "the peer did not take the end of the session")
+            self._deadline = ProgressTimer(
+                self.clock, self.limits.closeTimeout, self.progress, lambda: self.lost(late)
+            )
+
+    def endSent(self) -> None:
+        self._on("our end")
+        self.releaseIfDone()
+
+    def endReceived(self) -> None:
+        if self.state is State.OPEN:
+            try:
+                self.checkCleanEnd()
+            except SessionAborted as error:
+                self.lost(error)
+            self.peerClosed(SessionClosed(byPeer=True))
+        self._on("peer's end")
+        self.releaseIfDone()
+
+    def releaseIfDone(self) -> None:
+        if self.state is State.BOTH_ENDED and self.delivered:
+            self.release()
+
+    def abort(self, error: SessionAborted) -> None:
+        self._fail(error, None)
+
+    def lost(self, error: SessionAborted) -> None:
+        self._fail(error, self.listener)
+
+    def _fail(self, error: SessionAborted, listener: SessionListener | None) -> None:
+        # A peer may hang up once it has our close, or never answer it.
+        if self.state in END_UNSENT or not self.delivered:
+            self._undelivered = error
+        abandoned, self.onAbandoned = self.onAbandoned, None
+        self._on("close")
+        try:
+            if listener is not None:
+                listener.ended(error)
+        finally:
+            self.release(error)
+        if abandoned is not None:
+            abandoned(error)
+
+    def release(self, cause: SessionAborted | None = None) -> None:
+        if self.state is State.RELEASED:
+            return
+        self.state, listener, self._listener = State.RELEASED, self._listener, None
+        self.onAbandoned, error = None, self._undelivered
+        if self._deadline is not None:
+            self._deadline.cancel()
+        self.account.close()
+        try:
+            self.tearDown(cause)
+        finally:
+            if listener is not None:
+                self.whenSettled(lambda: listener.released(error))

@@ -1,0 +1,62 @@
+"""
+What passes between a server and its carriers.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Protocol
+
+from twisted.internet.interfaces import IAddress, IReactorTime
+
+from ..error import SessionAborted
+from .carrier import Fields, SessionCarrier
+from .headers import RequestHead
+from .limits import Limits
+
+
+class IncomingRequest(Protocol):
+    """
+    A request for a session, awaiting its answer.
+
+    @ivar wrongResource: The status for a resource that has no WebTransport.
+    """
+
+    wrongResource: int
+
+    def whenAbandoned(self, call: Callable[[SessionAborted], None]) -> None: ...
+
+    def accept(
+        self, status: int, fields: Fields, subprotocol: str | None, dialect: str | None
+    ) -> SessionCarrier: ...
+
+    def refuse(self, status: int, fields: Fields) -> None: ...
+
+
+class IncomingConnection(Protocol):
+    def goAway(self) -> None:
+        """Take no new work, and close when the rest is done."""
+
+    def close(self) -> None:
+        """Close now, once what was written has gone."""
+
+    def abort(self, error: SessionAborted) -> None: ...
+
+
+class CarrierLog(Protocol):
+    def limit(self, peer: IAddress, limit: str, what: str) -> None: ...
+
+    def refused(self, head: RequestHead, status: int | str, why: str) -> None: ...
+
+    def connectionFailed(self, peer: IAddress, error: SessionAborted) -> None: ...
+
+
+class Server(Protocol):
+    clock: IReactorTime
+    limits: Limits
+    trace: Callable[[str], object] | None
+
+    @property
+    def log(self) -> CarrierLog: ...
+
+    def admit(self, head: RequestHead, incoming: IncomingRequest) -> None: ...

@@ -1,0 +1,70 @@
+"""
+The credit and the memory that a QUIC connection's streams share.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from twisted.internet.interfaces import IReactorTime
+
+from .._common.budget import STREAM_COST, Account, Budget, streamLimit
+from .._common.credit import ReceiveWindow, SessionWindow
+from .._common.limits import Limits
+from .engine import Quic
+
+
+def firstWindow(limits: Limits) -> int:
+    return max(1, min(limits.sessionWindow, limits.connectionBuffer // 2))
+
+
+def quicStreamLimit(limits: Limits) -> int:
+    """The other half of the budget is for the streams, and for what is in flight."""
+    return max(1, min(streamLimit(limits), limits.connectionBuffer // (16 * STREAM_COST)))
+
+
+class ConnectionFlow:
+    """
+    Without flow control by capsule, the draft allows one session at a time. So
+    the connection's credit and stream limits are the session's.
+    """
+
+    def __init__(
+        self, clock: IReactorTime, limits: Limits, quic: Quic, flushSoon: Callable[[], None]
+    ) -> None:
+        self._clock = clock
+        self.limits = limits
+        self.quic = quic
+        self.flushSoon = flushSoon
+        self.budget = Budget(limits.connectionBuffer)
+        self.mostUnacknowledged = max(1, limits.connectionBuffer // 4)
+        # aioquic's objects double the cost of a stream.
+        streams, first = 4 * quicStreamLimit(limits) * STREAM_COST, firstWindow(limits)
+        account = Account(self.budget, streams + first + self.mostUnacknowledged)
+        self._window = SessionWindow(account, limits.sessionWindow, first, first, flushSoon)
+        self._unread = self._early = 0
+
+    def countUnread(self, size: int) -> None:
+        self._unread += size
+
+    def holdEarly(self, size: int) -> bool:
+        """Count what comes ahead of its session, unless that is too much."""
+        fits = self._early + size <= self.limits.maxEarlyBytes
+        self._early += size * fits
+        return fits
+
+    def tune(self, stream: ReceiveWindow) -> None:
+        cap = self.limits.maxStreamWindow
+        self._window.widen(stream.tune(self._clock.seconds(), cap, self.budget))
+
+    def forget(self, stream: ReceiveWindow) -> None:
+        self._unread -= stream.received - stream.consumed
+        self._window.widen(-stream.shrink(self.budget))
+
+    def grant(self) -> None:
+        window = self._window
+        self.budget.roundTrip = self.quic.roundTrip
+        window.received, delivered = self.quic.arrivals
+        window.consume(delivered - self._unread - window.consumed)
+        if window.grant(self._clock.seconds()):
+            self.quic.allow(window.limit)
