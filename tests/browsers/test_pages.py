@@ -12,7 +12,7 @@ from twisted_webtransport import EchoSession
 from ..interop.puppet import NodePuppet
 from ..support.certificates import Issued, saved
 from ..support.processes import ROOT, LiveCase
-from ..web import test_web
+from ..support.sites import tree
 from .drivers import Chromium, Firefox
 
 EXERCISE = Path(__file__).with_name("exercise.js").read_text()
@@ -139,7 +139,7 @@ class InChromium(InAnyBrowser, LiveCase):
 
     async def test_webSocket(self):
         """A Site's WebSockets still work, though the browser now opens them on HTTP/2."""
-        root = test_web.tree(page=Data(b"<p>", "text/html"), ws=test_web.WebSockets.resource(self))
+        root = tree(page=Data(b"<p>", "text/html"), ws=test_web.WebSockets.resource(self))
         url = self.listen(None, site=Site(root))
         browser = await Chromium().start(self)
         await browser.go(url + "page")

@@ -135,7 +135,7 @@ class Budget(Harness, Case):
         self.assertEqual(got, [200_000] * 20)
 
     def test_stuckHandlersDoNot(self):
-        """Until then they count as connections, and after closeTimeout the data is dropped."""
+        """Until then they count as connections, and after idleTimeout the data is dropped."""
         streams = []
 
         class Stuck(WebTransportSession):
@@ -148,7 +148,7 @@ class Budget(Harness, Case):
             if streamID > 1:
                 raw.connect(streamID)
             raw.say(capsule(S3B, 0, bytes(200_000)), streamID=streamID, end=True)
-        self.net.advance(11)
+        self.net.advance(61)
         self.failureResultOf(streams[0].read(), error.LimitExceeded)
 
 

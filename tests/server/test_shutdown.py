@@ -4,7 +4,10 @@ Shutdown ends within drainTimeout and closeTimeout, whatever the peers do.
 
 from dataclasses import replace
 
-from twisted_webtransport import error
+from twisted.internet.task import deferLater
+
+from twisted_webtransport import Limits, ProxySessionFactory, WebTransportSession, error
+from twisted_webtransport.testing import Loopback
 
 from ..support.case import Case
 from ..support.harness import BIG, SMALL, Harness
@@ -65,3 +68,55 @@ class OverHTTP3(Bound, Case):
         self.pair.hold()
         stream.write(b"x")
         self.assertIn("shutdown ran out of time", str(self.shutDown(server)))
+
+
+class Lingering(Case):
+    """Uploads whose close has succeeded, and which the application has yet to read."""
+
+    def slowServer(self, **options):
+        got = self.got = []
+
+        class Slow(WebTransportSession):
+            async def bidirectionalStreamReceived(self, stream):
+                size = 0
+                while data := await stream.read(50_000):
+                    size += len(data)
+                    await deferLater(net.clock, 1)
+                got.append(size)
+
+        net = self.serve(Slow, **options)
+        return net
+
+    def upload(self, session, size):
+        stream = self.wait(session.openBidirectionalStream())
+        stream.write(bytes(size))
+        stream.finish()
+        self.wait(session.close(), within=10)
+
+    def test_shutdownWaits(self):
+        self.upload(self.slowServer().connect().client, 200_000)
+        self.assertEqual(self.got, [])
+        self.wait(self.net.factory.drain(), within=10)
+        self.assertEqual(self.got, [200_000])
+
+    def test_proxyWaits(self):
+        """The proxy's shutdown lasts until the upstream server has it all."""
+        up = self.slowServer()
+        relay = ProxySessionFactory(up.clock, "https://localhost/", client=up.client())
+        proxy = Loopback(relay, clock=up.clock)
+        self.upload(proxy.connect().client, 500_000)
+        (upstream,) = up.factory.openSessions
+        self.wait(proxy.factory.drain(), within=20)
+        self.assertEqual(upstream.statistics().bytesReceived, 500_000)
+
+    def test_newSessionsWait(self):
+        """Past the limit on connections, new sessions are refused and no data is dropped."""
+        client = self.slowServer(limits=Limits(maxConnections=2)).client()
+        self.wait(client.connect("https://localhost/"))
+        for _ in "12":
+            self.upload(self.wait(client.connect("https://localhost/")), 200_000)
+        refused = self.fails(error.SessionRefused, client.connect("https://localhost/"))
+        self.assertEqual(refused.status, 503)
+        self.net.advance(10)
+        self.assertEqual(self.got, [200_000] * 2)
+        self.wait(client.connect("https://localhost/"))

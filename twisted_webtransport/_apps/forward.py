@@ -6,9 +6,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from twisted.internet.defer import CancelledError
+from twisted.internet.defer import CancelledError, Deferred, DeferredList
 from twisted.internet.endpoints import clientFromString
 from twisted.internet.interfaces import IReactorTime, IStreamClientEndpoint
+from twisted.python.failure import Failure
 
 from .._common.arguments import expect
 from .._common.clock import steadyClock
@@ -47,9 +48,15 @@ class _Forwarding(WebTransportSession):
         self._clock = clock
         self._endpoint = endpoint
         self._log = log
+        self._running: set[Deferred[None]] = set()
+
+    def sessionEnded(self, reason: Failure) -> Deferred[Any]:
+        """Our server counts this session, and waits for it, until its data is delivered."""
+        return DeferredList(list(self._running))
 
     async def bidirectionalStreamReceived(self, stream: WebTransportStream) -> None:
-        service = ServiceConnection(self._clock, self.limits, stream)
+        service = ServiceConnection(self._clock, self.limits, stream, self._log)
+        self._running.add(done := Deferred[None]())
         try:
             # The stream keeps its place in the peer's limit as long as the socket lasts.
             await service.run(self._endpoint)
@@ -60,6 +67,9 @@ class _Forwarding(WebTransportSession):
                 )
             stream.reset(_UNREACHABLE)
             stream.stop(_UNREACHABLE)
+        finally:
+            self._running.remove(done)
+            done.callback(None)
 
     def unidirectionalStreamReceived(self, stream: WebTransportStream) -> None:
         stream.stop(_UNREACHABLE)

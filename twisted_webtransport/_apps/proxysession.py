@@ -193,6 +193,13 @@ class ProxySession(WebTransportSession):
 
     # The end.
 
+    async def sessionEnded(self, reason: Failure) -> None:
+        """Our server counts this session, and waits for it, until its data is upstream."""
+        if self._upstream is not None:
+            with suppress(WebTransportError):
+                await self._upstream.whenClosed()
+                await self._upstream.close()
+
     def _aborted(self, failure: Failure) -> None:
         self._other.abort()
         self._report()

@@ -24,6 +24,7 @@ from zope.interface import implementer
 
 from .._common.deferreds import Once
 from .._common.limits import Limits, stallTimeout
+from .._common.log import RateLimitedLog
 from .._common.timers import ProgressTimer
 from .._session.stream import WebTransportStream
 from ..error import WebTransportError
@@ -49,8 +50,11 @@ class ServiceConnection(Protocol):
 
     transport: Any
 
-    def __init__(self, clock: IReactorTime, limits: Limits, stream: WebTransportStream) -> None:
+    def __init__(
+        self, clock: IReactorTime, limits: Limits, stream: WebTransportStream, log: RateLimitedLog
+    ) -> None:
         self._clock = clock
+        self._log = log
         self._limits = limits
         self._stream = stream
         # The output is what the service sends, and the reply what the client gets of it.
@@ -202,6 +206,8 @@ class ServiceConnection(Protocol):
             # The service has it all, and may be reading it yet.
             self.transport.loseConnection()
         else:
+            why = "the service took nothing for too long; see --idle-timeout"
+            self._log.warn("forward-failed", "gave up on an upload", why)
             self._abort()
 
     def _abort(self) -> None:

@@ -42,9 +42,10 @@ class ProgressTimer:
         cancelTimers(self._timer)
 
     def _check(self) -> None:
+        # First, so that measuring may cancel it.
+        self._timer = self._clock.callLater(self._interval, self._check)
         last, self._last = self._last, self._measure()
         self._stillFor = self._stillFor + 1 if last == self._last else 0
-        if self._stillFor < _CHECKS:
-            self._timer = self._clock.callLater(self._interval, self._check)
-        else:
+        if self._stillFor == _CHECKS and self._timer.active():
+            self.cancel()
             self._expired()

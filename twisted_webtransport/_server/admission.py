@@ -28,7 +28,7 @@ from .._session.session import SessionFactory, WebTransportSession
 from ..error import LimitExceeded, SessionAborted, SessionRefused
 from .log import ServerLog
 from .origins import OriginPolicy
-from .unread import UnreadLimit
+from .registry import ConnectionRegistry
 
 _MOST_FACTORIES = 100
 
@@ -51,10 +51,14 @@ class Acceptor:
     onSession: Callable[[Driver], None] | None = None
 
     def __post_init__(self) -> None:
-        self.unreadLimit = UnreadLimit(self.limits.connectionBuffer)
+        self.registry = ConnectionRegistry(self)
 
     def admit(self, head: RequestHead, incoming: IncomingRequest) -> None:
         request = requestFrom(head)
+        if limit := self.registry.exceeded(head.peer):
+            self.log.limit(head.peer, limit, "refused a session while ended ones are being read")
+            incoming.refuse(503, [])
+            return
         if self.origins.admits(request.origin, request.authority):
             _Admission(self, head, request, incoming)
             return
@@ -178,7 +182,7 @@ class _Admission:
 
 def _sessionEnded(result: object, acceptor: Acceptor, driver: Driver) -> None:
     del acceptor.sessions[driver]
-    acceptor.unreadLimit.add(driver)
+    acceptor.registry.sessionEnded(driver)
     if (reason := driver.lifecycle.endReason) is not None:
         acceptor.log.ended(driver, reason)
     if driver.request._observer is not None:

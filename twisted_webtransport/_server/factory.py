@@ -28,7 +28,6 @@ from .admission import Acceptor
 from .log import ServerLog
 from .origins import OriginPolicy
 from .protocol import ServerProtocol
-from .registry import ConnectionRegistry
 from .routes import Routes
 
 
@@ -90,7 +89,7 @@ class WebTransportServerFactory(ServerFactory):
             log=ServerLog(clock),
             trace=trace,
         )
-        self._registry = ConnectionRegistry(self._acceptor)
+        self._registry = self._acceptor.registry
 
     def acceptableProtocols(self) -> list[bytes]:
         return [b"h2", b"http/1.1"]

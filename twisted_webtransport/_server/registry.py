@@ -5,19 +5,24 @@ A server's connections: counting them, and ending them at shutdown.
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable
 from ipaddress import IPv6Address, ip_address
+from typing import TYPE_CHECKING
 
 from twisted.internet.defer import Deferred, DeferredList, succeed
 from twisted.internet.interfaces import IAddress, IDelayedCall
 
 from .._common.deferreds import Waiters
 from .._common.incoming import IncomingConnection
+from .._common.limits import stallTimeout
 from .._common.log import log
 from .._common.timers import ProgressTimer, cancelTimers
 from .._session.driver import Driver
 from ..error import LimitExceeded, SessionAborted
-from .admission import Acceptor
-from .unread import LEFT_UNREAD
+from .unread import UnreadLimit
+
+if TYPE_CHECKING:
+    from .admission import Acceptor
 
 
 def _network(peer: IAddress) -> object:
@@ -38,35 +43,41 @@ class ConnectionRegistry:
         self._emptied: Waiters[None] = Waiters()
         self._deadline: IDelayedCall | None = None
         self.members: dict[IncomingConnection, object] = {}
-        acceptor.unreadLimit.adopt = self._adopt
+        self._unread = UnreadLimit(acceptor.limits.connectionBuffer)
 
-    def _adopt(self, driver: Driver) -> bool:
-        member = _StillReading(driver, self)
-        if admitted := self.admit(member, driver.request.peer):
-            member.watch()
-        return admitted
+    def sessionEnded(self, driver: Driver) -> None:
+        if driver.inUse:
+            self._add(_Lingering(driver, self._stoppedLingering), _network(driver.request.peer))
+        else:
+            self._unread.add(driver)
+
+    def _stoppedLingering(self, member: IncomingConnection, driver: Driver) -> None:
+        self._unread.add(driver)
+        self.remove(member)
+
+    def exceeded(self, peer: IAddress, more: int = 0) -> str | None:
+        """The limit that this peer is over, or would be with C{more} connections."""
+        limits, network = self._acceptor.limits, _network(peer)
+        if len(self.members) + more > limits.maxConnections:
+            return "maxConnections"
+        crowded = self._perNetwork[network] + more > limits.maxConnectionsPerAddress
+        return "maxConnectionsPerAddress" if crowded and network is not None else None
 
     def admit(self, member: IncomingConnection, peer: IAddress) -> bool:
         """Count a connection, or count it again under its true address."""
         acceptor, network = self._acceptor, _network(peer)
         if member in self.members and self.members[member] == network:
             return True
-        if member not in self.members and len(self.members) >= acceptor.limits.maxConnections:
-            limit = "maxConnections"
-        elif (
-            network is not None
-            and self._perNetwork[network] >= acceptor.limits.maxConnectionsPerAddress
-        ):
-            limit = "maxConnectionsPerAddress"
-        else:
-            if acceptor.draining:
-                return False
-            self._forget(member)
-            self.members[member] = network
-            self._perNetwork[network] += 1
-            return True
-        acceptor.log.limit(peer, limit, "refused a connection")
-        return False
+        self._forget(member)
+        if limit := self.exceeded(peer, 1):
+            acceptor.log.limit(peer, limit, "refused a connection")
+        elif not acceptor.draining:
+            self._add(member, network)
+        return member in self.members
+
+    def _add(self, member: IncomingConnection, network: object) -> None:
+        self.members[member] = network
+        self._perNetwork[network] += 1
 
     def _forget(self, member: IncomingConnection) -> None:
         if member in self.members:
@@ -132,27 +143,36 @@ class ConnectionRegistry:
                 member.abort(error)
 
 
-class _StillReading:
-    """An ended session that counts as a connection for as long as it is being read."""
+class _Lingering:
+    """
+    An ended session that the application is still working on. It counts as a
+    connection, so shutdown waits for it and its memory has a bound.
+    """
 
-    def __init__(self, driver: Driver, registry: ConnectionRegistry) -> None:
+    def __init__(
+        self, driver: Driver, onDone: Callable[[IncomingConnection, Driver], None]
+    ) -> None:
         self._driver = driver
-        self._registry = registry
+        self._onDone = onDone
+        flow = driver.flow
+        self._timer = ProgressTimer(flow.clock, stallTimeout(flow.limits), self._poll, self._stop)
+        driver.afterEachHook(self.goAway)
 
-    def watch(self) -> None:
-        driver = self._driver
-        self._timer = ProgressTimer(
-            driver.flow.clock, driver.flow.limits.closeTimeout, driver.unread, self.close
-        )
+    def _poll(self) -> int:
+        if not self._driver.inUse:
+            self._stop()
+        return self._driver.unread()
 
     def goAway(self) -> None:
-        if not self._driver.unread():
-            self.close()
-
-    def abort(self, error: SessionAborted) -> None:
-        self.close()
+        self._poll()
 
     def close(self) -> None:
+        """It has until the abort."""
+
+    def abort(self, error: SessionAborted) -> None:
+        self._stop()
+
+    def _stop(self) -> None:
         self._timer.cancel()
-        self._registry.remove(self)
-        self._driver.discardUnread(LimitExceeded("connectionBuffer", LEFT_UNREAD))
+        self._driver.afterEachHook(None)
+        self._onDone(self, self._driver)

@@ -4,26 +4,20 @@ What a server's ended sessions have left unread.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from weakref import WeakKeyDictionary
 
 from .._session.driver import Driver
 from ..error import LimitExceeded
-
-LEFT_UNREAD = "it was left unread after its session ended"
 
 
 class UnreadLimit:
     """
     An application may read on after its session ends, and often does not. Then
     only a full collection would free the bytes, long after a peer had sent more.
-
-    @ivar adopt: Offered each session over the limit that may yet be read.
     """
 
     def __init__(self, limit: int) -> None:
         self._limit = limit
-        self.adopt: Callable[[Driver], bool] = lambda driver: False
         self._drivers: WeakKeyDictionary[Driver, None] = WeakKeyDictionary()
         self._atMost = 0
 
@@ -37,11 +31,10 @@ class UnreadLimit:
     def _trim(self) -> None:
         sizes = {driver: driver.unread() for driver in self._drivers}
         self._atMost = sum(sizes.values())
-        error = LimitExceeded("connectionBuffer", LEFT_UNREAD)
+        error = LimitExceeded("connectionBuffer", "it was left unread after its session ended")
         for driver, size in sizes.items():
             # Going down to half keeps this scan rare.
             if not size or 2 * self._atMost > self._limit:
                 self._atMost -= size
                 del self._drivers[driver]
-                if not (size and driver.attended and self.adopt(driver)):
-                    driver.discardUnread(error)
+                driver.discardUnread(error)

@@ -81,6 +81,8 @@ class Driver:
         self._startedAt = clock.seconds()
         self._endedAt: float | None = None
         self._drainSent = False
+        self._running: list[str] = []
+        self._onHookDone: Callable[[], object] | None = None
         self._flushing: dict[Writer, None] = {}
         self._deadline: ProgressTimer | None = None
         self._unsent: SessionEnded | None = None
@@ -120,7 +122,13 @@ class Driver:
 
     def _call(self, name: str, hook: Callable[..., object], *args: object) -> None:
         if (running := callHook(hook, *args)) is not None:
-            running.addErrback(self._hookFailed, name)
+            self._running.append(name)
+            running.addErrback(self._hookFailed, name).addCallback(self._hookDone, name)
+
+    def _hookDone(self, result: object, name: str) -> None:
+        self._running.remove(name)
+        if self._onHookDone is not None:
+            self._onHookDone()
 
     def _hookFailed(self, failure: Failure, hook: str) -> None:
         failure = _cause(failure)
@@ -141,6 +149,7 @@ class Driver:
                 mirrored = isinstance(error, (StreamReset, StreamStopped))
                 stream._abandon(error.code if mirrored else 0)  # type: ignore[union-attr]
         stream._release()
+        self._hookDone(None, "a stream")
 
     def datagramReceived(self, data: bytes) -> None:
         admitted = self.datagrams.admit(len(data))
@@ -202,6 +211,7 @@ class Driver:
             if running is None:
                 stream._release()
             else:
+                self._running.append("a stream")
                 running.addBoth(self._streamHookDone, stream)
 
     def streamReleased(self, stream: WebTransportStream, incoming: bool) -> None:
@@ -306,9 +316,12 @@ class Driver:
     # After the end.
 
     @property
-    def attended(self) -> bool:
-        """Whether the application has taken any of its streams."""
-        return self.bidirectional.taken + self.unidirectional.taken > 0
+    def inUse(self) -> bool:
+        """Whether a hook may yet read what is left, or is still seeing to the end."""
+        return "sessionEnded" in self._running or bool(self._running and self.unread())
+
+    def afterEachHook(self, call: Callable[[], object] | None) -> None:
+        self._onHookDone = call
 
     def unread(self) -> int:
         """Bytes that the application can still take."""

@@ -35,10 +35,6 @@ class StreamQueue(Generic[_S]):
         self._opening: list[tuple[Deferred[_S], Opener[_S]]] = []
         self._error: Exception | None = None
 
-    @property
-    def taken(self) -> int:
-        return self.opened + self.received - len(self._streams)
-
     def hold(self) -> int:
         """The peer has opened one. Returns how many of its streams now have a place."""
         self.received += 1
