@@ -139,7 +139,7 @@ class InChromium(InAnyBrowser, LiveCase):
 
     async def test_webSocket(self):
         """A Site's WebSockets still work, though the browser now opens them on HTTP/2."""
-        root = tree(page=Data(b"<p>", "text/html"), ws=test_web.WebSockets.resource(self))
+        root = tree(page=Data(b"<p>", "text/html"), ws=shouter())
         url = self.listen(None, site=Site(root))
         browser = await Chromium().start(self)
         await browser.go(url + "page")
