@@ -12,7 +12,7 @@ from twisted_webtransport import EchoSession
 from ..interop.puppet import NodePuppet
 from ..support.certificates import Issued, saved
 from ..support.processes import ROOT, LiveCase
-from ..support.sites import tree
+from ..support.sites import shouter, tree
 from .drivers import Chromium, Firefox
 
 EXERCISE = Path(__file__).with_name("exercise.js").read_text()

@@ -10,18 +10,12 @@ aioquic, mended for our use. Every private name of aioquic's that we touch is he
 
 from __future__ import annotations
 
-from aioquic import tls
-from aioquic.h3.connection import H3Connection
 from aioquic.quic.configuration import QuicConfiguration
 from aioquic.quic.connection import NetworkAddress, QuicConnection
 from aioquic.quic.events import ConnectionTerminated
 from aioquic.quic.packet_builder import QuicPacketBuilder
 from aioquic.quic.recovery import QuicPacketSpace
 from aioquic.quic.stream import QuicStream
-from cryptography.hazmat.primitives import hashes
-
-from .._tls.transport import EXPORTER_LABEL
-from . import codes
 
 
 class _HeldStream(QuicStream):
@@ -32,31 +26,7 @@ class _HeldStream(QuicStream):
         return False
 
 
-class HTTP3(H3Connection):
-    def _get_local_settings(self) -> dict[int, int]:
-        return {**super()._get_local_settings(), **dict.fromkeys(codes.SIGNALS, 1)}
-
-
-def export(algorithm: hashes.HashAlgorithm, secret: bytes, context: bytes, length: int) -> bytes:
-    """RFC 8446, section 7.5."""
-
-    def digest(data: bytes) -> bytes:
-        hashing = hashes.Hash(algorithm)
-        hashing.update(data)
-        return hashing.finalize()
-
-    size = algorithm.digest_size
-    key = tls.hkdf_expand_label(algorithm, secret, EXPORTER_LABEL, digest(b""), size)
-    return tls.hkdf_expand_label(algorithm, key, b"exporter", digest(context), length)
-
-
 class Quic(QuicConnection):
-    """
-    @ivar demandsCertificate: Whether a server asks for the client's.
-    """
-
-    demandsCertificate = False
-
     def __init__(
         self,
         configuration: QuicConfiguration,
@@ -76,28 +46,6 @@ class Quic(QuicConnection):
         ):
             limit.value = limit.sent = maxStreams + extra
         self._local_max_data_window = 0
-
-    # TLS.
-
-    def _initialize(self, peer_cid: bytes) -> None:
-        super()._initialize(peer_cid)
-        self.tls._request_client_certificate = self.demandsCertificate
-
-    def _update_traffic_key(
-        self,
-        direction: tls.Direction,
-        epoch: tls.Epoch,
-        cipher_suite: tls.CipherSuite,
-        secret: bytes,
-    ) -> None:
-        super()._update_traffic_key(direction, epoch, cipher_suite, secret)
-        # The server's key is made from the same transcript as the exporter's.
-        serversKey = (direction is tls.Direction.DECRYPT) == self._is_client
-        if epoch is tls.Epoch.ONE_RTT and serversKey and (keys := self.tls.key_schedule):
-            self._exporter = keys.algorithm, keys.derive_secret(b"exp master")
-
-    def exportKeyingMaterial(self, context: bytes, length: int) -> bytes:
-        return export(*self._exporter, context, length)
 
     # The connection's state.
 
