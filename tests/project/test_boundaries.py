@@ -42,6 +42,7 @@ def namesIn(*things):
     return {name for tree in trees for names in privateNames(tree) for name in names}
 
 
+AIOQUIC = (connection, recovery, stream, Context, H3Connection)
 # For each module that may use a library's private names: the library, and the
 # names that we assign or override, which a rename would not otherwise break.
 BORROWED = {
@@ -49,17 +50,20 @@ BORROWED = {
         (H2Connection, FrameBuffer, H2Stream, Settings),
         {"_data_to_send", "_settings", "_update_header_buffer"},
     ),
-    "_http3/engine.py": (
-        (connection, recovery, stream, Context, H3Connection),
+    "_http3/engine.py": (AIOQUIC, {"_local_max_data_window", "_write_connection_limits"}),
+    # The handshake.
+    "_http3/handshake.py": (
+        AIOQUIC,
         {
             "_get_local_settings",
             "_initialize",
-            "_local_max_data_window",
             "_request_client_certificate",
             "_update_traffic_key",
-            "_write_connection_limits",
         },
     ),
+    # Loss recovery and packet sizes.
+    "_http3/path.py": (AIOQUIC, set()),
+    # Other libraries.
     "_tls/transport.py": ((SSL.Connection,), set()),
     "_web/requests.py": ((Request,), {"_respondToBadRequestAndDisconnect"}),
 }

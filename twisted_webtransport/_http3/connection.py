@@ -28,8 +28,9 @@ from .._common.timers import cancelTimers
 from ..error import LimitExceeded, SessionAborted
 from . import codes
 from .demultiplexer import StreamDemultiplexer
-from .engine import HTTP3, Quic
+from .engine import Quic
 from .flow import ConnectionFlow, firstWindow
+from .handshake import HTTP3
 
 if TYPE_CHECKING:
     from .session import Session

@@ -1,21 +1,22 @@
 """
-aioquic, mended for our use. Every private name of aioquic's that we touch is here.
+aioquic's streams and credit, mended for our use, by way of its private names.
 
  - It grants credit for bytes and streams as they arrive, read or not.
  - It holds freed streams back until the peer has used half of its own.
  - It queues any amount to send, and does not say how much is queued.
  - It reports a peer's close only some time later.
- - It has no exporter, no client certificates, and only draft-02's setting.
 """
 
 from __future__ import annotations
 
 from aioquic.quic.configuration import QuicConfiguration
-from aioquic.quic.connection import NetworkAddress, QuicConnection
+from aioquic.quic.connection import NetworkAddress
 from aioquic.quic.events import ConnectionTerminated
 from aioquic.quic.packet_builder import QuicPacketBuilder
 from aioquic.quic.recovery import QuicPacketSpace
 from aioquic.quic.stream import QuicStream
+
+from .path import Path
 
 
 class _HeldStream(QuicStream):
@@ -26,7 +27,7 @@ class _HeldStream(QuicStream):
         return False
 
 
-class Quic(QuicConnection):
+class Quic(Path):
     def __init__(
         self,
         configuration: QuicConfiguration,

@@ -1,0 +1,60 @@
+"""
+aioquic's TLS and SETTINGS: it has no exporter, no client certificates, and only
+draft-02's setting. This uses private names of aioquic's.
+"""
+
+from __future__ import annotations
+
+from aioquic import tls
+from aioquic.h3.connection import H3Connection
+from aioquic.quic.connection import QuicConnection
+from cryptography.hazmat.primitives import hashes
+
+from .._tls.transport import EXPORTER_LABEL
+from . import codes
+
+
+class HTTP3(H3Connection):
+    def _get_local_settings(self) -> dict[int, int]:
+        return {**super()._get_local_settings(), **dict.fromkeys(codes.SIGNALS, 1)}
+
+
+def export(algorithm: hashes.HashAlgorithm, secret: bytes, context: bytes, length: int) -> bytes:
+    """RFC 8446, section 7.5."""
+
+    def digest(data: bytes) -> bytes:
+        hashing = hashes.Hash(algorithm)
+        hashing.update(data)
+        return hashing.finalize()
+
+    size = algorithm.digest_size
+    key = tls.hkdf_expand_label(algorithm, secret, EXPORTER_LABEL, digest(b""), size)
+    return tls.hkdf_expand_label(algorithm, key, b"exporter", digest(context), length)
+
+
+class Handshake(QuicConnection):
+    """
+    @ivar demandsCertificate: Whether a server asks for the client's.
+    """
+
+    demandsCertificate = False
+
+    def _initialize(self, peer_cid: bytes) -> None:
+        super()._initialize(peer_cid)
+        self.tls._request_client_certificate = self.demandsCertificate
+
+    def _update_traffic_key(
+        self,
+        direction: tls.Direction,
+        epoch: tls.Epoch,
+        cipher_suite: tls.CipherSuite,
+        secret: bytes,
+    ) -> None:
+        super()._update_traffic_key(direction, epoch, cipher_suite, secret)
+        # The server's key is made from the same transcript as the exporter's.
+        serversKey = (direction is tls.Direction.DECRYPT) == self._is_client
+        if epoch is tls.Epoch.ONE_RTT and serversKey and (keys := self.tls.key_schedule):
+            self._exporter = keys.algorithm, keys.derive_secret(b"exp master")
+
+    def exportKeyingMaterial(self, context: bytes, length: int) -> bytes:
+        return export(*self._exporter, context, length)
