@@ -11,7 +11,7 @@ from aioquic.h3 import events as http
 
 from .._capsules import capsules
 from .._common.budget import Account
-from .._common.carrier import Features, Fields, SessionListener, StreamCarrier
+from .._common.carrier import Features, Fields, StreamCarrier
 from .._common.connect import ConnectStream
 from .._common.fields import exporterContext
 from .._common.queues import DatagramQueue, Scheduler
@@ -77,10 +77,6 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         context = exporterContext(self.streamID, label, context)
         return self._quic.exportKeyingMaterial(context, length)
 
-    def attach(self, listener: SessionListener) -> None:
-        super().attach(listener)
-        self._mostInDatagram = self.maxDatagramSize
-
     def start(self) -> None:
         demultiplexer = self._connection.demultiplexer
         for stream in demultiplexer.of(self.streamID):
@@ -113,8 +109,9 @@ class Session(ConnectStream, capsules.CapsuleHandler):
 
     def sendDatagram(self, data: bytes) -> bool:
         self._connection.flushSoon()
-        fits = self._mostInDatagram and len(data) <= self._mostInDatagram
-        return bool(fits) and self._datagrams.offer(encode(self.streamID // 4) + data)
+        most = self.maxDatagramSize
+        fits = most > 0 and len(data) <= most
+        return fits and self._datagrams.offer(encode(self.streamID // 4) + data)
 
     def _sendCapsules(self, data: bytes, end: bool) -> None:
         connection = self._connection
@@ -137,8 +134,11 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         quic, moved = self._quic, False
         # Datagrams would overtake the answer, and be dropped.
         if self._datagrams.size and not quic.datagramsWaiting and quic.isSent(self.streamID):
+            # The path may have narrowed since they were queued.
+            capacity = quic.get_datagram_frame_capacity() or 0
             for data in self._datagrams.take(_MOST_UNSENT // 2):
-                quic.send_datagram_frame(data)
+                if len(data) <= capacity:
+                    quic.send_datagram_frame(data)
             moved = True
         for stream in [each for each in self._unacknowledged if each.flushed]:
             del self._unacknowledged[stream]
