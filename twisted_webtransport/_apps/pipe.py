@@ -36,7 +36,7 @@ class Pipe:
         self._copied = 0
         self._changed: Waiters[None] = Waiters()
 
-    async def run(self) -> None:
+    async def run(self, mostDiscarded: int) -> None:
         try:
             await self._copy()
         except (StreamReset, StreamStopped) as error:
@@ -48,14 +48,10 @@ class Pipe:
             self.sink.session.abort()
         finally:
             self._enter(_State.ENDED)
-
-    async def discard(self, most: int) -> None:
-        """
-        Read on, though the sink takes no more: a sender that we held up might
-        never get round to reading the other direction.
-        """
-        while most > 0 and (data := await self.source.read()):
-            most -= len(data)
+        # Read on, though the sink takes no more: a sender that we held up might
+        # never get round to reading the other direction.
+        while mostDiscarded > 0 and (data := await self.source.read()):
+            mostDiscarded -= len(data)
 
     async def _copy(self) -> None:
         sink = self.sink

@@ -5,7 +5,7 @@ Two sessions, joined: what arrives on one is sent on the other.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any
 
@@ -18,7 +18,7 @@ from twisted.web.http_headers import Headers
 from .._common.deferreds import Once
 from .._common.limits import Limits, stallTimeout
 from .._common.log import log
-from .._common.timers import ProgressTimer
+from .._common.timers import ProgressTimer, cancelTimers
 from .._session.lifecycle import CloseInfo
 from .._session.session import WebTransportSession
 from .._session.stream import WebTransportStream
@@ -53,14 +53,19 @@ class ProxySession(WebTransportSession):
 
     def sessionStarted(self) -> None:
         if (upstream := self._upstream) is not None:
-            self._other, upstream._other = upstream, self
+            # Both, before either relays: what has arrived already goes at once.
+            self._pair(upstream)
+            upstream._pair(self)
             self._relay()
             upstream._relay()
 
+    def _pair(self, other: ProxySession) -> None:
+        self._other = other
+
     def _relay(self) -> None:
-        self._spawn(self._relayStreams(False))
+        self._spawn(self._relayStreams(self.acceptBidirectionalStream))
         if self.features.unidirectionalStreams:
-            self._spawn(self._relayStreams(True))
+            self._spawn(self._relayStreams(self.acceptUnidirectionalStream))
         if self.features.datagrams:
             self._spawn(self._relayDatagrams())
         self.whenDraining().addCallbacks(self._drained, lambda _: None)
@@ -97,19 +102,16 @@ class ProxySession(WebTransportSession):
 
     # Streams.
 
-    async def _relayStreams(self, unidirectional: bool) -> None:
+    async def _relayStreams(self, accept: Callable[[], Deferred[WebTransportStream]]) -> None:
         # One at a time, so that those which wait keep their place in the peer's limit.
         while True:
-            if unidirectional:
-                near = await self.acceptUnidirectionalStream()
-            else:
-                near = await self.acceptBidirectionalStream()
+            near = await accept()
             far = await self._open(near)
             if far is None:
                 self._unrelayed["streams"] += 1
             elif not near.writable:
                 inward = Pipe(near, far)
-                self._spawn(self._run(inward))
+                self._spawn(inward.run(self._limits.sessionWindow))
                 self._other._watchForStop(inward, None)
             else:
                 self._join(near, far)
@@ -143,7 +145,7 @@ class ProxySession(WebTransportSession):
             # Reading would answer the stream, unless it is past answering.
             pipe.source.whenFinished().addErrback(lambda _: answered.fire(None))
             await answered.add()
-        await self._run(pipe)
+        await pipe.run(self._limits.sessionWindow)
 
     async def _runOutward(self, pipe: Pipe, answered: Once[None]) -> None:
         far, near = pipe.source, pipe.sink
@@ -164,11 +166,7 @@ class ProxySession(WebTransportSession):
                 _cut(far, status)
         finally:
             answered.fire(None)
-        await self._run(pipe)
-
-    async def _run(self, pipe: Pipe) -> None:
-        await pipe.run()
-        await pipe.discard(self._limits.sessionWindow)
+        await pipe.run(self._limits.sessionWindow)
 
     def _watchForStop(self, stopped: Pipe, opposite: Pipe | None) -> None:
         """C{stopped} sends on this session, and C{opposite} receives on the same stream."""
@@ -218,8 +216,7 @@ class ProxySession(WebTransportSession):
         if self._closed is None or self._sending:
             return
         closed, self._closed = self._closed, None
-        if self._deadline is not None:
-            self._deadline.cancel()
+        cancelTimers(self._deadline)
         if self._other.features.closeReason:
             self._other.close(closed.code, closed.reason)
         else:

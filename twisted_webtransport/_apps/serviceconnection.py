@@ -25,7 +25,7 @@ from zope.interface import implementer
 from .._common.deferreds import Once
 from .._common.limits import Limits, stallTimeout
 from .._common.log import RateLimitedLog
-from .._common.timers import ProgressTimer
+from .._common.timers import ProgressTimer, cancelTimers
 from .._session.stream import WebTransportStream
 from ..error import WebTransportError
 from .sendqueue import isSending, unacknowledgedBytes
@@ -84,8 +84,7 @@ class ServiceConnection(Protocol):
             for each in (*watches, self._uploading):
                 if each is not None:
                     each.cancel()
-            if self._deadline is not None:
-                self._deadline.cancel()
+            cancelTimers(self._deadline)
         await self._endStream(clean)
 
     def connectionMade(self) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from types import CoroutineType
 from typing import Any, Generic, TypeVar
 
-from twisted.internet.defer import Deferred
+from twisted.internet.defer import Deferred, fail
 from twisted.python.failure import Failure
 
 from ..error import WebTransportError
@@ -62,6 +62,9 @@ class Waiters(Generic[_T]):
         if waiter in self.waiting:
             self.waiting.remove(waiter)
 
+    def fireOldest(self, result: _T) -> None:
+        self.waiting.pop(0).callback(result)
+
     def fire(self, result: _T | Exception) -> None:
         waiting, self.waiting = self.waiting, []
         for waiter in waiting:
@@ -109,9 +112,7 @@ def callHook(hook: Callable[..., object], *args: object) -> Deferred[Any] | None
     try:
         result = hook(*args)
     except Exception:
-        failed: Deferred[Any] = Deferred()
-        failed.errback()
-        return failed
+        return fail()
     if isinstance(result, CoroutineType):
         return Deferred.fromCoroutine(result)
     return result if isinstance(result, Deferred) else None

@@ -10,6 +10,7 @@ from typing import Any
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
 from .log import log
+from .timers import cancelTimers
 
 
 class ProducerSlot:
@@ -41,10 +42,8 @@ class ProducerSlot:
             self._tell("pauseProducing")
 
     def unregister(self) -> None:
-        self.producer = None
-        if self._pull is not None:
-            self._pull.cancel()
-            self._pull = None
+        cancelTimers(self._pull)
+        self.producer = self._pull = None
 
     def setFull(self, full: bool) -> None:
         if full != self.full:

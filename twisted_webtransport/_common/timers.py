@@ -11,7 +11,7 @@ from twisted.internet.interfaces import IDelayedCall, IReactorTime
 _CHECKS = 20
 
 
-def cancelTimers(*timers: IDelayedCall | None) -> None:
+def cancelTimers(*timers: IDelayedCall | ProgressTimer | None) -> None:
     for timer in timers:
         if timer is not None and timer.active():
             timer.cancel()
@@ -38,6 +38,9 @@ class ProgressTimer:
         self._stillFor = 0
         self._timer = clock.callLater(self._interval, self._check)
 
+    def active(self) -> bool:
+        return self._timer.active()
+
     def cancel(self) -> None:
         cancelTimers(self._timer)
 
@@ -46,6 +49,6 @@ class ProgressTimer:
         self._timer = self._clock.callLater(self._interval, self._check)
         last, self._last = self._last, self._measure()
         self._stillFor = self._stillFor + 1 if last == self._last else 0
-        if self._stillFor == _CHECKS and self._timer.active():
+        if self._stillFor == _CHECKS and self.active():
             self.cancel()
             self._expired()

@@ -4,7 +4,8 @@ Sharing the peer's limit on concurrent HTTP/2 streams between sessions.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Protocol
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from ..error import SessionAborted
 from .channel import Sender
@@ -12,9 +13,8 @@ from .channel import Sender
 if TYPE_CHECKING:
     from .connection import Connection
 
-
-class Opener(Protocol):
-    def slotFreed(self) -> None: ...
+# Called when it is a session's turn to open a stream.
+Opener = Callable[[], None]
 
 
 class ConcurrencyLimit(Sender):
@@ -31,7 +31,7 @@ class ConcurrencyLimit(Sender):
         return connection.ownStreams < connection.engine.remote_settings.max_concurrent_streams
 
     def take(self, opener: Opener) -> bool:
-        if self._free and (not self._waiting or self._turn is opener):
+        if self._free and (not self._waiting or self._turn == opener):
             self._turn = None
             return True
         self._waiting[opener] = None
@@ -52,6 +52,6 @@ class ConcurrencyLimit(Sender):
         if self._waiting and self._free:
             self._turn = opener = next(iter(self._waiting))
             del self._waiting[opener]
-            opener.slotFreed()
+            opener()
             self._turn = None
             self.changed()

@@ -23,7 +23,7 @@ from .._common.carrier import Fields
 from .._common.limits import Limits
 from .._common.log import log
 from .._common.receipts import discardedBy
-from .._common.timers import ProgressTimer
+from .._common.timers import ProgressTimer, cancelTimers
 from .._common.tokenbucket import TokenBucket
 from .._tls.transport import acknowledgedBytes, describeFailure, writeNow
 from ..error import LimitExceeded, ProtocolViolation, SessionAborted
@@ -186,7 +186,7 @@ class Connection(Protocol):
         try:
             for event in self.engine.receive(data):
                 try:
-                    _HANDLERS.get(type(event), Connection.wasted)(self, event)
+                    self._handle(event)
                 except ProtocolError:
                     raise
                 except Exception:
@@ -217,7 +217,7 @@ class Connection(Protocol):
             self._crashed()
 
     def _crashed(self, culprit: Sender | None = None) -> None:
-        """End whatever the current exception has left in holdFin."""
+        """End whatever the current exception has left in doubt."""
         failure = Failure()
         log.failure("an HTTP/2 connection failed", failure)
         error = SessionAborted(f"an internal error: {type(failure.value).__name__}")
@@ -226,7 +226,7 @@ class Connection(Protocol):
         else:
             self._guarded(culprit.lost, error)
 
-    def wasted(self, event: object = None) -> None:
+    def wasted(self) -> None:
         """Count a frame that made us work, and got the peer nothing."""
         if not self._wastedFrames.spend(self.keepalive.heardAt):
             error = LimitExceeded(
@@ -238,8 +238,63 @@ class Connection(Protocol):
         """Work got done, which excuses C{count} frames that do none."""
         self._wastedFrames.refill(count)
 
-    def _onRequest(self, event: events.RequestReceived) -> None:
-        self.requestReceived(event.stream_id, event.headers)
+    def _handle(self, event: events.Event) -> None:
+        channel = self.channels.get(getattr(event, "stream_id", 0))
+        match event:
+            case PlainData():
+                if channel:
+                    self.useful(len(event.data) / _RECORD)
+                    channel.dataReceived(event.data, len(event.data))
+            case events.DataReceived():
+                if channel:
+                    channel.dataReceived(event.data, event.flow_controlled_length)
+                if not event.data and event.stream_ended is None:
+                    self.wasted()
+            case events.WindowUpdated():
+                if channel:
+                    channel.windowOpened()
+                elif not event.stream_id:
+                    self._linkEvents += 1
+            case events.RequestReceived():
+                self.requestReceived(event.stream_id, event.headers)
+            case StreamRequested():
+                self._onStreamRequested(event)
+            case events.ResponseReceived():
+                if channel:
+                    channel.responseReceived(event.headers)
+            case events.TrailersReceived():
+                # twisted.web has no use for them, and a CONNECT stream may not have them.
+                if channel and channel.isTunnel:
+                    self.engine.forget(event.stream_id, ErrorCodes.PROTOCOL_ERROR)
+                    self._onFault(channel, "HEADERS came on a CONNECT stream")
+            case events.StreamEnded():
+                if channel:
+                    channel.endReceived()
+            case events.StreamReset():
+                if not event.remote_reset:
+                    self._onFault(channel, "the stream's window overflowed")
+                elif channel:
+                    channel.resetReceived(int(event.error_code))
+            case StreamFault():
+                self._onFault(channel, event.message)
+            case events.ConnectionTerminated():
+                self._onGoAway(event)
+            case _:
+                self._onControl(event)
+
+    def _onControl(self, event: events.Event) -> None:
+        """Of the frames that belong to no stream, only an answer to our ping is free."""
+        match event:
+            case events.PingAckReceived() if self.keepalive.pingAcknowledged(event.ping_data):
+                return
+            case events.PingReceived():
+                if channel := self.channels.get(discardedBy(event.ping_data) or 0):
+                    channel.peerDiscarded()
+            case events.RemoteSettingsChanged():
+                self._onSettings(event)
+            case events.SettingsAcknowledged():
+                self.keepalive.settingsAcknowledged()
+        self.wasted()
 
     def _onStreamRequested(self, event: StreamRequested) -> None:
         parent = self.channels.get(event.connectID)
@@ -251,45 +306,9 @@ class Connection(Protocol):
             message = f"WTHEADERS names stream {event.connectID}, which is no open Connect Stream"
             self.fail(WTHEADERS_STREAM_ERROR, ProtocolViolation(message))
 
-    def _onResponse(self, event: events.ResponseReceived) -> None:
-        if channel := self.channels.get(event.stream_id):
-            channel.responseReceived(event.headers)
-
-    def _onPlainData(self, event: PlainData) -> None:
-        if channel := self.channels.get(event.stream_id):
-            self.useful(len(event.data) / _RECORD)
-            channel.dataReceived(event.data, len(event.data))
-
-    def _onData(self, event: events.DataReceived) -> None:
-        if channel := self.channels.get(event.stream_id):
-            channel.dataReceived(event.data, event.flow_controlled_length)
-        if not event.data and event.stream_ended is None:
-            self.wasted()
-
-    def _onEnd(self, event: events.StreamEnded) -> None:
-        if channel := self.channels.get(event.stream_id):
-            channel.endReceived()
-
-    def _onReset(self, event: events.StreamReset) -> None:
-        if not event.remote_reset:
-            self._onFault(StreamFault(event.stream_id, "the stream's window overflowed"))
-        elif channel := self.channels.get(event.stream_id):
-            channel.resetReceived(int(event.error_code))
-
-    def _onFault(self, event: StreamFault) -> None:
-        if channel := self.channels.get(event.stream_id):
-            channel.lost(ProtocolViolation(f"HTTP/2 stream error: {event.message!r}"))
-        self.wasted()
-
-    def _onWindow(self, event: events.WindowUpdated) -> None:
-        if channel := self.channels.get(event.stream_id):
-            channel.windowOpened()
-        elif not event.stream_id:
-            self._linkEvents += 1
-
-    def _onPing(self, event: events.PingReceived) -> None:
-        if channel := self.channels.get(discardedBy(event.ping_data) or 0):
-            channel.peerDiscarded()
+    def _onFault(self, channel: Channel | None, message: str) -> None:
+        if channel:
+            channel.lost(ProtocolViolation(f"HTTP/2 stream error: {message!r}"))
         self.wasted()
 
     def _onSettings(self, event: events.RemoteSettingsChanged) -> None:
@@ -301,21 +320,6 @@ class Connection(Protocol):
                 channel.windowOpened()
         self.slots.changed()
         self.settingsReceived()
-        self.wasted()
-
-    def _onSettingsAck(self, event: object) -> None:
-        self.keepalive.settingsAcknowledged()
-        self.wasted()
-
-    def _onPingAck(self, event: events.PingAckReceived) -> None:
-        if not self.keepalive.pingAcknowledged(event.ping_data):
-            self.wasted()
-
-    def _onTrailers(self, event: events.TrailersReceived) -> None:
-        """twisted.web has no use for them, and a CONNECT stream may not have them."""
-        if (channel := self.channels.get(event.stream_id)) and channel.isTunnel:
-            self.engine.forget(event.stream_id, ErrorCodes.PROTOCOL_ERROR)
-            self._onFault(StreamFault(event.stream_id, "HEADERS came on a CONNECT stream"))
 
     def _onGoAway(self, event: events.ConnectionTerminated) -> None:
         if event.error_code:
@@ -472,9 +476,6 @@ class Connection(Protocol):
             self.failed(error)
             self._shutDown(error)
 
-    def timedOut(self, limit: str, message: str) -> None:
-        self.abort(LimitExceeded(limit, message))
-
     def abort(self, error: SessionAborted) -> None:
         if not self.closed:
             self.failed(error)
@@ -496,9 +497,7 @@ class Connection(Protocol):
         self.closed = True
         self.keepalive.stop()
         self._ready.clear()
-        if self._flushCall is not None:
-            self._flushCall.cancel()
-            self._flushCall = None
+        cancelTimers(self._flushCall)
         # Oldest first, so that a session learns before its streams do.
         for streamID in list(self.channels):
             if channel := self.channels.get(streamID):
@@ -508,26 +507,6 @@ class Connection(Protocol):
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         if self._records:
             self._receive(b"")
-        if self._closeCall is not None:
-            self._closeCall.cancel()
+        cancelTimers(self._closeCall)
         if not self.closed:
             self._end(SessionAborted(f"the connection was lost: {describeFailure(reason)}"))
-
-
-_HANDLERS: dict[type, Callable[[Connection, Any], None]] = {
-    PlainData: Connection._onPlainData,
-    events.DataReceived: Connection._onData,
-    events.RequestReceived: Connection._onRequest,
-    events.ResponseReceived: Connection._onResponse,
-    events.TrailersReceived: Connection._onTrailers,
-    events.StreamEnded: Connection._onEnd,
-    events.StreamReset: Connection._onReset,
-    events.WindowUpdated: Connection._onWindow,
-    events.RemoteSettingsChanged: Connection._onSettings,
-    events.SettingsAcknowledged: Connection._onSettingsAck,
-    events.PingReceived: Connection._onPing,
-    events.PingAckReceived: Connection._onPingAck,
-    events.ConnectionTerminated: Connection._onGoAway,
-    StreamRequested: Connection._onStreamRequested,
-    StreamFault: Connection._onFault,
-}

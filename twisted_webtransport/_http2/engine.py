@@ -184,7 +184,7 @@ class Engine(H2Connection):
         if client:
             self._data_to_send += _PREFACE
         self.sendSettings(settings)
-        self._topUpConnection()
+        self.acknowledgeData(self._window / 2)
 
     @property
     def unsent(self) -> int:
@@ -245,7 +245,7 @@ class Engine(H2Connection):
         data = b"".join(pieces)
         own.current_window_size -= len(data)
         shared.current_window_size -= len(data)
-        self._topUpConnection()
+        self.acknowledgeData(self._window / 2)
         return PlainData(streamID, data)
 
     def _receiveFrame(self, frame: Frame) -> list[Event]:
@@ -319,7 +319,7 @@ class Engine(H2Connection):
     def _receiveData(self, frame: DataFrame) -> list[Event]:
         streamID, size = frame.stream_id, frame.flow_controlled_length
         self._inbound_flow_control_window_manager.window_consumed(size)
-        self._topUpConnection()
+        self.acknowledgeData(self._window / 2)
         stream = self.streams.get(streamID)
         if stream is None:
             if self._isIdle(streamID):
@@ -336,15 +336,11 @@ class Engine(H2Connection):
         except ProtocolError as error:
             return self._fault(streamID, ErrorCodes.PROTOCOL_ERROR, str(error))
 
-    def _topUpConnection(self) -> None:
-        # Credit for the connection returns at once: what is buffered is
-        # limited further up, where it cannot hold up other streams.
-        window = self._inbound_flow_control_window_manager.current_window_size
-        if 2 * window <= self._window:
-            self.increment_flow_control_window(self._window - window)
-
-    def acknowledgeData(self, least: int) -> bool:
-        """Give the connection's credit back early, if C{least} of it has been used."""
+    def acknowledgeData(self, least: float) -> bool:
+        """
+        Give the connection's credit back, if C{least} of it has been used. That waits
+        for no reader: what is buffered is limited where it cannot hold up other streams.
+        """
         used = self._window - self._inbound_flow_control_window_manager.current_window_size
         if used >= least:
             self.increment_flow_control_window(used)

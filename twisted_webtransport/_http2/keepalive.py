@@ -11,6 +11,7 @@ from twisted.internet.interfaces import IDelayedCall
 
 from .._common.timers import cancelTimers
 from .._tls.transport import acknowledgedBytes
+from ..error import LimitExceeded
 
 if TYPE_CHECKING:
     from .connection import Connection
@@ -87,7 +88,7 @@ class Keepalive:
         connection = self._connection
         limits, now = connection.limits, connection.clock.seconds()
         if not connection.engine.greeted:
-            connection.timedOut("handshakeTimeout", "the peer sent no SETTINGS in time")
+            connection.abort(LimitExceeded("handshakeTimeout", "the peer sent no SETTINGS in time"))
             return
         # On a slow link, our ping may be stuck behind data that is moving.
         before, self._acknowledged = self._acknowledged, acknowledgedBytes(connection.transport)
@@ -95,7 +96,9 @@ class Keepalive:
             self.heardAt = now
         silence, half = now - self.heardAt, limits.idleTimeout / 2
         if silence >= limits.idleTimeout:
-            connection.timedOut("idleTimeout", f"the peer was silent for {silence:.0f} s")
+            connection.abort(
+                LimitExceeded("idleTimeout", f"the peer was silent for {silence:.0f} s")
+            )
             return
         unused = connection.unusedFor(now)
         if unused >= connection.unusedTimeout:

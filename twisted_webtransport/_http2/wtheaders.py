@@ -80,8 +80,8 @@ class WTHeadersConnectStream(ConnectChannel):
             connection.remove(streamID, ErrorCodes.REFUSED_STREAM)
         else:
             stream = WTStream(self, streamID, fields)
-            if self.started:
-                self._announce(stream)
+            if self.started and self.listener is not None:
+                stream.announce(self.listener)
         return True
 
     def heldEarly(self, size: int) -> None:
@@ -92,12 +92,8 @@ class WTHeadersConnectStream(ConnectChannel):
     def feed(self, data: bytes) -> None:
         """Called only at the start, when the streams that came early are due."""
         for stream in list(self.streams):
-            if stream.early is not None and not self.over:
-                self._announce(stream)
-
-    def _announce(self, stream: WTStream) -> None:
-        if self.listener is not None:
-            stream.announce(self.listener)
+            if stream.early is not None and self.listener is not None:
+                stream.announce(self.listener)
 
     # Sending.
 
@@ -114,18 +110,18 @@ class WTHeadersConnectStream(ConnectChannel):
             error = StreamReset(TOO_LARGE)
             error.args = (f"{error}: {why}",)
             raise error
-        if not connection.slots.take(self):
+        if not connection.slots.take(self._slotFreed):
             return None
         stream = WTStream(self, connection.engine.openStream(), None)
         stream.sendHeaders(request)
         return stream
 
-    def slotFreed(self) -> None:
+    def _slotFreed(self) -> None:
         if self.listener is not None:
             self.listener.streamsAvailable()
 
     def goingAway(self) -> None:
-        self.slotFreed()
+        self._slotFreed()
         super().goingAway()
 
     def schedule(self, stream: WTStream) -> None:
@@ -148,4 +144,4 @@ class WTHeadersConnectStream(ConnectChannel):
         streams, self.streams = self.streams, {}
         for stream in streams:
             stream.remove(ErrorCodes.CANCEL)
-        self.connection.slots.leave(self)
+        self.connection.slots.leave(self._slotFreed)

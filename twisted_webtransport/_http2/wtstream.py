@@ -4,6 +4,7 @@ A WebTransport stream that is an HTTP/2 stream.
 
 from __future__ import annotations
 
+from enum import Enum, auto
 from typing import TYPE_CHECKING
 
 from h2.errors import ErrorCodes
@@ -17,6 +18,20 @@ from .channel import Channel
 
 if TYPE_CHECKING:
     from .wtheaders import WTHeadersConnectStream
+
+
+class _State(Enum):
+    """As in RFC 9113. The end of the second half, or a reset, closes a stream."""
+
+    OPEN = auto()
+    HALF_CLOSED_LOCAL = auto()
+    HALF_CLOSED_REMOTE = auto()
+    CLOSED = auto()
+
+
+OPEN, HALF_CLOSED_LOCAL, HALF_CLOSED_REMOTE, CLOSED = _State
+_SENDING = (OPEN, HALF_CLOSED_REMOTE)
+_RECEIVING = (OPEN, HALF_CLOSED_LOCAL)
 
 
 class WTStream(Channel):
@@ -41,7 +56,8 @@ class WTStream(Channel):
         self._window = ReceiveWindow(connection.streamWindow)
         self._charged = 0
         self._stopCode: int | None = None
-        self._endSent = self._peerEnded = self._gone = self._released = False
+        self._state = OPEN
+        self._released = False
         self.id = streamID
         self.priority = 0
         self.early: bytearray | None = None if request is None else bytearray()
@@ -57,9 +73,9 @@ class WTStream(Channel):
 
     def _recharge(self) -> None:
         """Count what is unread, and what the peer may still send."""
-        window, over = self._window, self._gone or self._peerEnded
-        size = STREAM_COST + (window.received if over else window.limit) - window.consumed
-        if self._gone and self._released:
+        window, arriving = self._window, self._state in _RECEIVING
+        size = STREAM_COST + (window.limit if arriving else window.received) - window.consumed
+        if self._state is CLOSED and self._released:
             size = 0
             self._session.streams.pop(self, None)
         self._session.account.charge(size - self._charged)
@@ -78,13 +94,14 @@ class WTStream(Channel):
 
     def _grantIfDue(self) -> None:
         window, connection = self._window, self._connection
-        if window.grantDue() and not (self._gone or self._peerEnded):
+        if window.grantDue() and self._state in _RECEIVING:
             cap = connection.limits.maxStreamWindow
             window.tune(connection.clock.seconds(), cap, connection.budget)
             self._grant()
 
     def announce(self, listener: SessionListener) -> None:
-        early, ended = self._takeEarly(), self._peerEnded
+        early, ended = bytes(self.early or b""), self._state is HALF_CLOSED_REMOTE
+        self.early = None
         if not ended:
             self._widenFirstWindow()
         listener.streamOpened(self, False, self._request or [])
@@ -93,14 +110,10 @@ class WTStream(Channel):
         if ended:
             self.reader.finReceived()
 
-    def _takeEarly(self) -> bytes:
-        early, self.early = bytes(self.early or b""), None
-        return early
-
     def remove(self, code: int) -> None:
         """Leave the connection, with a reset unless both ends have finished."""
-        if not self._gone:
-            self._gone = True
+        if self._state is not CLOSED:
+            self._state = CLOSED
             self._session.ready.discard(self)
             self._window.shrink(self._connection.budget)
             self._connection.remove(self.id, code)
@@ -120,17 +133,17 @@ class WTStream(Channel):
         self.sendHeaders([(b":status", b"%d" % status), *own])
 
     def wake(self) -> None:
-        if not self._gone:
+        if self._state is not CLOSED:
             self._session.schedule(self)
 
     def send(self, room: int) -> int:
-        if self._gone or self._endSent:
+        if self._state not in _SENDING:
             return 0
         engine, outbox = self._connection.engine, self.writer.outbox
         size = max(0, min(room, outbox.size, engine.sendWindow(self.id)))
         if size:
             engine.sendData(self.id, outbox.take(size))
-        fin = self._endSent = self.writer.finishing and not outbox.size
+        fin = self.writer.finishing and not outbox.size
         if not (size or fin):
             return 0
         self._session.receipts.sent()
@@ -138,7 +151,9 @@ class WTStream(Channel):
             self._trace("> DATA", f" bytes={size}{' FIN' * fin}")
         if fin:
             engine.sendEnd(self.id)
-            if self._peerEnded or self._stopCode is not None:
+            if self._state is OPEN and self._stopCode is None:
+                self._state = HALF_CLOSED_LOCAL
+            else:
                 self.remove(self._stopCode or 0)
         elif outbox.size:
             self.wake()
@@ -147,18 +162,18 @@ class WTStream(Channel):
 
     def consumed(self, size: int) -> None:
         self._window.consumed += size
-        if self._gone or self._peerEnded:
+        if self._state not in _RECEIVING:
             self._recharge()
         else:
             self._grantIfDue()
 
     def reset(self, code: int) -> None:
-        if not self._gone:
+        if self._state is not CLOSED:
             self._trace("> RST_STREAM", f" code={code}")
             self.remove(code)
 
     def stop(self, code: int) -> None:
-        if self.writer.finishing and not self._endSent:
+        if self.writer.finishing and self._state in _SENDING:
             # A reset now would cut short what we have still to send.
             self._stopCode = code
         else:
@@ -192,9 +207,10 @@ class WTStream(Channel):
 
     def endReceived(self) -> None:
         self._trace("< END_STREAM")
-        self._peerEnded = True
-        self._recharge()
-        if self._endSent:
+        if self._state is OPEN:
+            self._state = HALF_CLOSED_REMOTE
+            self._recharge()
+        else:
             self.remove(ErrorCodes.NO_ERROR)
         if self.early is None:
             self.reader.finReceived()
@@ -203,7 +219,7 @@ class WTStream(Channel):
         self._trace("< RST_STREAM", f" code={code}")
         unannounced = self.early is not None
         self._released |= unannounced
-        self._takeEarly()
+        self.early = None
         self.remove(code)
         if not unannounced:
             self.reader.resetReceived(int(code))

@@ -4,10 +4,10 @@ A session's datagrams: their counts, and those that wait for the application.
 
 from __future__ import annotations
 
-from twisted.internet.defer import Deferred, fail, succeed
+from twisted.internet.defer import Deferred, succeed
 
 from .._common.carrier import SessionCarrier
-from .._common.deferreds import Waiters
+from .._common.deferreds import Once
 from .._common.limits import Limits
 from .._common.queues import DATAGRAM_OVERHEAD, DatagramQueue
 from .lifecycle import Lifecycle
@@ -21,7 +21,7 @@ class Datagrams:
         self._carrier = carrier
         self._lifecycle = lifecycle
         self._capacity = limits.datagramBuffer
-        self._waiters: Waiters[bytes] = Waiters()
+        self._waiters: Once[bytes] = Once()
         self._handling = 0
         self.queue = DatagramQueue(limits.datagramBuffer, carrier.account)
         self.sent = self.received = self.droppedOutgoing = self.droppedIncoming = 0
@@ -57,16 +57,13 @@ class Datagrams:
 
     def keep(self, data: bytes) -> None:
         if self._waiters.waiting:
-            self._waiters.waiting.pop(0).callback(data)
+            self._waiters.fireOldest(data)
         elif not self.queue.offer(data):
             self.received -= 1
             self.drop()
 
     def receive(self) -> Deferred[bytes]:
-        if self.queue.size:
-            return succeed(self.queue.take(0)[0])
-        reason = self._lifecycle.endReason
-        return self._waiters.add() if reason is None else fail(reason)
+        return succeed(self.queue.take(0)[0]) if self.queue.size else self._waiters.add()
 
     def end(self, reason: Exception) -> None:
         self._waiters.fire(reason)

@@ -19,7 +19,7 @@ from .._common.headers import toFields
 from .._common.incoming import CarrierLog
 from .._common.limits import Limits
 from .._common.log import log
-from .._common.timers import ProgressTimer
+from .._common.timers import ProgressTimer, cancelTimers
 from ..error import (
     LimitExceeded,
     NotSupported,
@@ -41,6 +41,7 @@ from .writer import Writer
 
 # What a peer can make any handler raise, so no sign of a bug.
 _ORDINARY = (StreamError, SessionEnded, CancelledError, defer.TimeoutError)
+_MIRRORED = (StreamReset, StreamStopped)
 _FULL = "no more streams until one has been read to its end or stopped, and finished or reset"
 
 
@@ -76,6 +77,7 @@ class Driver:
         self.bidirectional: StreamQueue[WebTransportStream] = StreamQueue()
         self.unidirectional: StreamQueue[WebTransportStream] = StreamQueue()
         self._serverLog = serverLog
+        self._streamsOpened = 0
         self._arrived: list[WebTransportStream] = []
         self._unread: list[WebTransportStream] = []
         self._startedAt = clock.seconds()
@@ -107,7 +109,7 @@ class Driver:
         return SessionStatistics(
             bytesSent=self.flow.bytesSent,
             bytesReceived=self.flow.bytesReceived,
-            streamsOpened=self.bidirectional.opened + self.unidirectional.opened,
+            streamsOpened=self._streamsOpened,
             streamsReceived=self.bidirectional.received + self.unidirectional.received,
             streamsActive=len(self.streams),
             datagramsSent=datagrams.sent,
@@ -146,8 +148,7 @@ class Driver:
             if not isinstance(error, _ORDINARY):
                 self._hookFailed(result, "a stream's handler")
             elif not self.lifecycle.reason:
-                mirrored = isinstance(error, (StreamReset, StreamStopped))
-                stream._abandon(error.code if mirrored else 0)  # type: ignore[union-attr]
+                stream._abandon(error.code if isinstance(error, _MIRRORED) else 0)
         stream._release()
         self._hookDone(None, "a stream")
 
@@ -163,13 +164,13 @@ class Driver:
     # Streams.
 
     def openStream(
-        self, queue: StreamQueue[WebTransportStream], priority: int, headers: Headers | None
+        self, *, unidirectional: bool, priority: int, headers: Headers | None = None
     ) -> Deferred[WebTransportStream]:
         self.require(headers is None or self.features.streamHeaders, "streamHeaders")
         if self.lifecycle.reason:
             return fail(self.lifecycle.reason)
         fields, priority = toFields(headers), int(priority)
-        unidirectional = queue is self.unidirectional
+        queue = self.unidirectional if unidirectional else self.bidirectional
 
         def opener() -> WebTransportStream | Exception | None:
             try:
@@ -181,6 +182,7 @@ class Driver:
             carrier.priority = priority
             stream = WebTransportStream(self, carrier, unidirectional, False, fields)
             self.streams[stream] = None
+            self._streamsOpened += 1
             return stream
 
         return queue.open(opener)
@@ -245,7 +247,7 @@ class Driver:
 
     def close(self, code: int, reason: str) -> Deferred[None]:
         closing = SessionClosed(code, reason)
-        if self.lifecycle.beginClose(closing):
+        if self.lifecycle.advance(SessionState.CLOSING, closing):
             self._flushing = {each: None for each in self._writers() if each.busy}
             for writer in self._flushing:
                 writer.whenIdle(self._writerIdle)
@@ -290,11 +292,10 @@ class Driver:
 
     def ended(self, reason: SessionEnded) -> None:
         lifecycle = self.lifecycle
-        if not lifecycle.end(reason):
+        if not lifecycle.advance(SessionState.ENDED, reason):
             return
         self._endedAt = self.flow.clock.seconds()
-        if self._deadline is not None:
-            self._deadline.cancel()
+        cancelTimers(self._deadline)
         self._noteUnsent(reason)
         self.flow.end()
         streams, self.streams = self.streams, {}

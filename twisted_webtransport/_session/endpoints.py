@@ -6,7 +6,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, TypeVar
 
 from twisted.internet.defer import CancelledError, Deferred, succeed
 from twisted.internet.error import ConnectError
@@ -25,6 +25,8 @@ from ..error import SessionEnded
 from .request import SessionRequest
 from .transport import Stream
 
+_S = TypeVar("_S", bound=Stream)
+
 
 def _connect(factory: IProtocolFactory, stream: Stream, peer: IAddress) -> IProtocol | None:
     protocol = None
@@ -42,20 +44,20 @@ def _connect(factory: IProtocolFactory, stream: Stream, peer: IAddress) -> IProt
 
 @implementer(IStreamClientEndpoint, IStreamServerEndpoint)
 @dataclass(eq=False)
-class SessionEndpoint:
+class SessionEndpoint(Generic[_S]):
     """It may be made before its session starts."""
 
-    _open: Callable[[], Deferred[Any]]
-    _accept: Callable[[], Deferred[Any]]
-    _request: Callable[[], SessionRequest]
+    open: Callable[[], Deferred[_S]]
+    accept: Callable[[], Deferred[_S]]
+    request: Callable[[], SessionRequest]
 
     def connect(self, protocolFactory: IProtocolFactory) -> Deferred[IProtocol]:
         def opened(stream: Stream) -> IProtocol:
-            if (protocol := _connect(protocolFactory, stream, self._request().peer)) is None:
+            if (protocol := _connect(protocolFactory, stream, self.request().peer)) is None:
                 raise ConnectError(string="the factory built no protocol")
             return protocol
 
-        return self._open().addCallback(opened)
+        return self.open().addCallback(opened)
 
     def listen(self, protocolFactory: IProtocolFactory) -> Deferred[IListeningPort]:
         port = _Port(self, protocolFactory)
@@ -64,14 +66,14 @@ class SessionEndpoint:
 
 
 @implementer(IListeningPort)
-class _Port:
+class _Port(Generic[_S]):
     """It stops by itself when the session ends."""
 
-    def __init__(self, endpoint: SessionEndpoint, factory: IProtocolFactory) -> None:
+    def __init__(self, endpoint: SessionEndpoint[_S], factory: IProtocolFactory) -> None:
         self._endpoint = endpoint
         self._factory = factory
         self._listening = False
-        self._accepting: Deferred[Any] = succeed(None)
+        self._accepting: Deferred[_S] = Deferred()
 
     def startListening(self) -> None:
         if not self._listening:
@@ -82,10 +84,10 @@ class _Port:
     async def _accept(self) -> None:
         try:
             while self._listening:
-                self._accepting = self._endpoint._accept()
+                self._accepting = self._endpoint.accept()
                 stream = await self._accepting
                 with log.failuresHandled("building a stream's protocol failed"):
-                    _connect(self._factory, stream, self._endpoint._request().peer)
+                    _connect(self._factory, stream, self._endpoint.request().peer)
         except (SessionEnded, CancelledError):
             self._listening = False
         self._factory.doStop()
@@ -96,4 +98,4 @@ class _Port:
         return succeed(None)
 
     def getHost(self) -> IAddress:
-        return self._endpoint._request().host
+        return self._endpoint.request().host

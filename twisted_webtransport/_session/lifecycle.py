@@ -5,10 +5,10 @@ A session's state, and those who wait for it to change.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from enum import Enum, auto
+from enum import IntEnum, auto
 
 from .._common.deferreds import Once, OptionalDeferred
-from ..error import SessionClosed, SessionEnded
+from ..error import SessionEnded
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,9 @@ class CloseInfo:
     byPeer: bool
 
 
-class SessionState(Enum):
+class SessionState(IntEnum):
+    """A session only moves down this list."""
+
     OPEN = auto()
     # What was written before the close is on its way, and input still arrives.
     CLOSING = auto()
@@ -44,13 +46,8 @@ class Lifecycle:
     def endReason(self) -> SessionEnded | None:
         return self.reason if self.state is SessionState.ENDED else None
 
-    def beginClose(self, reason: SessionClosed) -> bool:
-        return self._move((SessionState.OPEN,), SessionState.CLOSING, reason)
-
-    def end(self, reason: SessionEnded) -> bool:
-        return self._move((SessionState.OPEN, SessionState.CLOSING), SessionState.ENDED, reason)
-
-    def _move(self, start: tuple[SessionState, ...], to: SessionState, why: SessionEnded) -> bool:
-        if allowed := self.state in start:
-            self.state, self.reason = to, why
-        return allowed
+    def advance(self, state: SessionState, reason: SessionEnded) -> bool:
+        """Move to C{state}, unless it is there or beyond already."""
+        if moved := state > self.state:
+            self.state, self.reason = state, reason
+        return moved

@@ -172,13 +172,13 @@ class WebTransportSession:
     ) -> Deferred[WebTransportStream]:
         """Waits while the peer's stream limit is used up."""
         driver = self._sessionDriver
-        return driver.openStream(driver.bidirectional, priority, headers)
+        return driver.openStream(unidirectional=False, priority=priority, headers=headers)
 
     def openUnidirectionalStream(self, *, priority: int = 0) -> Deferred[WebTransportStream]:
         """Waits while the peer's stream limit is used up."""
         driver = self._sessionDriver
         driver.require(driver.features.unidirectionalStreams, "unidirectionalStreams")
-        return driver.openStream(driver.unidirectional, priority, None)
+        return driver.openStream(unidirectional=True, priority=priority)
 
     def acceptBidirectionalStream(self) -> Deferred[WebTransportStream]:
         return self._sessionDriver.bidirectional.get()
@@ -196,7 +196,7 @@ class WebTransportSession:
         """An endpoint whose C{listen} accepts the peer's bidirectional streams."""
         return self.__endpoint()
 
-    def __endpoint(self) -> SessionEndpoint:
+    def __endpoint(self) -> SessionEndpoint[WebTransportStream]:
         opens, accepts = self.openBidirectionalStream, self.acceptBidirectionalStream
         return SessionEndpoint(opens, accepts, lambda: self.request)
 

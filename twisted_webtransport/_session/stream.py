@@ -61,15 +61,13 @@ class WebTransportStream:
         self._users = 2 - unidirectional + incoming
         self._reader: Reader | None = None
         self._writer: Writer | None = None
-        self._unanswered = False
+        hasHeaders = driver.features.streamHeaders
+        self._unanswered = hasHeaders and incoming
         if incoming or not unidirectional:
             carrier.reader = self._reader = Reader(driver.flow, carrier, self._release)
         if not (incoming and unidirectional):
-            carrier.writer = self._writer = Writer(driver.flow, carrier, self._release)
-            if driver.features.streamHeaders:
-                self._unanswered = incoming
-                if not incoming:
-                    self._writer.expectResponse()
+            isRequest = hasHeaders and not incoming
+            carrier.writer = self._writer = Writer(driver.flow, carrier, self._release, isRequest)
 
     def __repr__(self) -> str:
         kind = "bidirectional" if self.readable and self.writable else "unidirectional"
@@ -256,11 +254,8 @@ class WebTransportStream:
             self._carrier.release()
 
     def _fail(self, error: Exception) -> None:
-        writer = self._writer
-        if writer is not None:
-            writer.fail(error)
-            if writer.response is not None:
-                writer.response.fire(error)
+        if self._writer is not None:
+            self._writer.abort(error)
         if self._reader is not None:
             self._reader.fail(error)
 

@@ -9,7 +9,7 @@ from typing import Generic, Protocol, TypeVar
 
 from twisted.internet.defer import Deferred, fail, succeed
 
-from .._common.deferreds import Waiters, settle
+from .._common.deferreds import Once, settle
 
 
 class _Shared(Protocol):
@@ -29,11 +29,10 @@ class StreamQueue(Generic[_S]):
     """
 
     def __init__(self) -> None:
-        self._held = self.opened = self.received = 0
+        self._held = self.received = 0
         self._streams: list[_S] = []
-        self._accepting: Waiters[_S] = Waiters()
+        self._accepting: Once[_S] = Once()
         self._opening: list[tuple[Deferred[_S], Opener[_S]]] = []
-        self._error: Exception | None = None
 
     def hold(self) -> int:
         """The peer has opened one. Returns how many of its streams now have a place."""
@@ -44,14 +43,9 @@ class StreamQueue(Generic[_S]):
     def release(self) -> None:
         self._held -= 1
 
-    def _try(self, opener: Opener[_S]) -> _S | Exception | None:
-        outcome = opener()
-        self.opened += outcome is not None and not isinstance(outcome, Exception)
-        return outcome
-
     def put(self, stream: _S) -> None:
         if self._accepting.waiting:
-            self._accepting.waiting.pop(0).callback(stream)
+            self._accepting.fireOldest(stream)
         else:
             stream._retain()
             self._streams.append(stream)
@@ -61,10 +55,10 @@ class StreamQueue(Generic[_S]):
             stream = self._streams.pop(0)
             stream._release()
             return succeed(stream)
-        return self._accepting.add() if self._error is None else fail(self._error)
+        return self._accepting.add()
 
     def open(self, opener: Opener[_S]) -> Deferred[_S]:
-        if not self._opening and (outcome := self._try(opener)) is not None:
+        if not self._opening and (outcome := opener()) is not None:
             return fail(outcome) if isinstance(outcome, Exception) else succeed(outcome)
         waiter: Deferred[_S] = Deferred(self._cancelOpen)
         self._opening.append((waiter, opener))
@@ -74,7 +68,7 @@ class StreamQueue(Generic[_S]):
         self._opening = [each for each in self._opening if each[0] is not waiter]
 
     def retryOpens(self) -> None:
-        while self._opening and (outcome := self._try(self._opening[0][1])) is not None:
+        while self._opening and (outcome := self._opening[0][1]()) is not None:
             settle(self._opening.pop(0)[0], outcome)
 
     def failOpens(self, error: Exception) -> None:
@@ -83,6 +77,5 @@ class StreamQueue(Generic[_S]):
 
     def end(self, error: Exception) -> None:
         """Streams that arrived in time can still be accepted."""
-        self._error = error
         self.failOpens(error)
         self._accepting.fire(error)

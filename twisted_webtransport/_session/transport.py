@@ -21,7 +21,7 @@ from zope.interface import classImplements
 
 from .._common.log import log
 from .._common.producers import ProducerSlot
-from .._common.timers import ProgressTimer
+from .._common.timers import ProgressTimer, cancelTimers
 from ..error import SessionAborted, WebTransportError
 from .flow import SessionFlow
 from .reader import Reader
@@ -75,7 +75,6 @@ class StreamTransport(SharedSocket):
         self.connected = True
         self.disconnecting = self.disconnected = False
         self._flow = flow
-        self._lifecycle = flow.lifecycle
         self._request = request
         self._writer = stream._writing()
         self._reader = stream._reading()
@@ -93,7 +92,7 @@ class StreamTransport(SharedSocket):
         self._guard(self.protocol.makeConnection, self)
         for watch in (
             lambda: self._writer.whenDone().addBoth(self._writeEnded),
-            lambda: self._lifecycle.closed.add().addBoth(self._sessionEnded),
+            lambda: self._flow.lifecycle.closed.add().addBoth(self._sessionEnded),
             lambda: Deferred.fromCoroutine(self._deliver()),
         ):
             if self.connected:
@@ -166,7 +165,7 @@ class StreamTransport(SharedSocket):
         writer = self._writer
         if not (data and self.connected):
             return
-        if writer.error is not None or self._lifecycle.reason:
+        if writer.error is not None or self._flow.lifecycle.reason:
             self._dropWrite()
         elif not writer.done:
             writer.queue(data, reply=self._delivering)
@@ -178,7 +177,7 @@ class StreamTransport(SharedSocket):
         """It is lost alone: what was written or sent to us before it still arrives."""
         self._dropped = True
         self._producers.stop()
-        if not (self._lifecycle.reason or self._reader.finished):
+        if not (self._flow.lifecycle.reason or self._reader.finished):
             self._loseOnceStalled(str(self._writer.error))
 
     def writeSequence(self, data: Iterable[bytes]) -> None:
@@ -245,7 +244,7 @@ class StreamTransport(SharedSocket):
         def stalled() -> None:
             self._deadline = None
             # While the session lasts, a whole reply can wait for a paused protocol.
-            if self._lifecycle.endReason is not None or not self._reader.finished:
+            if self._flow.lifecycle.endReason is not None or not self._reader.finished:
                 self._lose(Failure(ConnectionLost(why)))
 
         if self._deadline is None:
@@ -261,8 +260,7 @@ class StreamTransport(SharedSocket):
 
     def _tellLost(self, reason: Failure) -> None:
         self.disconnected = True
-        if self._deadline is not None:
-            self._deadline.cancel()
+        cancelTimers(self._deadline)
         for each in self._watching:
             each.cancel()
         self._producers.stop()

@@ -34,12 +34,13 @@ _ON_FAILURE = {OPEN: FAILED, FINISHING: FAILED_FINISHING}
 
 class Writer:
     """
+    @param isRequest: Whether the peer will answer the stream's headers.
     @ivar _replyBytes: Bytes in the outbox that a protocol wrote in reply to the peer.
     @ivar dropped: Whether it failed with bytes unsent.
     """
 
     def __init__(
-        self, flow: SessionFlow, carrier: StreamCarrier, onDone: Callable[[], None]
+        self, flow: SessionFlow, carrier: StreamCarrier, onDone: Callable[[], None], isRequest: bool
     ) -> None:
         self._flow = flow
         self._carrier = carrier
@@ -53,7 +54,7 @@ class Writer:
         self._state = OPEN
         self.dropped = False
         self.error: Exception | None = None
-        self.response: Once[tuple[int, Headers]] | None = None
+        self.response: Once[tuple[int, Headers]] | None = Once() if isRequest else None
 
     @property
     def busy(self) -> bool:
@@ -67,9 +68,6 @@ class Writer:
     @property
     def done(self) -> bool:
         return self._state is not OPEN and self._state is not FINISHING
-
-    def expectResponse(self) -> None:
-        self.response = Once()
 
     def whenIdle(self, call: Callable[[Writer], None]) -> None:
         self._onIdle = call
@@ -182,7 +180,10 @@ class Writer:
             self._checkIdle()
 
     def stopReceived(self, code: int) -> None:
-        error = StreamStopped(code)
+        self.abort(StreamStopped(code))
+
+    def abort(self, error: Exception) -> None:
+        """Fail, and expect no response either."""
         self.fail(error)
         if self.response is not None:
             self.response.fire(error)
