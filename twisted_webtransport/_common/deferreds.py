@@ -113,6 +113,8 @@ def callHook(hook: Callable[..., object], *args: object) -> Deferred[Any] | None
         result = hook(*args)
     except Exception:
         return fail()
+    if result is None:
+        return None
     if isinstance(result, CoroutineType):
         return Deferred.fromCoroutine(result)
     return result if isinstance(result, Deferred) else None

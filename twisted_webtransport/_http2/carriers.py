@@ -5,17 +5,10 @@ Which carrier a dialect uses.
 from __future__ import annotations
 
 from .._capsules.dialects import Dialect
-from .._common.budget import sessionReserve
 from .capsules import CapsuleConnectStream
 from .connect import ConnectChannel
 from .connection import Connection
-from .wtheaders import RESERVE, WTHeadersConnectStream
-
-
-def fitsBudget(connection: Connection, dialect: Dialect) -> bool:
-    """Whether the connection can hold another session."""
-    reserve = RESERVE if dialect.wtheaders else sessionReserve(connection.limits)
-    return connection.budget.admits(reserve)
+from .wtheaders import WTHeadersConnectStream
 
 
 def connectStream(

@@ -22,7 +22,6 @@ from .._common.headers import RequestHead, whatIsTooLarge
 from .._common.limits import Limits
 from .._common.outgoing import Answer, PendingRequest, ReleasedWithSocket, Retry, checkAnswer
 from .._common.tokenbucket import TokenBucket
-from .._tls.transport import peerCertificate
 from ..error import ConnectFailed, LimitExceeded, ProtocolViolation, SessionAborted, SessionRefused
 from .carriers import connectStream
 from .connect import ConnectChannel, Unanswered
@@ -124,10 +123,7 @@ class ClientConnection(ReleasedWithSocket, Connection):
             call()
 
     def request(self, fields: Fields) -> Deferred[Answer]:
-        dialect, transport = self.choice.dialect, self.transport
-        head = RequestHead(
-            fields, transport.getPeer(), transport.getHost(), peerCertificate(transport)
-        )
+        dialect, head = self.choice.dialect, self.headOf(fields)
         fields, authority = list(fields), wt.joined(fields, b":authority") or b""
         if dialect.plainAuthority:
             fields.append((b"authority", authority))

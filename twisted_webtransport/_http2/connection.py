@@ -20,12 +20,13 @@ from .._capsules.dialects import Dialect
 from .._capsules.negotiation import advertise
 from .._common.budget import STREAM_COST, Budget, streamLimit
 from .._common.carrier import Fields
+from .._common.headers import RequestHead
 from .._common.limits import Limits
 from .._common.log import log
 from .._common.receipts import discardedBy
 from .._common.timers import ProgressTimer, cancelTimers
 from .._common.tokenbucket import TokenBucket
-from .._tls.transport import acknowledgedBytes, describeFailure, writeNow
+from .._tls.transport import acknowledgedBytes, describeFailure, peerCertificate, writeNow
 from ..error import LimitExceeded, ProtocolViolation, SessionAborted
 from .channel import Channel, Sender
 from .concurrency import ConcurrencyLimit
@@ -349,6 +350,10 @@ class Connection(Protocol):
     @property
     def sessions(self) -> int:
         return self.budget.accounts
+
+    def headOf(self, fields: Fields) -> RequestHead:
+        tls = self.transport
+        return RequestHead(fields, tls.getPeer(), tls.getHost(), peerCertificate(tls))
 
     def add(self, streamID: int, channel: Channel) -> None:
         self.channels[streamID] = channel

@@ -438,12 +438,12 @@ class Engine(H2Connection):
         stream = self.streams.get(streamID)
         if not data or stream is None or stream.state_machine.state not in _SENDING:
             return
-        stream.outbound_flow_control_window -= len(data)
-        self.outbound_flow_control_window -= len(data)
-        if min(stream.outbound_flow_control_window, self.outbound_flow_control_window) < 0:
-            raise FlowControlError(f"{len(data)} bytes are over the window of stream {streamID}")
-        step = self.max_outbound_frame_size
-        for start in range(0, len(data), step):
+        size, step = len(data), self.max_outbound_frame_size
+        stream.outbound_flow_control_window -= size
+        self.outbound_flow_control_window -= size
+        if stream.outbound_flow_control_window < 0 or self.outbound_flow_control_window < 0:
+            raise FlowControlError(f"{size} bytes are over the window of stream {streamID}")
+        for start in range(0, size, step):
             piece = data[start : start + step]
             self._data_to_send += _FRAME_HEADER.pack(len(piece) << 8, 0, streamID)
             self._data_to_send += piece

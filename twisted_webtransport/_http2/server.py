@@ -11,15 +11,15 @@ from h2.errors import ErrorCodes
 from .._capsules.dialects import Dialect, named
 from .._capsules.negotiation import Choice, chooseForClient, whatClientLacks
 from .._common import fields as wt
+from .._common.budget import sessionReserve
 from .._common.carrier import Fields, SessionCarrier
-from .._common.fields import whatIsMalformed
-from .._common.headers import RequestHead
 from .._common.incoming import Server
-from .._tls.transport import peerCertificate, whatTLSLacks
+from .._tls.transport import whatTLSLacks
 from ..error import SessionAborted
-from .carriers import connectStream, fitsBudget
+from .carriers import connectStream
 from .connect import ConnectChannel
 from .connection import Connection
+from .wtheaders import RESERVE
 
 # Takes an ordinary request, and puts a channel on its stream.
 RequestHandler = Callable[["ServerConnection", int, Fields], object]
@@ -69,13 +69,11 @@ class ServerConnection(Connection):
 
     def _sessionRequested(self, streamID: int, fields: Fields) -> None:
         server, transport, settings = self.server, self.transport, self.engine.peerSettings
-        head = RequestHead(
-            fields, transport.getPeer(), transport.getHost(), peerCertificate(transport)
-        )
+        head = self.headOf(fields)
         marked = wt.joined(fields, b"authority") is not None
         choice = chooseForClient(self.dialect, self._fallback, settings, marked)
         dialect = choice.dialect
-        if fault := whatTLSLacks(transport) or whatIsMalformed(fields):
+        if fault := whatTLSLacks(transport) or wt.whatIsMalformed(fields):
             server.log.refused(head, "PROTOCOL_ERROR", fault)
             self.turnAway(streamID, ErrorCodes.PROTOCOL_ERROR)
             return
@@ -88,7 +86,8 @@ class ServerConnection(Connection):
             self.answer(streamID, 400, [])
             return
         tooMany = self.sessions >= self.limits.maxSessions
-        if tooMany or not fitsBudget(self, dialect):
+        reserve = RESERVE if dialect.wtheaders else sessionReserve(self.limits)
+        if tooMany or not self.budget.admits(reserve):
             limit = "maxSessions" if tooMany else "connectionBuffer"
             server.log.limit(head.peer, limit, "refused a session")
             if dialect.tooManySessions is None:

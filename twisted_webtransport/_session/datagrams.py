@@ -33,11 +33,11 @@ class Datagrams:
         self.droppedOutgoing += 1
         return False
 
-    def admit(self, size: int) -> bool:
+    def admit(self, data: bytes) -> bool:
         """Count one that has arrived. Hooks that have not finished are a queue too."""
         if self._handling and not (
             self._handling < self._capacity
-            and self._carrier.account.canQueue(self._handling, size + _HANDLER_COST)
+            and self._carrier.account.canQueue(self._handling, len(data) + _HANDLER_COST)
         ):
             self.drop()
             return False

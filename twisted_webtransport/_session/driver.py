@@ -153,7 +153,7 @@ class Driver:
         self._hookDone(None, "a stream")
 
     def datagramReceived(self, data: bytes) -> None:
-        admitted = self.datagrams.admit(len(data))
+        admitted = self.datagrams.admit(data)
         if admitted and (running := callHook(self.session.datagramReceived, data)) is not None:
             running.addErrback(self._hookFailed, "datagramReceived")
             self.datagrams.chargeUntilDone(running, len(data))

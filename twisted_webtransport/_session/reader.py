@@ -27,6 +27,9 @@ class Receiving(Enum):
     FAILED = auto()
 
 
+OPEN, FINISHED, FAILED = Receiving
+
+
 class Reader:
     """
     Bytes leave the inbox only when a read succeeds, so a read that fails or is
@@ -44,12 +47,8 @@ class Reader:
         self._attempt: Attempt = Reader.some
         self._size = self._credited = 0
         self.inbox = ByteQueue()
-        self.state = Receiving.OPEN
+        self.state = OPEN
         self.error: Exception | None = None
-
-    @property
-    def finished(self) -> bool:
-        return self.state is Receiving.FINISHED
 
     @property
     def waiting(self) -> bool:
@@ -71,20 +70,22 @@ class Reader:
     def some(self, size: int) -> bytes | Exception | None:
         if self.inbox.size:
             return self._take(size)
-        return self._failure() or (b"" if self.finished else None)
+        return self._failure() or (b"" if self.state is FINISHED else None)
 
     def exactly(self, size: int) -> bytes | Exception | None:
         if self.inbox.size >= size:
             return self._take(size)
         self._creditInbox()
-        short = IncompleteRead(size, self.inbox.size) if self.finished else None
+        short = IncompleteRead(size, self.inbox.size) if self.state is FINISHED else None
         return self._reportEnd(self._failure() or short)
 
     def everything(self, size: int) -> bytes | Exception | None:
         if self.inbox.size > size:
             return ReadLimitExceeded(f"the stream is longer than {size} bytes")
         self._creditInbox()
-        return self._reportEnd(self._failure()) or (self._take(size) if self.finished else None)
+        return self._reportEnd(self._failure()) or (
+            self._take(size) if self.state is FINISHED else None
+        )
 
     def _reportEnd(self, error: Exception | None) -> Exception | None:
         """Whoever hears that the stream is over need not stop it, though bytes are left."""
@@ -103,17 +104,14 @@ class Reader:
         self._credited = max(0, -fresh)
         if fresh > 0:
             self._flow.grant(self._carrier, fresh)
-        self._checkDone()
+        if self.state is not OPEN and not self.inbox.size:
+            self._done()
         return data
 
     def _creditInbox(self) -> None:
         fresh, self._credited = self.inbox.size - self._credited, self.inbox.size
         if fresh:
             self._flow.grant(self._carrier, fresh)
-
-    def _checkDone(self) -> None:
-        if self.state is not Receiving.OPEN and not self.inbox.size:
-            self._done()
 
     def _done(self) -> None:
         if self._onDone is not None:
@@ -130,12 +128,13 @@ class Reader:
             settle(waiter, outcome)
 
     def _end(self, error: Exception | None) -> None:
-        self.state, self.error = Receiving.FINISHED if error is None else Receiving.FAILED, error
-        self._checkDone()
+        self.state, self.error = FINISHED if error is None else FAILED, error
+        if not self.inbox.size:
+            self._done()
         self.retry()
 
     def fail(self, error: Exception) -> None:
-        if self.state is Receiving.OPEN:
+        if self.state is OPEN:
             self._end(error)
 
     def discard(self, error: Exception) -> None:
@@ -148,25 +147,25 @@ class Reader:
         self.fail(error)
 
     def dataReceived(self, data: bytes) -> None:
-        flow, waiter = self._flow, self._waiter
-        flow.received(len(data))
+        flow, waiter, size = self._flow, self._waiter, len(data)
+        flow.received(size)
         if self.error is not None:
-            flow.grant(self._carrier, len(data))
+            flow.grant(self._carrier, size)
         elif (
             waiter is not None
             and self._attempt is Reader.some
-            and len(data) <= self._size
+            and size <= self._size
             and not (self.inbox.size or flow.holdsInput(self.retry))
         ):
             self._waiter = None
-            flow.grant(self._carrier, len(data))
+            flow.grant(self._carrier, size)
             waiter.callback(data)
         else:
             self.inbox.append(data)
             self.retry()
 
     def finReceived(self) -> None:
-        if self.state is Receiving.OPEN:
+        if self.state is OPEN:
             self._end(None)
 
     def resetReceived(self, code: int) -> None:

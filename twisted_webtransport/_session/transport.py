@@ -24,7 +24,7 @@ from .._common.producers import ProducerSlot
 from .._common.timers import ProgressTimer, cancelTimers
 from ..error import SessionAborted, WebTransportError
 from .flow import SessionFlow
-from .reader import Reader
+from .reader import FINISHED, Reader
 from .request import SessionRequest
 from .writer import Writer
 
@@ -177,7 +177,7 @@ class StreamTransport(SharedSocket):
         """It is lost alone: what was written or sent to us before it still arrives."""
         self._dropped = True
         self._producers.stop()
-        if not (self._flow.lifecycle.reason or self._reader.finished):
+        if not (self._flow.lifecycle.reason or self._reader.state is FINISHED):
             self._loseOnceStalled(str(self._writer.error))
 
     def writeSequence(self, data: Iterable[bytes]) -> None:
@@ -244,7 +244,7 @@ class StreamTransport(SharedSocket):
         def stalled() -> None:
             self._deadline = None
             # While the session lasts, a whole reply can wait for a paused protocol.
-            if self._flow.lifecycle.endReason is not None or not self._reader.finished:
+            if self._flow.lifecycle.endReason is not None or self._reader.state is not FINISHED:
                 self._lose(Failure(ConnectionLost(why)))
 
         if self._deadline is None:

@@ -172,7 +172,7 @@ class Writer:
         self._recharge()
         if fin:
             self._end(None)
-        else:
+        elif self._room is not None:
             self.checkRoom()
         if self._flushed is not None:
             self.acknowledged()
