@@ -10,18 +10,29 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from .limits import Limits
+from .limits import Limits, Unset
 
 # Our objects for an open stream, with some room for the application's.
 STREAM_COST = 2048
 # Datagrams that a session can queue when nothing is spare.
 _LEAST_QUEUE = 8192
 _LEAST_WINDOW = 16384
+# A second's worth for a page that sends video. Chromium fails a stream that has no credit.
+_QUIC_STREAMS = 1000
 
 
 def streamLimit(limits: Limits) -> int:
     """C{maxStreams}, unless one session's streams would take over half of the budget."""
     return max(1, min(limits.maxStreams, limits.connectionBuffer // (4 * STREAM_COST)))
+
+
+def quicStreamLimit(limits: Limits) -> int:
+    """
+    A QUIC connection has one session, so it can afford more by default. Its
+    streams may take a quarter of the budget, at twice the usual cost.
+    """
+    wanted = _QUIC_STREAMS if isinstance(limits.maxStreams, Unset) else limits.maxStreams
+    return max(1, min(wanted, limits.connectionBuffer // (16 * STREAM_COST)))
 
 
 def firstWindow(limits: Limits) -> int:

@@ -15,6 +15,10 @@ _MIB = 1024 * _KIB
 _T = TypeVar("_T")
 
 
+class Unset(int):
+    """A default that a carrier may raise, unlike the same number given by the user."""
+
+
 def _limit(default: _T, meaning: str) -> _T:
     return field(default=default, metadata={"help": meaning})
 
@@ -29,7 +33,9 @@ class Limits:
     maxConnections: int = _limit(20_000, "Connections to a server.")
     maxConnectionsPerAddress: int = _limit(1_000, "Connections from one IPv4 address or IPv6 /64.")
     maxSessions: int = _limit(100, "Sessions on one connection.")
-    maxStreams: int = _limit(100, "Streams of each kind that the peer may have open in a session.")
+    maxStreams: int = _limit(
+        Unset(100), "The peer's open streams of each kind in a session; 1,000 on HTTP/3 unless set."
+    )
     streamWindow: int = _limit(256 * _KIB, "Unread bytes on a new stream.")
     maxStreamWindow: int = _limit(16 * _MIB, "Bytes to which a stream's window may grow.")
     sessionWindow: int = _limit(32 * _MIB, "Unread bytes in a session, before any growth.")
@@ -54,7 +60,7 @@ class Limits:
             value = getattr(self, each.name)
             if each.type == "int":
                 # Several travel in SETTINGS, and some as sums of two.
-                if type(value) is not int or not 1 <= value < 2**30:
+                if type(value) not in (int, Unset) or not 1 <= value < 2**30:
                     raise ValueError(
                         f"{each.name} must be a whole number from 1 to {2**30 - 1}, not {value!r}"
                     )

@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 from twisted.internet.interfaces import IReactorTime
 
-from .._common.budget import STREAM_COST, Account, Budget, streamLimit
+from .._common.budget import STREAM_COST, Account, Budget
+from .._common.budget import quicStreamLimit as quicStreamLimit
 from .._common.credit import ReceiveWindow, SessionWindow
 from .._common.limits import Limits
 from .engine import Quic
@@ -16,11 +17,6 @@ from .engine import Quic
 
 def firstWindow(limits: Limits) -> int:
     return max(1, min(limits.sessionWindow, limits.connectionBuffer // 2))
-
-
-def quicStreamLimit(limits: Limits) -> int:
-    """The other half of the budget is for the streams, and for what is in flight."""
-    return max(1, min(streamLimit(limits), limits.connectionBuffer // (16 * STREAM_COST)))
 
 
 class ConnectionFlow:
