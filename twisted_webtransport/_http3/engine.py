@@ -4,6 +4,7 @@ aioquic's streams and credit, mended for our use, by way of its private names.
  - It grants credit for bytes and streams as they arrive, read or not.
  - It holds freed streams back until the peer has used half of its own.
  - It queues any amount to send, and does not say how much is queued.
+ - It sends every waiting datagram before any stream's data.
  - It reports a peer's close only some time later.
 """
 
@@ -12,11 +13,15 @@ from __future__ import annotations
 from aioquic.quic.configuration import QuicConfiguration
 from aioquic.quic.connection import NetworkAddress
 from aioquic.quic.events import ConnectionTerminated
-from aioquic.quic.packet_builder import QuicPacketBuilder
+from aioquic.quic.packet import QuicFrameType
+from aioquic.quic.packet_builder import QuicPacketBuilder, QuicPacketBuilderStop
 from aioquic.quic.recovery import QuicPacketSpace
 from aioquic.quic.stream import QuicStream
 
 from .path import Path
+
+# How many bytes datagrams may get ahead of streams, or fall behind.
+_MOST_LEAD = 4096
 
 
 class _HeldStream(QuicStream):
@@ -47,6 +52,8 @@ class Quic(Path):
         ):
             limit.value = limit.sent = maxStreams + extra
         self._local_max_data_window = 0
+        self._datagramLead = 0
+        self._streamsHadTurn = False
 
     # The connection's state.
 
@@ -108,8 +115,11 @@ class Quic(Path):
         packets = super().datagrams_to_send(now)
         # It notices finished streams only after it has written a packet's limits.
         bidi, uni = self._local_max_streams_bidi, self._local_max_streams_uni
-        if bidi.value != bidi.sent or uni.value != uni.sent:
+        if bidi.value != bidi.sent or uni.value != uni.sent or self._datagrams_pending:
+            # Datagrams may have whatever room the streams have left.
+            self._streamsHadTurn = True
             packets += super().datagrams_to_send(now)
+            self._streamsHadTurn = False
         return packets
 
     def hurry(self, now: float) -> None:
@@ -177,3 +187,33 @@ class Quic(Path):
     @property
     def datagramsWaiting(self) -> bool:
         return bool(self._datagrams_pending)
+
+    # Datagrams and streams take turns, so each gets half of a full path.
+
+    def _write_datagram_frame(
+        self, builder: QuicPacketBuilder, data: bytes, frame_type: QuicFrameType
+    ) -> bool:
+        if len(data) > (self.get_datagram_frame_capacity() or 0):
+            # The path has narrowed. Kept, it would hold up all that is behind it.
+            return False
+        if self._datagramLead > 0 and not self._streamsHadTurn:
+            raise QuicPacketBuilderStop
+        written = super()._write_datagram_frame(builder, data, frame_type)
+        self._datagramLead = min(_MOST_LEAD, self._datagramLead + len(data) + 1)
+        return written
+
+    def _write_stream_frame(
+        self,
+        builder: QuicPacketBuilder,
+        space: QuicPacketSpace,
+        stream: QuicStream,
+        max_offset: int,
+    ) -> int:
+        # A stream can use any scrap of the congestion window, so none would grow to fit a datagram.
+        if self._datagramLead < 0 and self._datagrams_pending:
+            return 0
+        room = builder.remaining_buffer_space
+        used = super()._write_stream_frame(builder, space, stream, max_offset)
+        written = room - builder.remaining_buffer_space
+        self._datagramLead = max(-_MOST_LEAD, self._datagramLead - written)
+        return used
