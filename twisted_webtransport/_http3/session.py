@@ -18,6 +18,7 @@ from .._common.queues import DatagramQueue, Scheduler
 from .._common.varint import encode
 from ..error import LimitExceeded, MalformedCapsule, SessionAborted, SessionClosed
 from . import codes
+from .linger import LINGER, Linger
 from .stream import Stream
 
 if TYPE_CHECKING:
@@ -40,6 +41,11 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         self._starved: dict[Stream, None] = {}
         self._unacknowledged: dict[Stream, None] = {}
         self._blocked: set[bool] = set()
+        # Whether a page is there to be waited for: from its request until it ends the session.
+        self._hasPage = False
+        self._beforeClose = Linger(connection.callLater, connection.flushSoon)
+        self._beforeLeaving = Linger(connection.callLater, self._leave)
+        self._afterLeaving: list[Callable[[], None]] = []
         self.streamID = streamID
         self._datagrams = DatagramQueue(connection.limits.datagramBuffer, self.account)
         connection.sessionBegan(self)
@@ -58,7 +64,12 @@ class Session(ConnectStream, capsules.CapsuleHandler):
     @property
     def flushed(self) -> bool:
         # A close that overtook data would make the peer discard it.
-        return not (self._unacknowledged or self._datagrams.size or self._quic.datagramsWaiting)
+        unsent = self._datagrams.size or self._quic.datagramsWaiting
+        return not (self._unacknowledged or unsent or self._beforeClose.active)
+
+    @property
+    def _linger(self) -> float:
+        return min(LINGER, self.limits.closeTimeout / 4)
 
     def progress(self) -> object:
         acknowledged = [self._quic.acknowledgedOn(each.id) for each in self._unacknowledged]
@@ -142,6 +153,9 @@ class Session(ConnectStream, capsules.CapsuleHandler):
             moved = True
         for stream in [each for each in self._unacknowledged if each.flushed]:
             del self._unacknowledged[stream]
+            if self._hasPage and not self.over:
+                # A browser discards what its page has not yet read when the close comes.
+                self._beforeClose.start(self._linger)
             stream.writer.acknowledged()
             moved = True
         if self.listener is not None and self.flushed:
@@ -180,13 +194,18 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         elif getattr(event, "stream_id", None) != self.streamID:
             return
         elif isinstance(event, (http.DataReceived, http.HeadersReceived)):
-            self.receive(event.data if isinstance(event, http.DataReceived) else b"")
+            if isinstance(event, http.DataReceived):
+                self.receive(event.data)
+            elif not self._connection.client:
+                # Every browser sends an Origin, and few other clients do.
+                self._hasPage |= any(name == b"origin" for name, _ in event.headers)
             if event.stream_ended:
                 self.endReceived()
         elif isinstance(event, http.StopReceived):
             # This may come along with a close or a refusal, or ahead of one.
             self.expectEnd()
         elif isinstance(event, http.ResetReceived):
+            self._hasPage &= self.over
             self.lost(SessionAborted(f"the peer reset the session with {event.error_code:#x}"))
 
     def feed(self, data: bytes) -> None:
@@ -232,6 +251,7 @@ class Session(ConnectStream, capsules.CapsuleHandler):
             self._connection.sendNow()
             self.endSent()
             return
+        self._hasPage = False
         self._sendCapsules(b"", True)
         if not self.delivered:
             self.peerDiscarded()
@@ -245,8 +265,35 @@ class Session(ConnectStream, capsules.CapsuleHandler):
             code = codes.EXCESSIVE_LOAD if isinstance(cause, LimitExceeded) else codes.MESSAGE_ERROR
         if cause is not None:
             connection.terminate(self.streamID, code)
-        connection.demultiplexer.dropAll(self.streamID)
-        connection.sessionGone()
+        self._beforeClose.cancel()
+        if self._hasPage and not connection.closed:
+            # A page would report the resets of its streams, or the loss of its
+            # connection, in place of the end of its session.
+            self._beforeLeaving.start(self._linger + min(self.roundTrip, self._linger))
+        else:
+            self._leave()
+
+    def release(self, cause: SessionAborted | None = None) -> None:
+        # A refusal leaves nothing to overtake.
+        self._hasPage &= self.started
+        super().release(cause)
+
+    def lost(self, error: SessionAborted) -> None:
+        super().lost(error)
+        if self._connection.closed:
+            self._beforeLeaving.cutShort()
+
+    def _leave(self) -> None:
+        calls, self._afterLeaving = self._afterLeaving, []
+        try:
+            self._connection.demultiplexer.dropAll(self.streamID)
+            self._connection.sessionGone()
+        finally:
+            for call in calls:
+                self._connection.whenSettled(call)
 
     def whenSettled(self, call: Callable[[], None]) -> None:
-        self._connection.whenSettled(call)
+        if self._beforeLeaving.active:
+            self._afterLeaving.append(call)
+        else:
+            self._connection.whenSettled(call)
