@@ -187,7 +187,12 @@ class Connection(Protocol):
         try:
             for event in self.engine.receive(data):
                 try:
-                    self._handle(event)
+                    # Nearly all are of this kind, and a match statement is slow.
+                    if not isinstance(event, PlainData):
+                        self._handle(event)
+                    elif channel := self.channels.get(event.stream_id):
+                        self.useful((size := len(event.data)) / _RECORD)
+                        channel.dataReceived(event.data, size)
                 except ProtocolError:
                     raise
                 except Exception:
@@ -242,10 +247,6 @@ class Connection(Protocol):
     def _handle(self, event: events.Event) -> None:
         channel = self.channels.get(getattr(event, "stream_id", 0))
         match event:
-            case PlainData():
-                if channel:
-                    self.useful(len(event.data) / _RECORD)
-                    channel.dataReceived(event.data, len(event.data))
             case events.DataReceived():
                 if channel:
                     channel.dataReceived(event.data, event.flow_controlled_length)

@@ -218,7 +218,7 @@ class Engine(H2Connection):
         that could be at fault is left for h2 to judge.
         """
         buffer = self._frames._data
-        if len(buffer) <= 9 or buffer[3] or self._frames._headers_buffer:
+        if (most := len(buffer)) <= 9 or buffer[3] or self._frames._headers_buffer:
             return None
         streamID = int.from_bytes(buffer[5:9], "big")
         stream = self.streams.get(streamID)
@@ -228,7 +228,7 @@ class Engine(H2Connection):
         if machine.state is not StreamState.OPEN or not machine.headers_received:
             return None
         own, shared = stream._inbound_window_manager, self._inbound_flow_control_window_manager
-        room, most = min(own.current_window_size, shared.current_window_size), len(buffer)
+        room = min(own.current_window_size, shared.current_window_size)
         pieces, at = [], 0
         while at + 9 < most:
             word, flags, owner = _FRAME_HEADER.unpack_from(buffer, at)
