@@ -54,8 +54,9 @@ class Bytes(QuicCase):
     def test_settings(self):
         """Each draft's signal is 1, which Safari needs and which promises no flow control."""
         settings = self.raw()[0].http.received_settings
+        signals = [0x2B603742, 0xC671706A, 0x14E9CD29, 0x2C7CF000, 0x20B8933B]
         said = {name: value for name, value in settings.items() if name > 0x21 or name == 8}
-        self.assertEqual(said, dict.fromkeys([8, 0x33, 0x2B603742, 0xC671706A, 0x14E9CD29], 1))
+        self.assertEqual(said, dict.fromkeys([8, 0x33, *signals], 1))
 
     def test_echo(self):
         """Stream headers may come in pieces, and a datagram names its session."""

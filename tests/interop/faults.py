@@ -11,12 +11,14 @@ class Fault:
     """
     @ivar shows: Matches the record once the case has got as far as the fault.
     @ivar lacks: What a sound peer would have put in the record after that.
+    @ivar isRace: Whether the case may pass by luck.
     """
 
     cause: str
     evidence: str
     shows: str
     lacks: str
+    isRace: bool = False
 
     def reached(self, record):
         return re.search(self.shows, record) is not None
@@ -111,9 +113,31 @@ _FIREFOX = {
         "'draining'",
     ),
 }
+_NO_DRAIN = "web-transport-quinn's API has no drain."
+_QUINN = {
+    "drain, theirs": Fault(
+        _NO_DRAIN, "There is no method to call.", "no way to drain", "'draining'"
+    ),
+    "drain, ours": Fault(
+        _NO_DRAIN,
+        "It takes 1 MB after our drain, and reports nothing.",
+        "data arrived after the drain",
+        "'draining'",
+    ),
+}
+_LOST_REFUSAL = Fault(
+    "web-transport-quinn's `reject()` closes the connection before its response has gone.",
+    "The QUIC connection is closed with code 0, and no status has come. It is a race, so a 404 "
+    "is allowed too.",
+    "closed with code 0x0,",
+    "SessionRefused",
+    isRace=True,
+)
 
 FAULTS = {
     **_both("Node", _NODE),
     **_both("webtransport-py", _PYTHON),
     **{("Firefox client", case): fault for case, fault in _FIREFOX.items()},
+    **_both("web-transport-quinn", _QUINN),
+    ("web-transport-quinn server", "refusal"): _LOST_REFUSAL,
 }

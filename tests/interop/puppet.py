@@ -19,6 +19,7 @@ from ..support.processes import ROOT, Process, missing, program
 DRIVERS = Path(__file__).parent / "drivers"
 NODE_PACKAGE = DRIVERS / "node_modules/@fails-components/webtransport/package.json"
 PEER_PYTHON = ROOT / ".venv-webtransport-py/bin/python"
+HTTP3_PYTHON = ROOT / ".venv-http3-peers/bin/python"
 
 
 def _output(*argv):
@@ -92,6 +93,28 @@ class PythonPuppet(Puppet):
     def version():
         script = "from importlib.metadata import version; print(version('webtransport-py'))"
         return f"webtransport-py {_output(PEER_PYTHON, '-c', script)}"
+
+
+class HTTP3Puppet(Puppet):
+    """Each C{connect} or C{listen} starts afresh, so one process serves every case."""
+
+    def __init__(self):
+        if not HTTP3_PYTHON.exists():
+            missing(self.package)
+        super().__init__(HTTP3_PYTHON, DRIVERS / self.driver)
+
+    @classmethod
+    def version(cls):
+        script = f"from importlib.metadata import version; print(version({cls.package!r}))"
+        return f"{cls.package} {_output(HTTP3_PYTHON, '-c', script)}, over HTTP/3"
+
+
+class PyWebTransportPuppet(HTTP3Puppet):
+    package, driver = "pywebtransport", "http3_pywebtransport.py"
+
+
+class QuinnPuppet(HTTP3Puppet):
+    package, driver = "web-transport-quinn", "http3_quinn.py"
 
 
 class FirefoxPuppet(Puppet):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from twisted.internet import defer, reactor
 from twisted.internet.defer import Deferred, DeferredQueue
+from twisted.internet.error import CannotListenError
 
 from twisted_webtransport import (
     ServerCertificate,
@@ -22,7 +23,14 @@ from twisted_webtransport import (
 from ..support.certificates import Issued
 from .cases import CASES, SHUTDOWN, failure
 from .faults import FAULTS
-from .puppet import FirefoxPuppet, NodePuppet, PythonPuppet
+from .puppet import (
+    FirefoxPuppet,
+    HTTP3Puppet,
+    NodePuppet,
+    PythonPuppet,
+    PyWebTransportPuppet,
+    QuinnPuppet,
+)
 
 NAMES = ["handshake", "refusal", *list(CASES)[1:]]
 PATIENCE = 30
@@ -41,13 +49,15 @@ class Outcome:
 class Column:
     def __init__(self, name, puppet, isClient):
         self.name, self.puppet, self.isClient = name, puppet, isClient
+        self.http3 = issubclass(puppet, HTTP3Puppet)
 
     async def run(self, names=NAMES):
         results, peer, cleanups = {}, None, []
         try:
             for name in names:
-                # Firefox takes seconds to start, so it is kept while it lives.
-                if peer is None or peer.status is not None or self.puppet is not FirefoxPuppet:
+                # Those that are slow to start are kept while they live.
+                kept = self.http3 or self.puppet is FirefoxPuppet
+                if peer is None or peer.status is not None or not kept:
                     await tidy(peer, cleanups)
                     peer = self.puppet()
                     if self.puppet is FirefoxPuppet:
@@ -77,7 +87,7 @@ class Cell:
         return "\n".join([*self.trace, *map(str, self.peer.events)])
 
     async def run(self):
-        problem = dialect = None
+        problem = dialect = session = None
         try:
             session = await limited(self._asServer() if self.column.isClient else self._asClient())
             if session is not None:
@@ -87,7 +97,12 @@ class Cell:
             problem = "stuck"
         except (AssertionError, error.WebTransportError) as caught:
             problem = repr(caught)
-        return Outcome(problem, dialect, self.record())
+            self.trace.append(problem)
+        outcome = Outcome(problem, dialect, self.record())
+        if self.column.http3 and session is not None:
+            # UDP would not tell us when the peer's process ends.
+            session.abort()
+        return outcome
 
     async def _play(self, playing):
         fault = FAULTS.get((self.column.name, self.name))
@@ -121,8 +136,7 @@ class Cell:
             Factory(), allowedOrigins=["null"], trace=self.trace.append
         )
         certificate = ServerCertificate.development()
-        service = WebTransportService(factory, "tcp:0:interface=127.0.0.1", certificate)
-        service.startService()
+        service = started(factory, certificate, self.column.http3)
         self.cleanups.append(service.stopService)
         url = f"https://127.0.0.1:{service.addresses[0].port}{self.path}"
         # Now and then Firefox makes no request, or sends a GET.
@@ -143,9 +157,16 @@ class Cell:
         issued, peer = Issued(), self.peer
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "pem").write_bytes(issued.pem + issued.keyPEM())
+            peer.forget()
             peer.do("listen", pem=f"{folder}/pem", refuse=self.refuse)
             url = f"https://127.0.0.1:{(await peer.sees('listening'))['port']}{self.path}"
-        connecting = connect(reactor, url, certificateHashes=[issued.hash], trace=self.trace.append)
+        connecting = connect(
+            reactor,
+            url,
+            certificateHashes=[issued.hash],
+            trace=self.trace.append,
+            http3="only" if self.column.http3 else "off",
+        )
         if self.refuse:
             assert (await failure(error.SessionRefused, connecting)).status == 404
             return None
@@ -155,6 +176,18 @@ class Cell:
         if self.name == SHUTDOWN:
             session.drain()
         return session
+
+
+def started(factory, certificate, http3, tries=5):
+    """The TCP port that the system picks may be taken for UDP."""
+    service = WebTransportService(factory, "tcp:0:interface=127.0.0.1", certificate, http3=http3)
+    try:
+        service.startService()
+    except CannotListenError:
+        if not tries:
+            raise
+        return started(factory, certificate, http3, tries - 1)
+    return service
 
 
 def limited(coroutine):
@@ -167,4 +200,8 @@ COLUMNS = [
     Column("webtransport-py client", PythonPuppet, True),
     Column("webtransport-py server", PythonPuppet, False),
     Column("Firefox client", FirefoxPuppet, True),
+    Column("pywebtransport client", PyWebTransportPuppet, True),
+    Column("pywebtransport server", PyWebTransportPuppet, False),
+    Column("web-transport-quinn client", QuinnPuppet, True),
+    Column("web-transport-quinn server", QuinnPuppet, False),
 ]

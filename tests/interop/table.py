@@ -17,9 +17,9 @@ _FAULTS = list(dict.fromkeys(FAULTS.values()))
 
 def verdict(column, name, outcome):
     fault = FAULTS.get((column.name, name))
-    if outcome.problem is None:
+    if outcome.problem is None and not (fault and fault.isRace):
         return "pass"
-    if fault is not None and fault.explains(outcome.record):
+    if fault is not None and (outcome.problem is None or fault.explains(outcome.record)):
         return f"fault {_FAULTS.index(fault) + 1}"
     return "FAIL"
 

@@ -33,3 +33,15 @@ class Peers(LiveCase):
 
     async def test_firefoxClient(self):
         await self.check("Firefox client")
+
+    async def test_pywebtransportClient(self):
+        await self.check("pywebtransport client")
+
+    async def test_pywebtransportServer(self):
+        await self.check("pywebtransport server")
+
+    async def test_quinnClient(self):
+        await self.check("web-transport-quinn client")
+
+    async def test_quinnServer(self):
+        await self.check("web-transport-quinn server")

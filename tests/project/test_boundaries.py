@@ -57,6 +57,7 @@ BORROWED = {
         {
             "_get_local_settings",
             "_initialize",
+            "_logger",
             "_request_client_certificate",
             "_update_traffic_key",
         },

@@ -88,6 +88,8 @@ def buildService(options: Options, reactor: Any) -> WebTransportService:
         requireHTTP3()
     try:
         return WebTransportService(factory, endpoints, certificate, http3=options["http3"])
+    except CertificateError:
+        raise
     except Exception as error:
         # Endpoint parsers raise whatever they happen to meet.
         raise ValueError(f"--listen {' or '.join(options['listen'])}: {error}") from None

@@ -34,6 +34,9 @@ def toHeaders(fields: Fields) -> Headers:
         except ValueError:
             # Pseudo-headers, and other names that are not tokens.
             continue
+    # RFC 9113, section 8.2.3, and RFC 9114, section 4.2.1.
+    if cookies := headers.getRawHeaders(b"cookie"):
+        headers.setRawHeaders(b"cookie", [b"; ".join(cookies)])
     return headers
 
 

@@ -9,6 +9,7 @@ import os
 import socket
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from aioquic.h3.connection import Setting
@@ -17,9 +18,11 @@ from twisted.internet.interfaces import IReactorTime
 from twisted.internet.protocol import DatagramProtocol
 from twisted.python.failure import Failure
 
+from .._common import fields as wt
 from .._common.carrier import Fields
 from .._common.headers import RequestHead, whatIsTooLarge
 from .._common.limits import Limits
+from .._common.log import RateLimitedLog
 from .._common.outgoing import (
     Answer,
     OutgoingConnection,
@@ -52,6 +55,8 @@ class Dialer:
     udp: UDP
 
     def dial(self, target: Target, address: str) -> Deferred[OutgoingConnection]:
+        if self.trust.identity and (fault := self.trust.identity.whyNotForQUIC()):
+            raise ConnectFailed("certificate", f"bad client certificate: {fault}")
         return _Socket(self, target, (address, target.port)).connection.ready
 
 
@@ -97,18 +102,21 @@ class ClientConnection(ReleasedWithSocket, Connection):
     """
 
     def __init__(self, dialer: Dialer, target: Target, port: Any, peer: Address) -> None:
-        trust, own = dialer.trust, dialer.trust.clientCertificate
+        trust, own = dialer.trust, dialer.trust.identity
         settings = configuration(
             dialer.limits,
             server_name=None if isAddress(target.host) else target.host,
             # Trust does it, so that both versions of HTTP confirm the same things.
             verify_mode=_NO_VERIFICATION,
-            certificate=own and own.original.to_cryptography(),
-            private_key=own and own.privateKey.original.to_cryptography_key(),
+            certificate=own and own.chain[0],
+            certificate_chain=list(own.chain[1:]) if own else [],
+            private_key=own and own.key,
             secrets_log_file=trust.keyLog,
         )
         quic = Quic(settings, quicStreamLimit(dialer.limits))
         super().__init__(dialer.clock, dialer.limits, dialer.trace, quic, port, peer)
+        log = RateLimitedLog(dialer.clock)
+        quic.sendWarningsTo(partial(log.warn, "quic-warning", f"QUIC to {target.authority}"))
         self._trust = trust
         self._target = target
         self._problem: ConnectFailed | None = None
@@ -128,11 +136,22 @@ class ClientConnection(ReleasedWithSocket, Connection):
     def settingsReceived(self) -> None:
         settings = self.peerSettings or {}
         needed = settings.get(codes.ENABLE_CONNECT) and settings.get(codes.DATAGRAMS)
-        if needed and any(map(settings.get, codes.SIGNALS)):
+        if any(settings.get(each, 0) > 1 for each in codes.WT_ENABLED):
+            self._rejectSettings(codes.SETTINGS_ERROR, "the server's SETTINGS_WT_ENABLED is over 1")
+        elif needed and any(map(settings.get, codes.SIGNALS)):
             self.ready.callback(self)
         else:
-            self._problem = ConnectFailed("settings", "the HTTP/3 server has no WebTransport")
-            self.close()
+            why = "the HTTP/3 server has no WebTransport"
+            self._rejectSettings(codes.REQUIREMENTS_NOT_MET, why)
+
+    def _rejectSettings(self, code: int, why: str) -> None:
+        self._problem = ConnectFailed("settings", why)
+        self.fail(code, SessionAborted(why))
+
+    def _inServersDraft(self, fields: Fields) -> Fields:
+        if any(map((self.peerSettings or {}).get, codes.WT_ENABLED)):
+            return [(k, codes.PROTOCOL if k == b":protocol" else v) for k, v in fields]
+        return [*fields, (b"sec-webtransport-http3-draft02", b"1")]
 
     @property
     def hasRoom(self) -> bool:
@@ -143,7 +162,7 @@ class ClientConnection(ReleasedWithSocket, Connection):
             self.close()
 
     def request(self, fields: Fields) -> Deferred[Answer]:
-        marked = [*fields, (b"sec-webtransport-http3-draft02", b"1")]
+        marked = self._inServersDraft(fields)
         limit = (self.peerSettings or {}).get(Setting.MAX_FIELD_SECTION_SIZE)
         if why := whatIsTooLarge(marked, limit):
             return self.refuseTooLarge(why)
@@ -163,6 +182,8 @@ class ClientConnection(ReleasedWithSocket, Connection):
         try:
             checkAnswer(head, fields)
         except (SessionRefused, ConnectFailed) as error:
+            if wt.parseChosen(fields) not in (None, *wt.parseOffered(head.fields)):
+                self.terminate(streamID, codes.ALPN_ERROR)
             session.release(_GIVEN_UP)
             pending.fail(error)
         else:

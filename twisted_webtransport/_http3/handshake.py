@@ -1,13 +1,17 @@
 """
 aioquic's TLS and SETTINGS: it has no exporter, no client certificates, and only
-draft-02's setting. This uses private names of aioquic's.
+draft-02's setting, and it warns on standard error. This uses private names of aioquic's.
 """
 
 from __future__ import annotations
 
+import logging
+from collections.abc import Callable
+from typing import Any
+
 from aioquic import tls
 from aioquic.h3.connection import H3Connection
-from aioquic.quic.connection import QuicConnection
+from aioquic.quic.connection import QuicConnection, QuicConnectionAdapter
 from cryptography.hazmat.primitives import hashes
 
 from .._tls.transport import EXPORTER_LABEL
@@ -32,12 +36,30 @@ def export(algorithm: hashes.HashAlgorithm, secret: bytes, context: bytes, lengt
     return tls.hkdf_expand_label(algorithm, key, b"exporter", digest(context), length)
 
 
+class _WarningAdapter(QuicConnectionAdapter):
+    """What is below a warning still goes to aioquic's logger, for debugging."""
+
+    def __init__(self, original: QuicConnectionAdapter, warn: Callable[[str], None]) -> None:
+        super().__init__(original.logger, original.extra)
+        self._warn = warn
+
+    def log(self, level: int, msg: object, *args: object, **kwargs: Any) -> None:
+        if level < logging.WARNING:
+            super().log(level, msg, *args, **kwargs)
+        else:
+            # It may hold a peer's text.
+            self._warn(f"{str(msg) % args if args else str(msg)!r:.200}")
+
+
 class Handshake(QuicConnection):
     """
     @ivar demandsCertificate: Whether a server asks for the client's.
     """
 
     demandsCertificate = False
+
+    def sendWarningsTo(self, warn: Callable[[str], None]) -> None:
+        self._logger = _WarningAdapter(self._logger, warn)
 
     def _initialize(self, peer_cid: bytes) -> None:
         super()._initialize(peer_cid)

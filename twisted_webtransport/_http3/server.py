@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from aioquic.quic import events
 from aioquic.quic.packet import QuicErrorCode, QuicFrameType
 
+from .._capsules import capsules
 from .._common import fields as wt
 from .._common.carrier import Fields, SessionCarrier
 from .._common.fields import whatIsMalformed
@@ -23,6 +24,13 @@ from .session import Session
 
 if TYPE_CHECKING:
     from .listener import Listener
+
+# Safari is reported to wait for these, though our SETTINGS turn flow control by capsule off.
+# Other peers must ignore them, and QUIC's own limits still hold.
+_UNLIMITED_CREDIT = b"".join(
+    capsules.controlCapsule(kind, 1 << 60)
+    for kind in (capsules.MAX_DATA, capsules.MAX_STREAMS_BIDI, capsules.MAX_STREAMS_UNI)
+)
 
 
 class ServerConnection(Connection):
@@ -41,6 +49,12 @@ class ServerConnection(Connection):
         self._leaving = False
         self.admitted = True
         self.identifiers: set[bytes] = set()
+        self._draftFields: Fields = []
+        quic.sendWarningsTo(self._quicWarned)
+
+    def _quicWarned(self, text: str) -> None:
+        """On a server, aioquic warns only as it closes the connection."""
+        self._server.log.connectionFailed(self.peer, SessionAborted(f"QUIC reported {text}"))
 
     def datagramReceived(self, data: bytes, address: Address) -> None:
         super().datagramReceived(data, address)
@@ -61,10 +75,11 @@ class ServerConnection(Connection):
     def headersReceived(self, streamID: int, fields: Fields) -> None:
         self.demultiplexer.sawRequest(streamID)
         request, log = self.describeRequest(fields), self._server.log
+        protocol = wt.joined(fields, b":protocol")
         if not self._requests.spend(self.clock.seconds()):
             error = LimitExceeded("maxWastedFrames", "the peer sent a flood of requests")
             self.fail(codes.EXCESSIVE_LOAD, error)
-        elif wt.joined(fields, b":protocol") != b"webtransport":
+        elif protocol not in (codes.PROTOCOL, codes.OLD_PROTOCOL):
             # Misdirected: the Site is on TCP.
             self._answer(streamID, 421, [])
         elif fault := whatIsMalformed(fields):
@@ -75,6 +90,8 @@ class ServerConnection(Connection):
             self._turnAway(streamID, codes.REQUEST_REJECTED)
         else:
             self._requested, self._waiting = Session(self, streamID), request
+            old = protocol == codes.OLD_PROTOCOL
+            self._draftFields = [(b"sec-webtransport-http3-draft", b"draft02")] if old else []
             if self.peerSettings is not None:
                 self.settingsReceived()
 
@@ -107,14 +124,12 @@ class ServerConnection(Connection):
     ) -> SessionCarrier:
         # Only requests that lead to no session count as a flood.
         self._requests.refill(1)
-        fields = [
-            (b":status", b"%d" % status),
-            (b"sec-webtransport-http3-draft", b"draft02"),
-            *fields,
-        ]
+        fields = [(b":status", b"%d" % status), *self._draftFields, *fields]
         if subprotocol is not None:
             fields.append((wt.CHOSEN, wt.formatNames([subprotocol])))
-        self.sendHTTP(lambda: self.http.send_headers(self._requested.streamID, fields))
+        streamID = self._requested.streamID
+        self.sendHTTP(lambda: self.http.send_headers(streamID, fields))
+        self.sendHTTP(lambda: self.http.send_data(streamID, _UNLIMITED_CREDIT, False))
         return self._requested
 
     def refuse(self, status: int, fields: Fields) -> None:

@@ -60,6 +60,7 @@ class WebTransportService(Service):
             requireHTTP3()
             if certificate is None:
                 raise ValueError("HTTP/3 needs a certificate")
+            certificate._requireQUIC()
         self._http3 = http3
         self._udpPorts: list[IListeningPort] = []
         self.factory = factory

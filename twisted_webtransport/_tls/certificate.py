@@ -7,7 +7,6 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from datetime import datetime, timedelta, timezone
 from ipaddress import ip_address
 from typing import Any
@@ -24,20 +23,13 @@ from twisted.internet.ssl import CertificateOptions
 from zope.interface import implementer
 
 from ..error import CertificateError
+from .identity import Identity
 from .pem import Path, PEMFile, nameOf
 from .trust import KeyLog, TrustRoot, addKeyLog, checkKeyLog, checkTrustRoot, whatChainLacks
 
 # Browsers take a certificate by its hash only if it lasts under 14 days.
 _LIFETIME = timedelta(days=13)
 _RENEW_WITH = timedelta(days=3)
-
-
-@dataclass(frozen=True)
-class Identity:
-    """A key, and its certificate followed by the rest of the chain."""
-
-    key: PrivateKeyTypes
-    chain: Sequence[x509.Certificate]
 
 
 def readIdentity(certificateFile: Path, privateKeyFile: Path | None) -> Identity:
@@ -148,6 +140,7 @@ class ServerCertificate:
         self._clientTrustRoot = _clientTrustRoot
         self._keyLog = _keyLog
         self._isDevelopment = _isDevelopment
+        self._servesQUIC = False
         self._use(_load())
 
     @classmethod
@@ -207,15 +200,18 @@ class ServerCertificate:
         self._use(identity)
         return True
 
+    def _requireQUIC(self) -> None:
+        """This certificate, and each renewal of it, must suit HTTP/3 too."""
+        if fault := self._identity.whyNotForQUIC():
+            raise CertificateError(fault)
+        self._servesQUIC = True
+
     def _use(self, identity: Identity) -> None:
+        fault = identity.whyNotForTLS() or (identity.whyNotForQUIC() if self._servesQUIC else None)
+        if fault:
+            raise CertificateError(fault)
         context = CertificateOptions(trustRoot=self._clientTrustRoot).getContext()
-        try:
-            context.use_certificate(identity.chain[0])
-            context.use_privatekey(identity.key)  # type: ignore[arg-type]
-            for each in identity.chain[1:]:
-                context.add_extra_chain_cert(each)
-        except (SSL.Error, TypeError) as error:
-            raise CertificateError(f"OpenSSL refuses the certificate: {error}") from None
+        identity.addTo(context)
         context.set_options(SSL.OP_NO_RENEGOTIATION)
         context.set_alpn_select_callback(_chooseProtocol)
         addKeyLog(context, self._keyLog)

@@ -33,12 +33,16 @@ from twisted.internet.ssl import (
 from twisted.python.filepath import FilePath
 
 from .._common.arguments import expect
+from ..error import CertificateError
+from .identity import Identity
 from .pem import Path, PEMFile
 
 # A Certificate, or the result of platformTrust or trustRootFromCertificates,
 # whose interface Twisted does not publish.
 TrustRoot: TypeAlias = Any
 KeyLog: TypeAlias = TextIO
+# A PrivateCertificate has no room for intermediates, so they follow it in a list.
+ClientCertificate: TypeAlias = "PrivateCertificate | Sequence[Certificate]"
 
 
 def loadTrustRoot(path: Path) -> TrustRoot:
@@ -79,6 +83,21 @@ def _parseHash(value: bytes | str) -> bytes:
     raise ValueError(f"a certificate hash is SHA-256, as 32 bytes or 64 hex digits, not {value!r}")
 
 
+def _clientIdentity(given: ClientCertificate) -> Identity:
+    chain: list[Any] = list(given) if isinstance(given, (list, tuple)) else [given]
+    own = chain[0] if chain else None
+    usable = isinstance(own, PrivateCertificate) and all(isinstance(x, Certificate) for x in chain)
+    wanted = "a PrivateCertificate, or a list of one and its intermediates"
+    expect(usable, "clientCertificate", wanted, given)
+    identity = Identity(
+        chain[0].privateKey.original.to_cryptography_key(),
+        [each.original.to_cryptography() for each in chain],
+    )
+    if fault := identity.whyNotForTLS():
+        raise CertificateError(fault)
+    return identity
+
+
 class Trust:
     """One client's policy, for TLS and for QUIC."""
 
@@ -87,7 +106,7 @@ class Trust:
         trustRoot: TrustRoot | None,
         certificateHashes: Iterable[bytes | str],
         verify: bool,
-        clientCertificate: PrivateCertificate | None,
+        clientCertificate: ClientCertificate | None,
         keyLog: KeyLog | None,
     ) -> None:
         if isinstance(certificateHashes, (str, bytes)):
@@ -95,24 +114,21 @@ class Trust:
         checkTrustRoot("trustRoot", trustRoot)
         checkKeyLog(keyLog)
         expect(verify in (True, False), "verify", "True or False", verify)
-        usable = clientCertificate is None or isinstance(clientCertificate, PrivateCertificate)
-        expect(usable, "clientCertificate", "a PrivateCertificate", clientCertificate)
         self._hashes = {_parseHash(each) for each in certificateHashes}
         if (trustRoot is not None) + bool(self._hashes) + (not verify) > 1:
             raise ValueError("give only one of trustRoot, certificateHashes and verify=False")
         self._byChain = verify and not self._hashes
         self._trustRoot = trustRoot
-        self.clientCertificate = clientCertificate
+        self.identity = None if clientCertificate is None else _clientIdentity(clientCertificate)
         self.keyLog = keyLog
 
     @cached_property
     def _context(self) -> SSL.Context:
-        own = self.clientCertificate
         context: SSL.Context = CertificateOptions(
-            privateKey=None if own is None else own.privateKey.original,
-            certificate=None if own is None else own.original,
             trustRoot=(self._trustRoot or platformTrust()) if self._byChain else None,
         ).getContext()
+        if self.identity is not None:
+            self.identity.addTo(context)
         context.set_alpn_protos([b"h2", b"http/1.1"])
         context.set_options(SSL.OP_NO_RENEGOTIATION)
         addKeyLog(context, self.keyLog)
@@ -175,6 +191,8 @@ def whatChainLacks(
         return _untrusted(error.errors[0])
     except x509.ExtensionNotFound:
         return None
+    except (ValueError, x509.DuplicateExtension, x509.UnsupportedGeneralNameType):
+        return "its extensions cannot be read"
     return None if purpose in usages else "it is not meant for this end of a TLS connection"
 
 
