@@ -2,9 +2,19 @@
 What the server runs, where the built-in echo will not do.
 """
 
+import random
+
 from twisted.python.failure import Failure
 
-from twisted_webtransport import WebTransportSession
+from twisted_webtransport import WebTransportSession, WebTransportStream
+
+BLOCK = random.Random(1).randbytes(65536)
+
+
+class Download(WebTransportSession):
+    async def bidirectionalStreamReceived(self, stream: WebTransportStream) -> None:
+        while True:
+            await stream.write(BLOCK)
 
 
 class Broadcast(WebTransportSession):

@@ -17,6 +17,7 @@ from twisted.internet import reactor
 from twisted.internet.defer import Deferred, DeferredQueue, gatherResults
 
 from . import links
+from .applications import BLOCK
 from .processes import cpuSeconds, memory
 
 NOISE = random.Random(0).randbytes(1 << 21)
@@ -173,6 +174,23 @@ async def besideBulk(pid: int, port: int, warmUp: float, seconds: float = 2) -> 
         meter = Meter(pid)
         await gatherResults([small.run(meter, duration), bulk.run(Meter(pid), duration)])
     return meter.report(len(meter.latencies))
+
+
+async def download(pid: int, port: int, seconds: float) -> dict[str, float]:
+    """Blocks of 64 KiB on one HTTP/3 stream, timed from its opening, with slow start."""
+    session = await links.session(port, http3="only")
+    meter, got, twice = Meter(pid), 0, BLOCK * 2
+    stream, last = await session.openBidirectionalStream(), meter.began
+    stream.finish()
+    while time.perf_counter() < meter.began + seconds:
+        data = await stream.read()
+        for at in range(0, len(data), len(BLOCK)):
+            assert twice.startswith(data[at : at + len(BLOCK)], got % len(BLOCK))
+        got += len(data)
+        while len(meter.latencies) < got // len(BLOCK):
+            meter.latencies.append(time.perf_counter() - last)
+            last += meter.latencies[-1]
+    return meter.report(got / len(BLOCK))
 
 
 def _finish(result: Any) -> None:

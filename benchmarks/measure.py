@@ -72,6 +72,22 @@ def overLongLink(server: Server) -> Figures:
             relay.kill()
 
 
+def overUDP(jitter: float = 0, loss: float = 0) -> Callable[[Server], Figures]:
+    """A download on a path with a round trip of 50 ms."""
+
+    def run(server: Server) -> Figures:
+        path = map(str, (server.port, 0.025, jitter, loss))
+        command = [sys.executable, HERE / "udp_relay.py", *path]
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as relay:
+            try:
+                far = replace(server, port=int(relay.stdout.readline()))
+                return load(far, "download", seconds=8)
+            finally:
+                relay.kill()
+
+    return run
+
+
 def echoes(work: str, unit: str, links: dict[str, str], scale: float = 1, **how: Any) -> list[Row]:
     return [
         Row(
@@ -98,6 +114,8 @@ BULK = {"size": 65536, "inFlight": 16, "scale": 1 / 16}
 SMALL = {"size": 64, "inFlight": 1}
 FIXED = {"seconds": 200, "warmUp": 0.5}
 BROADCAST = ("--route", "/echo=benchmarks.applications.Broadcast")
+DOWNLOAD = ("--http3", "--route", "/echo=benchmarks.applications.Download")
+PATHS = {"50 ms": {}, "50 ms, 2 ms jitter": {"jitter": 0.002}, "50 ms, 1% loss": {"loss": 0.01}}
 
 ROWS = [
     *echoes("Bulk echo", "MiB", STREAMS, **BULK),
@@ -120,4 +138,8 @@ ROWS = [
     ),
     *echoes("HTTP/3 bulk", "MiB", QUIC, **BULK),
     *echoes("HTTP/3 round trips", "trips", QUIC, **SMALL),
+    *(
+        Row(f"HTTP/3 download, {name}", "ours", "MiB", overUDP(**path), DOWNLOAD, 1 / 16)
+        for name, path in PATHS.items()
+    ),
 ]

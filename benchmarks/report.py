@@ -88,6 +88,11 @@ def targets(results: Results) -> str:
         rows.append(
             (name, f"{median(rates):.0f}", spread, f"≥ {bound:.0f}", "yes" if met else "no")
         )
+    if rounds := results.get(("HTTP/3 download, 50 ms, 2 ms jitter", "ours")):
+        rates = [each["perWall"] for each in rounds]
+        met, spread = median(rates) >= 2, f"{min(rates):.1f} to {max(rates):.1f}"
+        name = "HTTP/3 download with 2 ms of jitter, in MiB/s"
+        rows.append((name, f"{median(rates):.1f}", spread, "≥ 2", "yes" if met else "no"))
     return table(*rows)
 
 

@@ -195,10 +195,13 @@ class Bounds(QuicCase):
             for size in (30, 1200):
                 header = b"\xc0" + w.u32(version) + b"\x08" + noise.randbytes(8) + b"\0\0\x40\x05"
                 raw.port.write(header.ljust(size, b"\1"))
-        for size in range(60):
-            raw.port.write(noise.randbytes(size))
         self.net.flush()
         self.assertEqual([len(each) < 200 for each in raw.packets], [True, True])
+        for size in range(60):
+            raw.packets.clear()
+            raw.port.write(noise.randbytes(size))
+            self.net.flush()
+            self.assertLess(sum(map(len, raw.packets)), max(size, 1))
         self.assertEqual(len(self.net.factory._registry.members), 1)
 
     def test_connectionLimit(self):

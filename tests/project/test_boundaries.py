@@ -63,7 +63,17 @@ BORROWED = {
         },
     ),
     # Loss recovery and packet sizes.
-    "_http3/path.py": (AIOQUIC, set()),
+    "_http3/path.py": (
+        AIOQUIC,
+        {
+            "_close_event",
+            "_loss",
+            "_max_datagram_size",
+            "_replenish_connection_ids",
+            "_write_application",
+        },
+    ),
+    "_http3/recovery.py": ((recovery, recovery.reno), {"_detect_loss", "_max_datagram_size"}),
     # Other libraries.
     "_tls/transport.py": ((SSL.Connection,), set()),
     "_web/requests.py": ((Request,), {"_respondToBadRequestAndDisconnect"}),

@@ -31,6 +31,7 @@ from .demultiplexer import StreamDemultiplexer
 from .engine import Quic
 from .flow import ConnectionFlow, firstWindow
 from .handshake import HTTP3
+from .mtu import BASE_SIZE
 
 if TYPE_CHECKING:
     from .session import Session
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
 Address = tuple[str, int]
 # aioquic remembers each packet until the peer acknowledges a later one.
 _MOST_PACKETS = 1 << 16
+_RESET = "the server sent a stateless reset: it has restarted, or forgotten the connection"
 
 
 def configuration(limits: Limits, **more: Any) -> QuicConfiguration:
@@ -48,8 +50,7 @@ def configuration(limits: Limits, **more: Any) -> QuicConfiguration:
         max_data=firstWindow(limits),
         max_stream_data=limits.streamWindow,
         max_datagram_frame_size=65536,
-        # What fits IPv6's smallest MTU, since aioquic does not probe for more.
-        max_datagram_size=1232,
+        max_datagram_size=BASE_SIZE,
         migrate_to_preferred_address=False,
         reliable_stream_reset=True,
         **more,
@@ -160,6 +161,9 @@ class Connection:
 
     def _receive(self, data: bytes, address: Address) -> None:
         self._heardAt = now = self.clock.seconds()
+        if self.client and not self.closed and self.quic.receiveReset(data, now):
+            self._end(SessionAborted(_RESET))
+            return
         self.quic.receive_datagram(data, address, now)
         self._handleEvents()
         # Once for all the packets that one turn of the reactor brings.
@@ -221,6 +225,8 @@ class Connection:
             self.flow.grant()
             more |= self._send() and self.session is not None
         self._flushCall = None
+        # Sending issues connection ids, and a packet for one not yet registered would be reset.
+        self._handleEvents()
         if self._crash is not None:
             self.fail(codes.INTERNAL_ERROR, self._crash)
         elif quic.unacknowledgedPackets > _MOST_PACKETS:

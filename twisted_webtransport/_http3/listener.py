@@ -12,6 +12,7 @@ from typing import Any
 from aioquic.buffer import Buffer  # type: ignore[attr-defined]
 from aioquic.quic.configuration import SMALLEST_MAX_DATAGRAM_SIZE
 from aioquic.quic.packet import (
+    PACKET_FIXED_BIT,
     QuicHeader,
     QuicPacketType,
     QuicProtocolVersion,
@@ -24,16 +25,20 @@ from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import DatagramProtocol
 
 from .._common.incoming import IncomingConnection, Server
+from .._common.tokenbucket import TokenBucket
 from .._tls.certificate import ServerCertificate
 from ..error import SessionAborted
 from . import codes
 from .connection import Address, configuration
 from .engine import Quic
 from .flow import quicStreamLimit
+from .port import forbidFragments
+from .reset import SMALLEST_RESET, ResetTokens
 from .server import ServerConnection
 
 _VERSIONS: list[int] = [QuicProtocolVersion.VERSION_1, QuicProtocolVersion.VERSION_2]
 _ID_LENGTH = 8
+_RESETS_A_SECOND = 1000
 
 
 def widenBuffers(transport: Any) -> None:
@@ -65,9 +70,12 @@ class Listener(DatagramProtocol):
         self._admit = admit
         self._onGone = onGone
         self._tokens = QuicRetryTokenHandler()
+        self._resets = TokenBucket(_RESETS_A_SECOND, 1.0)
+        self._derived: ResetTokens | None = None
 
     def startProtocol(self) -> None:
         widenBuffers(self.transport)
+        forbidFragments(self.transport)
 
     def stopProtocol(self) -> None:
         for connection in dict.fromkeys(self.connections.values()):
@@ -88,11 +96,33 @@ class Listener(DatagramProtocol):
 
     def datagramReceived(self, datagram: bytes, addr: Address) -> None:
         if datagram[:1] < b"\x80":
-            connection = self.connections.get(datagram[1 : 1 + _ID_LENGTH])
+            connection = self._shortHeader(datagram, addr)
         else:
             connection = self._longHeader(datagram, addr)
         if connection is not None:
             connection.datagramReceived(datagram, addr)
+
+    def _shortHeader(self, datagram: bytes, addr: Address) -> ServerConnection | None:
+        identifier = datagram[1 : 1 + _ID_LENGTH]
+        if (
+            self.isUnknown(identifier)
+            and len(datagram) > SMALLEST_RESET
+            and datagram[0] & PACKET_FIXED_BIT
+            and self._resets.spend(self.server.clock.seconds())
+        ):
+            self._reply(self._resetTokens().packet(identifier, len(datagram)), addr)
+        return self.connections.get(identifier)
+
+    def isUnknown(self, identifier: bytes) -> bool:
+        """Whether nothing on this port has that connection id. A wrong yes ends a connection."""
+        return identifier not in self.connections
+
+    def _resetTokens(self) -> ResetTokens:
+        key = self.certificate._identity.key
+        if self._derived is None or self._derived.key is not key:
+            here = self.transport.getHost()
+            self._derived = ResetTokens(key, f"{here.host} {here.port}")
+        return self._derived
 
     def _longHeader(self, datagram: bytes, addr: Address) -> ServerConnection | None:
         try:
@@ -158,6 +188,7 @@ class Listener(DatagramProtocol):
         )
         quic = Quic(settings, quicStreamLimit(limits), original, retry)
         quic.demandsCertificate = certificate._clientTrustRoot is not None
+        quic.deriveResetTokens(self._resetTokens().token)
         connection = ServerConnection(self, quic, addr)
         for identifier in (retry, quic.host_cid):
             self.register(identifier, connection)

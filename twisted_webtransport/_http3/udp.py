@@ -12,6 +12,8 @@ from twisted.internet.interfaces import IResolutionReceiver
 from twisted.internet.protocol import DatagramProtocol
 from zope.interface import implementer
 
+from .port import forbidFragments, listenAsClient
+
 
 @implementer(IResolutionReceiver)
 class _Addresses:
@@ -41,7 +43,7 @@ class UDP:
     def connect(self, peer: tuple[str, int], protocol: DatagramProtocol) -> Any:
         """A port that hears only from C{peer}, and hears if nothing is there."""
         try:
-            port = self._reactor.listenUDP(0, protocol, "::" if ":" in peer[0] else "")
+            port = listenAsClient(self._reactor, protocol, "::" if ":" in peer[0] else "")
         except CannotListenError as error:
             raise OSError(error.socketError) from None
         try:
@@ -49,4 +51,5 @@ class UDP:
         except OSError:
             port.stopListening()
             raise
+        forbidFragments(port)
         return port

@@ -19,6 +19,7 @@ from twisted.python.failure import Failure
 from .._common.arguments import expect
 from .._common.log import log
 from .._http3 import requireHTTP3
+from .._http3.port import listenAsServer
 from .._tls.certificate import ServerCertificate
 from ..error import CertificateError
 from .factory import WebTransportServerFactory, checkServer
@@ -116,7 +117,9 @@ class WebTransportService(Service):
         address = port.getHost()
         if self._http3 and self.certificate and isinstance(address, (IPv4Address, IPv6Address)):
             listener = self.factory._http3Listener(self.certificate)
-            self._udpPorts.append(self._reactor.listenUDP(address.port, listener, address.host))
+            self._udpPorts.append(
+                listenAsServer(self._reactor, address.port, listener, address.host)
+            )
 
     def _cannotListen(self, failure: Failure, failures: list[Failure]) -> None:
         failures.append(failure)

@@ -5,6 +5,7 @@ UDP in memory, moved by a fake clock.
 from __future__ import annotations
 
 from collections.abc import Callable
+from random import Random
 from typing import Any
 
 from twisted.internet.address import IPv4Address
@@ -55,12 +56,15 @@ class MemoryPort:
     def _send(self) -> None:
         if not self.held:
             packets, self._unsent = self._unsent, []
-            self._network.clock.callLater(self._network.latency, self._arrive, packets)
+            self._network.carry(packets, self._arrive)
 
     def _arrive(self, packets: list[bytes]) -> None:
         for each in packets:
             if self.other._listening:
                 self.other._protocol.datagramReceived(each, self._address)
+
+    def deliverTo(self, protocol: Any) -> None:
+        self._protocol = protocol
 
     def stopListening(self) -> None:
         self._listening = False
@@ -76,15 +80,33 @@ class MemoryUDP(UDP):
     The network, and the server's port. Without a listener, packets vanish.
 
     @ivar links: Each client's end.
+    @ivar jitter: The most seconds that are added to a packet's latency.
+    @ivar loss: The share of packets that are lost.
+    @ivar largest: The size above which all are.
     """
 
     def __init__(self, clock: Clock, latency: float, listener: Any) -> None:
         self.clock = clock
         self.latency = latency
         self.links: list[MemoryPort] = []
+        self.jitter = self.loss = 0.0
+        self.largest = 65527
+        self._random = Random(0)
+        self.listen(listener)
+
+    def listen(self, listener: Any) -> None:
+        """Put this on the server's port, in place of what was there."""
         self._listener = listener
         if listener is not None:
             listener.transport = self
+        for link in self.links:
+            link.other.deliverTo(listener)
+
+    def carry(self, packets: list[bytes], arrive: Callable[[list[bytes]], None]) -> None:
+        random = self._random.random
+        kept = [each for each in packets if len(each) <= self.largest and random() >= self.loss]
+        for batch in [[each] for each in kept] if self.jitter else [kept]:
+            self.clock.callLater(self.latency + self.jitter * random(), arrive, batch)
 
     def resolve(self, host: str) -> Deferred[list[str]]:
         return succeed([_SERVER[0]])

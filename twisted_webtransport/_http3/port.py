@@ -1,0 +1,156 @@
+"""
+What QUIC needs of a UDP port, and Twisted's does not do.
+"""
+
+from __future__ import annotations
+
+import errno
+import socket
+import sys
+from contextlib import suppress
+from ipaddress import ip_address
+from typing import Any
+
+from twisted.internet import udp
+from twisted.internet.posixbase import PosixReactorBase
+from twisted.internet.protocol import DatagramProtocol
+from twisted.python.failure import Failure
+
+from .._common.log import log
+
+_IP, _IPV6 = socket.IPPROTO_IP, socket.IPPROTO_IPV6
+# Python names few of these. Linux's are IP_MTU_DISCOVER and its IPv6 twin, set to PROBE.
+_DONT_FRAGMENT = {
+    "linux": [(_IP, 10, 3), (_IPV6, 23, 3)],
+    "darwin": [(_IP, 28, 1), (_IPV6, 62, 1)],
+    "win32": [(_IP, 14, 1), (_IPV6, 14, 1)],
+}
+_IP_PKTINFO = 8
+_HAS_PKTINFO = sys.platform == "linux"
+
+
+def forbidFragments(transport: Any) -> None:
+    """Or a probe for a larger packet would arrive in pieces, and seem to fit."""
+    if (handle := getattr(transport, "getHandle", None)) is not None:
+        for option in _DONT_FRAGMENT.get(sys.platform, []):
+            # A socket refuses the other family's.
+            with suppress(OSError):
+                handle().setsockopt(*option)
+
+
+class _Peer(tuple[str, int]):
+    """
+    An address that remembers which of ours it dialled. aioquic hands it back with each packet.
+
+    @ivar source: The control message that sends from there.
+    """
+
+    source: list[tuple[int, int, bytes]]
+
+
+def _source(level: int, kind: int, info: bytes) -> tuple[int, int, bytes]:
+    """Routing picks the interface, unless the address has a meaning only on its own."""
+    if level == _IP:
+        return level, kind, bytes(4) + info[4:]
+    linkLocal = info[0] == 0xFE and info[1] & 0xC0 == 0x80
+    return level, kind, info if linkLocal else info[:16] + bytes(4)
+
+
+class WildcardPort(udp.Port):
+    """It answers from the address that was dialled, where the kernel would pick its own."""
+
+    socket: Any
+
+    def createInternetSocket(self) -> Any:
+        made = super().createInternetSocket()
+        # Without it no control message comes, and the kernel picks.
+        with suppress(OSError):
+            if self.addressFamily == socket.AF_INET6:
+                made.setsockopt(_IPV6, socket.IPV6_RECVPKTINFO, 1)
+            else:
+                made.setsockopt(_IP, _IP_PKTINFO, 1)
+        return made
+
+    def doRead(self) -> None:
+        read = 0
+        while read < self.maxThroughput:
+            try:
+                data, control, _, address = self.socket.recvmsg(self.maxPacketSize, 64)
+            except (BlockingIOError, ConnectionRefusedError):
+                return
+            # Empty packets must not keep the reactor here either.
+            read += max(len(data), 64)
+            peer = _Peer(address[:2])
+            peer.source = [_source(*each) for each in control]
+            try:
+                self.protocol.datagramReceived(data, peer)
+            except Exception:
+                log.failure("a UDP packet could not be handled", Failure())
+
+    def write(self, datagram: bytes, addr: tuple[str, int] | None = None) -> None:
+        if isinstance(addr, _Peer):
+            self.socket.sendmsg([datagram], addr.source, 0, addr)
+        else:
+            super().write(datagram, addr)
+
+
+class _Socket(socket.socket):
+    """It keeps its last error, which the kernel tells only once."""
+
+    _error = 0
+
+    def getsockopt(self, level: int, option: int, *size: Any) -> Any:
+        value = super().getsockopt(level, option, *size)
+        if (level, option) == (socket.SOL_SOCKET, socket.SO_ERROR):
+            value = self._error = value or self._error
+        return value
+
+    def forgive(self, number: int) -> bool:
+        """Forget its error if it is this one, and say whether it was."""
+        if self.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) != number:
+            return False
+        self._error = 0
+        return True
+
+
+class ClientPort(udp.Port):
+    """It outlives a router's "packet too big", at which Twisted closes a connected port."""
+
+    socket: Any
+
+    def createInternetSocket(self) -> Any:
+        made = _Socket(fileno=super().createInternetSocket().detach())
+        made.setblocking(False)
+        return made
+
+    def doRead(self) -> None:
+        try:
+            super().doRead()  # type: ignore[no-untyped-call]
+        except OSError as error:
+            if error.errno != errno.EMSGSIZE:
+                raise
+
+    def connectionLost(self, reason: Failure | None = None) -> None:
+        if reason is not None and self.connected and self.socket.forgive(errno.EMSGSIZE):
+            self.startReading()  # type: ignore[no-untyped-call]
+        else:
+            super().connectionLost(reason)  # type: ignore[no-untyped-call]
+
+
+def listenAsServer(reactor: Any, number: int, protocol: DatagramProtocol, host: str) -> Any:
+    wildcard = _HAS_PKTINFO and ip_address(host).is_unspecified
+    return _listen(WildcardPort if wildcard else None, reactor, number, protocol, host)
+
+
+def listenAsClient(reactor: Any, protocol: DatagramProtocol, host: str) -> Any:
+    return _listen(ClientPort, reactor, 0, protocol, host)
+
+
+def _listen(
+    kind: type[udp.Port] | None, reactor: Any, number: int, protocol: DatagramProtocol, host: str
+) -> Any:
+    if kind is None or not isinstance(reactor, PosixReactorBase):
+        return reactor.listenUDP(number, protocol, host)
+    port = kind(number, protocol, host, reactor=reactor)
+    port.startListening()
+    return port

@@ -1,0 +1,141 @@
+"""
+Loss detection that adapts to reordering (RFC 9002, 6.1), by way of aioquic's private names.
+
+aioquic calls a packet lost once three later ones are acknowledged, so a little jitter
+looks like constant congestion.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from aioquic.quic.configuration import QuicConfiguration
+from aioquic.quic.packet_builder import QuicSentPacket
+from aioquic.quic.rangeset import RangeSet
+from aioquic.quic.recovery import (
+    K_PACKET_THRESHOLD,
+    K_TIME_THRESHOLD,
+    QuicPacketRecovery,
+    QuicPacketSpace,
+)
+
+from .mtu import PathMTU
+
+# How many lost packets are remembered, in case they were only late.
+_MOST_LOST = 256
+# In round trips.
+_MOST_TIME_THRESHOLD = 2.0
+
+
+@dataclass
+class _CongestionEvent:
+    """The controller's state before it, and the lost packets that still justify it."""
+
+    window: int
+    slowStartThreshold: int | None
+    packets: set[int] = field(default_factory=set)
+
+
+class Recovery(QuicPacketRecovery):
+    """
+    The first packet that proves to have been late, not lost, leaves time as the only
+    test of loss. Later ones lengthen that time.
+    """
+
+    def __init__(
+        self, configuration: QuicConfiguration, sendProbe: Callable[[], None], mtu: PathMTU
+    ) -> None:
+        super().__init__(
+            congestion_control_algorithm=configuration.congestion_control_algorithm,
+            initial_rtt=configuration.initial_rtt,
+            max_datagram_size=configuration.max_datagram_size,
+            peer_completed_address_validation=not configuration.is_client,
+            send_probe=sendProbe,
+        )
+        self._mtu = mtu
+        self._packetThreshold: int | None = K_PACKET_THRESHOLD
+        self._timeThreshold = K_TIME_THRESHOLD
+        self._lostSentAt: dict[int, float] = {}
+        self._congestion: _CongestionEvent | None = None
+
+    @property
+    def timeouts(self) -> int:
+        """How many probe timeouts have passed with nothing acknowledged."""
+        return self._pto_count
+
+    def setPacketSize(self, size: int) -> None:
+        self._cc._max_datagram_size = size  # type: ignore[attr-defined]
+
+    def on_packet_sent(self, *, packet: QuicSentPacket, space: QuicPacketSpace) -> None:
+        super().on_packet_sent(packet=packet, space=space)
+        self._mtu.watch(packet)
+
+    def on_ack_received(
+        self, *, ack_rangeset: RangeSet, ack_delay: float, now: float, space: QuicPacketSpace
+    ) -> None:
+        if self._lostSentAt and space.is_application_data:
+            lowest, highest = min(self._lostSentAt), max(self._lostSentAt)
+            for each in ack_rangeset:
+                if each.start <= highest and each.stop > lowest:
+                    for number in [n for n in self._lostSentAt if n in each]:
+                        self._wasLate(number, now)
+        super().on_ack_received(
+            ack_rangeset=ack_rangeset, ack_delay=ack_delay, now=now, space=space
+        )
+
+    @property
+    def _roundTrip(self) -> float:
+        if not self._rtt_initialized:
+            return self._rtt_initial
+        return max(self._rtt_latest, self._rtt_smoothed)
+
+    def _wasLate(self, number: int, now: float) -> None:
+        took = (now - self._lostSentAt.pop(number)) / self._roundTrip
+        self._packetThreshold = None
+        self._timeThreshold = min(max(self._timeThreshold, took + 1 / 16), _MOST_TIME_THRESHOLD)
+        if (event := self._congestion) is not None and number in event.packets:
+            event.packets.remove(number)
+            if not event.packets:
+                self._cc.congestion_window = max(self._cc.congestion_window, event.window)
+                self._cc.ssthresh = event.slowStartThreshold
+                self._congestion = None
+
+    def _detect_loss(self, *, now: float, space: QuicPacketSpace) -> None:
+        delay, largest = self._timeThreshold * self._roundTrip, space.largest_acked_packet
+        overtaken = -1 if self._packetThreshold is None else largest - self._packetThreshold
+        lost, probes = [], []
+        space.loss_time = None
+        for number, packet in space.sent_packets.items():
+            if number > largest:
+                break
+            due = (packet.sent_time or 0.0) + delay
+            if number > overtaken and due > now:
+                space.loss_time = due
+                break
+            if space.is_application_data and self._mtu.isTrial(packet):
+                probes.append(packet)
+            else:
+                lost.append(packet)
+        if probes:
+            # Too large a packet says nothing of congestion (RFC 9000, 14.4).
+            self._on_packets_lost(congestion_event=False, now=now, packets=probes, space=space)
+        if lost:
+            self._declareLost(lost, now, space)
+
+    def _declareLost(self, lost: list[QuicSentPacket], now: float, space: QuicPacketSpace) -> None:
+        before = _CongestionEvent(self._cc.congestion_window, self._cc.ssthresh)
+        persistent = self._in_persistent_congestion(packets=lost)
+        self._on_packets_lost(now=now, packets=lost, persistent_congestion=persistent, space=space)
+        if self._cc.congestion_window < before.window:
+            self._congestion = before
+        if not space.is_application_data:
+            return
+        for packet in (each for each in lost if each.in_flight):
+            self._lostSentAt[packet.packet_number] = packet.sent_time or 0.0
+            if self._congestion is not None:
+                self._congestion.packets.add(packet.packet_number)
+            if len(self._lostSentAt) > _MOST_LOST:
+                del self._lostSentAt[oldest := next(iter(self._lostSentAt))]
+                if self._congestion is not None and oldest in self._congestion.packets:
+                    self._congestion = None
