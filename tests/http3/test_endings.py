@@ -4,7 +4,7 @@ What a page needs of HTTP/3: time to hear each ending, many streams, and a share
 
 from twisted.internet.task import LoopingCall
 
-from twisted_webtransport import Limits, WebTransportSession
+from twisted_webtransport import Limits, WebTransportSession, error
 
 from ..support import wire as w
 from ..support.case import Case
@@ -114,16 +114,23 @@ class Shutdown(PageCase):
 
 
 class Abort(PageCase):
-    def test_sessionBeforeStreams(self):
-        """A page hears of the session's reset well before those of its streams."""
+    def test_page(self):
+        """A page loses its connection, and gets no reset to mistake for the application's."""
         raw, session = self.open()
         raw.send(4, BIDI)
+        reading = self.wait(session.acceptBidirectionalStream()).read()
         session.abort()
-        self.passes(raw, 0.1)
-        self.assertEqual(raw.resets, {0: CANCELLED})
-        self.passes(raw, 0.15)
-        self.assertEqual((raw.resets[4], raw.stops[4]), (GONE, GONE))
-        self.assertEqual(raw.connect(8), 200)
+        raw.settle()
+        self.assertEqual((raw.closeCode, raw.resets, raw.stops), (CANCELLED, {}, {}))
+        self.assertNotIn("connection", str(self.fails(error.SessionAborted, reading)))
+
+    def test_program(self):
+        """Any other client keeps its connection."""
+        raw, session = self.open(origin=None)
+        raw.send(4, BIDI)
+        session.abort()
+        raw.settle()
+        self.assertEqual((raw.closeCode, raw.resets), (None, {0: CANCELLED, 4: GONE}))
 
     def test_byPage(self):
         """A page that ends its session, either way, can have another at once."""

@@ -5,6 +5,7 @@ A session's carrier on HTTP/3.
 from __future__ import annotations
 
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import TYPE_CHECKING
 
 from aioquic.h3 import events as http
@@ -28,6 +29,15 @@ if TYPE_CHECKING:
 _MOST_UNSENT = 32768
 
 
+class _Page(Enum):
+    """What a browser's page has yet to learn of its session's end."""
+
+    # The peer is no browser, has no session, or ended it itself.
+    NONE = auto()
+    UNAWARE = auto()
+    CLOSE_SENT = auto()
+
+
 class Session(ConnectStream, capsules.CapsuleHandler):
     features = Features()
     dialect = ("h3", "HTTP/3 has no dialects to choose from")
@@ -41,8 +51,7 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         self._starved: dict[Stream, None] = {}
         self._unacknowledged: dict[Stream, None] = {}
         self._blocked: set[bool] = set()
-        # Whether a page is there to be waited for: from its request until it ends the session.
-        self._hasPage = False
+        self._page = _Page.NONE
         self._beforeClose = Linger(connection.callLater, connection.flushSoon)
         self._beforeLeaving = Linger(connection.callLater, self._leave)
         self._afterLeaving: list[Callable[[], None]] = []
@@ -153,7 +162,7 @@ class Session(ConnectStream, capsules.CapsuleHandler):
             moved = True
         for stream in [each for each in self._unacknowledged if each.flushed]:
             del self._unacknowledged[stream]
-            if self._hasPage and not self.over:
+            if self._page is _Page.UNAWARE and not self.over:
                 # A browser discards what its page has not yet read when the close comes.
                 self._beforeClose.start(self._linger)
             stream.writer.acknowledged()
@@ -196,16 +205,17 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         elif isinstance(event, (http.DataReceived, http.HeadersReceived)):
             if isinstance(event, http.DataReceived):
                 self.receive(event.data)
-            elif not self._connection.client:
-                # Every browser sends an Origin, and few other clients do.
-                self._hasPage |= any(name == b"origin" for name, _ in event.headers)
+            elif not self._connection.client and b"origin" in dict(event.headers):
+                # Every browser sends one, and few other clients do.
+                self._page = _Page.CLOSE_SENT if self.over else _Page.UNAWARE
             if event.stream_ended:
                 self.endReceived()
         elif isinstance(event, http.StopReceived):
             # This may come along with a close or a refusal, or ahead of one.
             self.expectEnd()
         elif isinstance(event, http.ResetReceived):
-            self._hasPage &= self.over
+            if not self.over:
+                self._page = _Page.NONE
             self.lost(SessionAborted(f"the peer reset the session with {event.error_code:#x}"))
 
     def feed(self, data: bytes) -> None:
@@ -249,9 +259,11 @@ class Session(ConnectStream, capsules.CapsuleHandler):
             self._sendCapsules(capsules.closeCapsule(closed.code, closed.reason), True)
             # The peer takes data that is acknowledged by the time of our close for delivered.
             self._connection.sendNow()
+            if self._page is _Page.UNAWARE:
+                self._page = _Page.CLOSE_SENT
             self.endSent()
             return
-        self._hasPage = False
+        self._page = _Page.NONE
         self._sendCapsules(b"", True)
         if not self.delivered:
             self.peerDiscarded()
@@ -263,19 +275,22 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         self._datagrams.take(self._datagrams.size)
         if isinstance(cause, (MalformedCapsule, LimitExceeded)):
             code = codes.EXCESSIVE_LOAD if isinstance(cause, LimitExceeded) else codes.MESSAGE_ERROR
-        if cause is not None:
-            connection.terminate(self.streamID, code)
         self._beforeClose.cancel()
-        if self._hasPage and not connection.closed:
-            # A page would report the resets of its streams, or the loss of its
-            # connection, in place of the end of its session.
-            self._beforeLeaving.start(self._linger + min(self.roundTrip, self._linger))
+        if self._page is _Page.UNAWARE and not connection.closed:
+            # Firefox passes a reset of the session on to each stream, as a reset with code 0.
+            self._quic.close(code)
+            connection.close()
+        elif cause is not None:
+            connection.terminate(self.streamID, code)
+        if self._page is _Page.CLOSE_SENT and not connection.closed:
+            # Chromium would report the loss of the connection in place of the close.
+            self._beforeLeaving.start(self._linger)
         else:
             self._leave()
 
     def release(self, cause: SessionAborted | None = None) -> None:
-        # A refusal leaves nothing to overtake.
-        self._hasPage &= self.started
+        if not self.started:
+            self._page = _Page.NONE
         super().release(cause)
 
     def lost(self, error: SessionAborted) -> None:
