@@ -3,6 +3,7 @@ Real pages in real browsers, on HTTP/3.
 """
 
 from pathlib import Path
+from types import SimpleNamespace
 
 from twisted.web.server import Site
 from twisted.web.static import Data
@@ -13,6 +14,7 @@ from ..interop.puppet import NodePuppet
 from ..support.certificates import Issued, saved
 from ..support.processes import ROOT, LiveCase
 from ..support.sites import shouter, tree
+from . import scenes
 from .drivers import Chromium, Firefox
 
 EXERCISE = Path(__file__).with_name("exercise.js").read_text()
@@ -64,6 +66,23 @@ class InAnyBrowser:
         await self.exercise(await self.browser().start(self), server, 20_000_000)
         await server.prints("began in h3")
 
+    async def test_endings(self):
+        """A page gets a last message, an abort as its session's error, and a shutdown's reason."""
+        browser, server = await self.browser().start(self), await scenes.serve(self)
+        await browser.go(f"{server.url}/no-page")
+        for _ in range(3):
+            self.assertEqual(await scenes.lastMessage(browser, server), scenes.GOODBYE)
+        self.assertEqual(await scenes.abort(browser, server), scenes.ABORTED)
+        self.assertEqual(await scenes.shutdown(browser, server), scenes.SHUT_DOWN)
+
+    async def test_burst(self):
+        """On the default limits, a page can open 900 streams at once."""
+        browser, url = await self.browser().start(self), self.listen(scenes.Counting, http3=True)
+        server = SimpleNamespace(url=url[:-1], hash=self.certificate.hash.hex())
+        await browser.go(f"{url}no-page")
+        failed, arrived, _ = await scenes.streams(browser, server, 900, rate=10**9)
+        self.assertEqual((failed, arrived), (0, 900))
+
     async def test_frontPage(self):
         """It connects by itself and echoes; without HTTP/3, it names the flag."""
         browser = await self.browser().start(self)
@@ -87,6 +106,7 @@ class InAnyBrowser:
             r"stream10 MB came back[\d.]+ MB/s$",
         )
         await browser.go((await self.twistd()).url)
+        await server.prints("ended")
         advice = await browser.run("return until(() => $('#help span')?.textContent)")
         await browser.screenshot(f"no-http3-{self.browser.__name__}.png")
         self.assertIn("--http3", advice)
