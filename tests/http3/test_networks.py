@@ -6,6 +6,7 @@ import errno
 import os
 import socket
 import sys
+from random import Random
 from unittest import skipUnless
 
 from aioquic.quic import connection
@@ -68,6 +69,13 @@ class Reordering(NetworkCase):
         steady = self.download(*self.over())
         for jitter, most in ((0.002, 1.5), (0.015, 3)):
             self.assertLess(self.download(*self.over(jitter=jitter)), most * steady, jitter)
+
+    def test_packetsAheadOfTheirKeys(self):
+        """A packet that overtakes the handshake is dropped, which is no sign of congestion."""
+        for seed in range(12):
+            client, server = self.over(jitter=0.002, _random=Random(seed))
+            self.download(client, server, BIG[:60_000])
+            self.assertIsNone(quicOf(server)._loss._cc.ssthresh, seed)
 
     def test_lossIsStillCongestion(self):
         """On a path that reorders too, real loss is repaired and keeps the window small."""

@@ -19,6 +19,7 @@ from aioquic.quic.recovery import (
     QuicPacketRecovery,
     QuicPacketSpace,
 )
+from aioquic.tls import Epoch
 
 from .mtu import PathMTU
 
@@ -56,7 +57,9 @@ class Recovery(QuicPacketRecovery):
         self._mtu = mtu
         self._packetThreshold: int | None = K_PACKET_THRESHOLD
         self._timeThreshold = K_TIME_THRESHOLD
+        # aioquic numbers packets in one series, whatever their space.
         self._lostSentAt: dict[int, float] = {}
+        self._firstAcknowledged: dict[QuicPacketSpace, int] = {}
         self._congestion: _CongestionEvent | None = None
 
     @property
@@ -74,7 +77,9 @@ class Recovery(QuicPacketRecovery):
     def on_ack_received(
         self, *, ack_rangeset: RangeSet, ack_delay: float, now: float, space: QuicPacketSpace
     ) -> None:
-        if self._lostSentAt and space.is_application_data:
+        first = ack_rangeset[0].start
+        self._firstAcknowledged[space] = min(first, self._firstAcknowledged.get(space, first))
+        if self._lostSentAt:
             lowest, highest = min(self._lostSentAt), max(self._lostSentAt)
             for each in ack_rangeset:
                 if each.start <= highest and each.stop > lowest:
@@ -104,7 +109,7 @@ class Recovery(QuicPacketRecovery):
     def _detect_loss(self, *, now: float, space: QuicPacketSpace) -> None:
         delay, largest = self._timeThreshold * self._roundTrip, space.largest_acked_packet
         overtaken = -1 if self._packetThreshold is None else largest - self._packetThreshold
-        lost, probes = [], []
+        lost, excused = [], []
         space.loss_time = None
         for number, packet in space.sent_packets.items():
             if number > largest:
@@ -113,15 +118,22 @@ class Recovery(QuicPacketRecovery):
             if number > overtaken and due > now:
                 space.loss_time = due
                 break
-            if space.is_application_data and self._mtu.isTrial(packet):
-                probes.append(packet)
+            if self._isExcused(packet, space):
+                excused.append(packet)
             else:
                 lost.append(packet)
-        if probes:
-            # Too large a packet says nothing of congestion (RFC 9000, 14.4).
-            self._on_packets_lost(congestion_event=False, now=now, packets=probes, space=space)
+        if excused:
+            self._on_packets_lost(congestion_event=False, now=now, packets=excused, space=space)
         if lost:
             self._declareLost(lost, now, space)
+
+    def _isExcused(self, packet: QuicSentPacket, space: QuicPacketSpace) -> bool:
+        """
+        Its loss says nothing of congestion if it may have been too large (RFC 9000,
+        14.4), or have arrived before its keys (RFC 9002, 7.4).
+        """
+        early = packet.packet_number < self._firstAcknowledged.get(space, 0)
+        return self._mtu.isTrial(packet) or (early and packet.epoch is not Epoch.INITIAL)
 
     def _declareLost(self, lost: list[QuicSentPacket], now: float, space: QuicPacketSpace) -> None:
         before = _CongestionEvent(self._cc.congestion_window, self._cc.ssthresh)
@@ -129,8 +141,6 @@ class Recovery(QuicPacketRecovery):
         self._on_packets_lost(now=now, packets=lost, persistent_congestion=persistent, space=space)
         if self._cc.congestion_window < before.window:
             self._congestion = before
-        if not space.is_application_data:
-            return
         for packet in (each for each in lost if each.in_flight):
             self._lostSentAt[packet.packet_number] = packet.sent_time or 0.0
             if self._congestion is not None:
