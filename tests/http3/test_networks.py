@@ -70,6 +70,14 @@ class Reordering(NetworkCase):
         for jitter, most in ((0.002, 1.5), (0.015, 3)):
             self.assertLess(self.download(*self.over(jitter=jitter)), most * steady, jitter)
 
+    def test_longJitter(self):
+        """Packets that are later than an eighth of a round trip soon stop being sent twice."""
+        client, server = self.over(jitter=0.025)
+        link, sent = self.udp.links[0].other, []
+        self.patch(link, "write", lambda data, write=link.write: (sent.append(data), write(data)))
+        self.download(client, server)
+        self.assertLess(sum(map(len, sent)), 1.05 * len(BIG))
+
     def test_packetsAheadOfTheirKeys(self):
         """A packet that overtakes the handshake is dropped, which is no sign of congestion."""
         for seed in range(12):
@@ -143,6 +151,19 @@ class Sizes(NetworkCase):
         self.assertEqual(server.maxDatagramSize, 1169)
         self.udp.largest = 1500
         self.net.advance(700)
+        self.assertEqual(server.maxDatagramSize, 1421)
+
+    def test_newAddress(self):
+        """A client that moves is on another path, whose size is not yet known."""
+        client, server = self.over()
+        self.net.advance(1)
+        link = self.udp.links[0]
+        link._address = ("127.0.0.9", link.getHost().port)
+        client.sendDatagram(b"moved")
+        self.wait(server.receiveDatagram())
+        self.net.flush()
+        self.assertEqual(server.maxDatagramSize, 1249)
+        self.net.advance(1)
         self.assertEqual(server.maxDatagramSize, 1421)
 
     def test_narrowingAmidSmallPackets(self):
