@@ -16,6 +16,7 @@ from twisted_webtransport import (
     WebTransportSession,
     error,
 )
+from twisted_webtransport._cli.arguments import _clientCertificate, parser
 from twisted_webtransport._cli.tap import makeService
 
 from ..support.case import Case
@@ -64,6 +65,8 @@ class Servers(Case):
         """It still serves HTTP/2, and --http3 exits with one line."""
         for text, cause in [(pem(P521), "a secp521r1 key"), (pem(Issued(), 17_000), "a chain of")]:
             self.serve(certificate=self.load(text)).connect()
+            with self.assertRaises(error.CertificateError):
+                self.serve(certificate=self.load(text), http3=True)
             exiting = self.assertRaises(SystemExit, makeService, parsed("--http3", "-c", self.file))
             self.assertRegex(str(exiting), rf"\Awebtransport: HTTP/3 cannot use {cause}.*\Z")
 
@@ -76,7 +79,6 @@ class Servers(Case):
         ):
             text = pem(Issued(issuer=ROOT, key=key), 15 * 1024 - 256)
             certificate = self.load(text, clientTrustRoot=TRUST)
-            certificate._requireQUIC()
             net = self.serve(certificate=certificate, http3=True)
             pair = net.connect(http3="only", clientCertificate=private(Issued("user", ROOT)))
             self.assertEqual(pair.client.httpVersion, "HTTP/3")
@@ -111,6 +113,13 @@ class Clients(Case):
             self.assertEqual(request.peerCertificate.getSubject().commonName, b"user")
             with self.assertRaises(error.ConnectFailed):
                 self.net.connect(http3=http3, clientCertificate=own)
+
+    def test_command(self):
+        """--cert sends the intermediates that its file holds."""
+        file = saved(self, MIDDLE.pem, pem(Issued("user", MIDDLE)))
+        chain = _clientCertificate(parser().parse_args(["https://localhost/", "--cert", file]))
+        request = self.net.connect(clientCertificate=chain).server.request
+        self.assertEqual(request.peerCertificate.getSubject().commonName, b"user")
 
     def test_badArguments(self):
         """What is no chain, or has a key that TLS cannot use, is refused at once."""

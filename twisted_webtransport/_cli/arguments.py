@@ -11,7 +11,7 @@ from importlib.metadata import version
 from typing import Any, TextIO
 
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
-from twisted.internet.ssl import PrivateCertificate
+from twisted.internet.ssl import Certificate, PrivateCertificate
 from twisted.web.http_headers import Headers
 
 from .._capsules.dialects import DIALECTS
@@ -72,17 +72,15 @@ def openKeyLog() -> TextIO:
     return open(path, "a", opener=lambda name, flags: os.open(name, flags, 0o600))
 
 
-def _clientCertificate(arguments: Namespace) -> PrivateCertificate | None:
+def _clientCertificate(arguments: Namespace) -> list[Certificate] | None:
     if arguments.cert is None:
         if arguments.key is not None:
             raise ValueError("--key needs --cert")
         return None
     identity = readIdentity(arguments.cert, arguments.key)
     key = identity.key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
-    loaded: PrivateCertificate = PrivateCertificate.loadPEM(
-        identity.chain[0].public_bytes(Encoding.PEM) + key
-    )
-    return loaded
+    leaf, *rest = (each.public_bytes(Encoding.PEM) for each in identity.chain)
+    return [PrivateCertificate.loadPEM(leaf + key), *map(Certificate.loadPEM, rest)]
 
 
 def buildClient(reactor: Any, arguments: Namespace) -> WebTransportClient:

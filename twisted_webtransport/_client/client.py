@@ -12,7 +12,6 @@ from twisted.internet import defer
 from twisted.internet.defer import Deferred, DeferredList
 from twisted.internet.endpoints import HostnameEndpoint
 from twisted.internet.interfaces import IStreamClientEndpoint
-from twisted.internet.ssl import PrivateCertificate
 from twisted.web.http_headers import Headers
 
 from .._capsules import dialects
@@ -29,7 +28,7 @@ from .._http3.udp import UDP
 from .._session.driver import Driver
 from .._session.request import requestFrom
 from .._session.session import WebTransportSession
-from .._tls.trust import Trust, TrustRoot
+from .._tls.trust import ClientCertificate, Trust, TrustRoot
 from ..error import ConnectFailed, SessionAborted
 from .pool import Pool
 from .race import race
@@ -71,7 +70,7 @@ class WebTransportClient:
         trustRoot: TrustRoot | None = None,
         certificateHashes: Iterable[bytes | str] = (),
         verify: bool = True,
-        clientCertificate: PrivateCertificate | None = None,
+        clientCertificate: ClientCertificate | None = None,
         dialect: str = "auto",
         fallbackDialect: str = "draft-14",
         http3: Literal["off", "prefer", "only"] = "off",

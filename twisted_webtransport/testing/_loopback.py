@@ -59,6 +59,8 @@ class Loopback:
         self._certificate = certificate or ServerCertificate.development()
         self._latency = latency
         self._links: list[MemoryTransport] = []
+        if http3:
+            self._certificate._requireQUIC()
         listener = self.factory._http3Listener(self._certificate) if http3 else None
         self._udp = MemoryUDP(self.clock, latency, listener)
         if (site := options.get("site")) is not None:
