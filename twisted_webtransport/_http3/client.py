@@ -106,7 +106,7 @@ class ClientConnection(ReleasedWithSocket, Connection):
         settings = configuration(
             dialer.limits,
             server_name=None if isAddress(target.host) else target.host,
-            # Trust does it, so that both versions of HTTP confirm the same things.
+            # Trust does it, so that both versions of HTTP believe the same things.
             verify_mode=_NO_VERIFICATION,
             certificate=own and own.chain[0],
             certificate_chain=list(own.chain[1:]) if own else [],
