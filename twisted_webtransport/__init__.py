@@ -20,9 +20,11 @@ from ._session.session import SessionFactory, SessionStatistics, WebTransportSes
 from ._session.stream import WebTransportStream
 from ._tls.certificate import ServerCertificate
 from ._tls.trust import loadTrustRoot
+from ._web.module import BrowserModuleResource
 from ._web.resource import WebTransportResource
 
 __all__ = [
+    "BrowserModuleResource",
     "CloseInfo",
     "EchoSession",
     "Features",

@@ -53,3 +53,10 @@ class HTTP3(Behaviour, Case):
     serverOptions = {"http3": True}
     clientOptions = {"http3": "only"}
     connectionsForFive = (5,)
+
+
+class WebSocket(Behaviour, Case):
+    dialect = "websocket"
+    serverOptions = clientOptions = {"websocket": True}
+    lacks = ("streamHeaders", "keyingMaterial")
+    connectionsForFive = (5,)

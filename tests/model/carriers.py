@@ -34,5 +34,6 @@ CARRIERS = {
         crossedCloses=False,
         sharedStreamLimit=True,
     ),
+    "websocket": Carrier({"websocket": True}, {"websocket": True}),
     "http3": Carrier({"http3": True}, {"http3": "only"}, leastWindow=2000, udp=True),
 }

@@ -106,7 +106,7 @@ FLOORS = [
     ("error",),
     ("_common",),
     ("_capsules", "_tls"),
-    ("_http2", "_http3"),
+    ("_http2", "_http3", "_websocket"),
     ("_session",),
     ("_server", "_client", "_web"),
     ("_apps",),

@@ -13,6 +13,8 @@ CLOSE_SESSION = 0x2843
 DRAIN_SESSION = 0x78AE
 # Our own, for a dialect whose real peer must not be sent the one above.
 PRIVATE_DRAIN = 0x2D7A78AE
+# Our own, for a pipe with no SETTINGS: the credit that every stream starts with.
+FIRST_STREAM_DATA = 0x2D7A2B63
 PADDING = 0x190B4D38
 RESET_STREAM = 0x190B4D39
 STOP_SENDING = 0x190B4D3A
@@ -34,6 +36,7 @@ MAX_REASON = 1024
 CONTROL = {
     DRAIN_SESSION: ("WT_DRAIN_SESSION", ()),
     PRIVATE_DRAIN: ("PRIVATE_DRAIN", ()),
+    FIRST_STREAM_DATA: ("FIRST_STREAM_DATA", ("limit",)),
     RESET_STREAM: ("WT_RESET_STREAM", ("stream", "code", "reliable-size")),
     STOP_SENDING: ("WT_STOP_SENDING", ("stream", "code")),
     MAX_DATA: ("WT_MAX_DATA", ("limit",)),

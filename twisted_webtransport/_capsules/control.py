@@ -101,6 +101,11 @@ def _maxStreamData(session: CapsuleSession, kind: int, streamID: int, limit: int
         stream.wake()
 
 
+def _firstStreamData(session: CapsuleSession, kind: int, limit: int) -> None:
+    if session.dialect.statesStreamCredit:
+        session.setFirstStreamCredit(limit)
+
+
 def _maxStreams(session: CapsuleSession, kind: int, limit: int) -> None:
     _checkCount(kind, limit)
     if _raise(
@@ -135,6 +140,7 @@ def _drain(session: CapsuleSession, kind: int) -> None:
 RULES: dict[int, Callable[..., None]] = {
     capsules.RESET_STREAM: _reset,
     capsules.STOP_SENDING: _stop,
+    capsules.FIRST_STREAM_DATA: _firstStreamData,
     capsules.MAX_DATA: _maxData,
     capsules.MAX_STREAM_DATA: _maxStreamData,
     capsules.MAX_STREAMS_BIDI: _maxStreams,

@@ -64,7 +64,9 @@ class DialectDetector:
         doubted, self._heldFins = self._heldFins, []
         return doubted
 
-    def mismatch(self, evidence: str) -> DialectMismatch:
+    def mismatch(self, evidence: str) -> StreamStateViolation:
+        if self.choice.dialect.negotiated:
+            return StreamStateViolation(evidence)
         return DialectMismatch(evidence, self.choice.dialect.name, self._reversed().name)
 
     def _reversed(self) -> Dialect:
@@ -111,7 +113,7 @@ class DialectDetector:
 
     def peerOpenedOurStream(self, evidence: str) -> None:
         # From a peer that has numbered a stream rightly, this is a plain fault.
-        if any(
+        if self.choice.dialect.negotiated or any(
             each.incoming.received or each.outgoing.used
             for each in (self._session.bidirectional, self._session.unidirectional)
         ):

@@ -75,6 +75,10 @@ class Dialect:
     # The session window that a server may be using instead of the one it states.
     unstatedWindow: int | None = None
     drainCapsule: int = DRAIN_SESSION
+    # One capsule gives every stream its first credit.
+    statesStreamCredit: bool = False
+    # The handshake named it, so no other can be meant.
+    negotiated: bool = False
 
 
 DRAFT_14 = Dialect(name="draft-14")

@@ -5,6 +5,7 @@ One session of the capsule protocol: capsules in, calls on a listener out.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Protocol
 
 from .._common.budget import Account, streamLimit
@@ -81,7 +82,7 @@ class CapsuleSession(CapsuleHandler):
         self._pipe = pipe
         self.client = client
         self.first = credit
-        self._announce = announce
+        self._announce = announce and not choice.dialect.statesStreamCredit
         self.streams: dict[int, CapsuleStream] = {}
         self._current: CapsuleStream | None = None
         self._currentEnds = self._over = False
@@ -102,6 +103,8 @@ class CapsuleSession(CapsuleHandler):
         self.output = Output(self.dialect, limits, data, counts, account, pipe.wake, blocked)
         self._traceIn: CapsuleTracer | None = None
         self._traceOut: CapsuleTracer | None = None
+        if self.dialect.statesStreamCredit:
+            self.output.control(capsules.FIRST_STREAM_DATA, limits.streamWindow)
         if self.output.window.grant(0.0) or announce:
             self.output.control(capsules.MAX_DATA, self.output.window.limit)
         if announce:
@@ -114,6 +117,9 @@ class CapsuleSession(CapsuleHandler):
     def switchTo(self, dialect: Dialect) -> None:
         self.dialect = dialect
         self.output.switchTo(dialect)
+
+    def setFirstStreamCredit(self, limit: int) -> None:
+        self.first = replace(self.first, ourBidiData=limit, theirBidiData=limit, uniData=limit)
 
     def traceTo(self, write: Callable[[str], object], name: str) -> None:
         self._traceIn, self._traceOut = (

@@ -57,6 +57,7 @@ def parser() -> ArgumentParser:
         ("--http3-only", "only", "use HTTP/3 alone"),
     ):
         which(flag, dest="http3", action="store_const", const=value, default="off", help=text)
+    add("--websocket", action="store_true", help="use a WebSocket in place of HTTP/2")
     add("--timeout", type=float, default=10.0, metavar="S", help="for each step of connecting (10)")
     add("--trace", action="store_true", help="print a line for each capsule to standard error")
     add("--keylog", action="store_true", help="append TLS secrets to $SSLKEYLOGFILE")
@@ -94,6 +95,7 @@ def buildClient(reactor: Any, arguments: Namespace) -> WebTransportClient:
         clientCertificate=_clientCertificate(arguments),
         dialect=arguments.dialect,
         http3=arguments.http3,
+        websocket=arguments.websocket,
         limits=Limits(handshakeTimeout=arguments.timeout, acceptTimeout=arguments.timeout),
         trace=(lambda line: print(line, file=sys.stderr)) if arguments.trace else None,
         keyLog=openKeyLog() if arguments.keylog else None,

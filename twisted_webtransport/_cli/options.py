@@ -17,7 +17,7 @@ class Options(usage.Options):
     longdesc = "A WebTransport server. With no route of any kind, it serves an echo at /echo."
 
     optParameters = [
-        ["port", "p", None, "The port; 4433 unless --listen is given", usage.portCoerce],
+        ["port", "p", None, "The port; 4433 unless there is a --listen option", usage.portCoerce],
         ["interface", "i", None, "The address for --port; all of them unless set."],
         ["certificate", "c", None, "A PEM certificate chain; a development one unless set."],
         ["privkey", "k", None, "Its PEM key, if that is in another file."],
@@ -41,18 +41,28 @@ class Options(usage.Options):
     ]
     optFlags = [
         ["http3", None, "Also serve HTTP/3, on UDP at the same port."],
+        ["websocket", None, "Also accept sessions over WebSockets, and serve /webtransport.js."],
         ["trace", None, "Log a line for each capsule."],
         ["keylog", None, "Append TLS secrets to $SSLKEYLOGFILE."],
     ]
 
     def __init__(self) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
-        for name in ("listen", "route", "forward", "proxy", "route-dialect", "allow-origin"):
+        routes = ("route", "forward", "proxy", "route-dialect")
+        for name in ("listen", "listen-plain", "trusted-proxy", "allow-origin", *routes):
             self[name] = []
 
     def opt_listen(self, endpoint: str) -> None:
         """Listen on a Twisted endpoint, such as tcp6:443. Repeats."""
         self["listen"].append(endpoint)
+
+    def opt_listen_plain(self, endpoint: str) -> None:
+        """Listen without TLS, for a proxy that ends it. Needs --websocket. Repeats."""
+        self["listen-plain"].append(endpoint)
+
+    def opt_trusted_proxy(self, address: str) -> None:
+        """Believe X-Forwarded-For and -Proto from this address, network, or unix. Repeats."""
+        self["trusted-proxy"].append(address)
 
     def opt_route(self, route: str) -> None:
         """PATH=dotted.name of a session class or factory. Repeats."""

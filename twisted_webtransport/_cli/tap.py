@@ -25,6 +25,7 @@ from .._server.metrics import MetricsResource
 from .._server.service import WebTransportService, bringsTLS
 from .._tls.certificate import ServerCertificate
 from .._tls.trust import loadTrustRoot
+from .._web.module import BrowserModuleResource
 from .._web.plain import BodylessSite
 from ..error import CertificateError, NotSupported
 from .arguments import openKeyLog
@@ -72,6 +73,8 @@ def buildService(options: Options, reactor: Any) -> WebTransportService:
     endpoints = _endpoints(options)
     certificate = _certificate(options, endpoints)
     root = _root(options, certificate)
+    if root is not None and options["websocket"]:
+        root.putChild(b"webtransport.js", BrowserModuleResource())
     factory = WebTransportServerFactory(
         buildRoutes(options, reactor, limits, trace),
         site=None
@@ -81,18 +84,29 @@ def buildService(options: Options, reactor: Any) -> WebTransportService:
         allowedOrigins=options["allow-origin"],
         dialect=options["dialect"],
         fallbackDialect=options["fallback-dialect"],
+        websocket=options["websocket"],
+        trustedProxies=options["trusted-proxy"],
         limits=limits,
         reactor=reactor,
     )
     if options["http3"]:
         requireHTTP3()
     try:
-        return WebTransportService(factory, endpoints, certificate, http3=options["http3"])
+        return WebTransportService(
+            factory,
+            endpoints,
+            certificate,
+            http3=options["http3"],
+            plainEndpoints=options["listen-plain"],
+        )
     except CertificateError:
         raise
     except Exception as error:
         # Endpoint parsers raise whatever they happen to meet.
-        raise ValueError(f"--listen {' or '.join(options['listen'])}: {error}") from None
+        given = [
+            f"--{name} {each}" for name in ("listen", "listen-plain") for each in options[name]
+        ]
+        raise ValueError(f"{' or '.join(given)}: {error}") from None
 
 
 def _limits(options: Options) -> Limits:
@@ -121,7 +135,7 @@ def _everyInterface() -> str:
 
 def _endpoints(options: Options) -> list[str]:
     port, interface = options["port"], options["interface"]
-    if port is None and interface is None and options["listen"]:
+    if port is None and interface is None and (options["listen"] or options["listen-plain"]):
         return list(options["listen"])
     interface = _everyInterface() if interface is None else interface.strip("[]")
     kind = "tcp6" if ":" in interface else "tcp"

@@ -22,13 +22,15 @@ from .._common.fields import parseChosen, parseStatus
 from .._common.headers import toHeaders
 from .._common.limits import Limits, limitsOrDefault
 from .._common.outgoing import Answer, OutgoingConnection, Retry, Target
-from .._http2.dial import Dialer
+from .._http2.client import ClientConnection as HTTP2Connection
 from .._http3 import requireHTTP3
 from .._http3.udp import UDP
 from .._session.driver import Driver
 from .._session.request import requestFrom
 from .._session.session import WebTransportSession
+from .._tls.dial import Dialer
 from .._tls.trust import ClientCertificate, Trust, TrustRoot
+from .._websocket.client import ClientConnection as WebSocketConnection
 from ..error import ConnectFailed, SessionAborted
 from .pool import Pool
 from .race import race
@@ -57,8 +59,8 @@ class WebTransportClient:
     @param fallbackDialect: What C{auto} speaks to a server that gives no sign.
     @param http3: C{"only"}, or C{"prefer"} to fall back to HTTP/2 when HTTP/3
         fails or has not connected in 0.3 s. Both need the C{http3} extra.
-    @param endpointFactory: Given a host and port, an endpoint without TLS, for
-        HTTP/2.
+    @param websocket: Use a WebSocket where it would use HTTP/2.
+    @param endpointFactory: Given a host and port, a TCP endpoint without TLS.
     @param trace: Called with a line of text for each capsule.
     @param keyLog: An open file to which TLS secrets are appended, for Wireshark.
     """
@@ -74,6 +76,7 @@ class WebTransportClient:
         dialect: str = "auto",
         fallbackDialect: str = "draft-14",
         http3: Literal["off", "prefer", "only"] = "off",
+        websocket: bool = False,
         limits: Limits | None = None,
         endpointFactory: Callable[[str, int], IStreamClientEndpoint] | None = None,
         trace: Callable[[str], object] | None = None,
@@ -83,15 +86,18 @@ class WebTransportClient:
             raise ValueError(f"http3 is 'off', 'prefer' or 'only', not {http3!r}")
         expect(hasattr(reactor, "callLater"), "the first argument", "a reactor", reactor)
         expect(trace is None or callable(trace), "trace", "a function, such as print", trace)
+        expect(websocket in (True, False), "websocket", "True or False", websocket)
+        if websocket and http3 == "only":
+            raise ValueError("a client cannot use both HTTP/3 alone and a WebSocket")
         if http3 != "off":
             requireHTTP3()
         self._http3 = http3
+        self._websocket = websocket
+        self._dialects = dialects.named(dialect), dialects.namedCapsuleDialect(fallbackDialect)
         self._udp = UDP(reactor)
         self._dialer = Dialer(
             clock=steadyClock(reactor),
             limits=limitsOrDefault(limits),
-            dialect=dialects.named(dialect),
-            fallback=dialects.namedCapsuleDialect(fallbackDialect),
             trust=Trust(trustRoot, certificateHashes, verify, clientCertificate, keyLog),
             trace=trace,
             endpointFactory=endpointFactory or partial(_hostnameEndpoint, reactor),
@@ -103,10 +109,23 @@ class WebTransportClient:
     def _dial(self, target: Target) -> Deferred[OutgoingConnection]:
         dialer = self._dialer
         if self._http3 == "off":
-            return dialer.dial(target)
+            return self._dialTCP(target)
         if self._http3 == "only":
             return self._dialHTTP3(target)
-        return race(dialer.clock, [partial(self._dialHTTP3, target), partial(dialer.dial, target)])
+        return race(
+            dialer.clock, [partial(self._dialHTTP3, target), partial(self._dialTCP, target)]
+        )
+
+    def _dialTCP(self, target: Target) -> Deferred[OutgoingConnection]:
+        dialer = self._dialer
+        clock, limits, trace = dialer.clock, dialer.limits, dialer.trace
+        if self._websocket:
+            return dialer.dial(
+                target, b"http/1.1", partial(WebSocketConnection, clock, limits, trace)
+            )
+        return dialer.dial(
+            target, b"h2", partial(HTTP2Connection, clock, limits, *self._dialects, trace)
+        )
 
     def _dialHTTP3(self, target: Target) -> Deferred[OutgoingConnection]:
         from .._http3.client import Dialer

@@ -71,6 +71,9 @@ class Budget:
         """Whether another session would do well here, rather than just fit."""
         return not self.accounts or 8 * self.spare >= self.limit
 
+    def measured(self, roundTrip: float) -> None:
+        self.roundTrip = roundTrip
+
     def admits(self, reserve: int) -> bool:
         return not self.accounts or reserve <= self.spare
 

@@ -26,6 +26,7 @@ class Features:
     @ivar drain: One session can be asked to wind down.
     @ivar halfReset: Resetting or stopping a stream spares its other direction.
     @ivar streamHeaders: A stream begins with a request and a response.
+    @ivar keyingMaterial: Both ends can export keys from their TLS connection.
     @ivar maxErrorCode: The largest code for a reset or a stop.
     """
 
@@ -35,6 +36,7 @@ class Features:
     drain: bool = True
     halfReset: bool = True
     streamHeaders: bool = False
+    keyingMaterial: bool = True
     maxErrorCode: int = 0xFFFF_FFFF
 
 

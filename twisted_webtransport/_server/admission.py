@@ -28,6 +28,7 @@ from .._session.session import SessionFactory, WebTransportSession
 from ..error import LimitExceeded, SessionAborted, SessionRefused
 from .log import ServerLog
 from .origins import OriginPolicy
+from .proxies import TrustedProxies
 from .registry import ConnectionRegistry
 
 _MOST_FACTORIES = 100
@@ -42,6 +43,8 @@ class Acceptor:
     dialect: Dialect
     fallback: Dialect
     origins: OriginPolicy
+    proxies: TrustedProxies
+    websocket: bool
     root: SessionFactory
     log: ServerLog
     trace: Callable[[str], object] | None
@@ -59,7 +62,7 @@ class Acceptor:
             self.log.limit(head.peer, limit, "refused a session while ended ones are being read")
             incoming.refuse(503, [])
             return
-        if self.origins.admits(request.origin, request.authority):
+        if self.origins.admits(request.origin, request.authority, request.scheme):
             _Admission(self, head, request, incoming)
             return
         origin = (request.origin or "")[:200]

@@ -21,6 +21,7 @@ from .._common.limits import Limits, limitsOrDefault
 from .._session.factory import Application, asFactory
 from .._session.session import SessionFactory, WebTransportSession
 from .._tls.certificate import ServerCertificate
+from .._web.module import BrowserModuleResource
 from .._web.plain import BodylessSite, DefaultResource
 from .._web.resource import SiteSessions
 from .._web.upgradable import takesPeer
@@ -28,6 +29,7 @@ from .admission import Acceptor
 from .log import ServerLog
 from .origins import OriginPolicy
 from .protocol import ServerProtocol
+from .proxies import TrustedProxies
 from .routes import Routes
 
 
@@ -43,6 +45,8 @@ class WebTransportServerFactory(ServerFactory):
     @param allowedOrigins: Origins to admit besides the server's own. C{"*"}
         means all but C{"null"}.
     @param fallbackDialect: What C{auto} speaks to a client that gives no sign.
+    @param websocket: Also accept sessions over WebSockets.
+    @param trustedProxies: Addresses or networks whose forwarding headers to believe.
     @param trace: Called with a line of text for each capsule.
     """
 
@@ -56,6 +60,8 @@ class WebTransportServerFactory(ServerFactory):
         allowedOrigins: Iterable[str] = (),
         dialect: str = "auto",
         fallbackDialect: str = "draft-14",
+        websocket: bool = False,
+        trustedProxies: Iterable[str] = (),
         limits: Limits | None = None,
         trace: Callable[[str], object] | None = None,
         reactor: Any = None,
@@ -66,6 +72,7 @@ class WebTransportServerFactory(ServerFactory):
             raise TypeError("a server needs sessions, a site, or both")
         expect(site is None or isinstance(site, Site), "site", "a twisted.web Site", site)
         expect(trace is None or callable(trace), "trace", "a function, such as print", trace)
+        expect(websocket in (True, False), "websocket", "True or False", websocket)
         if reactor is None:
             from twisted.internet import reactor
         limits = limitsOrDefault(limits)
@@ -76,6 +83,8 @@ class WebTransportServerFactory(ServerFactory):
         else:
             root = asFactory(sessions)
             fallback = DefaultResource(lambda path: True)
+        if websocket and site is None:
+            fallback.putChild(b"webtransport.js", BrowserModuleResource())
         self._site = site or BodylessSite(fallback, timeout=limits.idleTimeout, reactor=reactor)  # type: ignore[no-untyped-call]
         self._reactor = reactor
         clock = steadyClock(reactor)
@@ -85,6 +94,8 @@ class WebTransportServerFactory(ServerFactory):
             dialect=dialects.named(dialect),
             fallback=dialects.namedCapsuleDialect(fallbackDialect),
             origins=OriginPolicy(allowedOrigins),
+            proxies=TrustedProxies(trustedProxies),
+            websocket=websocket,
             root=root,
             log=ServerLog(clock),
             trace=trace,
@@ -104,6 +115,12 @@ class WebTransportServerFactory(ServerFactory):
 
     def buildProtocol(self, addr: IAddress | None) -> Protocol:
         return ServerProtocol(self._acceptor, self._registry, self._site)
+
+    def _plainFactory(self) -> ServerFactory:
+        """For a listener with no TLS, behind a proxy that has ended it."""
+        if not self._acceptor.websocket:
+            raise ValueError("a plain listener carries only WebSockets, so it needs --websocket")
+        return _PlainFactory(self)
 
     def _http3Listener(self, certificate: ServerCertificate) -> DatagramProtocol:
         from .._http3.listener import Listener
@@ -127,6 +144,23 @@ class WebTransportServerFactory(ServerFactory):
         @return: Fires when the last connection has gone.
         """
         return self._registry.drain()
+
+
+class _PlainFactory(ServerFactory):
+    noisy = False
+
+    def __init__(self, server: WebTransportServerFactory) -> None:
+        self._server = server
+
+    def startFactory(self) -> None:
+        self._server.doStart()  # type: ignore[no-untyped-call]
+
+    def stopFactory(self) -> None:
+        self._server.doStop()  # type: ignore[no-untyped-call]
+
+    def buildProtocol(self, addr: IAddress | None) -> Protocol:
+        server = self._server
+        return ServerProtocol(server._acceptor, server._registry, server._site, plain=True)
 
 
 def checkServer(factory: object) -> None:

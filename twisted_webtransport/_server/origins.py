@@ -44,12 +44,12 @@ class OriginPolicy:
                 raise ValueError(f"{name!r} is not an origin, such as https://example.com:8443")
             self._origins.add(origin)
 
-    def admits(self, origin: str | None, authority: str) -> bool:
+    def admits(self, origin: str | None, authority: str, scheme: str = "https") -> bool:
         if origin is None:
             return True
         if origin == "null":
             return self._null
-        theirs, own = _split(origin), _split(f"https://{authority}")
+        theirs, own = _split(origin), _split(f"{scheme}://{authority}")
         if self._any or theirs in self._origins:
             return True
         return own is not None and theirs in (own, ("", own[1], None), ("", own[1], own[2]))

@@ -15,13 +15,16 @@ from twisted.web.iweb import INonQueuedRequestFactory
 from twisted.web.server import Request, Site
 from zope.interface import directlyProvides, implementer
 
+from .._common.carrier import Fields
 from .._common.timers import cancelTimers
 from .._http2.server import ServerConnection
 from .._web.ordinary import serve
 from .._web.upgradable import takesPeer, upgradable
+from .._websocket.subprotocols import Offer
 from ..error import SessionAborted
 from .admission import Acceptor
 from .registry import ConnectionRegistry
+from .websocket import UpgradedConnection, WebSocketChannel, upgradeIn
 
 
 @implementer(IHandshakeListener)
@@ -33,11 +36,14 @@ class ServerProtocol(Protocol):
 
     transport: Any
 
-    def __init__(self, acceptor: Acceptor, registry: ConnectionRegistry, site: Site) -> None:
+    def __init__(
+        self, acceptor: Acceptor, registry: ConnectionRegistry, site: Site, *, plain: bool = False
+    ) -> None:
+        self._plain = plain
         self._acceptor = acceptor
         self._registry = registry
         self._site = site
-        self._inner: ServerConnection | _HTTP11 | None = None
+        self._inner: ServerConnection | _HTTP11 | UpgradedConnection | None = None
         self._deadline: IDelayedCall | None = None
 
     def connectionMade(self) -> None:
@@ -66,24 +72,35 @@ class ServerProtocol(Protocol):
         if not self._stopDeadline() or not self._registry.admit(self, transport.getPeer()):
             transport.abortConnection()
             return
-        self._inner = self._buildInner()
-        if self._inner is None:
+        if (inner := self._buildInner()) is None:
             transport.abortConnection()
-            return
-        self.dataReceived = self._inner.dataReceived  # type: ignore[method-assign]
-        self._inner.makeConnection(transport)  # type: ignore[no-untyped-call]
+        else:
+            self._become(inner)
+
+    def _become(self, inner: ServerConnection | _HTTP11 | UpgradedConnection) -> None:
+        self._inner = inner
+        self.dataReceived = inner.dataReceived  # type: ignore[method-assign]
+        inner.makeConnection(self.transport)  # type: ignore[no-untyped-call]
+
+    def _upgrade(self, offer: Offer, fields: Fields) -> None:
+        self._become(UpgradedConnection(self._acceptor, self, offer, fields, self._plain))
+
+    def _serve(self, connection: ServerConnection, streamID: int, fields: Fields) -> None:
+        acceptor = self._acceptor
+        if not (
+            acceptor.websocket and WebSocketChannel.serve(acceptor, connection, streamID, fields)
+        ):
+            serve(self._site, connection, streamID, fields)
 
     def _buildInner(self) -> ServerConnection | _HTTP11 | None:
         """None if the Site declines the peer."""
         acceptor, site, peer = self._acceptor, self._site, self.transport.getPeer()
         if getattr(self.transport, "negotiatedProtocol", None) != b"h2":
             wrapper = upgradable(site, peer)
-            return None if wrapper is None else _HTTP11(self._acceptor, wrapper)
+            return None if wrapper is None else _HTTP11(acceptor, wrapper, self._upgrade)
         if not takesPeer(site, peer, self.transport.getHost()):
             return None
-        connection = ServerConnection(
-            acceptor, acceptor.dialect, acceptor.fallback, partial(serve, site)
-        )
+        connection = ServerConnection(acceptor, acceptor.dialect, acceptor.fallback, self._serve)
         connection.unusedTimeout = site.timeOut or self._acceptor.limits.idleTimeout
         return connection
 
@@ -120,15 +137,19 @@ class ServerProtocol(Protocol):
 
 
 class _HTTP11(Protocol):
-    """The Site's own protocol, watched so that shutdown can wait for it."""
+    """The Site's own protocol, watched for shutdown's sake, and for requests for sessions."""
 
     transport: Any
 
-    def __init__(self, acceptor: Acceptor, wrapper: Any) -> None:
+    def __init__(
+        self, acceptor: Acceptor, wrapper: Any, upgrade: Callable[[Offer, Fields], None]
+    ) -> None:
+        self._upgrade = upgrade
         self._acceptor = acceptor
         self._wrapper = wrapper
         self._requests = 0
         self._leaving = self._lost = False
+        self._handOver: IDelayedCall | None = None
         self._deadline: IDelayedCall | None = None
 
     def connectionMade(self) -> None:
@@ -142,6 +163,22 @@ class _HTTP11(Protocol):
     def _began(self, request: Request) -> None:
         self._requests += 1
         request.notifyFinish().addBoth(self._finished)
+        if self._acceptor.websocket:
+            request.process = partial(self._process, request, request.process)  # type: ignore[method-assign]
+
+    def _process(self, request: Request, ordinary: Callable[[], None]) -> None:
+        del request.process
+        if (asked := upgradeIn(request)) is None:
+            ordinary()
+        else:
+            # Not while the Site's protocol is in the middle of reading.
+            self._handOver = self._acceptor.clock.callLater(0, self._leave, *asked)
+
+    def _leave(self, offer: Offer, fields: Fields) -> None:
+        self.transport.unregisterProducer()
+        self.connectionLost()
+        self.transport.resumeProducing()
+        self._upgrade(offer, fields)
 
     def _finished(self, result: object) -> None:
         self._requests -= 1
@@ -164,7 +201,7 @@ class _HTTP11(Protocol):
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self._lost = True
-        cancelTimers(self._deadline)
+        cancelTimers(self._deadline, self._handOver)
         self._wrapper.connectionLost(reason)
 
 

@@ -45,9 +45,15 @@ class ConnectionRegistry:
         self.members: dict[IncomingConnection, object] = {}
         self._unread = UnreadLimit(acceptor.limits.connectionBuffer)
 
+    def _networkOf(self, peer: IAddress) -> object:
+        """A trusted proxy speaks for many, who are counted as their addresses show."""
+        return None if peer in self._acceptor.proxies else _network(peer)
+
     def sessionEnded(self, driver: Driver) -> None:
         if driver.inUse:
-            self._add(_Lingering(driver, self._stoppedLingering), _network(driver.request.peer))
+            self._add(
+                _Lingering(driver, self._stoppedLingering), self._networkOf(driver.request.peer)
+            )
         else:
             self._unread.add(driver)
 
@@ -57,7 +63,7 @@ class ConnectionRegistry:
 
     def exceeded(self, peer: IAddress, more: int = 0) -> str | None:
         """The limit that this peer is over, or would be with C{more} connections."""
-        limits, network = self._acceptor.limits, _network(peer)
+        limits, network = self._acceptor.limits, self._networkOf(peer)
         if len(self.members) + more > limits.maxConnections:
             return "maxConnections"
         crowded = self._perNetwork[network] + more > limits.maxConnectionsPerAddress
@@ -65,7 +71,7 @@ class ConnectionRegistry:
 
     def admit(self, member: IncomingConnection, peer: IAddress) -> bool:
         """Count a connection, or count it again under its true address."""
-        acceptor, network = self._acceptor, _network(peer)
+        acceptor, network = self._acceptor, self._networkOf(peer)
         if member in self.members and self.members[member] == network:
             return True
         self._forget(member)

@@ -43,6 +43,8 @@ class WebTransportService(Service):
         brings its own, such as C{ssl:} or C{tls:}.
     @param http3: Also listen on UDP, at each TCP port's address. This needs the
         C{http3} extra and a C{certificate}.
+    @param plainEndpoints: Endpoints with no TLS, for a proxy that has ended it.
+        They serve the site and WebSocket sessions alone.
     """
 
     def __init__(
@@ -52,6 +54,7 @@ class WebTransportService(Service):
         certificate: ServerCertificate | None = None,
         *,
         http3: bool = False,
+        plainEndpoints: str | IStreamServerEndpoint | Sequence[str | IStreamServerEndpoint] = (),
     ) -> None:
         checkServer(factory)
         usable = certificate is None or isinstance(certificate, ServerCertificate)
@@ -68,15 +71,22 @@ class WebTransportService(Service):
         self.certificate = certificate
         self._reactor = factory._reactor
         self._clock = factory._acceptor.clock
-        if isinstance(endpoints, str) or not isinstance(endpoints, Sequence):
-            endpoints = [endpoints]
-        self._endpoints = [self._prepare(each) for each in endpoints]
+        self._endpoints = [self._prepare(each) for each in _several(endpoints)]
+        self._plainEndpoints = [
+            (self._endpoint(each), factory._plainFactory()) for each in _several(plainEndpoints)
+        ]
+        self._plainPorts: list[IListeningPort] = []
         self._ports: list[IListeningPort] = []
         self._listening: list[Deferred[None]] = []
         self._bound = False
         self._complaint = ""
         self._reloading = LoopingCall(self._reload)
         self._reloading.clock = self._clock
+
+    def _endpoint(self, endpoint: Any) -> Any:
+        made = serverFromString(self._reactor, endpoint) if isinstance(endpoint, str) else endpoint
+        expect(hasattr(made, "listen"), "an endpoint", "such as 'tcp:4433'", made)
+        return made
 
     def _prepare(self, endpoint: Any) -> tuple[IStreamServerEndpoint, Any]:
         certificate = self.certificate
@@ -85,16 +95,15 @@ class WebTransportService(Service):
                 certificate = None
             elif certificate is None:
                 raise ValueError(f"WebTransport needs TLS, so {endpoint!r} needs a certificate")
-            endpoint = serverFromString(self._reactor, endpoint)
-        expect(hasattr(endpoint, "listen"), "an endpoint", "such as 'tcp:4433'", endpoint)
+        endpoint = self._endpoint(endpoint)
         if certificate is None:
             return endpoint, self.factory
         return endpoint, TLSMemoryBIOFactory(certificate, False, self.factory, self._clock)
 
     @property
     def addresses(self) -> list[IAddress]:
-        """Where it is listening."""
-        return [port.getHost() for port in self._ports]
+        """Where it is listening, with the plain endpoints last."""
+        return [port.getHost() for port in self._ports + self._plainPorts]
 
     def privilegedStartService(self) -> None:
         """
@@ -105,6 +114,9 @@ class WebTransportService(Service):
         failures: list[Failure] = []
         for endpoint, factory in self._endpoints:
             listening = endpoint.listen(factory).addCallback(self._listened)
+            self._listening.append(listening.addErrback(self._cannotListen, failures))
+        for endpoint, factory in self._plainEndpoints:
+            listening = endpoint.listen(factory).addCallback(self._plainPorts.append)
             self._listening.append(listening.addErrback(self._cannotListen, failures))
         if failures:
             self._stopListening()
@@ -134,12 +146,15 @@ class WebTransportService(Service):
             self._reloading.start(_RELOAD_SECONDS, now=False)
 
     def _announce(self) -> None:
-        for address in self.addresses:
+        for port in self._ports + self._plainPorts:
+            address, plain = port.getHost(), port in self._plainPorts
             where = describeAddress(address)
             for wildcard in ("0.0.0.0:", "[::]:"):
                 where = where.replace(wildcard, "localhost:")
-            url = f"https://{where}" if hasattr(address, "port") else where
+            url = f"http{'' if plain else 's'}://{where}" if hasattr(address, "port") else where
             over = "HTTP/2 and HTTP/3" if self._http3 and hasattr(address, "port") else "HTTP/2"
+            if self.factory._acceptor.websocket:
+                over = "WebSocket" if plain else f"{over}, or WebSocket"
             log.info(
                 "WebTransport is listening at {url} ({over})", kind="listening", url=url, over=over
             )
@@ -174,7 +189,7 @@ class WebTransportService(Service):
         listening, self._listening = self._listening, []
         for each in listening:
             each.cancel()
-        return _stopAll(self._ports)
+        return _stopAll(self._ports) + _stopAll(self._plainPorts)
 
     def stopService(self) -> Deferred[None]:
         super().stopService()  # type: ignore[no-untyped-call]
@@ -185,6 +200,11 @@ class WebTransportService(Service):
         udpPorts, self._udpPorts = self._udpPorts, []
         drained = DeferredList(stopping).addCallback(lambda _: DeferredList(_stopAll(udpPorts)))
         return drained.addCallback(lambda _: None)
+
+
+def _several(endpoints: object) -> Sequence[object]:
+    one = isinstance(endpoints, str) or not isinstance(endpoints, Sequence)
+    return [endpoints] if one else endpoints  # type: ignore[return-value]
 
 
 def _stopAll(ports: list[IListeningPort]) -> list[Deferred[Any]]:

@@ -56,6 +56,7 @@ class SessionRequest:
     host: IAddress
     peerCertificate: Certificate | None = field(repr=False)
     httpVersion: str = "HTTP/2"
+    scheme: str = "https"
     webRequest: Request | None = field(default=None, repr=False)
 
     responseStatus: int = 200
@@ -84,4 +85,5 @@ def requestFrom(head: RequestHead) -> SessionRequest:
         host=head.host,
         peerCertificate=head.certificate,
         httpVersion=head.httpVersion,
+        scheme=head.text(b":scheme") or "https",
     )

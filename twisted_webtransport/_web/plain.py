@@ -29,11 +29,14 @@ class BodylessSite(Site):
 
 
 class DefaultResource(Resource):
-    isLeaf = True
-
     def __init__(self, hasSessions: Callable[[str], bool]) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
         self._hasSessions = hasSessions
+
+    def getChild(self, path: bytes, request: Request) -> Resource:
+        # The rest of the path leads nowhere else.
+        request.postpath = []
+        return self
 
     def render(self, request: Request) -> bytes:
         if self._hasSessions(request.path.decode("latin-1")):

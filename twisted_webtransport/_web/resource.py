@@ -83,6 +83,9 @@ class _Lookup(WebChannel):
         self._request.requestReceived(b"CONNECT", target.encode(), ours.httpVersion.encode())
         return self._result
 
+    def isSecure(self) -> bool:
+        return self._sessionRequest.scheme == "https"
+
     def found(self, factory: SessionFactory) -> None:
         self._found = True
         if not self._result.called:

@@ -1,9 +1,10 @@
 """
-From a host and port to an HTTP/2 connection that offers WebTransport.
+From a host and port to a TLS connection that is ready for a request.
 """
 
 from __future__ import annotations
 
+import typing
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -22,28 +23,42 @@ from twisted.protocols.tls import TLSMemoryBIOFactory
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from .._capsules.dialects import Dialect
 from .._common.limits import Limits
 from .._common.outgoing import OutgoingConnection, Target
 from .._common.timers import cancelTimers
-from .._tls.transport import describeFailure, whatTLSLacks
-from .._tls.trust import Trust
 from ..error import ConnectFailed
-from .client import ClientConnection
+from .transport import describeFailure, whatTLSLacks
+from .trust import Trust
+
+_HTTP = {b"h2": "HTTP/2", b"http/1.1": "HTTP/1.1"}
+
+
+class TLSConnection(OutgoingConnection, typing.Protocol):
+    """@ivar problem: Why it never became ready, if it knows."""
+
+    problem: ConnectFailed | None
+
+    def makeConnection(self, transport: Any) -> None: ...
+
+    def dataReceived(self, data: bytes) -> None: ...
+
+    def connectionLost(self, reason: Failure) -> None: ...
+
+
+# Given what to call when it is ready.
+Builder = Callable[[Callable[[], None]], TLSConnection]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Dialer:
     clock: IReactorTime
     limits: Limits
-    dialect: Dialect
-    fallback: Dialect
     trust: Trust
     trace: Callable[[str], object] | None
     endpointFactory: Callable[[str, int], IStreamClientEndpoint]
 
-    def dial(self, target: Target) -> Deferred[OutgoingConnection]:
-        return _Dial(self, target).begin()
+    def dial(self, target: Target, alpn: bytes, build: Builder) -> Deferred[OutgoingConnection]:
+        return _Dial(self, target, alpn, build).begin()
 
 
 @implementer(IHandshakeListener, IOpenSSLClientConnectionCreator)
@@ -52,13 +67,15 @@ class _Dial(Protocol):
 
     transport: Any
 
-    def __init__(self, dialer: Dialer, target: Target) -> None:
+    def __init__(self, dialer: Dialer, target: Target, alpn: bytes, build: Builder) -> None:
+        self._alpn = alpn
+        self._build = build
         self._dialer = dialer
         self._target = target
         self._step = "tcp"
         self._objections: list[str] = []
         self._problem: ConnectFailed | None = None
-        self._connection: ClientConnection | None = None
+        self._connection: TLSConnection | None = None
         self._result: Deferred[OutgoingConnection] = Deferred(self._giveUp)
 
     def begin(self) -> Deferred[OutgoingConnection]:
@@ -91,31 +108,27 @@ class _Dial(Protocol):
 
     def clientConnectionForTLS(self, tlsProtocol: object) -> SSL.Connection:
         self._step = "tls"
-        return self._dialer.trust.connection(self._target.host, self._objections)
+        connection = self._dialer.trust.connection(self._target.host, self._objections)
+        if self._alpn != b"h2":
+            connection.set_alpn_protos([self._alpn])
+        return connection
 
     def handshakeCompleted(self) -> None:
         self._stopDeadline()
-        dialer, transport = self._dialer, self.transport
-        if transport.negotiatedProtocol != b"h2":
+        transport, http2 = self.transport, self._alpn == b"h2"
+        if http2 and transport.negotiatedProtocol != b"h2":
             chosen = (transport.negotiatedProtocol or b"nothing").decode("latin-1")
             message = f"{self._target.authority} does not speak HTTP/2: ALPN chose {chosen}"
             self._problem = ConnectFailed("alpn", message)
-        elif lack := whatTLSLacks(transport):
+        elif http2 and (lack := whatTLSLacks(transport)):
             self._problem = ConnectFailed("tls", lack)
         if self._problem is not None:
             transport.abortConnection()
             return
         self._step = "settings"
-        self._connection = connection = ClientConnection(
-            dialer.clock,
-            dialer.limits,
-            dialer.dialect,
-            dialer.fallback,
-            dialer.trace,
-            lambda: self._result.callback(connection),
-        )
+        self._connection = connection = self._build(lambda: self._result.callback(connection))
         self.dataReceived = connection.dataReceived  # type: ignore[method-assign]
-        connection.makeConnection(transport)  # type: ignore[no-untyped-call]
+        connection.makeConnection(transport)
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self._stopDeadline()
@@ -136,7 +149,7 @@ class _Dial(Protocol):
         if self._step == "tcp":
             return ConnectFailed("tcp", f"cannot connect to {name}: {why}")
         if "no application protocol" in why:
-            return ConnectFailed("alpn", f"{name} does not speak HTTP/2: {why}")
+            return ConnectFailed("alpn", f"{name} does not speak {_HTTP[self._alpn]}: {why}")
         if self._step == "tls" or reason.check(SSL.Error):
             return ConnectFailed("tls", f"the TLS handshake with {name} failed: {why}")
         return ConnectFailed("settings", f"{name} hung up before its HTTP/2 SETTINGS: {why}")

@@ -1,0 +1,3 @@
+"""
+The carrier that runs capsules over a WebSocket, for networks that block UDP.
+"""

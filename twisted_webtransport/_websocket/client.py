@@ -1,0 +1,140 @@
+"""
+A client's HTTP/1.1 connection, which becomes one session's WebSocket.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import h11
+from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IReactorTime
+from twisted.internet.protocol import Protocol, connectionDone
+from twisted.python.failure import Failure
+from wsproto.utilities import generate_accept_token, generate_nonce
+
+from .._common import fields as wt
+from .._common.budget import Budget
+from .._common.carrier import Fields
+from .._common.headers import RequestHead, toHeaders
+from .._common.limits import Limits
+from .._common.outgoing import Answer
+from .._tls.transport import describeFailure, peerCertificate
+from ..error import ConnectFailed, SessionRefused
+from .carrier import WebSocketCarrier
+from .subprotocols import FIELD, OURS, makeOffer
+
+
+class ClientConnection(Protocol):
+    """A failure is reported only once the connection has gone."""
+
+    transport: Any
+    problem: ConnectFailed | None = None
+
+    def __init__(
+        self,
+        clock: IReactorTime,
+        limits: Limits,
+        trace: Callable[[str], object] | None,
+        onReady: Callable[[], None],
+    ) -> None:
+        self._clock = clock
+        self._limits = limits
+        self._trace = trace
+        self._onReady = onReady
+        self._http = h11.Connection(h11.CLIENT, limits.maxHeaderSize)
+        self._key = generate_nonce()
+        self._head: RequestHead | None = None
+        self._carrier: WebSocketCarrier | None = None
+        self._failure: Exception | None = None
+        self._result: Deferred[Answer] = Deferred(lambda _: self._fail(None))
+        self.closed = False
+
+    def connectionMade(self) -> None:
+        if noDelay := getattr(self.transport, "setTcpNoDelay", None):
+            noDelay(True)
+        self._onReady()
+
+    @property
+    def hasRoom(self) -> bool:
+        return self._head is None and not self.closed
+
+    def closeIfUnused(self) -> None:
+        if self._head is None:
+            self._fail(None)
+
+    def request(self, fields: Fields) -> Deferred[Answer]:
+        transport = self.transport
+        peer, host = transport.getPeer(), transport.getHost()
+        self._head = RequestHead(fields, peer, host, peerCertificate(transport), "HTTP/1.1")
+        headers = [
+            (b"host", wt.joined(fields, b":authority") or b""),
+            (b"connection", b"Upgrade"),
+            (b"upgrade", b"websocket"),
+            (b"sec-websocket-version", b"13"),
+            (b"sec-websocket-key", self._key),
+            (FIELD, b", ".join(makeOffer(wt.parseOffered(fields)))),
+            *(each for each in fields if each[0][:1] != b":" and each[0] != wt.OFFERED),
+        ]
+        try:
+            target = wt.joined(fields, b":path") or b"/"
+            transport.write(
+                self._http.send(h11.Request(method="GET", target=target, headers=headers))
+            )
+            self._http.send(h11.EndOfMessage())
+        except h11.LocalProtocolError as error:
+            self._fail(ConnectFailed("request", f"HTTP/1.1 cannot carry it: {error!s:.200}"))
+        return self._result
+
+    def dataReceived(self, data: bytes) -> None:
+        if self._carrier is not None:
+            self._carrier.dataReceived(data)
+        elif not self.closed:
+            self._http.receive_data(data)
+            try:
+                while isinstance(event := self._http.next_event(), h11.InformationalResponse):
+                    if event.status_code == 101 and self._head is not None:
+                        self._upgraded(self._head, list(event.headers))
+                        return
+            except h11.RemoteProtocolError as error:
+                self._fail(ConnectFailed("request", f"bad HTTP/1.1 response: {error!s:.200}"))
+                return
+            if isinstance(event, h11.Response):
+                self._refused(event.status_code, list(event.headers))
+
+    def _refused(self, status: int, fields: Fields) -> None:
+        if 300 <= status <= 599:
+            self._fail(SessionRefused(status, toHeaders(fields)))
+        else:
+            why = f"the server answered {status}, and opened no WebSocket; it needs --websocket"
+            self._fail(ConnectFailed("request", why))
+
+    def _upgraded(self, head: RequestHead, fields: Fields) -> None:
+        offer, name = makeOffer(wt.parseOffered(head.fields)), wt.joined(fields, FIELD) or b""
+        proper = wt.joined(fields, b"sec-websocket-accept") == generate_accept_token(self._key)
+        if not proper or name not in offer or wt.joined(fields, b"sec-websocket-extensions"):
+            self._fail(ConnectFailed("request", "the server's WebSocket is not the one asked for"))
+            return
+        limits = self._limits
+        self._carrier = carrier = WebSocketCarrier(
+            self.transport, self._clock, limits, Budget(limits.connectionBuffer), OURS, client=True
+        )
+        carrier.establish(self._trace)
+        own = [each for each in fields if not each[0].startswith(b"sec-websocket-")]
+        if (chosen := offer[name]) is not None:
+            own.append((wt.CHOSEN, wt.formatNames([chosen])))
+        self._result.callback((carrier, head, [(b":status", b"200"), *own]))
+        carrier.dataReceived(self._http.trailing_data[0])
+
+    def _fail(self, failure: Exception | None) -> None:
+        self.closed, self._failure = True, failure
+        self.transport.abortConnection()
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        self.closed = True
+        if self._carrier is not None:
+            self._carrier.connectionLost(reason)
+        elif self._head is not None and not self._result.called:
+            lost = ConnectFailed("request", f"the connection was lost: {describeFailure(reason)}")
+            self._result.errback(self._failure or lost)

@@ -1,0 +1,202 @@
+"""
+An open WebSocket on a Twisted transport: its frames, its pings and its end.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol
+
+from twisted.internet.interfaces import IReactorTime
+from wsproto.frame_protocol import CloseReason, FrameProtocol, Opcode, ParseFailed
+
+from .._common.limits import Limits
+from .._common.receipts import discardedBy
+from .._common.timers import ProgressTimer, cancelTimers
+from .._common.tokenbucket import TokenBucket
+from .._tls.transport import acknowledgedBytes, writeNow
+from ..error import LimitExceeded, ProtocolViolation, SessionAborted
+
+# While data arrives we say so this often, so that a slow link does not look dead.
+_ACKNOWLEDGE_EVERY = 1.0
+_BULK = 8192
+
+
+class Receiver(Protocol):
+    def messageReceived(self, data: bytes, last: bool) -> None:
+        """A piece of a binary message."""
+
+    def closeReceived(self, code: int, reason: str) -> None: ...
+
+    def peerDiscarded(self) -> None: ...
+
+    def lost(self, error: SessionAborted) -> None: ...
+
+
+class WebSocket:
+    """
+    @ivar paused: Whether the transport has all that it wants.
+    """
+
+    def __init__(
+        self, receiver: Receiver, transport: Any, clock: IReactorTime, limits: Limits, client: bool
+    ) -> None:
+        self._receiver = receiver
+        self._transport = transport
+        self._clock = clock
+        self._limits = limits
+        self._frames = FrameProtocol(client, [])
+        self._wasted = TokenBucket(limits.maxWastedFrames, 10.0)
+        self._receipts: dict[bytes, Callable[[], None]] = {}
+        self._owedPong: bytes | None = None
+        self._pings = self._linkEvents = self._unacknowledged = self._taken = 0
+        self._heardAt = self._acknowledgedAt = clock.seconds()
+        self._timer = clock.callLater(limits.idleTimeout / 2, self._checkAlive)
+        self._closing: ProgressTimer | None = None
+        self._closeSent = False
+        # Until the handshake has been answered, nothing may be written.
+        self.paused = True
+
+    # Receiving.
+
+    def dataReceived(self, data: bytes) -> None:
+        """@raise SessionAborted: Naming the rule that the peer broke."""
+        self._heardAt = now = self._clock.seconds()
+        self._frames.receive_bytes(data)
+        try:
+            for opcode, payload, whole, last in self._frames.received_frames():
+                if opcode is Opcode.BINARY and isinstance(payload, bytes) and payload:
+                    self._receiver.messageReceived(payload, last)
+                else:
+                    self._otherFrame(opcode, payload, whole and last)
+                if self._closing is not None:
+                    return
+        except ParseFailed as error:
+            raise ProtocolViolation(f"WebSocket error: {str(error)!r:.200}") from None
+        # An answer that we await may be queued behind the peer's own data.
+        self._linkEvents += len(data) >= 1024 and not self.paused
+        self._unacknowledged += len(data)
+        if self._unacknowledged >= _BULK:
+            self._wasted.refill(self._unacknowledged / _BULK)
+            self._unacknowledged = 0
+            if now - self._acknowledgedAt >= _ACKNOWLEDGE_EVERY and not self.paused:
+                self._acknowledgedAt = now
+                self._write(self._frames.pong())
+
+    def _otherFrame(self, opcode: Opcode, payload: object, last: bool) -> None:
+        if isinstance(payload, tuple):
+            self._receiver.closeReceived(int(payload[0]), payload[1])
+        elif not isinstance(payload, bytes):
+            raise ProtocolViolation("a WebSocket text message came, and capsules are binary")
+        elif opcode is Opcode.PONG and payload in self._receipts:
+            self._answered(payload)
+        elif not self._wasted.spend(self._heardAt):
+            raise LimitExceeded(
+                "maxWastedFrames", "the peer sent a flood of frames that do no work"
+            )
+        elif opcode is Opcode.PING:
+            if discardedBy(payload) is not None:
+                self._receiver.peerDiscarded()
+            # A peer that is not reading is owed only the latest answer.
+            self._owedPong = payload
+            self._sendPong()
+        elif opcode is Opcode.PONG:
+            self._linkEvents += 1
+        else:
+            self._receiver.messageReceived(b"", last)
+
+    # Sending.
+
+    def send(self, messages: Iterable[bytes]) -> None:
+        self._write(b"".join([self._frames.send_data(each) for each in messages]))
+
+    def _write(self, data: bytes | bytearray) -> None:
+        if data and self._closing is None:
+            writeNow(self._transport, bytes(data))
+
+    def _sendPong(self, urgent: bool = False) -> None:
+        if self._owedPong is not None and (urgent or not self.paused):
+            payload, self._owedPong = self._owedPong, None
+            self._write(self._frames.pong(payload))
+
+    def pause(self) -> None:
+        self.paused = True
+
+    def resume(self) -> None:
+        self.paused = False
+        self._linkEvents += 1
+        # A peer that is taking our bytes is alive, even if our ping is stuck.
+        self._heardAt = self._clock.seconds()
+        self._sendPong()
+
+    # Pings.
+
+    def ping(self, payload: bytes) -> None:
+        if not self._closeSent:
+            self._write(self._frames.ping(payload))
+
+    def requestReceipt(self, call: Callable[[], None]) -> bytes:
+        self._pings += 1
+        payload = self._pings.to_bytes(8, "big")
+        self._receipts[payload] = call
+        self.ping(payload)
+        return payload
+
+    def cancelReceipt(self, payload: bytes) -> None:
+        self._receipts.pop(payload, None)
+
+    def _answered(self, payload: bytes) -> None:
+        # A pong may stand for all earlier ones.
+        for each in [each for each in self._receipts if each <= payload]:
+            if (call := self._receipts.pop(each, None)) is not None:
+                call()
+
+    def progress(self) -> object:
+        """Something that changes while the link carries our bytes."""
+        return self._linkEvents, acknowledgedBytes(self._transport)
+
+    def _checkAlive(self) -> None:
+        now, seconds = self._clock.seconds(), self._limits.idleTimeout
+        before, self._taken = self._taken, acknowledgedBytes(self._transport)
+        if self._receipts and self._taken - before > _BULK:
+            self._heardAt = now
+        silence = now - self._heardAt
+        if silence >= seconds:
+            why = f"the peer was silent for {silence:.0f} s"
+            self._receiver.lost(LimitExceeded("idleTimeout", why))
+            return
+        if 2 * silence >= seconds and not (self._receipts or self.paused):
+            self.requestReceipt(lambda: None)
+        due = (seconds / 2 if 2 * silence < seconds else seconds) - silence
+        self._timer = self._clock.callLater(max(due, 0.001), self._checkAlive)
+
+    # The end.
+
+    def sendClose(self, cause: SessionAborted | None = None) -> None:
+        if not self._closeSent:
+            self._closeSent = True
+            self._sendPong(urgent=True)
+            self._write(self._frames.close(_closeCode(cause), str(cause or "")))
+
+    def hangUp(self, flush: bool) -> None:
+        if self._closing is None:
+            transport = self._transport
+            cancelTimers(self._timer)
+            self._closing = ProgressTimer(
+                self._clock, self._limits.closeTimeout, self.progress, transport.abortConnection
+            )
+            transport.unregisterProducer()
+            transport.loseConnection() if flush else transport.abortConnection()
+
+    def connectionLost(self) -> None:
+        cancelTimers(self._timer)
+        if self._closing is not None:
+            self._closing.cancel()
+
+
+def _closeCode(cause: SessionAborted | None) -> CloseReason:
+    if isinstance(cause, ProtocolViolation):
+        return CloseReason.PROTOCOL_ERROR
+    if isinstance(cause, LimitExceeded):
+        return CloseReason.POLICY_VIOLATION
+    return CloseReason.NORMAL_CLOSURE if cause is None else CloseReason.INTERNAL_ERROR

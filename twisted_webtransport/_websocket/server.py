@@ -1,0 +1,86 @@
+"""
+A WebSocket's opening handshake, as a request for a session.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from .._common import fields as wt
+from .._common.budget import Budget
+from .._common.carrier import Fields, SessionCarrier
+from .._common.headers import RequestHead
+from .._common.incoming import Server
+from ..error import SessionAborted
+from .carrier import WebSocketCarrier
+from .subprotocols import FIELD, POLYFILL, Offer
+
+_VERSION = b"sec-websocket-version"
+_NOT_THE_SESSIONS = re.compile(
+    rb":.*|sec-websocket-.*|host|connection|upgrade|wt-available-protocols"
+)
+
+
+class WebSocketRequest:
+    """
+    @param respond: Sends a status and fields. 200 stands for acceptance.
+    """
+
+    wrongResource = 405
+
+    def __init__(
+        self,
+        server: Server,
+        offer: Offer,
+        transport: Any,
+        budget: Budget,
+        respond: Callable[[int, Fields], None],
+    ) -> None:
+        self._server = server
+        self._offer = offer
+        self._respond = respond
+        self.carrier = WebSocketCarrier(
+            transport, server.clock, server.limits, budget, offer.dialect, client=False
+        )
+
+    def submit(self, head: RequestHead, scheme: bytes, fault: str | None = None) -> None:
+        """Put it to the server as the CONNECT request that it stands for."""
+        path, given = wt.joined(head.fields, b":path") or b"", head.fields
+        # The polyfill doubles the first slash.
+        path = path[1:] if self._offer.dialect is POLYFILL and path[:2] == b"//" else path
+        fields = [
+            (b":method", b"CONNECT"),
+            (b":protocol", b"webtransport"),
+            (b":authority", wt.joined(given, b":authority") or b""),
+            (b":path", path),
+            *(each for each in given if not _NOT_THE_SESSIONS.fullmatch(each[0])),
+        ]
+        if self._offer.subprotocols:
+            fields.append((wt.OFFERED, wt.formatNames(self._offer.subprotocols)))
+        head = replace(head, fields=[(b":scheme", scheme), *fields])
+        if wt.joined(given, _VERSION) != b"13":
+            self._server.log.refused(head, 426, "its WebSocket version is not 13")
+            self.refuse(426, [(_VERSION, b"13")])
+        elif fault := fault or wt.whatIsMalformed([(b":scheme", b"https"), *fields]):
+            self._server.log.refused(head, 400, fault)
+            self.refuse(400, [])
+        else:
+            self._server.admit(head, self)
+
+    def whenAbandoned(self, call: Callable[[SessionAborted], None]) -> None:
+        self.carrier.onAbandoned = call
+
+    def accept(
+        self, status: int, fields: Fields, subprotocol: str | None, dialect: str | None
+    ) -> SessionCarrier:
+        own = [each for each in fields if not each[0].startswith(b"sec-websocket-")]
+        self._respond(200, [(FIELD, self._offer.names[subprotocol].encode("latin-1")), *own])
+        self.carrier.establish(self._server.trace)
+        return self.carrier
+
+    def refuse(self, status: int, fields: Fields) -> None:
+        self._respond(status, fields)
+        self.carrier.release()
