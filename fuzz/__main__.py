@@ -7,7 +7,7 @@ from pathlib import Path
 
 import atheris
 
-with atheris.instrument_imports(include=["twisted_webtransport", "h2", "hyperframe"]):
+with atheris.instrument_imports(include=["twisted_webtransport", "h2", "hyperframe", "wsproto"]):
     from twisted_webtransport._http3 import listener  # noqa: F401
 
     from .targets import SEEDS

@@ -13,6 +13,7 @@ from twisted.internet.testing import StringTransport
 from twisted.logger import formatEvent, globalLogPublisher
 from twisted.python.failure import Failure
 
+from tests.support import websocket as ws
 from tests.support import wire as w
 from tests.support.certificates import Issued
 from tests.support.parsing import parse
@@ -86,6 +87,30 @@ def frames(data):
     serve(DIALECTS[index], pieces)
 
 
+def websocket(data):
+    """Frames, or the payloads of messages, for either subprotocol."""
+    index, pieces = split(data)
+    clock, transport = Clock(), StringTransport()
+    factory = WebTransportServerFactory(EchoSession, reactor=clock, limits=LIMITS, websocket=True)
+    transport.setTcpNoDelay = lambda enabled: None
+    protocol = factory._plainFactory().buildProtocol(None)
+    if index > 1:
+        # A payload may be split across frames, and 0xFE ends its message.
+        messages = data[1:].split(b"\xfe")
+        pieces = [ws.frame(ws.BINARY, x[:3], False) + ws.frame(0, x[3:]) for x in messages]
+    with nothingLogged():
+        protocol.makeConnection(transport)
+        protocol.dataReceived(ws.upgrade("/", (ws.OURS, ws.POLYFILL)[index % 2]))
+        clock.advance(0)
+        assert len(factory.openSessions) == 1
+        for piece in pieces:
+            protocol.dataReceived(piece)
+            clock.advance(0.1)
+        protocol.connectionLost(Failure(ConnectionError()))
+        clock.advance(0)
+    assert (factory.openSessions, clock.getDelayedCalls()) == ([], [])
+
+
 def text(data):
     headers = [(name, data) for name in (fields.INIT, fields.OFFERED, fields.CHOSEN, b":status")]
     for reader in (fields.parseOffered, fields.parseChosen, fields.parseStatus):
@@ -137,6 +162,11 @@ def _seeds():
     issued = Issued()
     return {
         capsules: [bytes([250 + n]) + stream[:8] + each for each in every for n in range(4)],
+        websocket: [
+            *(bytes([250]) + ws.frame(opcode, stream) for opcode in (0, 1, 2, 8, 9, 10)),
+            *(bytes([252]) + ws.CREDIT + stream[:8] + each for each in every),
+            *(bytes([253]) + w.varint(w.S3B) + b"\1ab\xfe" + x[:4] + x[5:] for x in every),
+        ],
         frames: [bytes([250 + n]) + each for each in framed for n in (2, 4)],
         text: [b"u=1, bl=2;a", b'"a", b', b"https://[::1]:4/a?b", issued.pem + issued.keyPEM()],
         http3: [

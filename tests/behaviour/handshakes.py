@@ -13,7 +13,7 @@ from twisted_webtransport import (
     error,
 )
 
-from ..support.harness import Harness
+from ..support.harness import Harness, needs
 
 
 class Handshakes(Harness):
@@ -47,7 +47,8 @@ class Handshakes(Harness):
         self.assertEqual(seen.headers.getRawHeaders("x-token"), ["t"])
         self.assertEqual((seen.peer.host, seen.authority), ("127.0.0.1", "localhost"))
         self.assertEqual((client.subprotocol, server.subprotocol), ("b", "b"))
-        self.assertEqual(client.request.responseStatus, 201)
+        # A WebSocket's handshake has no room for a status.
+        self.assertEqual(client.request.responseStatus, 200 if self.dialect == "websocket" else 201)
         self.assertEqual(client.request.responseHeaders.getRawHeaders("x-room"), ["x y"])
         self.assertEqual(client.request.peerCertificate.getSubject().commonName, b"localhost")
 
@@ -106,6 +107,7 @@ class Handshakes(Harness):
 
     connectionsForFive = (3,)
 
+    @needs("keyingMaterial")
     def test_keyingMaterial(self):
         """The two ends derive the same bytes, and nobody else does."""
         client, server = self.start()

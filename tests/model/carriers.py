@@ -12,6 +12,7 @@ class Carrier(NamedTuple):
     @ivar udp: Whether it runs on QUIC, where a reset may overtake what was sent.
     @ivar crossedCloses: Whether a close that crosses the peer's still vouches for delivery.
     @ivar sharedStreamLimit: Whether a connection's sessions have one stream limit between them.
+    @ivar spareBudget: Whether a session has most of a budget to itself.
     """
 
     server: dict
@@ -20,6 +21,7 @@ class Carrier(NamedTuple):
     udp: bool = False
     crossedCloses: bool = True
     sharedStreamLimit: bool = False
+    spareBudget: bool = False
 
 
 CARRIERS = {
@@ -34,6 +36,6 @@ CARRIERS = {
         crossedCloses=False,
         sharedStreamLimit=True,
     ),
-    "websocket": Carrier({"websocket": True}, {"websocket": True}),
+    "websocket": Carrier({"websocket": True}, {"websocket": True}, spareBudget=True),
     "http3": Carrier({"http3": True}, {"http3": "only"}, leastWindow=2000, udp=True),
 }

@@ -112,6 +112,9 @@ def checkReplies(world):
     if world.route == "forward":
         # What the service sends is held back by its socket.
         return
+    if world.carrier.spareBudget:
+        # These replies do not fill it, as it counts only the start of each large write.
+        return
     sessions = world.net.origin.factory.openSessions
     largest = max(each.flows[SERVER].written for each in world.exchanges)
     connections = len({each.request.peer for each in sessions})
