@@ -1,7 +1,7 @@
 """
 The chat with its page: twistd -ny examples/chat.tac, and open https://localhost:4433/
 
-Chrome and Firefox pages need HTTP/3, so this needs the http3 extra.
+The page uses HTTP/3, which needs the http3 extra, or a WebSocket where UDP is blocked.
 """
 
 import os
@@ -14,6 +14,7 @@ from twisted.web.server import Request, Site
 from twisted.web.static import File
 
 from twisted_webtransport import (
+    BrowserModuleResource,
     ServerCertificate,
     WebTransportResource,
     WebTransportServerFactory,
@@ -36,12 +37,13 @@ class Hash(Resource):
 
 root = Resource()
 root.putChild(b"", File(here / "chat.html"))
+root.putChild(b"webtransport.js", BrowserModuleResource())
 root.putChild(b"hash", Hash())
 root.putChild(b"chat", WebTransportResource(ChatFactory()))
 
 application = Application("chat")
 WebTransportService(
-    WebTransportServerFactory(site=Site(root)),
+    WebTransportServerFactory(site=Site(root), websocket=True),
     os.environ.get("LISTEN", r"tcp6:4433:interface=\:\:"),
     certificate,
     http3=True,

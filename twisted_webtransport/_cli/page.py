@@ -14,15 +14,15 @@ from .._web.plain import DefaultResource
 
 _POLICY = (
     b"default-src 'none'; connect-src 'self'; img-src data:; "
-    b"script-src 'unsafe-inline'; style-src 'unsafe-inline'"
+    b"script-src 'self' 'unsafe-inline'; style-src 'unsafe-inline'"
 )
 
 
 class EchoPage(DefaultResource):
-    def __init__(self, certificate: ServerCertificate | None, http3: bool) -> None:
+    def __init__(self, certificate: ServerCertificate | None, http3: bool, websocket: bool) -> None:
         super().__init__("/echo".__eq__)
         self._certificate = certificate
-        self._http3 = http3
+        self._offers = {"http3": http3, "websocket": websocket}
         self._html = files(__package__).joinpath("page.html").read_bytes()
 
     def render(self, request: Request) -> bytes:
@@ -34,5 +34,5 @@ class EchoPage(DefaultResource):
         request.setHeader(b"content-security-policy", _POLICY)
         # The hash changes with each start.
         request.setHeader(b"cache-control", b"no-store")
-        server = json.dumps({"hash": digest, "http3": self._http3})
+        server = json.dumps({"hash": digest, **self._offers})
         return self._html.replace(b"SERVER_FACTS", server.encode())

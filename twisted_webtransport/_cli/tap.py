@@ -165,7 +165,7 @@ def _root(options: Options, certificate: ServerCertificate | None) -> Resource |
     path = options["path"]
     if path is None:
         routed = any(options[each] for each in ("route", "forward", "proxy"))
-        return None if routed else EchoPage(certificate, options["http3"])
+        return None if routed else EchoPage(certificate, options["http3"], options["websocket"])
     if not os.path.isdir(path):
         raise ValueError(f"--path {path}: that is not a folder")
     return File(path)
