@@ -1,0 +1,250 @@
+"""
+The browser module, and the other polyfill, in real browsers.
+"""
+
+import re
+import socket
+import tempfile
+from pathlib import Path
+
+from twisted.internet import reactor
+from twisted.internet.endpoints import HostnameEndpoint, connectProtocol
+from twisted.internet.error import ConnectError
+from twisted.internet.protocol import Protocol
+from twisted.protocols.portforward import ProxyFactory
+from twisted.web.server import Site
+from twisted.web.static import File
+
+from twisted_webtransport import EchoSession, SessionFactory
+from twisted_webtransport.error import StreamReset, StreamStopped
+
+from ..support.certificates import Issued, saved
+from ..support.processes import ROOT, LiveCase, freePort, missing, program
+from .drivers import Chromium, Firefox
+
+SITE = Path(__file__).with_name("site")
+POLYFILL = ROOT / "tests/interop/drivers/node_modules/@fails-components/webtransport/lib"
+PROTOCOL = "chat/2 (new)"
+EXPECTED = {
+    "pending": "pending",
+    "early": ["both ways", "one way", "from the server", "gram"],
+    "protocol": PROTOCOL,
+    "intact": True,
+    "streams": 1000,
+    "reset": [True, "stream", 42],
+    "stop": [True, "stream", 44],
+    "heardReset": "reset 45",
+    "heardStop": "stop 46",
+    "closed": [43, "done"],
+}
+
+
+class Commanded(EchoSession):
+    """It echoes, obeys datagrams, and tells in datagrams of the codes that the page sends."""
+
+    async def sessionStarted(self):
+        print(f"session for {self.request.peer}")
+        stream = await self.openBidirectionalStream()
+        stream.write(b"from the server")
+        stream.finish()
+
+    async def unidirectionalStreamReceived(self, stream):
+        self.source, self.reply = stream, await self.openUnidirectionalStream()
+        reply = self.reply
+        reply.whenFinished().addErrback(self.tell, StreamStopped, b"stop %d")
+        try:
+            while data := await stream.read():
+                reply.write(data)
+            reply.finish()
+        except StreamReset as error:
+            self.sendDatagram(b"reset %d" % error.code)
+
+    def sessionDraining(self):
+        print("the session is draining")
+
+    def tell(self, failure, kind, text):
+        if failure.check(kind):
+            self.sendDatagram(text % failure.value.code)
+
+    def datagramReceived(self, data):
+        if data == b"reset":
+            self.reply.reset(42)
+        elif data == b"stop":
+            self.source.stop(44)
+        elif data == b"close":
+            self.close(43, "done")
+        else:
+            self.sendDatagram(data)
+
+
+commanded = SessionFactory.forSession(Commanded, subprotocols=[PROTOCOL])
+
+
+class InAnyBrowser:
+    """A browser takes seconds to start, so each test does much with one."""
+
+    timeout = 240
+    maxDiff = None
+    nativeLacks = []
+
+    def server(self, *options):
+        route = f"/session={__name__}.commanded"
+        return self.twistd("--websocket", "--path", SITE, "--route", route, *options, cwd=ROOT)
+
+    def withoutUDP(self, server):
+        """The server's URL on a network that passes TCP and silently drops UDP."""
+        factory = ProxyFactory("127.0.0.1", server.port)
+        factory.noisy = False
+        relay = reactor.listenTCP(0, factory, interface="127.0.0.1")
+        self.addCleanup(relay.stopListening)
+        self.dropped = socket.socket(type=socket.SOCK_DGRAM)
+        self.addCleanup(self.dropped.close)
+        self.dropped.bind(("127.0.0.1", relay.getHost().port))
+        return f"https://127.0.0.1:{relay.getHost().port}"
+
+    async def nginx(self, upstream):
+        """The URL of nginx, run from the file in deploy/ with this test's ports and files."""
+        folder = tempfile.TemporaryDirectory()
+        self.addCleanup(folder.cleanup)
+        issued, port = Issued(), freePort()
+        kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+        files = "access_log off;" + "".join(f"{kind}_temp_path {kind};" for kind in kinds)
+        settings = (ROOT / "deploy/nginx.conf").read_text().replace("http {", "http {" + files)
+        settings = re.sub(r"/etc/\S+\.pem", saved(self, issued.pem, issued.keyPEM()), settings)
+        settings = settings.replace("listen 443", f"listen 127.0.0.1:{port}")
+        settings = settings.replace(":8080", f":{upstream}")
+        process = self.spawn(
+            *(program("nginx"), "-p", folder.name, "-e", "stderr"),
+            *("-c", saved(self, settings.encode())),
+            *("-g", "daemon off; master_process off; pid pid; error_log stderr;"),
+        )
+        while process.status is None:
+            try:
+                probe = await connectProtocol(
+                    HostnameEndpoint(reactor, "127.0.0.1", port), Protocol()
+                )
+            except ConnectError:
+                continue
+            probe.transport.loseConnection()
+            return f"https://127.0.0.1:{port}"
+        self.fail(process.text)
+
+    async def exercise(self, browser, server, url, carrier, fallbackDelay=None):
+        """Returns the milliseconds that the first session took to be ready."""
+
+        def call(name, **arguments):
+            return browser.run(f"return (await window.tests).{name}(args)", **arguments)
+
+        await browser.go(url + "/live.html")
+        lacks = self.nativeLacks if carrier == "native" else []
+        seen = await call("work", hash=server.hash, fallbackDelay=fallbackDelay, lacks=lacks)
+        milliseconds = seen.pop("milliseconds")
+        reliability = "supports-unreliable" if carrier == "native" else "reliable-only"
+        path = {"carrier": carrier, "reliability": reliability}
+        expected = {**EXPECTED, **path, "worker": ["from a worker", carrier]}
+        for name in lacks:
+            seen[name] = expected[name] = None
+        self.assertEqual(seen, expected)
+        await server.prints("47.*from the page")
+        dialects = set(re.findall(r"began in ([\w-]+)", server.text))
+        self.assertEqual(dialects, {"h3" if carrier == "native" else "websocket"})
+
+        server.signal("TERM")
+        await server.prints("the session is draining")
+        self.assertEqual(await call("drained"), "still here")
+        await server.stop()
+        self.assertEqual(await call("killed"), [[True, "session"], True])
+        return milliseconds
+
+    async def test_threeWays(self):
+        """One page test passes natively, with UDP dropped, and through nginx."""
+        browser = await self.browser().start(self)
+
+        # Over QUIC, only silence tells of a killed server. A busy machine must not lose the race.
+        server = await self.server("--http3", "--idle-timeout", 4)
+        await self.exercise(browser, server, server.url, "native", fallbackDelay=30_000)
+
+        server = await self.server("--http3")
+        took = await self.exercise(browser, server, self.withoutUDP(server), "websocket")
+        self.assertLess(took, 1000)
+        self.assertTrue(self.dropped.recv(2000, socket.MSG_DONTWAIT))
+
+        plain = "tcp:0:interface=127.0.0.1"
+        server = await self.server("--listen-plain", plain, "--trusted-proxy", "127.0.0.1")
+        upstream = (await server.prints(r"listening at http://\S+:(\d+)"))[1]
+        await self.exercise(browser, server, await self.nginx(upstream), "websocket")
+        # A forwarded address has no port.
+        self.assertIn("session for IPv4Address(type='TCP', host='127.0.0.1', port=0)", server.text)
+
+    async def test_scripted(self):
+        """The cases in site/scripted.js hold."""
+        browser = await self.browser().start(self)
+        await browser.go((await self.server()).url + "/scripted.html")
+        outcomes = await browser.run("return (await window.tests).run()")
+        self.assertEqual({name: why for name, why in outcomes.items() if why != "passed"}, {})
+        self.assertGreater(len(outcomes), 20)
+
+    async def test_pagesWithoutUDP(self):
+        """The plugin's page and the chat work with UDP dropped, and say how."""
+        browser = await self.browser().start(self)
+        server = await self.twistd("--http3", "--websocket")
+        await browser.go(self.withoutUDP(server))
+        seen = await browser.run("""
+            await until(() => $('#state')?.textContent == 'Connected')
+            $('#datagram').click()
+            return [await until(() => $('#log span')?.textContent), $('#transport').textContent]
+        """)
+        await browser.screenshot(f"echo-websocket-{self.browser.__name__}.png")
+        self.assertEqual(seen, ["Hello, Twisted", "WebSocket"])
+
+        tac = ["-y", ROOT / "examples/chat.tac"]
+        chat = await self.twistd(plugin=tac, env={"LISTEN": "tcp:0:interface=127.0.0.1"})
+        await browser.go(self.withoutUDP(chat))
+        seen = await browser.run("""
+            (await until(() => $('#join')?.onsubmit && $('#name'))).value = 'page'
+            $('#join button').click()
+            await until(() => $('#state').textContent == 'In lobby: page')
+            $('#text').value = 'Hello'
+            $('#say button').click()
+            await until(() => $('ol').textContent.includes('pageHello'))
+            return $('#transport').textContent
+        """)
+        await browser.screenshot(f"chat-websocket-{self.browser.__name__}.png")
+        self.assertEqual(seen, "over WebSocket")
+
+
+class InFirefox(InAnyBrowser, LiveCase):
+    browser = Firefox
+    # With or without the module, it offers no protocols and tells nobody of a cancel.
+    nativeLacks = ["protocol", "heardStop"]
+
+
+class InChromium(InAnyBrowser, LiveCase):
+    browser = Chromium
+
+    async def test_otherPolyfill(self):
+        """That of @fails-components/webtransport echoes 20 MB and 1,000 streams."""
+        if not POLYFILL.exists():
+            missing("@fails-components/webtransport")
+        root, dialects = File(SITE), []
+        root.putChild(b"polyfill", File(POLYFILL))
+
+        class Noting(EchoSession):
+            def sessionStarted(self):
+                dialects.append(self.dialect)
+
+        url = self.listen({"/echo": Noting}, site=Site(root), websocket=True)
+        browser = await Chromium().start(self)
+        await browser.go(url + "polyfill.html")
+        seen = await browser.run("""
+            // If it finds a native transport, importing it dials a public host.
+            window.WebTransport = undefined
+            const { WebTransportPonyfill } = await import('/polyfill/index.browser.js')
+            const { echoesBytes, echoedStreams } = await import('/tools.js')
+            const session = new WebTransportPonyfill(`${origin}/echo`)
+            await session.ready
+            const seen = [await echoesBytes(session, 20e6), await echoedStreams(session, 1000, 20)]
+            session.close()
+            return seen
+        """)
+        self.assertEqual((seen, dialects), ([True, 1000], ["websocket-polyfill"]))
