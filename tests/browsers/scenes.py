@@ -11,12 +11,15 @@ SHUT_DOWN = [0, "the server is shutting down"]
 ABORTED = ["session", None, "failed"]
 
 _OPEN = """
+const soon = (what, promise) => Promise.race([
+  promise, new Promise((_, reject) => setTimeout(reject, 5000, `no ${what} in 5 s`))
+])
 const open = async (path) => {
   const value = Uint8Array.from(args.hash.match(/../g), (x) => parseInt(x, 16))
   const hashes = [{ algorithm: 'sha-256', value }]
   const session = new WebTransport(args.url + path, { serverCertificateHashes: hashes })
   session.closed.catch(() => {})
-  await session.ready
+  await soon('session', session.ready)
   return session
 }
 const send = async (writable, bytes) => {
@@ -79,17 +82,18 @@ async def serve(case):
 
 
 def _play(browser, server, body, **args):
-    return browser.run(_OPEN + body, url=server.url, hash=server.hash, **args)
+    script = f"{_OPEN}try {{{body}}} catch (error) {{ return String(error) }}"
+    return browser.run(script, url=server.url, hash=server.hash, **args)
 
 
 async def lastMessage(browser, server):
     """What the page reads of a reply that a close follows, and the close's reason."""
     body = """
         const session = await open('/Goodbye')
-        const { readable, writable } = await session.createBidirectionalStream()
+        const { readable, writable } = await soon('stream', session.createBidirectionalStream())
         send(writable, new Uint8Array(1)).catch(() => {})
-        const reason = session.closed.then((info) => info.reason, String)
-        return [await text(readable).catch(String), await reason]
+        const reason = soon('close', session.closed).then((info) => info.reason, String)
+        return [await soon('message', text(readable)).catch(String), await reason]
     """
     return await _play(browser, server, body)
 
