@@ -5,10 +5,12 @@ What a page needs of HTTP/3: time to hear each ending, many streams, and a share
 from twisted.internet.task import LoopingCall
 
 from twisted_webtransport import Limits, WebTransportSession, error
+from twisted_webtransport._cli.tap import _limits
 
 from ..support import wire as w
 from ..support.case import Case
 from ..support.harness import BIG
+from ..support.options import parsed
 from ..support.quic import RawQuic
 from ..support.raw import CONNECT
 
@@ -155,6 +157,20 @@ class StreamLimit(PageCase):
     def test_default(self):
         """On the defaults, a page may have 1,000 streams open."""
         self.assertEqual(self.admitted(idleTimeout=30), 1000)
+
+    def test_plugin(self):
+        """The plugin's defaults allow as many, and its option holds."""
+        self.assertEqual(self.admitted(**vars(_limits(parsed()))), 1000)
+        self.assertEqual(self.admitted(**vars(_limits(parsed("--max-streams", 100)))), 100)
+
+    def test_log(self):
+        """The log does not name the limit before it is reached."""
+        raw, _ = self.open()
+        for count, lines in ((999, 0), (1000, 1)):
+            for index in range(count)[-1 if lines else 0 :]:
+                raw.quic.send_stream_data(14 + 4 * index, UNI + b"x", True)
+            self.passes(raw, 0.1)
+            self.assertEqual(len(self.logged("limit")), lines)
 
     def test_explicit(self):
         """A number that the user gives holds, even if it is HTTP/2's default."""

@@ -115,7 +115,8 @@ def _limits(options: Options) -> Limits:
         values[each.name] = options[optionFor(each.name)]
         # Limits names the fault in one line, where twistd would print its whole usage.
         with suppress(ValueError):
-            values[each.name] = (int if each.type == "int" else float)(values[each.name])
+            if values[each.name] is not each.default:
+                values[each.name] = (int if each.type == "int" else float)(values[each.name])
     try:
         return Limits(**values)
     except ValueError as error:

@@ -12,7 +12,7 @@ from twisted.internet.interfaces import IReactorTime
 from twisted.python.failure import Failure
 from twisted.web.http_headers import Headers
 
-from .._common.budget import streamLimit
+from .._common.budget import quicStreamLimit, streamLimit
 from .._common.carrier import Fields, SessionCarrier, StreamCarrier
 from .._common.deferreds import callHook
 from .._common.headers import toFields
@@ -195,7 +195,8 @@ class Driver:
         opened = WebTransportStream(self, stream, unidirectional, True, fields)
         self.streams[opened] = None
         held = (self.unidirectional if unidirectional else self.bidirectional).hold()
-        if self._serverLog is not None and held == streamLimit(self.flow.limits):
+        limit = quicStreamLimit if self.request.httpVersion == "HTTP/3" else streamLimit
+        if self._serverLog is not None and held == limit(self.flow.limits):
             # Once: a busy peer may live at the limit, but a leak stops there for good.
             serverLog, self._serverLog = self._serverLog, None
             serverLog.limit(self.request.peer, "maxStreams", _FULL)
