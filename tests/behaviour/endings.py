@@ -7,6 +7,7 @@ from twisted.web.http_headers import Headers
 from twisted_webtransport import (
     CloseInfo,
     EchoSession,
+    Limits,
     WebTransportSession,
     error,
 )
@@ -49,6 +50,54 @@ class Endings(Harness):
         self.wait(closing)
         self.assertEqual(self.wait(cutFar.read()), b"half")
         self.fails(error.SessionClosed, cutFar.read())
+
+    def farewell(self):
+        return (0, "") if "closeReason" in self.lacks else (7, "too slow")
+
+    def test_closeWithoutFlush(self):
+        """A peer that reads nothing gets the code at once, and no cut stream reads as finished."""
+        for step in (1, -1):
+            closer, other = self.start()[::step]
+            streams = [self.streams(closer, other) for _ in range(8)]
+            for near, _ in streams:
+                near.write(BIG)
+                near.finish()
+            self.net.advance(1)
+            closing = closer.close(*self.farewell(), flush=False)
+            self.assertFalse(self.successResultOf(closer.whenClosed()).byPeer)
+            self.assertEqual(self.wait(other.whenClosed()), CloseInfo(*self.farewell(), True))
+            self.fails(error.SessionEnded, closing)
+            for near, far in streams:
+                self.fails(error.SessionClosed, near.whenFinished())
+                self.fails(error.SessionClosed, far.readAll(len(BIG)))
+
+    def test_closeWithoutFlushOnFullLink(self):
+        """The code arrives when a full link moves again, and what was unsent does not."""
+        for step in (1, -1):
+            closer, other = self.start(limits=Limits())[::step]
+            near, far = self.streams(closer, other)
+            reading = far.readAll(8 * len(BIG))
+            self.pair.hold()
+            near.write(8 * BIG)
+            near.finish()
+            self.net.advance(0.5)
+            closing = closer.close(*self.farewell(), flush=False)
+            self.net.advance(2)
+            self.pair.release()
+            closed = self.wait(other.whenClosed(), within=5)
+            self.assertEqual(closed, CloseInfo(*self.farewell(), True))
+            self.failureResultOf(reading, error.SessionClosed)
+            self.fails(error.SessionEnded, closing)
+
+    def test_closeWithoutFlushOvertakes(self):
+        """It cuts short a close that is waiting, and with nothing to abandon it succeeds."""
+        client, server = self.start()
+        self.streams(server, client)[0].write(BIG)
+        first = server.close()
+        server.close(*self.farewell(), flush=False)
+        self.assertEqual(self.wait(client.whenClosed()), CloseInfo(*self.farewell(), True))
+        self.fails(error.SessionEnded, first)
+        self.assertIsNone(self.wait(self.start()[1].close(flush=False)))
 
     def test_acceptAfterClose(self):
         """A stream that arrived before the close can be accepted and read after it."""

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from types import CoroutineType
 from typing import Any, Generic, TypeVar
 
-from twisted.internet.defer import Deferred, fail
+from twisted.internet.defer import Deferred, FirstError, fail
 from twisted.python.failure import Failure
 
 from ..error import WebTransportError
@@ -101,6 +101,13 @@ class Once(Waiters[_T]):
             self.happened = True
             self._result = result
             super().fire(result)
+
+
+def causeOf(failure: Failure) -> Failure:
+    """What went wrong within C{gatherResults}, or else the failure itself."""
+    while isinstance(failure.value, FirstError):
+        failure = failure.value.subFailure
+    return failure
 
 
 def callHook(hook: Callable[..., object], *args: object) -> Deferred[Any] | None:

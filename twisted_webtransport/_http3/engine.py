@@ -10,6 +10,8 @@ aioquic's streams and credit, mended for our use, by way of its private names.
 
 from __future__ import annotations
 
+from functools import cached_property
+
 from aioquic.quic.configuration import QuicConfiguration
 from aioquic.quic.connection import NetworkAddress
 from aioquic.quic.events import ConnectionTerminated
@@ -170,6 +172,11 @@ class Quic(Path):
         stream = self._streams.get(streamID)
         return stream is None or stream.sender.highest_offset >= stream.sender._buffer_stop
 
+    @cached_property
+    def _creditForClose(self) -> int:
+        """What streams leave unused, so that a peer who reads none still gets a close."""
+        return min(2048, self._remote_max_data // 8)
+
     def room(self, mostUnsent: int, mostHeld: int) -> int:
         """How many more bytes of streams may be queued."""
         unsent = held = 0
@@ -181,7 +188,7 @@ class Quic(Path):
                 held += len(sender._buffer)
                 if sender._reset_error_code is None:
                     unsent += sender._buffer_stop - sender.highest_offset
-        credit = self._remote_max_data - self._remote_max_data_used
+        credit = self._remote_max_data - self._remote_max_data_used - self._creditForClose
         return min(mostUnsent - unsent, credit - unsent, mostHeld - held)
 
     @property

@@ -5,16 +5,17 @@ Between a session and its carrier: it listens to the one and calls the other's h
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 from twisted.internet import defer
-from twisted.internet.defer import CancelledError, Deferred, FirstError, fail
+from twisted.internet.defer import CancelledError, Deferred, fail
 from twisted.internet.interfaces import IReactorTime
 from twisted.python.failure import Failure
 from twisted.web.http_headers import Headers
 
 from .._common.budget import quicStreamLimit, streamLimit
 from .._common.carrier import Fields, SessionCarrier, StreamCarrier
-from .._common.deferreds import callHook
+from .._common.deferreds import callHook, causeOf
 from .._common.headers import toFields
 from .._common.incoming import CarrierLog
 from .._common.limits import Limits
@@ -37,18 +38,13 @@ from .request import SessionRequest
 from .session import SessionStatistics, WebTransportSession
 from .stream import WebTransportStream
 from .streamqueue import StreamQueue
+from .tasks import Tasks
 from .writer import Writer
 
 # What a peer can make any handler raise, so no sign of a bug.
 _ORDINARY = (StreamError, SessionEnded, CancelledError, defer.TimeoutError)
 _MIRRORED = (StreamReset, StreamStopped)
 _FULL = "no more streams until one has been read to its end or stopped, and finished or reset"
-
-
-def _cause(failure: Failure) -> Failure:
-    while isinstance(failure.value, FirstError):
-        failure = failure.value.subFailure
-    return failure
 
 
 class Driver:
@@ -73,6 +69,7 @@ class Driver:
         abort = self.abort if serverLog is None else None
         self.flow = SessionFlow(clock, limits, lifecycle, carrier.account, self._resume, abort)
         self.datagrams = Datagrams(carrier, limits, lifecycle)
+        self.tasks = Tasks(clock, lifecycle, partial(self._hookFailed, hook="a task"))
         self.streams: dict[WebTransportStream, None] = {}
         self.bidirectional: StreamQueue[WebTransportStream] = StreamQueue()
         self.unidirectional: StreamQueue[WebTransportStream] = StreamQueue()
@@ -133,7 +130,7 @@ class Driver:
             self._onHookDone()
 
     def _hookFailed(self, failure: Failure, hook: str) -> None:
-        failure = _cause(failure)
+        failure = causeOf(failure)
         ordinary = failure.check(*_ORDINARY)
         if ordinary and self.lifecycle.reason:
             return
@@ -144,7 +141,7 @@ class Driver:
 
     def _streamHookDone(self, result: object, stream: WebTransportStream) -> None:
         if isinstance(result, Failure):
-            error = _cause(result).value
+            error = causeOf(result).value
             if not isinstance(error, _ORDINARY):
                 self._hookFailed(result, "a stream's handler")
             elif not self.lifecycle.reason:
@@ -260,6 +257,15 @@ class Driver:
             self.unidirectional.failOpens(closing)
         return self.lifecycle.released.add()
 
+    def closeNow(self, code: int, reason: str) -> Deferred[None]:
+        """Leave unsent what the writers hold, even if an earlier close waits for it."""
+        if self.lifecycle.endReason is None:
+            closing = SessionClosed(code, reason)
+            self._noteUnsent(closing)
+            self.carrier.close(code, reason)
+            self.ended(closing)
+        return self.lifecycle.released.add()
+
     def _writerIdle(self, writer: Writer) -> None:
         self._flushing.pop(writer, None)
         self.flushed()
@@ -298,6 +304,7 @@ class Driver:
         self._endedAt = self.flow.clock.seconds()
         cancelTimers(self._deadline)
         self._noteUnsent(reason)
+        self.tasks.end()
         self.flow.end()
         streams, self.streams = self.streams, {}
         for stream in streams:

@@ -25,6 +25,7 @@ from .endpoints import SessionEndpoint
 from .lifecycle import CloseInfo
 from .request import SessionRequest
 from .stream import WebTransportStream
+from .tasks import Work
 
 if TYPE_CHECKING:
     from .driver import Driver
@@ -52,6 +53,13 @@ class SessionStatistics:
     roundTripTime: float
 
 
+class _IsOpen:
+    """Unlike a property, it gives way to a subclass's attribute of the same name."""
+
+    def __get__(self, session: WebTransportSession | None, owner: type | None = None) -> bool:
+        return session is not None and session._startedAndOpen()
+
+
 class WebTransportSession:
     """
     One session, on a client or a server.
@@ -60,12 +68,15 @@ class WebTransportSession:
     call C{accept...} and C{receiveDatagram}. A hook may be plain, return a
     Deferred or be a coroutine. If a stream's hook fails because a stream or
     session did, or is cancelled or timed out, that stream is reset. Any other
-    failure of a hook aborts the session.
+    failure of a hook aborts the session. The session's end cancels no hook: see
+    C{startTask}.
 
+    @ivar isOpen: True from C{sessionStarted} until C{close} is called or it ends.
     @ivar factory: The factory that built it, if one did.
     """
 
     factory: SessionFactory | None = None
+    isOpen = _IsOpen()
     # Mangled, and set without __init__, so that subclasses cannot clash.
     __driver: Driver | None = None
 
@@ -75,6 +86,9 @@ class WebTransportSession:
 
     def _bindDriver(self, driver: Driver) -> None:
         self.__driver = driver
+
+    def _startedAndOpen(self) -> bool:
+        return self.__driver is not None and self.__driver.lifecycle.reason is None
 
     @property
     def _sessionDriver(self) -> Driver:
@@ -219,6 +233,16 @@ class WebTransportSession:
 
     # The end.
 
+    def startTask(self, work: Work) -> Deferred[None]:
+        """
+        Run an awaitable, or a function of no arguments, and cancel it just
+        after the session ends. Its failure is treated as a hook's.
+
+        @return: Fires when the task is over or cancelled, and never fails.
+            Cancelling it cancels the task alone.
+        """
+        return self._sessionDriver.tasks.start(work)
+
     def drain(self) -> None:
         """Ask the peer to finish soon. The session goes on working."""
         driver = self._sessionDriver
@@ -229,11 +253,13 @@ class WebTransportSession:
         """Fires with C{sessionDraining}; fails if the session ends first."""
         return self._sessionDriver.lifecycle.draining.add()
 
-    def close(self, code: int = 0, reason: str = "") -> Deferred[None]:
+    def close(self, code: int = 0, reason: str = "", *, flush: bool = True) -> Deferred[None]:
         """
         Send what has been written, then close. A longer C{reason} is cut to
         1024 bytes.
 
+        @param flush: C{False} abandons what is unsent, and ends the session now.
+            If there was any such data, the result fails.
         @return: Fires when the peer is known to have all that was written, and
             nothing of the session is left. Fails with L{SessionEnded} if the
             session ends first, or nothing moves for C{Limits.closeTimeout}. It
@@ -244,7 +270,8 @@ class WebTransportSession:
         if not isinstance(code, int) or not 0 <= code <= 0xFFFF_FFFF:
             raise ValueError(f"a close code is from 0 to {0xFFFF_FFFF}, not {code!r}")
         driver.require(driver.features.closeReason or not (code or reason), "closeReason")
-        return driver.close(code, reason.encode(errors="replace")[:1024].decode(errors="ignore"))
+        reason = reason.encode(errors="replace")[:1024].decode(errors="ignore")
+        return driver.close(code, reason) if flush else driver.closeNow(code, reason)
 
     def abort(self) -> None:
         """End the session at once. The peer sees an error, never a clean end."""

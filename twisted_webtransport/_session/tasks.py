@@ -1,0 +1,87 @@
+"""
+Work that ends with its session.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from inspect import isawaitable, iscoroutine
+from typing import Any, TypeAlias
+
+from twisted.internet.defer import CancelledError, Deferred, succeed
+from twisted.internet.interfaces import IReactorTime
+from twisted.python.failure import Failure
+
+from .._common.arguments import expect
+from .._common.deferreds import callHook, causeOf
+from .lifecycle import Lifecycle
+
+Work: TypeAlias = Awaitable[object] | Callable[[], object]
+
+
+async def _wait(awaitable: Awaitable[object]) -> object:
+    return await awaitable
+
+
+def _begin(work: Work) -> object:
+    result = work if isawaitable(work) else work()
+    if isinstance(result, asyncio.Future):
+        return Deferred.fromFuture(result)
+    if isinstance(result, Deferred) or iscoroutine(result) or not isawaitable(result):
+        return result
+    return _wait(result)
+
+
+class Tasks:
+    def __init__(
+        self, clock: IReactorTime, lifecycle: Lifecycle, onFailure: Callable[[Failure], None]
+    ) -> None:
+        self._clock = clock
+        self._lifecycle = lifecycle
+        self._onFailure = onFailure
+        # Each task's handle, and the work behind it.
+        self._running: dict[Deferred[None], Deferred[Any]] = {}
+
+    def start(self, work: Work) -> Deferred[None]:
+        usable = isawaitable(work) or callable(work)
+        expect(usable, "a task", "a coroutine, a Deferred or a function", work)
+        if self._lifecycle.endReason is not None:
+            if iscoroutine(work):
+                work.close()
+            if iscoroutine(work) or not isawaitable(work):
+                return succeed(None)
+        if (running := callHook(_begin, work)) is None:
+            return succeed(None)
+        handle: Deferred[None] = Deferred(self._cancel)
+        self._running[handle] = running
+        running.addBoth(self._done, handle)
+        if self._lifecycle.endReason is not None and handle in self._running:
+            self._clock.callLater(0, handle.cancel)
+        return handle
+
+    def _cancel(self, handle: Deferred[None]) -> None:
+        if (running := self._running.pop(handle, None)) is not None:
+            running.cancel()
+        if not handle.called:
+            handle.callback(None)
+
+    def _done(self, result: object, handle: Deferred[None]) -> None:
+        cancelled = self._running.pop(handle, None) is None
+        if isinstance(result, Failure):
+            obeyed = cancelled and causeOf(result).check(CancelledError, asyncio.CancelledError)
+            if not obeyed:
+                self._onFailure(result)
+        if not handle.called:
+            handle.callback(None)
+
+    def end(self) -> None:
+        # Later, because a task may be what ends the session, and only one
+        # that is waiting can be cancelled.
+        if self._running:
+            self._clock.callLater(0, self._cancelAll)
+
+    def _cancelAll(self) -> None:
+        for handle in list(self._running):
+            if handle in self._running:
+                handle.cancel()
