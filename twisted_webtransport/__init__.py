@@ -18,7 +18,7 @@ from ._session.lifecycle import CloseInfo
 from ._session.request import SessionRequest
 from ._session.session import SessionFactory, SessionStatistics, WebTransportSession
 from ._session.stream import WebTransportStream
-from ._tls.certificate import ServerCertificate
+from ._tls.certificate import ServerCertificate, loadClientCertificate
 from ._tls.trust import loadTrustRoot
 from ._web.module import BrowserModuleResource
 from ._web.resource import WebTransportResource
@@ -44,5 +44,6 @@ __all__ = [
     "WebTransportSession",
     "WebTransportStream",
     "connect",
+    "loadClientCertificate",
     "loadTrustRoot",
 ]

@@ -55,7 +55,7 @@ class Parsing(SynchronousTestCase):
             ("unknown dialect 'draft-99'", "--dialect", "draft-99"),
             ("is not an origin", "--allow-origin", "https://a.example/page"),
             ("--max-streams must be a whole number", "--max-streams", 0),
-            ("--stream-window must be a whole number", "--stream-window", "1M"),
+            ("--stream-window must be a whole number", "--stream-window", "1Q"),
             ("--idle-timeout must be a positive number", "--idle-timeout", "long"),
             ("--listen carrier-pigeon:1", "--listen", "carrier-pigeon:1"),
             ("Address already in use", "-i", "127.0.0.1", "-p", busy.getsockname()[1]),

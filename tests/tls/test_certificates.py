@@ -76,7 +76,7 @@ class Files(Case):
             ("passphrase", LEAF.pem + LEAF.keyPEM(PrivateFormat.TraditionalOpenSSL, secret)),
             ("cut short", LEAF.keyPEM() + LEAF.pem + MIDDLE.pem[:200]),
             ("damaged", LEAF.keyPEM() + LEAF.pem[:100] + LEAF.pem[108:]),
-            ("looks like DER", LEAF.certificate.public_bytes(Encoding.DER)),
+            ("no private key, only CERTIFICATE", LEAF.certificate.public_bytes(Encoding.DER)),
             ("no PEM block", b""),
         ]:
             names = [saved(self, each) for each in files]

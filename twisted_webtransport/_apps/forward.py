@@ -7,10 +7,10 @@ from __future__ import annotations
 from typing import Any
 
 from twisted.internet.defer import CancelledError, Deferred, DeferredList
-from twisted.internet.endpoints import clientFromString
 from twisted.internet.interfaces import IReactorTime, IStreamClientEndpoint
 from twisted.python.failure import Failure
 
+from .._common.addresses import clientEndpoint
 from .._common.arguments import expect
 from .._common.clock import steadyClock
 from .._common.log import RateLimitedLog
@@ -26,12 +26,12 @@ _UNREACHABLE = 502
 class ForwardingSessionFactory(SessionFactory):
     """
     Joins each bidirectional stream to a new connection to C{endpoint}, or
-    its description, with back-pressure and half-close both ways. If that
+    its description or C{host:port}, with back-pressure and half-close both ways. If that
     connection cannot be made, the stream is reset with code 502.
     """
 
     def __init__(self, reactor: Any, endpoint: IStreamClientEndpoint | str) -> None:
-        made: Any = clientFromString(reactor, endpoint) if isinstance(endpoint, str) else endpoint
+        made: Any = clientEndpoint(reactor, endpoint) if isinstance(endpoint, str) else endpoint
         expect(hasattr(made, "connect"), "endpoint", "such as 'tcp:localhost:6379'", endpoint)
         self._clock = steadyClock(reactor)
         self._endpoint = made

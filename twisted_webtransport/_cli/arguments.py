@@ -8,17 +8,20 @@ import os
 import sys
 from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from importlib.metadata import version
-from typing import Any, TextIO
+from typing import Any, NoReturn, TextIO
 
-from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
-from twisted.internet.ssl import Certificate, PrivateCertificate
+from twisted.internet.ssl import Certificate
 from twisted.web.http_headers import Headers
 
 from .._capsules.dialects import DIALECTS
 from .._client.client import WebTransportClient
 from .._common.limits import Limits
-from .._tls.certificate import readIdentity
+from .._common.redaction import mayHoldKey
+from .._tls.certificate import loadClientCertificate
+from .._tls.files import Passphrase
 from .._tls.trust import loadTrustRoot
+from .passphrase import passphraseFrom
+from .units import duration
 
 _EXIT_CODES = """exit codes:
   0  success                 4  TLS or certificate failure   7  stream or session cut short
@@ -27,8 +30,17 @@ _EXIT_CODES = """exit codes:
   3  cannot connect"""
 
 
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        if message.startswith("unrecognized") and "--pass" in message:
+            message = "give a passphrase by --passphrase-file or $WEBTRANSPORT_PASSPHRASE"
+        elif mayHoldKey(message):
+            message = "an argument looks like a key or certificate; give the name of its file"
+        super().error(message)
+
+
 def parser() -> ArgumentParser:
-    made = ArgumentParser(
+    made = _Parser(
         prog="webtransport",
         description="Copy standard input to a WebTransport stream, and its reply to the output.",
         epilog=_EXIT_CODES,
@@ -40,13 +52,14 @@ def parser() -> ArgumentParser:
     mode = made.add_mutually_exclusive_group().add_argument
     mode("--check", action="store_true", help="open a session, and report what was negotiated")
     mode("--datagrams", action="store_true", help="send and print a datagram for each line")
-    add("--wait", type=float, default=1.0, metavar="S", help="for datagrams after the input (1)")
+    add("--wait", type=duration, default=1.0, metavar="S", help="for datagrams after the input (1)")
     trust = made.add_mutually_exclusive_group().add_argument
-    trust("--cacert", metavar="FILE", help="trust the authorities in this PEM file alone")
-    trust("--cert-hash", action="append", metavar="HEX", help="trust this SHA-256; repeats")
+    trust("--cacert", metavar="FILE", help="trust the authorities in this file alone")
+    trust("--cert-hash", action="append", metavar="HASH", help="trust this SHA-256; repeats")
     trust("-k", "--insecure", action="store_true", help="trust any certificate")
-    add("--cert", metavar="FILE", help="a PEM client certificate")
-    add("--key", metavar="FILE", help="its PEM key, if that is in another file")
+    add("--cert", metavar="FILE", help="a client certificate: PEM, DER or PKCS#12")
+    add("--key", metavar="FILE", help="its key, if that is in another file")
+    add("--passphrase-file", metavar="FILE", help="or set $WEBTRANSPORT_PASSPHRASE")
     add("--origin", help="the Origin header")
     add("-H", "--header", action="append", metavar="'NAME: VALUE'", help="repeats")
     add("--subprotocol", action="append", metavar="NAME", help="offer this; repeats")
@@ -58,7 +71,13 @@ def parser() -> ArgumentParser:
     ):
         which(flag, dest="http3", action="store_const", const=value, default="off", help=text)
     add("--websocket", action="store_true", help="use a WebSocket in place of HTTP/2")
-    add("--timeout", type=float, default=10.0, metavar="S", help="for each step of connecting (10)")
+    add(
+        "--timeout",
+        type=duration,
+        default=10.0,
+        metavar="S",
+        help="for each step of connecting (10)",
+    )
     add("--trace", action="store_true", help="print a line for each capsule to standard error")
     add("--keylog", action="store_true", help="append TLS secrets to $SSLKEYLOGFILE")
     add("-s", "--silent", action="store_true", help="show no progress")
@@ -70,29 +89,31 @@ def openKeyLog() -> TextIO:
     path = os.environ.get("SSLKEYLOGFILE")
     if not path:
         raise ValueError("--keylog needs the variable SSLKEYLOGFILE")
-    return open(path, "a", opener=lambda name, flags: os.open(name, flags, 0o600))
+    return open(
+        os.path.expanduser(path), "a", opener=lambda name, flags: os.open(name, flags, 0o600)
+    )
 
 
-def _clientCertificate(arguments: Namespace) -> list[Certificate] | None:
+def _clientCertificate(
+    arguments: Namespace, passphrase: Passphrase = None
+) -> list[Certificate] | None:
     if arguments.cert is None:
         if arguments.key is not None:
             raise ValueError("--key needs --cert")
         return None
-    identity = readIdentity(arguments.cert, arguments.key)
-    key = identity.key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
-    leaf, *rest = (each.public_bytes(Encoding.PEM) for each in identity.chain)
-    return [PrivateCertificate.loadPEM(leaf + key), *map(Certificate.loadPEM, rest)]
+    return loadClientCertificate(arguments.cert, arguments.key, passphrase=passphrase)
 
 
 def buildClient(reactor: Any, arguments: Namespace) -> WebTransportClient:
     if not (arguments.timeout > 0 and arguments.wait >= 0):
         raise ValueError("--timeout and --wait take a positive number of seconds")
+    passphrase, roots = passphraseFrom(arguments.passphrase_file), arguments.cacert
     return WebTransportClient(
         reactor,
-        trustRoot=None if arguments.cacert is None else loadTrustRoot(arguments.cacert),
+        trustRoot=None if roots is None else loadTrustRoot(roots, passphrase=passphrase),
         certificateHashes=arguments.cert_hash or (),
         verify=not arguments.insecure,
-        clientCertificate=_clientCertificate(arguments),
+        clientCertificate=_clientCertificate(arguments, passphrase),
         dialect=arguments.dialect,
         http3=arguments.http3,
         websocket=arguments.websocket,

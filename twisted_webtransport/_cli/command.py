@@ -13,6 +13,7 @@ from typing import Any
 
 from twisted.internet.defer import Deferred, FirstError, gatherResults
 from twisted.internet.task import deferLater, react
+from twisted.logger import LogEvent, formatEvent, globalLogPublisher
 from twisted.python.failure import Failure
 
 from .._common.clock import steadyClock
@@ -37,7 +38,13 @@ _STEPS = {"dns": 3, "tcp": 3, "quic": 3, "tls": 4, "certificate": 4}
 
 def main(argv: Sequence[str] | None = None) -> None:
     arguments = parser().parse_args(argv)
+    globalLogPublisher.addObserver(_showExpiry)  # type: ignore[arg-type]
     react(_run, [arguments])
+
+
+def _showExpiry(event: LogEvent) -> None:
+    if event.get("kind") == "expired-certificate":
+        print(f"webtransport: warning: {formatEvent(event)}", file=sys.stderr)
 
 
 def _complain(status: int, message: object) -> SystemExit:

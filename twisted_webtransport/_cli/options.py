@@ -4,12 +4,14 @@ The options of C{twistd webtransport}.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import fields
 
 from twisted.python import usage
 
 from .._capsules.dialects import DIALECTS
 from .._common.limits import Limits, optionFor
+from .._common.redaction import mayHoldKey
 
 
 class Options(usage.Options):
@@ -19,8 +21,9 @@ class Options(usage.Options):
     optParameters = [
         ["port", "p", None, "The port; 4433 unless there is a --listen option", usage.portCoerce],
         ["interface", "i", None, "The address for --port; all of them unless set."],
-        ["certificate", "c", None, "A PEM certificate chain; a development one unless set."],
-        ["privkey", "k", None, "Its PEM key, if that is in another file."],
+        ["certificate", "c", None, "A PEM, DER or PKCS#12 file; a development one unless set."],
+        ["privkey", "k", None, "Its key, if that is in another file."],
+        ["passphrase-file", None, None, "For encrypted files; or set $WEBTRANSPORT_PASSPHRASE."],
         ["client-ca", None, None, "Require client certificates from the authorities in this file."],
         ["path", None, None, "A folder of static files to serve on the same port."],
         [
@@ -52,8 +55,17 @@ class Options(usage.Options):
         for name in ("listen", "listen-plain", "trusted-proxy", "allow-origin", *routes):
             self[name] = []
 
+    def parseOptions(self, options: Sequence[str] | None = None) -> None:
+        try:
+            super().parseOptions(options)  # type: ignore[no-untyped-call]
+            return
+        except usage.UsageError as error:
+            if not mayHoldKey(str(error)):
+                raise
+        raise usage.UsageError("an argument looks like a key or certificate; give its file's name")
+
     def opt_listen(self, endpoint: str) -> None:
-        """Listen on a Twisted endpoint, such as tcp6:443. Repeats."""
+        """Listen on HOST:PORT, or a Twisted endpoint such as tcp6:443. Repeats."""
         self["listen"].append(endpoint)
 
     def opt_listen_plain(self, endpoint: str) -> None:
@@ -65,7 +77,7 @@ class Options(usage.Options):
         self["trusted-proxy"].append(address)
 
     def opt_route(self, route: str) -> None:
-        """PATH=dotted.name of a session class or factory. Repeats."""
+        """PATH=module:Name of a session class or factory. Repeats."""
         self["route"].append(route)
 
     def opt_forward(self, route: str) -> None:
@@ -81,5 +93,5 @@ class Options(usage.Options):
         self["route-dialect"].append(pin)
 
     def opt_allow_origin(self, origin: str) -> None:
-        """Admit another origin, * (all but null) or null. Repeats."""
+        """Admit another origin, https://*.example.com, * (all but null) or null. Repeats."""
         self["allow-origin"].append(origin)

@@ -8,6 +8,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from functools import partial
+from pkgutil import resolve_name
 from typing import Any
 
 from twisted.python.reflect import namedAny
@@ -18,9 +19,11 @@ from .._apps.proxy import ProxySessionFactory
 from .._capsules.dialects import namedCapsuleDialect
 from .._client.client import WebTransportClient
 from .._common.limits import Limits
+from .._common.redaction import redacted
 from .._session.factory import asFactory
 from .._session.request import SessionRequest
 from .._session.session import SessionFactory
+from .._tls.files import Passphrase
 from .._tls.trust import loadTrustRoot
 from .options import Options
 
@@ -37,7 +40,7 @@ def _load(name: str) -> SessionFactory:
     # As "python -m" and trial do; the twistd of some installs does not.
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
-    return asFactory(namedAny(name))
+    return asFactory(resolve_name(name) if ":" in name else namedAny(name))
 
 
 class _Pinned(SessionFactory):
@@ -50,12 +53,17 @@ class _Pinned(SessionFactory):
 
 
 def buildRoutes(
-    options: Options, reactor: Any, limits: Limits, trace: Callable[[str], None] | None
+    options: Options,
+    reactor: Any,
+    limits: Limits,
+    trace: Callable[[str], None] | None,
+    passphrase: Passphrase,
 ) -> dict[str, SessionFactory]:
     routes: dict[str, SessionFactory] = {}
+    roots = options["proxy-ca"]
     upstream = WebTransportClient(
         reactor,
-        trustRoot=None if options["proxy-ca"] is None else loadTrustRoot(options["proxy-ca"]),
+        trustRoot=None if roots is None else loadTrustRoot(roots, passphrase=passphrase),
         dialect=options["proxy-dialect"],
         http3=options["proxy-http3"],
         limits=limits,
@@ -65,8 +73,8 @@ def buildRoutes(
     forward = partial(ForwardingSessionFactory, reactor)
     proxy = partial(ProxySessionFactory, reactor, client=upstream)
     kinds: list[tuple[str, str, Callable[[str], SessionFactory]]] = [
-        ("route", "package.module.Session", _load),
-        ("forward", "tcp:localhost:6379", forward),
+        ("route", "package.module:Session", _load),
+        ("forward", "localhost:6379", forward),
         ("proxy", "https://localhost:4434/path", proxy),
     ]
     for option, example, build in kinds:
@@ -76,7 +84,7 @@ def buildRoutes(
             try:
                 routes[path] = build(value)
             except Exception as error:
-                raise ValueError(f"--{option} {path}={value}: {error}") from None
+                raise ValueError(f"--{option} {path}={redacted(value)}: {error}") from None
     routes = routes or {"/echo": asFactory(EchoSession)}
     for path, dialect in _pairs(options, "route-dialect", "draft-16"):
         if path not in routes:

@@ -5,25 +5,26 @@ C{twistd webtransport}: from options to a service.
 from __future__ import annotations
 
 import os
-import socket
 from contextlib import suppress
 from dataclasses import fields
 from typing import Any
 
 from twisted.application import strports
 from twisted.application.service import IService, MultiService
-from twisted.internet.endpoints import quoteStringArgument
 from twisted.internet.error import CannotListenError
 from twisted.web.resource import Resource
 from twisted.web.static import File
 
-from .._common.limits import Limits, optionFor
+from .._common.addresses import describeListener, everyInterface, serverDescription
+from .._common.limits import Limits, isSize, optionFor
 from .._common.log import log
+from .._common.redaction import redacted
 from .._http3 import requireHTTP3
 from .._server.factory import WebTransportServerFactory
 from .._server.metrics import MetricsResource
 from .._server.service import WebTransportService, bringsTLS
 from .._tls.certificate import ServerCertificate
+from .._tls.files import Passphrase
 from .._tls.trust import loadTrustRoot
 from .._web.module import BrowserModuleResource
 from .._web.plain import BodylessSite
@@ -31,7 +32,9 @@ from ..error import CertificateError, NotSupported
 from .arguments import openKeyLog
 from .options import Options
 from .page import EchoPage
+from .passphrase import passphraseFrom
 from .routes import buildRoutes
+from .units import duration, size
 
 __all__ = ["Options", "makeService"]
 
@@ -71,12 +74,13 @@ def buildService(options: Options, reactor: Any) -> WebTransportService:
     limits = _limits(options)
     trace = _trace if options["trace"] else None
     endpoints = _endpoints(options)
-    certificate = _certificate(options, endpoints)
+    passphrase = passphraseFrom(options["passphrase-file"])
+    certificate = _certificate(options, endpoints, passphrase)
     root = _root(options, certificate)
     if root is not None and options["websocket"]:
         root.putChild(b"webtransport.js", BrowserModuleResource())
     factory = WebTransportServerFactory(
-        buildRoutes(options, reactor, limits, trace),
+        buildRoutes(options, reactor, limits, trace, passphrase),
         site=None
         if root is None
         else BodylessSite(root, timeout=limits.idleTimeout, reactor=reactor),  # type: ignore[no-untyped-call]
@@ -104,7 +108,9 @@ def buildService(options: Options, reactor: Any) -> WebTransportService:
     except Exception as error:
         # Endpoint parsers raise whatever they happen to meet.
         given = [
-            f"--{name} {each}" for name in ("listen", "listen-plain") for each in options[name]
+            f"--{name} {redacted(each)}"
+            for name in ("listen", "listen-plain")
+            for each in options[name]
         ]
         raise ValueError(f"{' or '.join(given)}: {error}") from None
 
@@ -112,11 +118,11 @@ def buildService(options: Options, reactor: Any) -> WebTransportService:
 def _limits(options: Options) -> Limits:
     values: dict[str, Any] = {}
     for each in fields(Limits):
-        values[each.name] = options[optionFor(each.name)]
+        given = values[each.name] = options[optionFor(each.name)]
+        parse = duration if each.type == "float" else size if isSize(each.name) else int
         # Limits names the fault in one line, where twistd would print its whole usage.
         with suppress(ValueError):
-            if values[each.name] is not each.default:
-                values[each.name] = (int if each.type == "int" else float)(values[each.name])
+            values[each.name] = parse(given) if isinstance(given, str) else given
     try:
         return Limits(**values)
     except ValueError as error:
@@ -124,37 +130,28 @@ def _limits(options: Options) -> Limits:
         raise ValueError(f"--{optionFor(name)} {rest}") from None
 
 
-def _everyInterface() -> str:
-    """C{::} if that takes IPv4 connections too."""
-    try:
-        with socket.socket(socket.AF_INET6) as probe:
-            probe.bind(("::", 0))
-            return "" if probe.getsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY) else "::"
-    except OSError:
-        return ""
-
-
 def _endpoints(options: Options) -> list[str]:
     port, interface = options["port"], options["interface"]
     if port is None and interface is None and (options["listen"] or options["listen-plain"]):
         return list(options["listen"])
-    interface = _everyInterface() if interface is None else interface.strip("[]")
-    kind = "tcp6" if ":" in interface else "tcp"
-    port = 4433 if port is None else port
-    own = f"{kind}:{port}:interface={quoteStringArgument(interface)}:backlog=1024"
-    return [own, *options["listen"]]
+    interface = everyInterface() if interface is None else interface.strip("[]")
+    return [describeListener(interface, 4433 if port is None else port), *options["listen"]]
 
 
-def _certificate(options: Options, endpoints: list[str]) -> ServerCertificate | None:
+def _certificate(
+    options: Options, endpoints: list[str], passphrase: Passphrase
+) -> ServerCertificate | None:
     extras: dict[str, Any] = {}
     if options["client-ca"] is not None:
-        extras["clientTrustRoot"] = loadTrustRoot(options["client-ca"])
+        extras["clientTrustRoot"] = loadTrustRoot(options["client-ca"], passphrase=passphrase)
     if options["keylog"]:
         extras["keyLog"] = openKeyLog()
     if extras and any(map(bringsTLS, endpoints)):
         raise ValueError("--client-ca and --keylog cannot reach an endpoint with its own TLS")
     if options["certificate"] is not None:
-        return ServerCertificate.fromFiles(options["certificate"], options["privkey"], **extras)
+        return ServerCertificate.fromFiles(
+            options["certificate"], options["privkey"], passphrase=passphrase, **extras
+        )
     if options["privkey"] is not None:
         raise ValueError("--privkey needs --certificate")
     if all(map(bringsTLS, endpoints)):
@@ -167,6 +164,7 @@ def _root(options: Options, certificate: ServerCertificate | None) -> Resource |
     if path is None:
         routed = any(options[each] for each in ("route", "forward", "proxy"))
         return None if routed else EchoPage(certificate, options["http3"], options["websocket"])
+    path = os.path.expanduser(path)
     if not os.path.isdir(path):
         raise ValueError(f"--path {path}: that is not a folder")
     return File(path)
@@ -177,9 +175,9 @@ def _metrics(description: str, factory: WebTransportServerFactory, reactor: Any)
     if description.isdigit():
         description = f"tcp:{description}:interface=127.0.0.1"
     try:
-        return strports.service(description, site, reactor)
+        return strports.service(serverDescription(description), site, reactor)
     except Exception as error:
-        raise ValueError(f"--metrics {description}: {error}") from None
+        raise ValueError(f"--metrics {redacted(description)}: {error}") from None
 
 
 def _trace(line: str) -> None:

@@ -11,6 +11,7 @@ from twisted.internet.interfaces import IAddress
 from twisted.internet.ssl import Certificate
 from twisted.web.http_headers import Headers
 
+from .addresses import unmapped
 from .arguments import expect
 from .carrier import Fields
 from .fields import joined
@@ -64,6 +65,10 @@ class RequestHead:
     host: IAddress
     certificate: Certificate | None
     httpVersion: str = "HTTP/2"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "peer", unmapped(self.peer))
+        object.__setattr__(self, "host", unmapped(self.host))
 
     def text(self, name: bytes) -> str | None:
         value = joined(self.fields, name)

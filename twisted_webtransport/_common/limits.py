@@ -80,6 +80,11 @@ def optionFor(name: str) -> str:
     return "".join(f"-{c.lower()}" if c.isupper() else c for c in name)
 
 
+def isSize(name: str) -> bool:
+    """Whether a field of L{Limits} is in bytes."""
+    return name.endswith(("Window", "Buffer", "Size", "Bytes"))
+
+
 def stallTimeout(limits: Limits) -> float:
     """
     How long data is held for a receiver that takes none of it, once its session is over.

@@ -10,11 +10,13 @@ from dataclasses import dataclass
 from typing import Protocol
 from urllib.parse import quote, urlsplit
 
+from twisted.internet.abstract import isIPAddress
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IReactorTime
 
 from ..error import ConnectFailed, SessionRefused
 from . import fields as wt
+from .addresses import asciiHost
 from .arguments import expect
 from .carrier import Fields, SessionCarrier
 from .headers import TOO_LARGE, RequestHead, toHeaders
@@ -62,7 +64,7 @@ def parseURL(url: str) -> Target:
     expect(isinstance(url, str), "a URL", "str", url)
     try:
         parts = urlsplit(url)
-        host = (parts.hostname or "").encode("idna").decode()
+        host = asciiHost(parts.hostname or "")
         port = 443 if parts.port is None else parts.port
     except ValueError as error:
         raise ValueError(f"{url!r} is not a URL: {error}") from None
@@ -70,6 +72,9 @@ def parseURL(url: str) -> Target:
         raise ValueError(f"{url!r} is not a URL such as https://example.com:4433/path")
     if parts.fragment or "@" in parts.netloc:
         raise ValueError(f"a WebTransport URL has no fragment or user name: {url!r}")
+    # On a name, a final dot stays: it keeps DNS from trying search domains.
+    if isIPAddress(host.removesuffix(".")):
+        host = host.removesuffix(".")
     path = (parts.path or "/") + (f"?{parts.query}" if parts.query else "")
     return Target(host, port, quote(path, safe=_LEFT_ALONE))
 

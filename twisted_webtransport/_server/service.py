@@ -16,8 +16,10 @@ from twisted.internet.task import LoopingCall
 from twisted.protocols.tls import TLSMemoryBIOFactory
 from twisted.python.failure import Failure
 
+from .._common.addresses import serverDescription
 from .._common.arguments import expect
 from .._common.log import log
+from .._common.redaction import redacted
 from .._http3 import requireHTTP3
 from .._http3.port import listenAsServer
 from .._tls.certificate import ServerCertificate
@@ -38,7 +40,7 @@ class WebTransportService(Service):
     Binds in C{privilegedStartService}, takes up a renewed certificate within
     ten seconds, and drains its sessions in C{stopService}.
 
-    @param endpoints: One or more server endpoints, or their descriptions.
+    @param endpoints: One or more server endpoints, their descriptions, or C{host:port}.
     @param certificate: Adds TLS to each endpoint, except to a description that
         brings its own, such as C{ssl:} or C{tls:}.
     @param http3: Also listen on UDP, at each TCP port's address. This needs the
@@ -58,7 +60,7 @@ class WebTransportService(Service):
     ) -> None:
         checkServer(factory)
         usable = certificate is None or isinstance(certificate, ServerCertificate)
-        expect(usable, "certificate", "a ServerCertificate", certificate)
+        expect(usable, "certificate", "a ServerCertificate", redacted(certificate))
         expect(http3 in (True, False), "http3", "True or False", http3)
         if http3:
             requireHTTP3()
@@ -84,8 +86,10 @@ class WebTransportService(Service):
         self._reloading.clock = self._clock
 
     def _endpoint(self, endpoint: Any) -> Any:
-        made = serverFromString(self._reactor, endpoint) if isinstance(endpoint, str) else endpoint
-        expect(hasattr(made, "listen"), "an endpoint", "such as 'tcp:4433'", made)
+        made = endpoint
+        if isinstance(endpoint, str):
+            made = serverFromString(self._reactor, serverDescription(endpoint))
+        expect(hasattr(made, "listen"), "an endpoint", "such as 'tcp:4433'", redacted(made))
         return made
 
     def _prepare(self, endpoint: Any) -> tuple[IStreamServerEndpoint, Any]:
@@ -94,7 +98,9 @@ class WebTransportService(Service):
             if bringsTLS(endpoint):
                 certificate = None
             elif certificate is None:
-                raise ValueError(f"WebTransport needs TLS, so {endpoint!r} needs a certificate")
+                raise ValueError(
+                    f"WebTransport needs TLS, so {redacted(endpoint)!r} needs a certificate"
+                )
         endpoint = self._endpoint(endpoint)
         if certificate is None:
             return endpoint, self.factory

@@ -16,25 +16,36 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 from cryptography.x509.oid import ExtendedKeyUsageOID
 from OpenSSL import SSL
-from twisted.internet.interfaces import IOpenSSLServerConnectionCreator
-from twisted.internet.ssl import CertificateOptions
+from twisted.internet.interfaces import IOpenSSLServerConnectionCreator, IProtocolNegotiationFactory
+from twisted.internet.ssl import Certificate, CertificateOptions, PrivateCertificate
 from zope.interface import implementer
 
 from ..error import CertificateError
+from .files import CertificateFile, Passphrase, Path, isCurrent, nameOf, warnOfDates
 from .identity import Identity
-from .pem import Path, PEMFile, nameOf
-from .trust import KeyLog, TrustRoot, addKeyLog, checkKeyLog, checkTrustRoot, whatChainLacks
+from .trust import (
+    KeyLog,
+    TrustRoot,
+    addKeyLog,
+    checkKeyLog,
+    checkTrustRoot,
+    rootFor,
+    whatChainLacks,
+)
 
 # Browsers take a certificate by its hash only if it lasts under 14 days.
 _LIFETIME = timedelta(days=13)
 _RENEW_WITH = timedelta(days=3)
 
 
-def readIdentity(certificateFile: Path, privateKeyFile: Path | None) -> Identity:
-    file = PEMFile(certificateFile)
-    keyFile = file if privateKeyFile is None else PEMFile(privateKeyFile)
+def readIdentity(
+    certificateFile: Path, privateKeyFile: Path | None, passphrase: Passphrase = None
+) -> Identity:
+    file = CertificateFile(certificateFile, passphrase)
+    keyFile = file if privateKeyFile is None else CertificateFile(privateKeyFile, passphrase)
     rest, key = list(dict.fromkeys(file.certificates())), keyFile.privateKey()
     try:
         chain = _chainFor(key, rest)
@@ -46,6 +57,21 @@ def readIdentity(certificateFile: Path, privateKeyFile: Path | None) -> Identity
             f"the key in {keyFile.name} does not match the certificate in {file.name}"
         )
     return Identity(key, chain)
+
+
+def loadClientCertificate(
+    certificate: Path, privateKey: Path | None = None, *, passphrase: Passphrase = None
+) -> list[Certificate]:
+    """
+    A value for C{clientCertificate}, from files such as L{ServerCertificate.fromFiles} takes.
+
+    @raise CertificateError: Naming the file and what is wrong with it.
+    """
+    identity = readIdentity(certificate, privateKey, passphrase)
+    warnOfDates(certificate, identity.chain)
+    key = identity.key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+    leaf, *rest = (each.public_bytes(Encoding.PEM) for each in identity.chain)
+    return [PrivateCertificate.loadPEM(leaf + key), *map(Certificate.loadPEM, rest)]
 
 
 def _chainFor(key: PrivateKeyTypes, rest: list[x509.Certificate]) -> list[x509.Certificate]:
@@ -64,7 +90,8 @@ def _chainFor(key: PrivateKeyTypes, rest: list[x509.Certificate]) -> list[x509.C
 class _Files:
     """Parses only what has changed, as checking an RSA key takes a while."""
 
-    def __init__(self, certificate: Path, privateKey: Path | None) -> None:
+    def __init__(self, certificate: Path, privateKey: Path | None, passphrase: Passphrase) -> None:
+        self._passphrase = passphrase
         # Absolute, because twistd changes directory.
         self._certificate = os.path.abspath(nameOf(certificate))
         self._privateKey = None if privateKey is None else os.path.abspath(nameOf(privateKey))
@@ -75,7 +102,7 @@ class _Files:
         stamps = [_stamp(each) for each in (self._certificate, self._privateKey) if each]
         if self._identity is None or stamps != self._stamps:
             # A failure is not remembered: its cause may pass while the files stay the same.
-            self._identity = readIdentity(self._certificate, self._privateKey)
+            self._identity = readIdentity(self._certificate, self._privateKey, self._passphrase)
             self._stamps = stamps
         return self._identity
 
@@ -112,8 +139,14 @@ def _isDue(leaf: x509.Certificate, now: datetime) -> bool:
     return not leaf.not_valid_before_utc <= now <= leaf.not_valid_after_utc - _RENEW_WITH
 
 
-def _chooseProtocol(connection: SSL.Connection, offered: list[bytes]) -> Any:
-    shared = (each for each in (b"h2", b"http/1.1") if each in offered)
+class _ServerConnection(SSL.Connection):
+    """@ivar protocols: What the factory behind it speaks, best first."""
+
+    protocols: Sequence[bytes] = (b"h2", b"http/1.1")
+
+
+def _chooseProtocol(connection: Any, offered: list[bytes]) -> Any:
+    shared = (each for each in connection.protocols if each in offered)
     return next(shared, SSL.NO_OVERLAPPING_PROTOCOLS)
 
 
@@ -149,14 +182,18 @@ class ServerCertificate:
         certificate: Path,
         privateKey: Path | None = None,
         *,
+        passphrase: Passphrase = None,
         clientTrustRoot: TrustRoot | None = None,
         keyLog: KeyLog | None = None,
     ) -> ServerCertificate:
         """
         @param privateKey: Needed unless C{certificate} holds the key too.
+        @param passphrase: For an encrypted file. A function is called again for each renewal.
         @raise CertificateError: Naming the file and what is wrong with it.
         """
-        return cls(_Files(certificate, privateKey).load, clientTrustRoot, keyLog)
+        made = cls(_Files(certificate, privateKey, passphrase).load, clientTrustRoot, keyLog)
+        warnOfDates(certificate, made._identity.chain)
+        return made
 
     @classmethod
     def development(
@@ -193,9 +230,7 @@ class ServerCertificate:
         identity = self._load()
         if list(identity.chain) == list(self._identity.chain):
             return False
-        leaf, now = identity.chain[0], datetime.now(timezone.utc)
-        current = leaf.not_valid_before_utc <= now <= leaf.not_valid_after_utc
-        if not current and not self._isDevelopment:
+        if not isCurrent(identity.chain[0]) and not self._isDevelopment:
             raise CertificateError("the new certificate has expired, or is not valid yet")
         self._use(identity)
         return True
@@ -210,7 +245,8 @@ class ServerCertificate:
         fault = identity.whyNotForTLS() or (identity.whyNotForQUIC() if self._servesQUIC else None)
         if fault:
             raise CertificateError(fault)
-        context = CertificateOptions(trustRoot=self._clientTrustRoot).getContext()
+        root = rootFor(self._clientTrustRoot, ExtendedKeyUsageOID.CLIENT_AUTH)
+        context = CertificateOptions(trustRoot=root).getContext()
         identity.addTo(context)
         context.set_options(SSL.OP_NO_RENEGOTIATION)
         context.set_alpn_select_callback(_chooseProtocol)
@@ -224,5 +260,9 @@ class ServerCertificate:
         fault = whatChainLacks(self._context, chain, ExtendedKeyUsageOID.CLIENT_AUTH)
         return fault and f"bad client certificate: {fault}"
 
-    def serverConnectionForTLS(self, tlsProtocol: object) -> SSL.Connection:
-        return SSL.Connection(self._context, None)
+    def serverConnectionForTLS(self, tlsProtocol: Any) -> SSL.Connection:
+        connection = _ServerConnection(self._context, None)
+        factory = getattr(getattr(tlsProtocol, "factory", None), "wrappedFactory", None)
+        if IProtocolNegotiationFactory.providedBy(factory):
+            connection.protocols = IProtocolNegotiationFactory(factory).acceptableProtocols()
+        return connection

@@ -6,8 +6,9 @@ from __future__ import annotations
 
 import os
 import re
+from base64 import urlsafe_b64decode
 from collections.abc import Iterable, Sequence
-from datetime import datetime, timezone
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TextIO, TypeAlias
 
@@ -33,9 +34,11 @@ from twisted.internet.ssl import (
 from twisted.python.filepath import FilePath
 
 from .._common.arguments import expect
+from .._common.redaction import redacted
 from ..error import CertificateError
+from .der import PURPOSES
+from .files import CertificateFile, Passphrase, Path, isCurrent, warnOfDates
 from .identity import Identity
-from .pem import Path, PEMFile
 
 # A Certificate, or the result of platformTrust or trustRootFromCertificates,
 # whose interface Twisted does not publish.
@@ -44,26 +47,60 @@ KeyLog: TypeAlias = TextIO
 # A PrivateCertificate has no room for intermediates, so they follow it in a list.
 ClientCertificate: TypeAlias = "PrivateCertificate | Sequence[Certificate]"
 
+# With the words around it that openssl x509, openssl dgst, sha256sum or --check prints.
+_HASH = re.compile(
+    r"(?:sha(?:2-|-)?256(?: fingerprint|\(.*\))?\s*[=: ]\s*)?"
+    r"(?:(?P<hex>(?:[0-9a-f][: ]*){63}[0-9a-f]:*)(?: [ *].+)?|(?P<base64>[\w+/-]{43})=?)",
+    re.IGNORECASE | re.ASCII,
+)
 
-def loadTrustRoot(path: Path) -> TrustRoot:
+
+@dataclass(frozen=True)
+class _RootsByPurpose:
+    """From a file that trusts some authority for servers alone, or for clients alone."""
+
+    roots: dict[x509.ObjectIdentifier, TrustRoot]
+
+
+def loadTrustRoot(path: Path, *, passphrase: Passphrase = None) -> TrustRoot:
     """
-    Trust the certificates in a PEM file, and no others.
+    Trust the certificates in a file, and no others.
 
+    @param passphrase: For a PKCS#12 file.
     @raise CertificateError: Naming the file and what is wrong with it.
     """
-    certificates = PEMFile(path).certificates()
+    file = CertificateFile(path, passphrase)
+    trusted = {purpose: file.certificates(purpose) for purpose in PURPOSES}
+    one, other = trusted.values()
+    if not (one or other):
+        raise CertificateError(f"{file.name} marks each certificate as not trusted for TLS")
+    # A bundle often has a few that have expired, and they do no harm.
+    if not any(map(isCurrent, one + other)):
+        warnOfDates(path, one or other)
+    if one == other:
+        return _asTrustRoot(one)
+    return _RootsByPurpose({purpose: _asTrustRoot(each) for purpose, each in trusted.items()})
+
+
+def rootFor(root: TrustRoot | None, purpose: x509.ObjectIdentifier) -> TrustRoot | None:
+    return root.roots[purpose] if isinstance(root, _RootsByPurpose) else root
+
+
+def _asTrustRoot(certificates: list[x509.Certificate]) -> TrustRoot:
     return trustRootFromCertificates(
         [Certificate.loadPEM(each.public_bytes(Encoding.PEM)) for each in certificates]
     )
 
 
 def checkTrustRoot(name: str, root: object) -> None:
-    files = (str, bytes, os.PathLike, FilePath, list)
-    expect(not isinstance(root, files), name, "such as loadTrustRoot(path) returns", root)
+    files = (str, bytes, os.PathLike, FilePath, list, tuple)
+    expect(not isinstance(root, files), name, "such as loadTrustRoot(path) returns", redacted(root))
 
 
 def checkKeyLog(keyLog: object) -> None:
-    expect(keyLog is None or hasattr(keyLog, "write"), "keyLog", "an open text file", keyLog)
+    expect(
+        keyLog is None or hasattr(keyLog, "write"), "keyLog", "an open text file", redacted(keyLog)
+    )
 
 
 def addKeyLog(context: SSL.Context, keyLog: KeyLog | None) -> None:
@@ -71,16 +108,27 @@ def addKeyLog(context: SSL.Context, keyLog: KeyLog | None) -> None:
         context.set_keylog_callback(lambda _, line: print(line.decode(), file=keyLog, flush=True))
 
 
+def serverName(host: str) -> str:
+    """A final dot is for DNS alone (RFC 6066, section 3)."""
+    return host.removesuffix(".")
+
+
 def isAddress(host: str) -> bool:
     return bool(isIPAddress(host) or isIPv6Address(host))
 
 
 def _parseHash(value: bytes | str) -> bytes:
-    if isinstance(value, str) and re.fullmatch(r"[0-9a-fA-F]{64}", value.replace(":", "")):
-        return bytes.fromhex(value.replace(":", ""))
     if isinstance(value, bytes) and len(value) == 32:
         return value
-    raise ValueError(f"a certificate hash is SHA-256, as 32 bytes or 64 hex digits, not {value!r}")
+    text = value.decode("latin-1") if isinstance(value, bytes) else value
+    if isinstance(text, str) and (found := _HASH.fullmatch(text.strip().strip(":"))):
+        if found["hex"]:
+            return bytes.fromhex(re.sub("[: ]", "", found["hex"]))
+        return urlsafe_b64decode(found["base64"] + "=")
+    raise ValueError(
+        "a certificate hash is SHA-256, as 32 bytes, 64 hex digits or base64, "
+        f"not {redacted(value)!r}"
+    )
 
 
 def _clientIdentity(given: ClientCertificate) -> Identity:
@@ -88,7 +136,8 @@ def _clientIdentity(given: ClientCertificate) -> Identity:
     own = chain[0] if chain else None
     usable = isinstance(own, PrivateCertificate) and all(isinstance(x, Certificate) for x in chain)
     wanted = "a PrivateCertificate, or a list of one and its intermediates"
-    expect(usable, "clientCertificate", wanted, given)
+    wanted += ", such as loadClientCertificate(path) returns"
+    expect(usable, "clientCertificate", wanted, redacted(given))
     identity = Identity(
         chain[0].privateKey.original.to_cryptography_key(),
         [each.original.to_cryptography() for each in chain],
@@ -113,12 +162,12 @@ class Trust:
             raise TypeError("certificateHashes is a list of hashes, not one hash")
         checkTrustRoot("trustRoot", trustRoot)
         checkKeyLog(keyLog)
-        expect(verify in (True, False), "verify", "True or False", verify)
+        expect(verify in (True, False), "verify", "True or False", redacted(verify))
         self._hashes = {_parseHash(each) for each in certificateHashes}
         if (trustRoot is not None) + bool(self._hashes) + (not verify) > 1:
             raise ValueError("give only one of trustRoot, certificateHashes and verify=False")
         self._byChain = verify and not self._hashes
-        self._trustRoot = trustRoot
+        self._trustRoot = rootFor(trustRoot, ExtendedKeyUsageOID.SERVER_AUTH)
         self.identity = None if clientCertificate is None else _clientIdentity(clientCertificate)
         self.keyLog = keyLog
 
@@ -147,7 +196,7 @@ class Trust:
         connection = SSL.Connection(self._context, None)
         connection.set_verify(SSL.VERIFY_PEER, check)
         if not isAddress(host):
-            connection.set_tlsext_host_name(host.encode())
+            connection.set_tlsext_host_name(serverName(host).encode())
         return connection
 
     def checkChain(self, host: str, chain: Sequence[x509.Certificate]) -> str | None:
@@ -163,15 +212,14 @@ class Trust:
             digest = leaf.fingerprint(hashes.SHA256())
             if digest not in self._hashes:
                 return f"its SHA-256 is {digest.hex()}, which is not the one given"
-            now = datetime.now(timezone.utc)
-            if not leaf.not_valid_before_utc <= now <= leaf.not_valid_after_utc:
+            if not isCurrent(leaf):
                 return "it has expired, or is not valid yet"
         elif self._byChain:
             verify = (
                 verify_certificate_ip_address if isAddress(host) else verify_certificate_hostname
             )
             try:
-                verify(leaf, host)
+                verify(leaf, serverName(host))
             except (VerificationError, UnusableCertificate, ValueError):
                 return f"it is not valid for {host}"
         return None

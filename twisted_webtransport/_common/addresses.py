@@ -1,0 +1,91 @@
+"""
+Hosts and endpoints as people write them.
+"""
+
+from __future__ import annotations
+
+import re
+import socket
+from ipaddress import ip_address
+from typing import Any
+
+import idna
+from twisted.internet.address import IPv4Address, IPv6Address
+from twisted.internet.endpoints import (
+    HostnameEndpoint,
+    clientFromString,
+    quoteStringArgument,
+)
+from twisted.internet.interfaces import IAddress, IStreamClientEndpointStringParserWithReactor
+from twisted.plugin import getPlugins
+
+from .redaction import mayHoldKey
+
+_HOST_AND_PORT = re.compile(r"(?:\[([\w:.%-]+)\]|([\w.-]*)):([0-9]+)")
+
+
+def asciiHost(host: str) -> str:
+    """An international name as browsers send it. Raises C{ValueError} for a bad one."""
+    if not host.isascii():
+        # Python's own codec follows older rules, which turn some names into others.
+        labels = idna.uts46_remap(host, std3_rules=False).split(".")
+        host = ".".join(
+            x if x.isascii() else f"xn--{x.encode('punycode').decode()}" for x in labels
+        )
+    return host.encode("idna").decode()
+
+
+def unmapped(address: IAddress) -> IAddress:
+    """A dual-stack socket shows an IPv4 address as C{::ffff:192.0.2.1}."""
+    if not (isinstance(address, IPv6Address) and address.host.startswith("::ffff:")):
+        return address
+    if mapped := getattr(ip_address(address.host), "ipv4_mapped", None):
+        return IPv4Address(address.type, str(mapped), address.port)
+    return address
+
+
+def everyInterface() -> str:
+    """C{::} if that takes IPv4 connections too."""
+    try:
+        with socket.socket(socket.AF_INET6) as probe:
+            probe.bind(("::", 0))
+            return "" if probe.getsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY) else "::"
+    except OSError:
+        return ""
+
+
+def describeListener(interface: str, port: int) -> str:
+    kind = "tcp6" if ":" in interface else "tcp"
+    return f"{kind}:{port}:interface={quoteStringArgument(interface)}:backlog=1024"
+
+
+def _hostAndPort(description: str) -> tuple[str, int] | None:
+    if mayHoldKey(description):
+        # Twisted's own complaint would quote it.
+        raise ValueError("an endpoint takes the name of a key's file, not its contents")
+    if (found := _HOST_AND_PORT.fullmatch(description)) is None:
+        return None
+    if int(found[3]) > 65535:
+        raise ValueError(f"a port is at most 65535, not {found[3]}")
+    return found[1] or found[2], int(found[3])
+
+
+def serverDescription(description: str) -> str:
+    """Twisted's form of C{host:port}. A plain word is a type, as in C{tcp:443}."""
+    if found := _hostAndPort(description):
+        host, port = found
+        if host.lower().removesuffix(".") == "localhost":
+            description = describeListener("127.0.0.1", port)
+        elif not host or "." in host or ":" in host:
+            description = describeListener(asciiHost(host) or everyInterface(), port)
+    return description
+
+
+def clientEndpoint(reactor: Any, description: str) -> Any:
+    """From Twisted's description, or C{host:port} if the host is not a type of endpoint."""
+    if found := _hostAndPort(description):
+        host, port = found
+        plugins = getPlugins(IStreamClientEndpointStringParserWithReactor)
+        if host.lower() not in {"tcp", "ssl", "unix", *(each.prefix.lower() for each in plugins)}:
+            return HostnameEndpoint(reactor, asciiHost(host) or "localhost", port)
+    return clientFromString(reactor, description)
