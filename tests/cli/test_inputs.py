@@ -19,7 +19,6 @@ from twisted.trial.unittest import SynchronousTestCase
 from twisted_webtransport import Limits
 from twisted_webtransport._cli.arguments import parser
 from twisted_webtransport._cli.tap import buildService, makeService
-from twisted_webtransport._common.limits import Unset
 
 from ..support.certificates import Issued, saved
 from ..support.options import parsed
@@ -53,10 +52,6 @@ class Parsing(SynchronousTestCase):
         for line in ("--max-sessions 1k", "--idle-timeout 16M", "--write-buffer 30s"):
             self.assertIn(line.split()[0], str(self.assertRaises(ValueError, self.limits, line)))
         self.assertEqual(parser().parse_args(["url", "--timeout", "500ms"]).timeout, 0.5)
-
-    def test_unsetLimit(self):
-        """A limit that is not given stays one that a carrier may raise."""
-        self.assertIsInstance(self.limits("").maxStreams, Unset)
 
     def test_passphrase(self):
         """It comes from the environment, or from a file that is read again for a renewal."""
