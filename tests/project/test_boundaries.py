@@ -14,6 +14,8 @@ from h2.frame_buffer import FrameBuffer
 from h2.settings import Settings
 from h2.stream import H2Stream
 from OpenSSL import SSL, _util
+from twisted.internet import abstract, tcp
+from twisted.protocols import tls
 from twisted.trial.unittest import SynchronousTestCase
 from twisted.web.http import Request
 
@@ -75,6 +77,7 @@ BORROWED = {
     ),
     "_http3/recovery.py": ((recovery, recovery.reno), {"_detect_loss", "_max_datagram_size"}),
     # Other libraries.
+    "_tls/direct.py": ((SSL.Connection, tls, tcp, abstract), set()),
     "_tls/transport.py": ((SSL.Connection,), set()),
     "_web/requests.py": ((Request,), {"_respondToBadRequestAndDisconnect"}),
 }
@@ -99,6 +102,7 @@ class PrivateNames(SynchronousTestCase):
             self.assertLessEqual(assigned, made, path)
             self.assertEqual(((used - made) | assigned) - namesIn(*library), set(), path)
         self.assertTrue(callable(_util.lib.SSL_get_extms_support))
+        self.assertTrue(callable(_util.lib.BIO_get_mem_data))
 
 
 # From the bottom up. Within a floor, only these may import a neighbour.

@@ -26,7 +26,8 @@ from .._common.log import log
 from .._common.receipts import discardedBy
 from .._common.timers import ProgressTimer, cancelTimers
 from .._common.tokenbucket import TokenBucket
-from .._tls.transport import acknowledgedBytes, describeFailure, peerCertificate, writeNow
+from .._tls.direct import withWaitingRecords, writeNow
+from .._tls.transport import acknowledgedBytes, describeFailure, peerCertificate
 from ..error import LimitExceeded, ProtocolViolation, SessionAborted
 from .channel import Channel, Sender
 from .concurrency import ConcurrencyLimit
@@ -62,7 +63,6 @@ class Connection(Protocol):
         "_greeted",
         "_linkEvents",
         "_ready",
-        "_records",
         "_unread",
         "_usedAt",
         "_wastedFrames",
@@ -132,7 +132,6 @@ class Connection(Protocol):
         self.engine = Engine(client, settings, self.wideWindow)
         self._wastedFrames = TokenBucket(limits.maxWastedFrames, 10.0)
         self._ready: list[Sender] = []
-        self._records: list[bytes] = []
         self._busy = self._greeted = False
         self._unread = self._linkEvents = 0
         self._flushCall: IDelayedCall | None = None
@@ -166,20 +165,9 @@ class Connection(Protocol):
         self._write()
 
     def dataReceived(self, data: bytes) -> None:
-        # TLS gives us a record at a time. After a full one more is likely, and
-        # a few together cost the layers above no more than one.
-        records = self._records
-        if len(data) == _RECORD and len(records) < 3:
-            records.append(data)
-            self.flushSoon()
-        else:
-            self._receive(data)
-
-    def _receive(self, data: bytes) -> None:
-        if self._records:
-            data, self._records = b"".join([*self._records, data]), []
         if self.closed:
             return
+        data = withWaitingRecords(self.transport, data)
         now = self.keepalive.heard()
         # An answer that we await may be queued behind the peer's own data.
         self._linkEvents += len(data) >= 1024 and not self.paused
@@ -405,15 +393,12 @@ class Connection(Protocol):
 
     def _flushLater(self) -> None:
         self._flushCall = None
-        if self._records:
-            self._receive(b"")
-        else:
-            self._flush()
+        self._flush()
 
     def _flush(self) -> None:
         if self._busy or self.closed:
             return
-        engine, ready = self.engine, self._ready
+        engine, ready, again = self.engine, self._ready, False
         self._busy = True
         try:
             while not self.closed:
@@ -424,25 +409,25 @@ class Connection(Protocol):
                         sender.pump()
                     except Exception:
                         self._crashed(sender)
-                    if engine.unsent >= QUANTUM:
-                        self._write()
-                elif engine.unsent:
-                    self._write()
-                else:
+                    if engine.unsent < QUANTUM:
+                        continue
+                elif not engine.unsent:
                     break
+                self._write(again)
+                again = True
         except Exception:
             self._crashed()
         finally:
             self._busy = False
 
-    def _write(self) -> None:
+    def _write(self, again: bool = False) -> None:
         data = self.engine.data_to_send()
         if self.paused:
             self._unread += len(data)
         if self._unread > _MOST_UNREAD:
             self.abort(SessionAborted("the peer asks for replies, and does not read them"))
         elif data:
-            writeNow(self.transport, data)
+            writeNow(self.transport, data, again)
 
     def pauseProducing(self) -> None:
         self.paused = True
@@ -511,8 +496,6 @@ class Connection(Protocol):
                     channel.lost(error)
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
-        if self._records:
-            self._receive(b"")
         cancelTimers(self._closeCall)
         if not self.closed:
             self._end(SessionAborted(f"the connection was lost: {describeFailure(reason)}"))

@@ -20,7 +20,8 @@ from .._common.fields import joined
 from .._common.headers import RequestHead
 from .._common.incoming import IncomingConnection
 from .._http2.server import ServerConnection
-from .._tls.transport import peerCertificate, tlsOf, writeNow
+from .._tls.direct import writeNow
+from .._tls.transport import peerCertificate, tlsOf
 from .._web.body import BodyStream
 from .._websocket.server import WebSocketRequest
 from .._websocket.subprotocols import Offer, parseOffer

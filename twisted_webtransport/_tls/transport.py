@@ -1,5 +1,5 @@
 """
-Questions for a TLS transport. Our one use of pyOpenSSL's private names is here.
+Questions for a TLS transport. One of them needs pyOpenSSL's private names.
 """
 
 from __future__ import annotations
@@ -12,7 +12,6 @@ from typing import Any
 from OpenSSL import SSL
 from OpenSSL._util import lib
 from twisted.internet.ssl import Certificate
-from twisted.protocols.tls import BufferingTLSTransport, TLSMemoryBIOProtocol
 from twisted.python.failure import Failure
 
 EXPORTER_LABEL = b"EXPORTER-WebTransport"
@@ -23,14 +22,6 @@ _BYTES_ACKED = struct.Struct("=120xQ")
 def tlsOf(transport: Any) -> SSL.Connection | None:
     handle = getattr(transport, "getHandle", lambda: None)()
     return handle if isinstance(handle, SSL.Connection) else None
-
-
-def writeNow(transport: Any, data: bytes) -> None:
-    """Twisted would gather writes for a turn of the reactor, as we already have."""
-    if type(transport) is BufferingTLSTransport:
-        TLSMemoryBIOProtocol.write(transport, data)
-    else:
-        transport.write(data)
 
 
 def acknowledgedBytes(transport: Any) -> int:

@@ -150,21 +150,23 @@ class WebSocketCarrier(ConnectStream):
         self._flush()
 
     def _flush(self) -> None:
+        again = False
         while self._due and not (self._busy or self._socket.paused or self.over):
-            self._guarded(self._pump)
+            self._guarded(self._pump, again)
+            again = True
 
-    def _pump(self) -> None:
+    def _pump(self, again: bool) -> None:
         data, progress = self._session.produce(_QUANTUM, self.clock.seconds())
         self._due = self._session.output.pending
         if progress:
             self._receipts.sent()
-        self._send(data)
+        self._send(data, again)
         for writer, size, fin in progress:
             writer.sent(size, fin)
 
-    def _send(self, data: bytes) -> None:
+    def _send(self, data: bytes, again: bool = False) -> None:
         if data:
-            self._socket.send((data,) if self._reader is None else polyfill.messages(data))
+            self._socket.send((data,) if self._reader is None else polyfill.messages(data), again)
 
     def pauseProducing(self) -> None:
         self._socket.pause()

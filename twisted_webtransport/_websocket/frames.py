@@ -14,7 +14,8 @@ from .._common.limits import Limits
 from .._common.receipts import discardedBy
 from .._common.timers import ProgressTimer, cancelTimers
 from .._common.tokenbucket import TokenBucket
-from .._tls.transport import acknowledgedBytes, writeNow
+from .._tls.direct import withWaitingRecords, writeNow
+from .._tls.transport import acknowledgedBytes
 from ..error import LimitExceeded, ProtocolViolation, SessionAborted
 
 # While data arrives we say so this often, so that a slow link does not look dead.
@@ -62,6 +63,7 @@ class WebSocket:
     def dataReceived(self, data: bytes) -> None:
         """@raise SessionAborted: Naming the rule that the peer broke."""
         self._heardAt = now = self._clock.seconds()
+        data = withWaitingRecords(self._transport, data)
         self._frames.receive_bytes(data)
         try:
             for opcode, payload, whole, last in self._frames.received_frames():
@@ -107,12 +109,12 @@ class WebSocket:
 
     # Sending.
 
-    def send(self, messages: Iterable[bytes]) -> None:
-        self._write(b"".join([self._frames.send_data(each) for each in messages]))
+    def send(self, messages: Iterable[bytes], again: bool) -> None:
+        self._write(b"".join([self._frames.send_data(each) for each in messages]), again)
 
-    def _write(self, data: bytes | bytearray) -> None:
+    def _write(self, data: bytes | bytearray, again: bool = False) -> None:
         if data and self._closing is None:
-            writeNow(self._transport, bytes(data))
+            writeNow(self._transport, bytes(data), again)
 
     def _sendPong(self, urgent: bool = False) -> None:
         if self._owedPong is not None and (urgent or not self.paused):
