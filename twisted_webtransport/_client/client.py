@@ -13,15 +13,18 @@ from twisted.internet.defer import Deferred, DeferredList
 from twisted.internet.endpoints import HostnameEndpoint
 from twisted.internet.interfaces import IStreamClientEndpoint
 from twisted.web.http_headers import Headers
+from typing_extensions import Unpack
 
 from .._capsules import dialects
 from .._common.arguments import expect
 from .._common.carrier import Fields
 from .._common.clock import steadyClock
+from .._common.deferreds import PublicDeferred, public
 from .._common.fields import parseChosen, parseStatus
 from .._common.headers import toHeaders
 from .._common.limits import Limits, limitsOrDefault
 from .._common.outgoing import Answer, OutgoingConnection, Retry, Target
+from .._common.threads import checkThread
 from .._http2.client import ClientConnection as HTTP2Connection
 from .._http3 import requireHTTP3
 from .._http3.udp import UDP
@@ -32,6 +35,7 @@ from .._tls.dial import Dialer
 from .._tls.trust import ClientCertificate, Trust, TrustRoot
 from .._websocket.client import ClientConnection as WebSocketConnection
 from ..error import ConnectFailed, SessionAborted
+from .options import ConnectOptions, splitOptions
 from .pool import Pool
 from .race import race
 from .request import prepare
@@ -179,6 +183,7 @@ class WebTransportClient:
         @return: The started session. Fails with L{SessionRefused} or
             L{ConnectFailed}.
         """
+        checkThread(self._dialer.clock)
         target, fields = prepare(url, session, origin, headers, subprotocols)
         connecting = Deferred.fromCoroutine(self._connect(target, fields, session))
         self._connecting[connecting] = None
@@ -187,7 +192,7 @@ class WebTransportClient:
             del self._connecting[connecting]
             return result
 
-        return connecting.addBoth(forget)
+        return public(connecting.addBoth(forget))
 
     async def _connect(
         self, target: Target, fields: Fields, build: Callable[[], WebTransportSession]
@@ -230,25 +235,33 @@ class WebTransportClient:
 
     def close(self) -> Deferred[None]:
         """Cancel connects, close all sessions, and fire when they have gone."""
+        checkThread(self._dialer.clock)
         for connecting in list(self._connecting):
             connecting.cancel()
         closing = [driver.close(0, "") for driver in list(self._sessions)]
-        return DeferredList(closing, consumeErrors=True).addCallback(lambda _: None)
+        gone: Deferred[None] = PublicDeferred(lambda _: everyClose.cancel())
+        everyClose = DeferredList(closing, consumeErrors=True)
+        everyClose.addCallback(lambda _: gone.callback(None))
+        return gone
 
 
 @overload
-def connect(reactor: Any, url: str, **options: Any) -> Deferred[WebTransportSession]: ...
+def connect(
+    reactor: Any, url: str, **options: Unpack[ConnectOptions]
+) -> Deferred[WebTransportSession]: ...
 
 
 @overload
-def connect(reactor: Any, url: str, session: Callable[[], _S], **options: Any) -> Deferred[_S]: ...
+def connect(
+    reactor: Any, url: str, session: Callable[[], _S], **options: Unpack[ConnectOptions]
+) -> Deferred[_S]: ...
 
 
 def connect(
     reactor: Any,
     url: str,
     session: Callable[[], WebTransportSession] = WebTransportSession,
-    **options: Any,
+    **options: Unpack[ConnectOptions],
 ) -> Deferred[Any]:
     """
     Open a session on a connection of its own.
@@ -257,11 +270,3 @@ def connect(
     """
     forClient, forRequest = splitOptions(options)
     return WebTransportClient(reactor, **forClient).connect(url, session, **forRequest)
-
-
-def splitOptions(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Those for a client, and those for one of its requests."""
-    request: dict[str, Any] = {
-        k: options[k] for k in ("origin", "headers", "subprotocols") if k in options
-    }
-    return {k: v for k, v in options.items() if k not in request}, request

@@ -5,7 +5,7 @@ A client that keeps a session open.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic
 
 from twisted.application.internet import ClientService
 from twisted.internet.defer import CancelledError, Deferred
@@ -14,16 +14,21 @@ from twisted.internet.interfaces import IStreamClientEndpoint
 from twisted.internet.protocol import Factory, Protocol
 from twisted.internet.task import deferLater
 from twisted.python.failure import Failure
+from typing_extensions import TypeVar, Unpack
 from zope.interface import implementer
 
 from .._common.arguments import expect
+from .._common.deferreds import public
 from .._common.log import log
 from .._session.session import WebTransportSession
-from .client import WebTransportClient, splitOptions
+from .client import WebTransportClient
+from .options import RequestOptions, splitOptions
 from .request import prepare
 
+_S = TypeVar("_S", bound=WebTransportSession, default=WebTransportSession, covariant=True)
 
-class ReconnectingSessionService(ClientService):
+
+class ReconnectingSessionService(ClientService, Generic[_S]):
     """
     Opens a session, and opens another, after a delay, whenever that fails or
     ends. C{whenConnected} gives the session.
@@ -37,10 +42,10 @@ class ReconnectingSessionService(ClientService):
         self,
         client: WebTransportClient,
         url: str,
-        session: Callable[[], WebTransportSession] = WebTransportSession,
+        session: Callable[[], _S] = WebTransportSession,  # type: ignore[assignment]
         *,
         retryPolicy: Callable[[int], float] | None = None,
-        **options: Any,
+        **options: Unpack[RequestOptions],
     ) -> None:
         expect(isinstance(client, WebTransportClient), "client", "a WebTransportClient", client)
         forClient, forRequest = splitOptions(options)
@@ -52,7 +57,7 @@ class ReconnectingSessionService(ClientService):
         self._turns = client._dialer.clock
         super().__init__(endpoint, factory, retryPolicy, self._turns)
 
-    def whenConnected(self, failAfterFailures: int | None = None) -> Deferred[Any]:
+    def whenConnected(self, failAfterFailures: int | None = None) -> Deferred[_S]:  # type: ignore[override]
         connected = self._apart(super().whenConnected(failAfterFailures))
         return connected.addCallback(lambda protocol: protocol.transport.session)
 
@@ -63,7 +68,7 @@ class ReconnectingSessionService(ClientService):
         """ClientService fires waiters in mid-transition, when a call back into it would raise."""
         if waiter.called:
             return waiter
-        return waiter.addBoth(lambda result: deferLater(self._turns, 0, lambda: result))
+        return public(waiter.addBoth(lambda result: deferLater(self._turns, 0, lambda: result)))
 
 
 class _SessionAsTransport:

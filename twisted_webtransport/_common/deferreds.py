@@ -4,8 +4,8 @@ Deferreds for people who wait, and for people who would rather not.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from types import CoroutineType
+from collections.abc import Callable, Generator
+from types import AsyncGeneratorType, CoroutineType, GeneratorType
 from typing import Any, Generic, TypeVar
 
 from twisted.internet.defer import Deferred, FirstError, fail
@@ -15,12 +15,56 @@ from ..error import WebTransportError
 
 _T = TypeVar("_T")
 
+_IN_A_TASK = (
+    "an asyncio Task cannot await a Deferred;"
+    " write `await deferred.asFuture(asyncio.get_running_loop())`, on Twisted's asyncio reactor"
+)
+_IN_A_HOOK = (
+    "; Twisted runs this coroutine, so to wait for asyncio write"
+    " `await Deferred.fromFuture(asyncio.ensure_future(...))`, on Twisted's asyncio reactor"
+)
+# How asyncio ends its complaints about a coroutine that is not in one of its Tasks.
+_NO_TASK = (
+    "await wasn't used with future",
+    "no running event loop",
+    "should be used inside a task",
+    "cannot determine the parent task",
+)
+
+
+class PublicDeferred(Deferred[_T]):
+    """One that an application waits for. It tells an asyncio Task how to do that."""
+
+    def __await__(self) -> Generator[Deferred[_T], None, _T]:
+        # Twisted's coroutines can run within a Task's step, so only the Task's refusal is proof.
+        try:
+            if not self.called or self.paused:
+                yield self
+        except RuntimeError as error:
+            if str(error).startswith("Task got bad yield"):
+                raise RuntimeError(_IN_A_TASK) from None
+            raise
+        return (yield from self.__iter__())
+
+
+def public(deferred: Deferred[_T]) -> Deferred[_T]:
+    """For one that Twisted made. Chaining it to another would change how it is cancelled."""
+    if type(deferred) is Deferred:
+        deferred.__class__ = PublicDeferred
+    return deferred
+
+
+def explainAsyncio(error: BaseException | None) -> None:
+    """Add the remedy, if the error comes of awaiting asyncio in a coroutine of Twisted's."""
+    if type(error) is RuntimeError and str(error).endswith(_NO_TASK):
+        error.args = (f"{error}{_IN_A_HOOK}",)
+
 
 def _ignoreOurs(failure: Failure) -> None:
     failure.trap(WebTransportError)
 
 
-class OptionalDeferred(Deferred[_T]):
+class OptionalDeferred(PublicDeferred[_T]):
     """
     The result of a write or a close, which a caller may ignore. If ignoring it
     logged a traceback, any peer could fill the log by hanging up.
@@ -49,7 +93,7 @@ class Waiters(Generic[_T]):
 
     __slots__ = ("_kind", "waiting")
 
-    def __init__(self, kind: type[Deferred[_T]] = Deferred) -> None:
+    def __init__(self, kind: type[Deferred[_T]] = PublicDeferred) -> None:
         self._kind = kind
         self.waiting: list[Deferred[_T]] = []
 
@@ -85,7 +129,7 @@ class Once(Waiters[_T]):
 
     __slots__ = ("_result", "happened")
 
-    def __init__(self, kind: type[Deferred[_T]] = Deferred) -> None:
+    def __init__(self, kind: type[Deferred[_T]] = PublicDeferred) -> None:
         super().__init__(kind)
         self.happened = False
 
@@ -124,4 +168,12 @@ def callHook(hook: Callable[..., object], *args: object) -> Deferred[Any] | None
         return None
     if isinstance(result, CoroutineType):
         return Deferred.fromCoroutine(result)
-    return result if isinstance(result, Deferred) else None
+    if isinstance(result, Deferred):
+        return result
+    if isinstance(result, GeneratorType):
+        remedy = "a generator, which nothing runs; add @inlineCallbacks, or use async def and await"
+    elif isinstance(result, AsyncGeneratorType):
+        remedy = "an async generator, which nothing runs; write await in place of yield"
+    else:
+        return None
+    return fail(TypeError(f"{result.__qualname__} is {remedy}"))

@@ -6,6 +6,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from threading import get_ident
 
 from twisted.internet import defer
 from twisted.internet.defer import CancelledError, Deferred, fail
@@ -15,7 +16,7 @@ from twisted.web.http_headers import Headers
 
 from .._common.budget import quicStreamLimit, streamLimit
 from .._common.carrier import Fields, SessionCarrier, StreamCarrier
-from .._common.deferreds import callHook, causeOf
+from .._common.deferreds import callHook, causeOf, explainAsyncio
 from .._common.headers import toFields
 from .._common.incoming import CarrierLog
 from .._common.limits import Limits
@@ -64,6 +65,7 @@ class Driver:
         self.session = session
         self.carrier = carrier
         self.request = request
+        self.thread = get_ident()
         self.features = carrier.features
         self.lifecycle = lifecycle = Lifecycle()
         abort = self.abort if serverLog is None else None
@@ -136,6 +138,7 @@ class Driver:
             return
         # The end of some other session is the application's to catch.
         if not ordinary or failure.check(SessionEnded):
+            explainAsyncio(failure.value)
             log.failure("{hook} failed for {path!r}", failure, hook=hook, path=self.request.path)
         self.abort(SessionAborted(f"{hook} failed with {type(failure.value).__name__}"))
 

@@ -10,7 +10,7 @@ from enum import Enum, auto
 from twisted.internet.defer import Deferred, fail
 
 from .._common.carrier import StreamCarrier
-from .._common.deferreds import fired, settle
+from .._common.deferreds import PublicDeferred, fired, settle
 from .._common.queues import ByteQueue
 from ..error import DialectMismatch, IncompleteRead, ReadLimitExceeded, StreamReset
 from .flow import SessionFlow
@@ -60,7 +60,7 @@ class Reader:
         outcome = None if self._flow.holdsInput(self.retry) else attempt(self, size)
         if outcome is None:
             self._attempt, self._size = attempt, size
-            self._waiter = Deferred(self._cancel)
+            self._waiter = PublicDeferred(self._cancel)
             return self._waiter
         return fail(outcome) if isinstance(outcome, Exception) else fired(outcome)
 

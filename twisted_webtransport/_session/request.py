@@ -5,10 +5,10 @@ The request that begins a session, and the answer to it.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Protocol, TypeAlias, cast
 from urllib.parse import parse_qs
 
-from twisted.internet.interfaces import IAddress
+from twisted.internet.address import IPv4Address, IPv6Address
 from twisted.internet.ssl import Certificate
 from twisted.web.http_headers import Headers
 
@@ -18,6 +18,9 @@ from .._common.headers import RequestHead, toHeaders
 
 if TYPE_CHECKING:
     from twisted.web.server import Request
+
+# A UNIX socket has a UNIXAddress, which would make every use of .host a type error.
+Address: TypeAlias = IPv4Address | IPv6Address
 
 
 class RequestObserver(Protocol):
@@ -52,8 +55,8 @@ class SessionRequest:
     headers: Headers = field(repr=False)
     origin: str | None
     subprotocols: tuple[str, ...]
-    peer: IAddress
-    host: IAddress
+    peer: Address
+    host: Address
     peerCertificate: Certificate | None = field(repr=False)
     httpVersion: str = "HTTP/2"
     scheme: str = "https"
@@ -81,8 +84,8 @@ def requestFrom(head: RequestHead) -> SessionRequest:
         headers=toHeaders(head.fields),
         origin=head.text(b"origin"),
         subprotocols=parseOffered(head.fields),
-        peer=head.peer,
-        host=head.host,
+        peer=cast(Address, head.peer),
+        host=cast(Address, head.host),
         peerCertificate=head.certificate,
         httpVersion=head.httpVersion,
         scheme=head.text(b":scheme") or "https",

@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from inspect import signature
+from threading import get_ident
 from typing import TYPE_CHECKING, TypeAlias
 
 from twisted.internet.defer import Deferred
@@ -20,6 +21,7 @@ from .._common.arguments import asBytes, expect
 from .._common.carrier import Features
 from .._common.fields import checkedSubprotocols
 from .._common.limits import Limits
+from .._common.threads import checkThread
 from ..error import SessionAborted
 from .endpoints import SessionEndpoint
 from .lifecycle import CloseInfo
@@ -95,6 +97,13 @@ class WebTransportSession:
         if self.__driver is None:
             raise RuntimeError("the session has not started; do this in sessionStarted()")
         return self.__driver
+
+    @property
+    def __acting(self) -> Driver:
+        """The driver, for a call that only the reactor's thread may make."""
+        driver = self._sessionDriver
+        checkThread(driver.flow.clock)
+        return driver
 
     # Hooks.
 
@@ -185,20 +194,20 @@ class WebTransportSession:
         self, *, priority: int = 0, headers: Headers | None = None
     ) -> Deferred[WebTransportStream]:
         """Waits while the peer's stream limit is used up."""
-        driver = self._sessionDriver
+        driver = self.__acting
         return driver.openStream(unidirectional=False, priority=priority, headers=headers)
 
     def openUnidirectionalStream(self, *, priority: int = 0) -> Deferred[WebTransportStream]:
         """Waits while the peer's stream limit is used up."""
-        driver = self._sessionDriver
+        driver = self.__acting
         driver.require(driver.features.unidirectionalStreams, "unidirectionalStreams")
         return driver.openStream(unidirectional=True, priority=priority)
 
     def acceptBidirectionalStream(self) -> Deferred[WebTransportStream]:
-        return self._sessionDriver.bidirectional.get()
+        return self.__acting.bidirectional.get()
 
     def acceptUnidirectionalStream(self) -> Deferred[WebTransportStream]:
-        driver = self._sessionDriver
+        driver = self.__acting
         driver.require(driver.features.unidirectionalStreams, "unidirectionalStreams")
         return driver.unidirectional.get()
 
@@ -222,12 +231,14 @@ class WebTransportSession:
         if type(data) is not bytes:
             data = asBytes(data)
         driver = self.__driver or self._sessionDriver
+        if get_ident() != driver.thread:
+            checkThread(driver.flow.clock)
         if not driver.features.datagrams:
             driver.require(False, "datagrams")
         return driver.datagrams.send(data)
 
     def receiveDatagram(self) -> Deferred[bytes]:
-        driver = self._sessionDriver
+        driver = self.__acting
         driver.require(driver.features.datagrams, "datagrams")
         return driver.datagrams.receive()
 
@@ -241,17 +252,17 @@ class WebTransportSession:
         @return: Fires when the task is over or cancelled, and never fails.
             Cancelling it cancels the task alone.
         """
-        return self._sessionDriver.tasks.start(work)
+        return self.__acting.tasks.start(work)
 
     def drain(self) -> None:
         """Ask the peer to finish soon. The session goes on working."""
-        driver = self._sessionDriver
+        driver = self.__acting
         driver.require(driver.features.drain, "drain")
         driver.drain()
 
     def whenDraining(self) -> Deferred[None]:
         """Fires with C{sessionDraining}; fails if the session ends first."""
-        return self._sessionDriver.lifecycle.draining.add()
+        return self.__acting.lifecycle.draining.add()
 
     def close(self, code: int = 0, reason: str = "", *, flush: bool = True) -> Deferred[None]:
         """
@@ -266,7 +277,7 @@ class WebTransportSession:
             may be ignored.
         """
         expect(isinstance(reason, str), "reason", "str", reason)
-        driver = self._sessionDriver
+        driver = self.__acting
         if not isinstance(code, int) or not 0 <= code <= 0xFFFF_FFFF:
             raise ValueError(f"a close code is from 0 to {0xFFFF_FFFF}, not {code!r}")
         driver.require(driver.features.closeReason or not (code or reason), "closeReason")
@@ -275,11 +286,11 @@ class WebTransportSession:
 
     def abort(self) -> None:
         """End the session at once. The peer sees an error, never a clean end."""
-        self._sessionDriver.abort(SessionAborted("the session was aborted by this end"))
+        self.__acting.abort(SessionAborted("the session was aborted by this end"))
 
     def whenClosed(self) -> Deferred[CloseInfo]:
         """Fails with L{SessionAborted} if the session was cut off."""
-        return self._sessionDriver.lifecycle.closed.add()
+        return self.__acting.lifecycle.closed.add()
 
 
 Built: TypeAlias = "WebTransportSession | SessionFactory | type[WebTransportSession]"

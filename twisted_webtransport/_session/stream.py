@@ -4,6 +4,7 @@ The stream that applications hold.
 
 from __future__ import annotations
 
+from threading import get_ident
 from typing import TYPE_CHECKING
 
 from twisted.internet.defer import Deferred
@@ -13,6 +14,7 @@ from twisted.web.http_headers import Headers
 from .._common.arguments import asBytes, expect
 from .._common.carrier import Fields, StreamCarrier
 from .._common.headers import toFields, toHeaders
+from .._common.threads import checkThread
 from ..error import NotSupported, StreamReset, StreamStopped
 from .reader import Reader, Receiving
 from .transport import StreamTransport
@@ -99,6 +101,8 @@ class WebTransportStream:
     def _reading(self) -> Reader:
         if self._reader is None:
             raise NotSupported("an outgoing unidirectional stream cannot be read")
+        if get_ident() != self._driver.thread:
+            checkThread(self._driver.flow.clock)
         if self._unanswered:
             self.respond()
         return self._reader
@@ -106,6 +110,8 @@ class WebTransportStream:
     def _writing(self) -> Writer:
         if self._writer is None:
             raise NotSupported("an incoming unidirectional stream cannot be written")
+        if get_ident() != self._driver.thread:
+            checkThread(self._driver.flow.clock)
         if self._unanswered:
             self.respond()
         return self._writer

@@ -9,7 +9,7 @@ from typing import Generic, Protocol, TypeVar
 
 from twisted.internet.defer import Deferred, fail, succeed
 
-from .._common.deferreds import Once, settle
+from .._common.deferreds import Once, PublicDeferred, settle
 
 
 class _Shared(Protocol):
@@ -60,7 +60,7 @@ class StreamQueue(Generic[_S]):
     def open(self, opener: Opener[_S]) -> Deferred[_S]:
         if not self._opening and (outcome := opener()) is not None:
             return fail(outcome) if isinstance(outcome, Exception) else succeed(outcome)
-        waiter: Deferred[_S] = Deferred(self._cancelOpen)
+        waiter: Deferred[_S] = PublicDeferred(self._cancelOpen)
         self._opening.append((waiter, opener))
         return waiter
 

@@ -14,7 +14,7 @@ from twisted.internet.interfaces import IReactorTime
 from twisted.python.failure import Failure
 
 from .._common.arguments import expect
-from .._common.deferreds import callHook, causeOf
+from .._common.deferreds import PublicDeferred, callHook, causeOf
 from .lifecycle import Lifecycle
 
 Work: TypeAlias = Awaitable[object] | Callable[[], object]
@@ -53,7 +53,7 @@ class Tasks:
                 return succeed(None)
         if (running := callHook(_begin, work)) is None:
             return succeed(None)
-        handle: Deferred[None] = Deferred(self._cancel)
+        handle: Deferred[None] = PublicDeferred(self._cancel)
         self._running[handle] = running
         running.addBoth(self._done, handle)
         if self._lifecycle.endReason is not None and handle in self._running:

@@ -19,6 +19,7 @@ from twisted.internet.interfaces import (
 from twisted.python.failure import Failure
 from zope.interface import classImplements
 
+from .._common.deferreds import PublicDeferred
 from .._common.log import log
 from .._common.producers import ProducerSlot
 from .._common.timers import ProgressTimer, cancelTimers
@@ -86,7 +87,7 @@ class StreamTransport(SharedSocket):
         self._deadline: ProgressTimer | None = None
         self._delivered = 0
         self._watching: list[Deferred[Any]] = []
-        self._gone: Deferred[None] = Deferred(lambda _: self.abortConnection())
+        self._gone: Deferred[None] = PublicDeferred(lambda _: self.abortConnection())
 
     def begin(self) -> Deferred[None]:
         self._guard(self.protocol.makeConnection, self)

@@ -5,7 +5,7 @@ A server and its clients, joined in memory.
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any, Generic, cast, overload
 
 from twisted.internet.address import IPv4Address
 from twisted.internet.defer import Deferred, succeed
@@ -14,23 +14,32 @@ from twisted.internet.interfaces import IProtocolFactory, IStreamClientEndpoint
 from twisted.internet.task import Clock
 from twisted.protocols.tls import TLSMemoryBIOFactory
 from twisted.python.failure import Failure
+from typing_extensions import TypeVar, Unpack
 from zope.interface import implementer
 
-from .._client.client import WebTransportClient, splitOptions
+from .._client.client import WebTransportClient
+from .._client.options import ClientOptions, LoopbackOptions, splitOptions
 from .._server.factory import WebTransportServerFactory
 from .._session.driver import Driver
 from .._session.factory import Application
-from .._session.session import WebTransportSession
+from .._session.session import SessionFactory, WebTransportSession
 from .._tls.certificate import ServerCertificate
+from ._pytest import raiseFailure, watchForFailures
 from ._tcp import MemoryTransport
 from ._udp import MemoryPort, MemoryUDP
 
 _T = TypeVar("_T")
+_Client = TypeVar("_Client", bound=WebTransportSession, default=WebTransportSession, covariant=True)
+_Server = TypeVar("_Server", bound=WebTransportSession, default=WebTransportSession, covariant=True)
+_Factory = SessionFactory | type[SessionFactory]
 
 
-class Loopback:
+class Loopback(Generic[_Server]):
     """
     A server, and the network that leads to it.
+
+    Under pytest, which ignores Twisted's log, a hook's failure is raised as an
+    C{AssertionError} by the next call that moves the network.
 
     @param sessions: As for L{WebTransportServerFactory}, which also gets the
         other C{options}, such as C{site} and C{limits}. With no site either,
@@ -44,7 +53,7 @@ class Loopback:
 
     def __init__(
         self,
-        sessions: Application | Mapping[str, Application] | None = None,
+        sessions: type[_Server] | _Factory | Mapping[str, Application] | None = None,
         *,
         clock: Clock | None = None,
         latency: float = 0.0,
@@ -52,10 +61,12 @@ class Loopback:
         http3: bool = False,
         **options: Any,
     ) -> None:
-        if sessions is None and options.get("site") is None:
-            sessions = WebTransportSession
+        watchForFailures()
+        plain = sessions is None and options.get("site") is None
         self.clock = clock or Clock()
-        self.factory = WebTransportServerFactory(sessions, reactor=self.clock, **options)
+        self.factory = WebTransportServerFactory(
+            WebTransportSession if plain else sessions, reactor=self.clock, **options
+        )
         self._certificate = certificate or ServerCertificate.development()
         self._latency = latency
         self._links: list[MemoryTransport] = []
@@ -67,7 +78,7 @@ class Loopback:
             site.reactor = self.clock
         self.factory.doStart()  # type: ignore[no-untyped-call]
 
-    def client(self, **options: Any) -> WebTransportClient:
+    def client(self, **options: Unpack[ClientOptions]) -> WebTransportClient:
         """
         A client that trusts this server, and reaches it at any URL. It has the
         server's limits, unless C{options} gives others.
@@ -79,12 +90,25 @@ class Loopback:
         made._udp = self._udp
         return made
 
+    @overload
+    def connect(
+        self, path: str = "/", **options: Unpack[LoopbackOptions]
+    ) -> Pair[WebTransportSession, _Server]: ...
+
+    @overload
+    def connect(
+        self,
+        path: str = "/",
+        session: Callable[[], _Client] = ...,
+        **options: Unpack[LoopbackOptions],
+    ) -> Pair[_Client, _Server]: ...
+
     def connect(
         self,
         path: str = "/",
         session: Callable[[], WebTransportSession] = WebTransportSession,
-        **options: Any,
-    ) -> Pair:
+        **options: Unpack[LoopbackOptions],
+    ) -> Pair[WebTransportSession, _Server]:
         """
         Open a session on a new connection, or raise why that failed.
 
@@ -106,7 +130,7 @@ class Loopback:
         links: list[MemoryTransport | MemoryPort] = [*self._links, *self._udp.links]
         link = next(x for x in links if x.getHost() == host)
         server = next(x.session for x in accepted if x.request.peer == host)
-        return Pair(self, client, server, link)
+        return Pair(self, client, cast(_Server, server), link)
 
     def run(self, awaitable: Awaitable[_T], *, within: float = 1.0) -> _T:
         """
@@ -130,13 +154,17 @@ class Loopback:
 
     def flush(self) -> None:
         """Deliver all that can arrive without time passing."""
-        self.clock.advance(0)
+        self._step(0)
 
     def advance(self, seconds: float) -> None:
         """Let time pass, with each timer firing at its own moment."""
         end = self.clock.seconds() + seconds
         self._runUntil(end, [])
-        self.clock.advance(max(0.0, end - self.clock.seconds()))
+        self._step(end - self.clock.seconds())
+
+    def _step(self, seconds: float) -> None:
+        self.clock.advance(max(0.0, seconds))
+        raiseFailure()
 
     def _runUntil(self, end: float, done: list[Any]) -> None:
         clock = self.clock
@@ -145,10 +173,10 @@ class Loopback:
             due = min((call.getTime() for call in clock.getDelayedCalls()), default=end + 1)
             if due > end:
                 return
-            clock.advance(max(0.0, due - clock.seconds()))
+            self._step(due - clock.seconds())
 
 
-class Pair:
+class Pair(Generic[_Client, _Server]):
     """
     The two ends of a session, and the link between them.
 
@@ -157,7 +185,11 @@ class Pair:
     """
 
     def __init__(
-        self, _loopback: Loopback, _client: Any, _server: Any, _link: MemoryTransport | MemoryPort
+        self,
+        _loopback: Loopback,
+        _client: _Client,
+        _server: _Server,
+        _link: MemoryTransport | MemoryPort,
     ) -> None:
         self._loopback = _loopback
         self._ends = (_link, _link.other)

@@ -1,0 +1,29 @@
+"""
+Noticing a call from a thread other than the reactor's.
+"""
+
+from __future__ import annotations
+
+import warnings
+from inspect import currentframe
+from threading import get_ident
+
+from twisted.internet.interfaces import IReactorTime
+from twisted.internet.task import Clock
+from twisted.python import threadable
+
+_REMEDY = (
+    "WebTransport was called from a thread other than the reactor's, which can lose or delay data;"
+    " use reactor.callFromThread(method, ...), or"
+    " twisted.internet.threads.blockingCallFromThread(reactor, method, ...) for its result"
+)
+
+
+def checkThread(clock: IReactorTime) -> None:
+    """It only warns, because such a call often works. A fake clock belongs to no thread."""
+    if threadable.ioThread in (None, get_ident()) or isinstance(clock, Clock):
+        return
+    frame, level = currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("twisted_webtransport."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(_REMEDY, RuntimeWarning, stacklevel=level)
