@@ -142,7 +142,8 @@ class Bounds(QuicCase):
         self.assertEqual(session.statistics().bytesReceived, WINDOW)
         for streamID in range(8, 32, 4):
             raw.send(streamID, BIDI + BIG)
-        self.assertApproximates(session.statistics().bytesReceived, 4 * WINDOW, 200)
+        # And the credit that is granted for a close.
+        self.assertApproximates(session.statistics().bytesReceived, 4 * WINDOW + 2048, 200)
 
     def test_streamCount(self):
         """A stream that has ended keeps its place until it is read."""

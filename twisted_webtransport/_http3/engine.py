@@ -26,6 +26,14 @@ from .path import Path
 _MOST_LEAD = 4096
 
 
+def _creditForClose(firstCredit: int) -> int:
+    """
+    What our streams leave unused, so that a peer who reads none still gets a close.
+    We grant as much on top of our window. A tiny window cannot spare it.
+    """
+    return 2048 if firstCredit >= 32768 else 0
+
+
 class _HeldStream(QuicStream):
     """The peer is given another stream only when this one is finished."""
 
@@ -53,6 +61,9 @@ class Quic(Path):
             (self._local_max_streams_uni, 3),
         ):
             limit.value = limit.sent = maxStreams + extra
+        self._extraCredit = _creditForClose(configuration.max_data)
+        credit = self._local_max_data
+        credit.value = credit.sent = configuration.max_data + self._extraCredit
         self._local_max_data_window = 0
         self._datagramLead = 0
         self._streamsHadTurn = False
@@ -91,7 +102,7 @@ class Quic(Path):
         return self._local_max_data.used, self._local_max_data_consumed
 
     def allow(self, limit: int) -> None:
-        self._local_max_data.value = limit
+        self._local_max_data.value = limit + self._extraCredit
 
     def allowOn(self, streamID: int, limit: int) -> None:
         """From now on, this stream's credit is what we say."""
@@ -173,9 +184,8 @@ class Quic(Path):
         return stream is None or stream.sender.highest_offset >= stream.sender._buffer_stop
 
     @cached_property
-    def _creditForClose(self) -> int:
-        """What streams leave unused, so that a peer who reads none still gets a close."""
-        return min(2048, self._remote_max_data // 8)
+    def _keptCredit(self) -> int:
+        return _creditForClose(self._remote_max_data)
 
     def room(self, mostUnsent: int, mostHeld: int) -> int:
         """How many more bytes of streams may be queued."""
@@ -188,7 +198,7 @@ class Quic(Path):
                 held += len(sender._buffer)
                 if sender._reset_error_code is None:
                     unsent += sender._buffer_stop - sender.highest_offset
-        credit = self._remote_max_data - self._remote_max_data_used - self._creditForClose
+        credit = self._remote_max_data - self._remote_max_data_used - self._keptCredit
         return min(mostUnsent - unsent, credit - unsent, mostHeld - held)
 
     @property
