@@ -71,6 +71,7 @@ BORROWED = {
             "_close_event",
             "_loss",
             "_max_datagram_size",
+            "_local_initial_source_connection_id",
             "_replenish_connection_ids",
             "_write_application",
         },
@@ -94,7 +95,7 @@ class PrivateNames(SynchronousTestCase):
         }
         for path, tree in MODULES.items():
             if path not in BORROWED:
-                self.assertEqual(privateNames(tree)[0] - ours, set(), path)
+                self.assertEqual(privateNames(tree)[0] - ours - {"_exit"}, set(), path)
 
     def test_librariesStillHaveThem(self):
         for path, (library, assigned) in BORROWED.items():

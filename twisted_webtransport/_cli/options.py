@@ -32,6 +32,7 @@ class Options(usage.Options):
             None,
             "The authorities to trust upstream; the platform's unless set.",
         ],
+        ["workers", None, None, "Serve from this many processes."],
         ["metrics", None, None, "A loopback port, or any endpoint, for Prometheus metrics."],
         ["proxy-dialect", None, "auto", "The dialect to speak upstream."],
         ["proxy-http3", None, "off", "Whether to use HTTP/3 upstream: off, prefer or only."],

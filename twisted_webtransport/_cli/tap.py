@@ -5,9 +5,12 @@ C{twistd webtransport}: from options to a service.
 from __future__ import annotations
 
 import os
+import sys
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import fields
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 from twisted.application import strports
 from twisted.application.service import IService, MultiService
@@ -25,7 +28,7 @@ from .._server.metrics import MetricsResource
 from .._server.service import WebTransportService, bringsTLS
 from .._tls.certificate import ServerCertificate
 from .._tls.files import Passphrase
-from .._tls.trust import loadTrustRoot
+from .._tls.trust import KeyLog, TrustRoot, loadTrustRoot
 from .._web.module import BrowserModuleResource
 from .._web.plain import BodylessSite
 from ..error import CertificateError, NotSupported
@@ -35,8 +38,13 @@ from .page import EchoPage
 from .passphrase import passphraseFrom
 from .routes import buildRoutes
 from .units import duration, size
+from .workers.metrics import TotalsResource
+from .workers.supervisor import MOST_WORKERS, Supervisor
 
 __all__ = ["Options", "makeService"]
+
+STARTUP_ERRORS = (CannotListenError, ValueError, CertificateError, NotSupported, OSError)
+_S = TypeVar("_S", bound=WebTransportService)
 
 
 class _BoundOnce(MultiService):
@@ -59,28 +67,54 @@ def makeService(options: Options) -> IService:
         service, server = _BoundOnce(), buildService(options, reactor)  # type: ignore[no-untyped-call]
         server.setServiceParent(service)  # type: ignore[no-untyped-call]
         if options["metrics"] is not None:
-            _metrics(options["metrics"], server.factory, reactor).setServiceParent(service)
+            _metrics(options["metrics"], server, reactor).setServiceParent(service)
         service.privilegedStartService()
-    except CannotListenError as error:
-        where = f"{error.interface or '*'} port {error.port}"
-        why = getattr(error.socketError, "strerror", None) or error.socketError
-        raise SystemExit(f"webtransport: cannot listen on {where}: {why}") from None
-    except (ValueError, CertificateError, NotSupported, OSError) as error:
-        raise SystemExit(f"webtransport: {' '.join(str(error).splitlines())}") from None
+    except STARTUP_ERRORS as error:
+        raise SystemExit(f"webtransport: {explain(error)}") from None
     return service
+
+
+def explain(error: Exception) -> str:
+    if isinstance(error, CannotListenError):
+        why = getattr(error.socketError, "strerror", None) or error.socketError
+        return f"cannot listen on {error.interface or '*'} port {error.port}: {why}"
+    return " ".join(str(error).splitlines())
 
 
 def buildService(options: Options, reactor: Any) -> WebTransportService:
     limits = _limits(options)
+    certificate = _certificate(options, _endpoints(options))
+    if options["workers"] is None:
+        factory = buildFactory(options, reactor, certificate)
+        return listen(options, factory, certificate, WebTransportService)
+    count = _workerCount(options["workers"])
+    idle = WebTransportServerFactory(
+        {}, websocket=options["websocket"], limits=limits, reactor=reactor
+    )
+    supervisor = listen(options, idle, certificate, partial(Supervisor, options, count, reactor))
+    twistd: Any = options.parent or {}
+    supervisor.tryApplication(twistd.get("uid"), twistd.get("gid"))
+    return supervisor
+
+
+def _workerCount(text: str) -> int:
+    if not (text.isdecimal() and 1 <= int(text) <= MOST_WORKERS):
+        raise ValueError(f"--workers must be a whole number from 1 to {MOST_WORKERS}, not {text!r}")
+    if sys.platform != "linux":
+        raise ValueError("--workers needs Linux, whose kernel spreads connections over processes")
+    return int(text)
+
+
+def buildFactory(
+    options: Options, reactor: Any, certificate: ServerCertificate | None
+) -> WebTransportServerFactory:
+    limits = _limits(options)
     trace = _trace if options["trace"] else None
-    endpoints = _endpoints(options)
-    passphrase = passphraseFrom(options["passphrase-file"])
-    certificate = _certificate(options, endpoints, passphrase)
     root = _root(options, certificate)
     if root is not None and options["websocket"]:
         root.putChild(b"webtransport.js", BrowserModuleResource())
-    factory = WebTransportServerFactory(
-        buildRoutes(options, reactor, limits, trace, passphrase),
+    return WebTransportServerFactory(
+        buildRoutes(options, reactor, limits, trace, _passphrase(options, "proxy-ca")),
         site=None
         if root is None
         else BodylessSite(root, timeout=limits.idleTimeout, reactor=reactor),  # type: ignore[no-untyped-call]
@@ -93,12 +127,20 @@ def buildService(options: Options, reactor: Any) -> WebTransportService:
         limits=limits,
         reactor=reactor,
     )
+
+
+def listen(
+    options: Options,
+    factory: WebTransportServerFactory,
+    certificate: ServerCertificate | None,
+    build: Callable[..., _S],
+) -> _S:
     if options["http3"]:
         requireHTTP3()
     try:
-        return WebTransportService(
+        return build(
             factory,
-            endpoints,
+            _endpoints(options),
             certificate,
             http3=options["http3"],
             plainEndpoints=options["listen-plain"],
@@ -138,15 +180,15 @@ def _endpoints(options: Options) -> list[str]:
     return [describeListener(interface, 4433 if port is None else port), *options["listen"]]
 
 
-def _certificate(
-    options: Options, endpoints: list[str], passphrase: Passphrase
-) -> ServerCertificate | None:
-    extras: dict[str, Any] = {}
-    if options["client-ca"] is not None:
-        extras["clientTrustRoot"] = loadTrustRoot(options["client-ca"], passphrase=passphrase)
-    if options["keylog"]:
-        extras["keyLog"] = openKeyLog()
-    if extras and any(map(bringsTLS, endpoints)):
+def _passphrase(options: Options, fileOption: str) -> Passphrase:
+    """Only for a file that is in use, as a worker may lack the right to read it."""
+    return None if options[fileOption] is None else passphraseFrom(options["passphrase-file"])
+
+
+def _certificate(options: Options, endpoints: list[str]) -> ServerCertificate | None:
+    passphrase, (root, keyLog) = passphraseFrom(options["passphrase-file"]), tlsOptions(options)
+    extras: dict[str, Any] = {"clientTrustRoot": root, "keyLog": keyLog}
+    if (root is not None or keyLog is not None) and any(map(bringsTLS, endpoints)):
         raise ValueError("--client-ca and --keylog cannot reach an endpoint with its own TLS")
     if options["certificate"] is not None:
         return ServerCertificate.fromFiles(
@@ -157,6 +199,12 @@ def _certificate(
     if all(map(bringsTLS, endpoints)):
         return None
     return ServerCertificate.development(**extras)
+
+
+def tlsOptions(options: Options) -> tuple[TrustRoot | None, KeyLog | None]:
+    path, passphrase = options["client-ca"], _passphrase(options, "client-ca")
+    root = None if path is None else loadTrustRoot(path, passphrase=passphrase)
+    return root, openKeyLog() if options["keylog"] else None
 
 
 def _root(options: Options, certificate: ServerCertificate | None) -> Resource | None:
@@ -170,8 +218,13 @@ def _root(options: Options, certificate: ServerCertificate | None) -> Resource |
     return File(path)
 
 
-def _metrics(description: str, factory: WebTransportServerFactory, reactor: Any) -> IService:
-    site = BodylessSite(MetricsResource(factory), timeout=60, reactor=reactor)  # type: ignore[no-untyped-call]
+def _metrics(description: str, server: WebTransportService, reactor: Any) -> IService:
+    page = (
+        TotalsResource(server)
+        if isinstance(server, Supervisor)
+        else MetricsResource(server.factory)
+    )
+    site = BodylessSite(page, timeout=60, reactor=reactor)  # type: ignore[no-untyped-call]
     if description.isdigit():
         description = f"tcp:{description}:interface=127.0.0.1"
     try:

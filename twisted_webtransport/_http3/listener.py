@@ -34,6 +34,7 @@ from .engine import Quic
 from .flow import quicStreamLimit
 from .port import forbidFragments
 from .reset import SMALLEST_RESET, ResetTokens
+from .routing import Router
 from .server import ServerConnection
 
 _VERSIONS: list[int] = [QuicProtocolVersion.VERSION_1, QuicProtocolVersion.VERSION_2]
@@ -63,6 +64,7 @@ class Listener(DatagramProtocol):
         admit: Callable[[IncomingConnection, IAddress, IAddress], bool],
         onGone: Callable[[IncomingConnection], None],
         certificate: ServerCertificate,
+        router: Router | None = None,
     ) -> None:
         self.server = server
         self.certificate = certificate
@@ -72,6 +74,10 @@ class Listener(DatagramProtocol):
         self._tokens = QuicRetryTokenHandler()
         self._resets = TokenBucket(_RESETS_A_SECOND, 1.0)
         self._derived: ResetTokens | None = None
+        self._router = router
+        self._prefix = b"" if router is None else router.prefix
+        if router is not None:
+            router.add(self.datagramReceived)
 
     def startProtocol(self) -> None:
         widenBuffers(self.transport)
@@ -105,7 +111,8 @@ class Listener(DatagramProtocol):
     def _shortHeader(self, datagram: bytes, addr: Address) -> ServerConnection | None:
         identifier = datagram[1 : 1 + _ID_LENGTH]
         if (
-            self.isUnknown(identifier)
+            identifier not in self.connections
+            and not self._passedOn(identifier, datagram, addr)
             and len(datagram) > SMALLEST_RESET
             and datagram[0] & PACKET_FIXED_BIT
             and self._resets.spend(self.server.clock.seconds())
@@ -113,9 +120,12 @@ class Listener(DatagramProtocol):
             self._reply(self._resetTokens().packet(identifier, len(datagram)), addr)
         return self.connections.get(identifier)
 
-    def isUnknown(self, identifier: bytes) -> bool:
-        """Whether nothing on this port has that connection id. A wrong yes ends a connection."""
-        return identifier not in self.connections
+    def _passedOn(self, identifier: bytes, datagram: bytes, addr: Address) -> bool:
+        """Whether that id is for another process on this port."""
+        router = self._router
+        return router is not None and router.passOn(
+            self.datagramReceived, identifier, datagram, addr
+        )
 
     def _resetTokens(self) -> ResetTokens:
         key = self.certificate._identity.key
@@ -130,6 +140,10 @@ class Listener(DatagramProtocol):
         except ValueError:
             return None
         known = self.connections.get(header.destination_cid)
+        # A client makes up the id of its first packet, and is then given one by a Retry.
+        issued = header.token or header.packet_type is not QuicPacketType.INITIAL
+        if not known and issued and self._passedOn(header.destination_cid, datagram, addr):
+            return None
         # A reply to a short packet could be larger than it.
         if known or len(datagram) < SMALLEST_MAX_DATAGRAM_SIZE or not header.version:
             return known
@@ -151,7 +165,7 @@ class Listener(DatagramProtocol):
                 address=addr, destination_cid=header.destination_cid, token=header.token, now=now
             )
         except ValueError:
-            ours = os.urandom(_ID_LENGTH)
+            ours = self._prefix + os.urandom(_ID_LENGTH - len(self._prefix))
             token = self._tokens.create_token(
                 address=addr,
                 original_destination_connection_id=header.destination_cid,
@@ -188,7 +202,7 @@ class Listener(DatagramProtocol):
         )
         quic = Quic(settings, quicStreamLimit(limits), original, retry)
         quic.demandsCertificate = certificate._clientTrustRoot is not None
-        quic.deriveResetTokens(self._resetTokens().token)
+        quic.markConnectionIDs(self._prefix, self._resetTokens().token)
         connection = ServerConnection(self, quic, addr)
         for identifier in (retry, quic.host_cid):
             self.register(identifier, connection)

@@ -122,18 +122,23 @@ class Path(Handshake):
             builder.start_packet(QuicPacketType.ONE_RTT, self._cryptos[Epoch.ONE_RTT])
             self._writeAlone(builder)
 
-    # Stateless resets.
+    # Connection ids and stateless resets.
 
-    def deriveResetTokens(self, token: Callable[[bytes], bytes]) -> None:
-        """From each connection id, where aioquic's are random."""
-        self._resetToken = token
-        for each in self._host_cids:
-            each.stateless_reset_token = token(each.cid)
+    def markConnectionIDs(self, prefix: bytes, resetToken: Callable[[bytes], bytes]) -> None:
+        """Each is to begin with C{prefix} and have a derived token, where aioquic's are random."""
+        self._prefix, self._resetToken = prefix, resetToken
+        self._mark()
+        self.host_cid = self._local_initial_source_connection_id = self._host_cids[0].cid
+
+    def _mark(self) -> None:
+        if self._resetToken is not None:
+            for each in self._host_cids:
+                each.cid = self._prefix + each.cid[len(self._prefix) :]
+                each.stateless_reset_token = self._resetToken(each.cid)
 
     def _replenish_connection_ids(self) -> None:
         super()._replenish_connection_ids()
-        if self._resetToken is not None:
-            self.deriveResetTokens(self._resetToken)
+        self._mark()
 
     def receiveReset(self, data: bytes, now: float) -> bool:
         """If this is the peer's stateless reset, say so, and never send again."""

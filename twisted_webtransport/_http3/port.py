@@ -38,7 +38,7 @@ def forbidFragments(transport: Any) -> None:
                 handle().setsockopt(*option)
 
 
-class _Peer(tuple[str, int]):
+class Peer(tuple[str, int]):
     """
     An address that remembers which of ours it dialled. aioquic hands it back with each packet.
 
@@ -62,7 +62,9 @@ class WildcardPort(udp.Port):
     socket: Any
 
     def createInternetSocket(self) -> Any:
-        made = super().createInternetSocket()
+        return self._reportingAddresses(super().createInternetSocket())
+
+    def _reportingAddresses(self, made: Any) -> Any:
         # Without it no control message comes, and the kernel picks.
         with suppress(OSError):
             if self.addressFamily == socket.AF_INET6:
@@ -80,7 +82,7 @@ class WildcardPort(udp.Port):
                 return
             # Empty packets must not keep the reactor here either.
             read += max(len(data), 64)
-            peer = _Peer(address[:2])
+            peer = Peer(address[:2])
             peer.source = [_source(*each) for each in control]
             try:
                 self.protocol.datagramReceived(data, peer)
@@ -88,10 +90,28 @@ class WildcardPort(udp.Port):
                 log.failure("a UDP packet could not be handled", Failure())
 
     def write(self, datagram: bytes, addr: tuple[str, int] | None = None) -> None:
-        if isinstance(addr, _Peer):
+        if isinstance(addr, Peer):
             self.socket.sendmsg([datagram], addr.source, 0, addr)
         else:
             super().write(datagram, addr)
+
+
+class _BoundSocket(socket.socket):
+    def bind(self, address: object) -> None:
+        """Twisted would bind it again."""
+
+
+class InheritedPort(WildcardPort):
+    """On a socket that another process has bound."""
+
+    def __init__(self, inherited: socket.socket, protocol: DatagramProtocol, reactor: Any) -> None:
+        host, number = inherited.getsockname()[:2]
+        super().__init__(number, protocol, host, reactor=reactor)  # type: ignore[no-untyped-call]
+        self._inherited = _BoundSocket(fileno=inherited.detach())
+        self._inherited.setblocking(False)
+
+    def createInternetSocket(self) -> Any:
+        return self._reportingAddresses(self._inherited)
 
 
 class _Socket(socket.socket):

@@ -18,6 +18,7 @@ from .._common.arguments import expect
 from .._common.clock import steadyClock
 from .._common.incoming import IncomingConnection
 from .._common.limits import Limits, limitsOrDefault
+from .._http3.routing import Router
 from .._session.factory import Application, asFactory
 from .._session.session import SessionFactory, WebTransportSession
 from .._tls.certificate import ServerCertificate
@@ -122,13 +123,15 @@ class WebTransportServerFactory(ServerFactory):
             raise ValueError("a plain listener carries only WebSockets, so it needs --websocket")
         return _PlainFactory(self)
 
-    def _http3Listener(self, certificate: ServerCertificate) -> DatagramProtocol:
+    def _http3Listener(
+        self, certificate: ServerCertificate, router: Router | None = None
+    ) -> DatagramProtocol:
         from .._http3.listener import Listener
 
         def admit(connection: IncomingConnection, peer: IAddress, host: IAddress) -> bool:
             return self._registry.admit(connection, peer) and takesPeer(self._site, peer, host)
 
-        return Listener(self._acceptor, admit, self._registry.remove, certificate)
+        return Listener(self._acceptor, admit, self._registry.remove, certificate, router)
 
     @property
     def openSessions(self) -> list[WebTransportSession]:

@@ -27,6 +27,43 @@ _COUNTERS = {
     "datagrams": ("datagrams", "direction", "Datagrams delivered or queued."),
     "datagrams-dropped": ("datagrams_dropped", "direction", "Datagrams dropped."),
 }
+_GAUGES = {
+    "connections": "Connections open.",
+    "sessions": "Sessions open.",
+    "open_streams": "Streams open.",
+    "buffered_bytes": "Bytes held.",
+    "draining": "1 during shutdown.",
+    "workers": "Worker processes that are serving.",
+}
+# Counters by their kind and label, and gauges by their name.
+Figures = tuple[Counter[tuple[str, str]], dict[str, int]]
+
+
+def measure(factory: WebTransportServerFactory) -> Figures:
+    acceptor = factory._acceptor
+    counters = Counter(acceptor.log.counts)
+    for driver in acceptor.sessions:
+        counters.update(trafficOf(driver))
+    return counters, {
+        "connections": len(acceptor.registry.members),
+        "sessions": len(acceptor.sessions),
+        "open_streams": sum(len(each.streams) for each in acceptor.sessions),
+        "buffered_bytes": sum(each.buffered() for each in acceptor.sessions),
+        "draining": int(acceptor.draining),
+    }
+
+
+def _families(counters: Counter[tuple[str, str]], gauges: dict[str, int]) -> Iterator[Any]:
+    from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+    for kind, (name, label, meaning) in _COUNTERS.items():
+        family = CounterMetricFamily(f"webtransport_{name}", meaning, labels=[label or "kind"])
+        for (each, value), count in sorted(counters.items()):
+            if each == kind:
+                family.add_metric([value] if label else [], count)
+        yield family
+    for name, level in gauges.items():
+        yield GaugeMetricFamily(f"webtransport_{name}", _GAUGES[name], value=level)
 
 
 class MetricsResource(Resource):
@@ -52,26 +89,10 @@ class MetricsResource(Resource):
         ProcessCollector(registry=self._registry)
 
     def collect(self) -> Iterator[Any]:
-        from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+        return _families(*self._figures())
 
-        acceptor = self._factory._acceptor
-        counts = Counter(acceptor.log.counts)
-        for driver in acceptor.sessions:
-            counts.update(trafficOf(driver))
-        for kind, (name, label, meaning) in _COUNTERS.items():
-            family = CounterMetricFamily(f"webtransport_{name}", meaning, labels=[label or "kind"])
-            for (each, value), count in sorted(counts.items()):
-                if each == kind:
-                    family.add_metric([value] if label else [], count)
-            yield family
-        for name, meaning, level in (
-            ("connections", "Connections open.", len(self._factory._registry.members)),
-            ("sessions", "Sessions open.", len(acceptor.sessions)),
-            ("open_streams", "Streams open.", sum(len(each.streams) for each in acceptor.sessions)),
-            ("buffered_bytes", "Bytes held.", sum(each.buffered() for each in acceptor.sessions)),
-            ("draining", "1 during shutdown.", int(acceptor.draining)),
-        ):
-            yield GaugeMetricFamily(f"webtransport_{name}", meaning, value=level)
+    def _figures(self) -> Figures:
+        return measure(self._factory)
 
     def render_GET(self, request: Request) -> bytes:
         from prometheus_client import generate_latest

@@ -88,8 +88,8 @@ class WebTransportService(Service):
     def _endpoint(self, endpoint: Any) -> Any:
         made = endpoint
         if isinstance(endpoint, str):
-            made = serverFromString(self._reactor, serverDescription(endpoint))
-        expect(hasattr(made, "listen"), "an endpoint", "such as 'tcp:4433'", redacted(made))
+            made = serverFromString(self._endpointReactor(), serverDescription(endpoint))
+        expect(hasattr(made, "listen"), "an endpoint", "such as 'tcp:4433'", made)
         return made
 
     def _prepare(self, endpoint: Any) -> tuple[IStreamServerEndpoint, Any]:
@@ -134,10 +134,17 @@ class WebTransportService(Service):
         self._ports.append(port)
         address = port.getHost()
         if self._http3 and self.certificate and isinstance(address, (IPv4Address, IPv6Address)):
-            listener = self.factory._http3Listener(self.certificate)
-            self._udpPorts.append(
-                listenAsServer(self._reactor, address.port, listener, address.host)
-            )
+            self._udpPorts.append(self._listenUDP(self.certificate, address.host, address.port))
+
+    # Workers and their supervisor share sockets by overriding these two.
+
+    def _endpointReactor(self) -> Any:
+        return self._reactor
+
+    def _listenUDP(self, certificate: ServerCertificate, host: str, number: int) -> IListeningPort:
+        listener = self.factory._http3Listener(certificate)
+        port: IListeningPort = listenAsServer(self._reactor, number, listener, host)
+        return port
 
     def _cannotListen(self, failure: Failure, failures: list[Failure]) -> None:
         failures.append(failure)

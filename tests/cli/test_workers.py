@@ -1,0 +1,317 @@
+"""
+Real servers with --workers: killed, replaced and stopped under load.
+"""
+
+import os
+import re
+import shutil
+import signal
+import socket
+import sys
+import tempfile
+from pathlib import Path
+
+import twisted
+from twisted.internet import reactor
+from twisted.internet.defer import Deferred, gatherResults
+from twisted.internet.protocol import DatagramProtocol
+from twisted.internet.task import deferLater
+from twisted.web.client import Agent, readBody
+
+from twisted_webtransport import error
+
+from ..support.certificates import Issued
+from ..support.processes import PLUGIN, ROOT, TWISTD, LiveCase, freePort
+
+APPLICATION = """
+import os
+from twisted_webtransport import EchoSession
+
+class Named(EchoSession):
+    async def sessionStarted(self):
+        stream = await self.openUnidirectionalStream()
+        stream.write(b"%d {version}" % os.getpid())
+        stream.finish()
+"""
+CARRIERS = ({}, {"http3": "only"}, {"websocket": True})
+
+
+def isRunning(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    except OSError:
+        return False
+
+
+def isPublic(path):
+    return all(each.stat().st_mode & 0o001 for each in (path, *path.parents))
+
+
+class MovingRelay(DatagramProtocol):
+    """Between one client and the server, which sees whichever port is the current one."""
+
+    def __init__(self, case, port):
+        self._case, self._server = case, ("127.0.0.1", port)
+        self.port = self._listen(self).getHost().port
+        self.move()
+
+    def _listen(self, protocol):
+        port = reactor.listenUDP(0, protocol, "127.0.0.1")
+        self._case.addCleanup(port.stopListening)
+        return port
+
+    def move(self):
+        outer = self._outer = DatagramProtocol()
+        outer.datagramReceived = lambda data, _: (
+            outer is self._outer and self.transport and self.transport.write(data, self._client)
+        )
+        self._listen(outer)
+
+    def datagramReceived(self, data, address):
+        self._client = address
+        if self._outer.transport:
+            self._outer.transport.write(data, self._server)
+
+
+class WorkersCase(LiveCase):
+    if sys.platform != "linux":
+        skip = "--workers needs Linux"
+
+    def setUp(self):
+        super().setUp()
+        folder = tempfile.TemporaryDirectory()
+        self.addCleanup(folder.cleanup)
+        self.folder = Path(folder.name)
+        self.folder.chmod(0o755)
+        self.deploy("one")
+
+    def deploy(self, version):
+        (self.folder / "named.py").write_text(APPLICATION.format(version=version))
+
+    ARGUMENTS = ("--workers", 2, "--http3", "--websocket", "--route", "/=named.Named")
+
+    async def start(self, *options, **more):
+        environment = {"PYTHONDONTWRITEBYTECODE": "1"}
+        self.server = await self.twistd(
+            *self.ARGUMENTS, *options, cwd=self.folder, env=environment, **more
+        )
+        return self.server
+
+    def workers(self):
+        return [int(each) for each in re.findall(r"worker (\d+) is serving", self.server.text)]
+
+    async def open(self, url=None, **options):
+        hashes = [self.server.hash]
+        session = await self.connect(url or self.server.url, certificateHashes=hashes, **options)
+        pid, session.version = (
+            await (await session.acceptUnidirectionalStream()).readAll(99)
+        ).split()
+        session.pid = int(pid)
+        return session
+
+    async def onEveryWorker(self):
+        """For each carrier, at least one session on each of the two."""
+        sessions = []
+        for carrier in CARRIERS:
+            some = []
+            while len({each.pid for each in some}) < 2:
+                self.assertLess(len(some), 30)
+                some.append(await self.open(**carrier))
+            sessions += {each.pid: each for each in some}.values()
+            for each in set(some) - set(sessions):
+                await each.close()
+        return sessions
+
+    async def echo(self, session):
+        stream, data = await session.openBidirectionalStream(), os.urandom(20_000)
+        stream.write(data)
+        stream.finish()
+        self.assertEqual(await stream.readAll(len(data)), data)
+
+    def load(self, sessions):
+        """Echo on each until the result is called, which gives the outcome."""
+        going = [True]
+
+        async def run(session):
+            while going:
+                await self.echo(session)
+            await self.echo(session)
+
+        running = gatherResults([Deferred.fromCoroutine(run(x)) for x in sessions], True)
+        return lambda: going.clear() or running
+
+    async def until(self, holds):
+        while not holds():
+            await deferLater(reactor, 0.02)
+
+
+class Running(WorkersCase):
+    async def test_killedWorker(self):
+        """The others' sessions lose nothing, its own clients hear, and the totals stay."""
+        port = freePort()
+        server = await self.start("--metrics", port)
+        sessions = await self.onEveryWorker()
+        victim, survivor = self.workers()
+
+        async def metric(name):
+            response = await Agent(reactor).request(b"GET", b"http://127.0.0.1:%d/" % port)
+            lines = re.findall(
+                rf"(?m)^webtransport_{name}\S* (.*)", (await readBody(response)).decode()
+            )
+            return sum(map(float, lines))
+
+        started = await metric("sessions_started_total")
+        self.assertEqual((await metric("sessions(?= )"), await metric("workers")), (6, 2))
+        finish = self.load([each for each in sessions if each.pid == survivor])
+        os.kill(victim, signal.SIGKILL)
+        await server.until(lambda: len(self.workers()) == 3)
+        for each in (each for each in sessions if each.pid == victim):
+            # Over HTTP/3, the replacement answers this with a stateless reset.
+            each.sendDatagram(bytes(100))
+            await self.assertFailure(each.whenClosed().addTimeout(9, reactor), error.SessionAborted)
+        self.assertEqual(await metric("sessions_started_total"), started)
+        self.assertEqual(
+            {x.pid for x in await self.onEveryWorker()}, set(self.workers()[1:]) | {survivor}
+        )
+        await finish()
+        self.assertIn(f"worker {victim} ended: signal 9", server.text)
+        self.assertRegex(server.text, rf"\[{survivor}\] .* session at '/' began")
+
+    async def test_hangUp(self):
+        """All are replaced with new code. No connection is refused, and old sessions go on."""
+        server = await self.start()
+        old = await self.onEveryWorker()
+        before, finish = self.workers(), self.load(old)
+        self.deploy("a-later-one")
+        server.signal("HUP")
+        while "have been replaced" not in server.text:
+            for carrier in CARRIERS:
+                await self.echo(session := await self.open(**carrier))
+                await session.close()
+        await gatherResults([each.whenDraining() for each in old])
+        self.assertEqual({x.version for x in await self.onEveryWorker()}, {b"a-later-one"})
+        await finish()
+        await gatherResults([each.close() for each in old])
+        await self.until(lambda: not any(map(isRunning, before)))
+
+    async def test_addressChange(self):
+        """A QUIC client's packets reach its worker, whichever the kernel gives them to."""
+        server = await self.start()
+        relay = MovingRelay(self, server.port)
+        session = await self.open(f"https://127.0.0.1:{relay.port}/", http3="only")
+        for _ in range(16):
+            relay.move()
+            await self.echo(session)
+        await session.close()
+
+    async def test_badNewCode(self):
+        """It costs one line, and the old workers stay."""
+        server = await self.start()
+        (self.folder / "named.py").write_text("def broken(")
+        server.signal("HUP")
+        await server.prints("a worker cannot start: --route /=named.Named: .*never closed")
+        self.assertEqual({x.pid for x in await self.onEveryWorker()}, set(self.workers()))
+        self.assertNotIn("Traceback", server.text)
+        # A dead one is tried again and again, until it can start.
+        os.kill(self.workers()[0], signal.SIGKILL)
+        await server.until(lambda: server.text.count("cannot start") >= 3)
+        self.deploy("mended")
+        await server.until(lambda: len(self.workers()) == 3)
+
+    async def test_terminate(self):
+        """Every worker drains, and the supervisor is the last to go."""
+        server = await self.start()
+        sessions = await self.onEveryWorker()
+        server.signal("TERM")
+        await gatherResults([each.whenDraining() for each in sessions])
+        for each in sessions:
+            await self.echo(each)
+        self.assertRaises(
+            ConnectionRefusedError, socket.create_connection, ("127.0.0.1", server.port)
+        )
+        await gatherResults([each.close() for each in sessions])
+        await server.ended()
+        self.assertFalse(any(map(isRunning, self.workers())))
+        self.assertEqual(server.text.count(" began in "), server.text.count(" ended after "))
+
+    async def test_noneOutlivesIt(self):
+        """Not even one that is stuck."""
+        server = await self.start()
+        os.kill(self.workers()[0], signal.SIGSTOP)
+        await server.stop()
+        await self.until(lambda: not any(map(isRunning, self.workers())))
+        self.assertEqual(len(self.workers()), 2)
+
+    async def test_renewal(self):
+        (pem := self.folder / "pem").write_bytes((first := Issued()).pem + first.keyPEM())
+        quick = "import twisted_webtransport._server.service as s; s._RELOAD_SECONDS = 0.1; "
+        self.patch(sys.modules[LiveCase.__module__], "TWISTD", [*TWISTD[:2], quick + TWISTD[2]])
+        server = await self.start("--certificate", pem)
+        (self.folder / "new").write_bytes((second := Issued()).pem + second.keyPEM())
+        (self.folder / "new").rename(pem)
+        server.hash = (await server.prints(rf"SHA-256: (?!{server.hash})(\w{{64}})"))[1]
+        self.assertEqual(len(await self.onEveryWorker()), 6)
+
+    def publicPython(self, paths):
+        """A copy of this one, if it is in a folder that only root can enter."""
+        real, home = Path(sys.executable).resolve(), self.folder / "python"
+        if isPublic(real):
+            return sys.executable, {}
+        unused = shutil.ignore_patterns("test", "site-packages", "config-*", "*.opt-?.pyc")
+        shutil.copytree(Path(sys.base_prefix, "lib"), home / "lib", True, unused)
+        environment = {"PYTHONHOME": str(home), "LD_LIBRARY_PATH": str(home / "lib")}
+        return shutil.copy(real, home), {**environment, "PYTHONPATH": ":".join(map(str, paths))}
+
+    async def test_daemonAsAnotherUser(self):
+        """The ports are bound and the key is read as root, and replacements need neither right."""
+        paths = [ROOT, Path(twisted.__file__).parents[1]]
+        if os.geteuid() or not all(map(isPublic, paths)):
+            self.skipTest("this needs root, and a checkout that another user can read")
+        python, environment = self.publicPython(paths)
+        (pem := self.folder / "pem").write_bytes((issued := Issued()).pem + issued.keyPEM())
+        pem.chmod(0o600)
+        logFile, pidFile = self.folder / "log", self.folder / "pid"
+        before = ["--uid", 65534, "--gid", 65534, "--logfile", logFile, "--pidfile", pidFile]
+        arguments = [python, *TWISTD[1:], *before, *PLUGIN, *self.ARGUMENTS, "--certificate", pem]
+        self.assertEqual(
+            (done := await self.execute(*arguments, cwd=self.folder, env=environment)).status,
+            0,
+            done.text,
+        )
+        pid = int(pidFile.read_text())
+        self.addCleanup(os.kill, pid, signal.SIGKILL)
+        await self.until(lambda: re.search("SHA-256|cannot start", logFile.read_text()))
+        self.assertNotIn("cannot start", logFile.read_text())
+        os.kill(pid, signal.SIGHUP)
+        await self.until(lambda: "have been replaced" in logFile.read_text())
+        port = re.search(r"listening at https://\S+:(\d+)", logFile.read_text())[1]
+        session = await self.connect(f"https://127.0.0.1:{port}/", http3="only")
+        name = await (await session.acceptUnidirectionalStream()).readAll(99)
+        self.assertEqual(os.stat(f"/proc/{int(name.split()[0])}").st_uid, 65534)
+
+
+class Failing(WorkersCase):
+    async def attempt(self, *options):
+        return await self.execute(*TWISTD, "-n", "--pidfile=", *PLUGIN, *options, cwd=self.folder)
+
+    async def test_atTheTerminal(self):
+        """Each mistake gets one line, and a failing exit."""
+        taken = socket.create_server(("127.0.0.1", 0), reuse_port=True)
+        self.addCleanup(taken.close)
+        for options, text in (
+            (["--workers", "none"], "a whole number from 1 to 64"),
+            (["--workers", 2, "--route", "/=absent.App"], "--route /=absent.App"),
+            (["--workers", 2, "--port", taken.getsockname()[1]], "already in use"),
+            (["--workers", 2, "--listen", "unix:socket"], "only on TCP endpoints"),
+        ):
+            done = await self.attempt(*options)
+            self.assertEqual((done.status, len(done.text.splitlines())), (1, 1), done.text)
+            self.assertIn(text, done.text)
+
+    async def test_laterFailure(self):
+        """So does a worker that fails where the trial run did not."""
+        once = "import os\nos.mkdir('imported')\n"
+        (self.folder / "named.py").write_text(once + APPLICATION)
+        done = await self.attempt(*self.ARGUMENTS)
+        self.assertEqual((done.status, done.text.count("a worker cannot start")), (1, 1), done.text)
+        self.assertNotIn("Traceback", done.text)

@@ -1,0 +1,52 @@
+"""
+What a supervisor and a worker say to each other: lines of JSON on a pair of pipes.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from cryptography import x509
+from cryptography.hazmat.primitives import serialization
+from twisted.protocols.basic import LineOnlyReceiver
+
+from ..._tls.identity import Identity
+
+# The worker's descriptors for the two directions.
+ORDERS, REPORTS = 3, 4
+
+
+def encode(name: str, **arguments: object) -> bytes:
+    return json.dumps([name, arguments]).encode() + b"\n"
+
+
+class Channel(LineOnlyReceiver):
+    """Each message is a name, and the keywords for that name's handler."""
+
+    delimiter = b"\n"
+    MAX_LENGTH = 1 << 24
+
+    def __init__(self, handlers: Mapping[str, Callable[..., object]]) -> None:
+        self._handlers = handlers
+
+    def lineReceived(self, line: bytes) -> None:
+        name, arguments = json.loads(line)
+        self._handlers[name](**arguments)
+
+
+def exportIdentity(identity: Identity) -> dict[str, Any]:
+    """Workers may lack the right to read the files, and a development key is in none."""
+    pem = serialization.Encoding.PEM
+    key = identity.key.private_bytes(
+        pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
+    return {"key": key.decode(), "chain": [x.public_bytes(pem).decode() for x in identity.chain]}
+
+
+def importIdentity(key: str, chain: list[str]) -> Identity:
+    return Identity(
+        serialization.load_pem_private_key(key.encode(), None),
+        [x509.load_pem_x509_certificate(each.encode()) for each in chain],
+    )

@@ -1,0 +1,145 @@
+"""
+A worker, as its supervisor sees it.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import sys
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from enum import Enum, auto
+from typing import Any
+
+from twisted.internet.defer import Deferred
+from twisted.internet.error import ProcessExitedAlready
+from twisted.internet.protocol import ProcessProtocol
+from twisted.logger import Logger, LogLevel
+from twisted.python.failure import Failure
+
+from ..._common.deferreds import Once, Waiters
+from ..._common.log import log
+from .channel import ORDERS, REPORTS, Channel, encode
+
+COMMAND = [sys.executable, "-m", __package__]
+
+
+class State(Enum):
+    STARTING = auto()
+    SERVING = auto()
+    LEAVING = auto()
+    ENDED = auto()
+
+
+class StartFailed(Exception):
+    """The worker ended before it was serving."""
+
+
+class WorkerProcess(ProcessProtocol):
+    """
+    @ivar slot: Which of each port's sockets it reads.
+    @ivar number: What its QUIC connection ids begin with.
+    """
+
+    transport: Any
+
+    def __init__(
+        self, slot: int, number: int, onEnded: Callable[[WorkerProcess, State, str], None]
+    ) -> None:
+        self.slot = slot
+        self.number = number
+        self.state = State.STARTING
+        self.ready: Once[None] = Once()
+        self.ended: Once[None] = Once()
+        self.counters: Counter[tuple[str, str]] = Counter()
+        self.gauges: dict[str, int] = {}
+        self._onEnded = onEnded
+        self._why = ""
+        self._measured: Waiters[None] = Waiters()
+        self._channel = Channel(
+            {
+                "log": self._log,
+                "ready": self._ready,
+                "failed": self._failed,
+                "figures": self._figures,
+            }
+        )
+
+    def spawn(self, reactor: Any, plan: dict[str, Any], ports: list[int], boxes: list[int]) -> None:
+        inherited = dict(enumerate([*ports, *boxes], REPORTS + 1))
+        descriptors = {0: "w", 1: "r", 2: "r", ORDERS: "w", REPORTS: "r", **inherited}
+        reactor.spawnProcess(
+            self, COMMAND[0], COMMAND, os.environ, plan["folder"], childFDs=descriptors
+        )
+        theirs = list(inherited)
+        own = {"number": self.number, "ports": theirs[: len(ports)], "boxes": theirs[len(ports) :]}
+        self.transport.write(json.dumps({**plan, **own}).encode())
+        self.transport.closeStdin()
+
+    def connectionMade(self) -> None:
+        self.pid: int = self.transport.pid
+        self.transport.disconnecting = False
+        self._channel.makeConnection(self.transport)  # type: ignore[no-untyped-call]
+
+    def order(self, name: str, **arguments: object) -> None:
+        if self.state is not State.ENDED and ORDERS in self.transport.pipes:
+            self.transport.writeToChild(ORDERS, encode(name, **arguments))
+
+    def leave(self, how: str) -> None:
+        if self.state is not State.ENDED:
+            self.state = State.LEAVING
+            self.order(how)
+
+    def kill(self) -> None:
+        with suppress(ProcessExitedAlready):
+            self.transport.signalProcess("KILL")
+
+    def measure(self) -> Deferred[None]:
+        if not self._measured.waiting:
+            self.order("measure")
+        return self._measured.add()
+
+    # What it says.
+
+    def childDataReceived(self, childFD: int, data: bytes) -> None:
+        if childFD == REPORTS:
+            self._channel.dataReceived(data)  # type: ignore[no-untyped-call]
+        elif text := data.decode(errors="replace").strip():
+            if self.state is State.STARTING:
+                # A traceback's last line says what was wrong.
+                self._why = text.splitlines()[-1]
+            else:
+                log.warn("{text}", text=text, worker=self.pid)
+
+    def _log(self, level: str, namespace: str, text: str, fields: dict[str, object]) -> None:
+        fields = {k: v for k, v in fields.items() if k not in ("level", "format", "self", "system")}
+        fields.update(workerText=text, worker=self.pid)
+        Logger(namespace).emit(LogLevel.levelWithName(level), "[{worker}] {workerText}", **fields)
+
+    def _ready(self) -> None:
+        if self.state is State.STARTING:
+            self.state, self._why = State.SERVING, ""
+            self.ready.fire(None)
+
+    def _failed(self, why: str) -> None:
+        self._why = why
+
+    def _figures(self, counters: list[Any], gauges: dict[str, int]) -> None:
+        self.counters = Counter({(kind, label): count for (kind, label), count in counters})
+        self.gauges = gauges
+        self._measured.fire(None)
+
+    def processExited(self, reason: Failure) -> None:
+        # A child of the application's may be keeping these open.
+        self.transport.closeStdout()
+        self.transport.closeStderr()
+
+    def processEnded(self, reason: Failure) -> None:
+        before, self.state, end = self.state, State.ENDED, reason.value
+        why = self._why or (f"signal {end.signal}" if end.signal else f"exit status {end.exitCode}")  # type: ignore[union-attr]
+        self._onEnded(self, before, why)
+        self.ready.fire(StartFailed(why))
+        self._measured.fire(None)
+        self.ended.fire(None)

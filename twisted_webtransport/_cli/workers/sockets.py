@@ -1,0 +1,110 @@
+"""
+Sockets that the supervisor binds while it may, and its workers inherit.
+
+Each port has one socket for each worker, and the kernel spreads connections over
+them. They outlast any worker, so a replacement finds what arrived in between and
+the spread never shifts.
+"""
+
+from __future__ import annotations
+
+import socket
+from collections.abc import Iterator
+from typing import Any
+
+from twisted.internet.address import IPv4Address, IPv6Address
+from twisted.internet.error import CannotListenError
+from twisted.protocols.tls import TLSMemoryBIOFactory
+
+
+class SharedPort:
+    """As much of a listening port as a service asks of it."""
+
+    def __init__(self, kind: int, host: str, number: int, count: int, backlog: int = 0) -> None:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        self.sockets: list[socket.socket] = []
+        try:
+            # Sharing would otherwise hide a server that is already there.
+            with _bound(family, kind, (host, number), False) as probe:
+                address = probe.getsockname()
+            for _ in range(count):
+                self.sockets.append(_bound(family, kind, address, True))
+                if kind == socket.SOCK_STREAM:
+                    self.sockets[-1].listen(backlog)
+        except OSError as error:
+            self.stopListening()
+            raise CannotListenError(host, number, error) from None
+        self._host = (IPv6Address if family == socket.AF_INET6 else IPv4Address)(
+            "TCP", *address[:2]
+        )
+
+    def getHost(self) -> IPv4Address | IPv6Address:
+        return self._host
+
+    def stopListening(self) -> None:
+        for each in self.sockets:
+            each.close()
+
+
+def _bound(family: int, kind: int, address: tuple[Any, ...], shared: bool) -> socket.socket:
+    made = socket.socket(family, kind)
+    try:
+        made.setblocking(False)
+        made.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, kind == socket.SOCK_STREAM)
+        made.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, shared)
+        made.bind(address)
+    except OSError:
+        made.close()
+        raise
+    return made
+
+
+class _TCPOnly:
+    """Stands in for the reactor when an endpoint listens."""
+
+    def __init__(self, reactor: Any) -> None:
+        self._reactor = reactor
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("listenUNIX", "adoptStreamPort"):
+            raise ValueError("--workers can listen only on TCP endpoints")
+        return getattr(self._reactor, name)
+
+    def listenSSL(self, port: int, factory: Any, contextFactory: Any, **options: Any) -> Any:
+        return self.listenTCP(port, TLSMemoryBIOFactory(contextFactory, False, factory), **options)
+
+
+class Binder(_TCPOnly):
+    """
+    @ivar ports: In the order in which they were asked for.
+    """
+
+    def __init__(self, reactor: Any, count: int) -> None:
+        super().__init__(reactor)
+        self._count = count
+        self.ports: list[SharedPort] = []
+
+    def listenTCP(self, port: int, factory: Any, backlog: int = 50, interface: str = "") -> Any:
+        self.ports.append(SharedPort(socket.SOCK_STREAM, interface, port, self._count, backlog))
+        return self.ports[-1]
+
+    def bindUDP(self, host: str, number: int) -> SharedPort:
+        self.ports.append(SharedPort(socket.SOCK_DGRAM, host, number, self._count))
+        return self.ports[-1]
+
+
+class Adopter(_TCPOnly):
+    """A worker asks for its ports in the order in which its supervisor did."""
+
+    def __init__(self, reactor: Any, descriptors: list[int]) -> None:
+        super().__init__(reactor)
+        self._descriptors: Iterator[int] = iter(descriptors)
+
+    def take(self) -> socket.socket:
+        taken = socket.socket(fileno=next(self._descriptors))
+        taken.set_inheritable(False)
+        return taken
+
+    def listenTCP(self, port: int, factory: Any, backlog: int = 50, interface: str = "") -> Any:
+        with self.take() as inherited:
+            return self._reactor.adoptStreamPort(inherited.fileno(), inherited.family, factory)

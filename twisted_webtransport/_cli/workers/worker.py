@@ -1,0 +1,179 @@
+"""
+One worker process: a server on inherited sockets, which obeys its supervisor.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import signal
+import socket
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from twisted.internet import stdio
+from twisted.internet.interfaces import IListeningPort
+from twisted.internet.protocol import connectionDone
+from twisted.logger import eventAsText, globalLogBeginner
+from twisted.python.failure import Failure
+
+from ..._http3.port import InheritedPort
+from ..._http3.routing import Router
+from ..._server.metrics import measure
+from ..._server.service import WebTransportService
+from ..._tls.certificate import ServerCertificate
+from ..._tls.identity import Identity
+from ..options import Options
+from ..tap import STARTUP_ERRORS, buildFactory, explain, listen, tlsOptions
+from .channel import ORDERS, REPORTS, Channel, encode, importIdentity
+from .sockets import Adopter
+
+# Connections that it has just accepted get this long to ask for their sessions.
+RETIRING_SECONDS = 2.0
+_PR_SET_PDEATHSIG = 1
+
+
+class _InheritedService(WebTransportService):
+    """Its supervisor does the announcing, and watches the certificate."""
+
+    def __init__(self, adopter: Adopter, router: Router, *args: Any, **options: Any) -> None:
+        self._adopter = adopter
+        self._router = router
+        super().__init__(*args, **options)
+
+    def _endpointReactor(self) -> Any:
+        return self._adopter
+
+    def _listenUDP(self, certificate: ServerCertificate, host: str, number: int) -> IListeningPort:
+        protocol = self.factory._http3Listener(certificate, self._router)
+        port = InheritedPort(self._adopter.take(), protocol, self._reactor)
+        port.startListening()  # type: ignore[no-untyped-call]
+        return port
+
+    def _announce(self) -> None:
+        pass
+
+    def _reload(self) -> None:
+        pass
+
+    def stopAccepting(self) -> None:
+        """Its successor reads the sockets from now on, and passes on what is ours."""
+        self._stopListening()
+        for port in self._udpPorts:
+            self._reactor.removeReader(port)
+
+
+class Worker(Channel):
+    def __init__(self, reactor: Any, plan: dict[str, Any], options: Options) -> None:
+        super().__init__(
+            {
+                "certificate": self._certificate,
+                "running": self._running,
+                "start": self._start,
+                "measure": self._measure,
+                "retire": self._retire,
+                "stop": self._stop,
+            }
+        )
+        self._reactor = reactor
+        self._plan = plan
+        self._options = options
+        inbox, *outboxes = (socket.socket(fileno=each) for each in plan["boxes"])
+        for each in (inbox, *outboxes):
+            each.set_inheritable(False)
+        self._router = Router(reactor, plan["number"], inbox, outboxes)
+        self._identity: Identity | None = None
+        self._service: _InheritedService | None = None
+
+    def run(self) -> None:
+        # Even if it is stuck, and would never see its pipe close.
+        with suppress(OSError, AttributeError):
+            ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+        for each in (ORDERS, REPORTS):
+            os.set_inheritable(each, False)
+        stdio.StandardIO(self, ORDERS, REPORTS, self._reactor)  # type: ignore[call-arg]
+        globalLogBeginner.beginLoggingTo([self._log])  # type: ignore[list-item]
+        self._reactor.callWhenRunning(self._takeSignals)
+        self._reactor.run()
+
+    def _takeSignals(self) -> None:
+        # A terminal sends these to the supervisor too, and it is the one to act.
+        for each in (signal.SIGINT, signal.SIGHUP):
+            signal.signal(each, lambda *_: None)
+        signal.signal(signal.SIGTERM, lambda *_: self._reactor.callFromThread(self._stop))
+
+    def _report(self, name: str, **arguments: object) -> None:
+        self.transport.write(encode(name, **arguments))  # type: ignore[union-attr]
+
+    def _log(self, event: dict[str, Any]) -> None:
+        fields = {
+            name: value
+            for name, value in event.items()
+            if isinstance(value, (str, int, float)) and not name.startswith("log_")
+        }
+        self._reactor.callFromThread(
+            self._report,
+            "log",
+            level=event["log_level"].name,
+            namespace=event.get("log_namespace", "-"),
+            text=eventAsText(event, includeTimestamp=False, includeSystem=False)[: 1 << 20],
+            fields=fields,
+        )
+
+    def _certificate(self, key: str, chain: list[str]) -> None:
+        self._identity = importIdentity(key, chain)
+        if self._service is not None and self._service.certificate is not None:
+            self._service.certificate.reload()
+
+    def _running(self, numbers: list[int]) -> None:
+        self._router.setRunning(numbers)
+
+    def _start(self) -> None:
+        reactor, options, plan = self._reactor, self._options, self._plan
+        adopter = Adopter(reactor, plan["ports"])
+        try:
+            certificate = None
+            if self._identity is not None:
+                load, isDevelopment = self._currentIdentity, plan["development"]
+                certificate = ServerCertificate(load, *tlsOptions(options), isDevelopment)
+            factory = buildFactory(options, reactor, certificate)
+            self._service = listen(
+                options, factory, certificate, partial(_InheritedService, adopter, self._router)
+            )
+            self._service.startService()
+        except Exception as error:
+            why = explain(error) if isinstance(error, STARTUP_ERRORS) else repr(error)
+            self._report("failed", why=why)
+            self._leave()
+        else:
+            self._router.startReading()  # type: ignore[no-untyped-call]
+            self._report("ready")
+
+    def _currentIdentity(self) -> Identity:
+        assert self._identity is not None
+        return self._identity
+
+    def _measure(self) -> None:
+        if self._service is not None:
+            counters, gauges = measure(self._service.factory)
+            self._report("figures", counters=[*counters.items()], gauges=gauges)
+
+    def _retire(self) -> None:
+        if self._service is not None:
+            self._service.stopAccepting()
+        self._reactor.callLater(RETIRING_SECONDS, self._stop)
+
+    def _stop(self) -> None:
+        if self._service is None:
+            self._leave()
+        elif self._service.running:
+            self._service.stopService().addCallback(lambda _: self._measure()).addBoth(self._leave)
+
+    def _leave(self, result: object = None) -> None:
+        # After the log lines that are on their way.
+        self._reactor.callFromThread(self.transport.loseConnection)  # type: ignore[union-attr]
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        if self._reactor.running:
+            self._reactor.stop()
