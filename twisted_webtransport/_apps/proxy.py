@@ -78,7 +78,6 @@ class ProxySessionFactory(SessionFactory):
     def _describe(self, request: SessionRequest) -> str:
         """This hop, as RFC 7239 puts it."""
         peer = getattr(request.peer, "host", "unknown")
-        peer = peer.removeprefix("::ffff:") if "." in peer else peer
         peer = f'"[{peer}]"' if ":" in peer else peer
         return f'for={peer};by={self._name};host="{request.authority}";proto=https'
 

@@ -6,10 +6,12 @@ from __future__ import annotations
 
 from typing import Any
 
+from .redaction import redacted
+
 
 def expect(holds: object, name: str, wanted: str, value: object) -> None:
     if not holds:
-        raise TypeError(f"{name} must be {wanted}, not {value!r:.80}")
+        raise TypeError(f"{name} must be {wanted}, not {redacted(value)!r:.80}")
 
 
 def asBytes(data: Any) -> bytes:

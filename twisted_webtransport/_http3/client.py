@@ -31,7 +31,7 @@ from .._common.outgoing import (
     Target,
     checkAnswer,
 )
-from .._tls.trust import Trust, isAddress
+from .._tls.trust import Trust, isAddress, serverName
 from ..error import ConnectFailed, LimitExceeded, SessionAborted, SessionRefused
 from . import codes
 from .connection import Address, Connection, configuration
@@ -105,7 +105,7 @@ class ClientConnection(ReleasedWithSocket, Connection):
         trust, own = dialer.trust, dialer.trust.identity
         settings = configuration(
             dialer.limits,
-            server_name=None if isAddress(target.host) else target.host,
+            server_name=None if isAddress(target.host) else serverName(target.host),
             # Trust does it, so that both versions of HTTP believe the same things.
             verify_mode=_NO_VERIFICATION,
             certificate=own and own.chain[0],

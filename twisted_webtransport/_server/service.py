@@ -60,7 +60,7 @@ class WebTransportService(Service):
     ) -> None:
         checkServer(factory)
         usable = certificate is None or isinstance(certificate, ServerCertificate)
-        expect(usable, "certificate", "a ServerCertificate", redacted(certificate))
+        expect(usable, "certificate", "a ServerCertificate", certificate)
         expect(http3 in (True, False), "http3", "True or False", http3)
         if http3:
             requireHTTP3()

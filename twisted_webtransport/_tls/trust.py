@@ -94,7 +94,7 @@ def _asTrustRoot(certificates: list[x509.Certificate]) -> TrustRoot:
 
 def checkTrustRoot(name: str, root: object) -> None:
     files = (str, bytes, os.PathLike, FilePath, list, tuple)
-    expect(not isinstance(root, files), name, "such as loadTrustRoot(path) returns", redacted(root))
+    expect(not isinstance(root, files), name, "such as loadTrustRoot(path) returns", root)
 
 
 def checkKeyLog(keyLog: object) -> None:
@@ -137,7 +137,7 @@ def _clientIdentity(given: ClientCertificate) -> Identity:
     usable = isinstance(own, PrivateCertificate) and all(isinstance(x, Certificate) for x in chain)
     wanted = "a PrivateCertificate, or a list of one and its intermediates"
     wanted += ", such as loadClientCertificate(path) returns"
-    expect(usable, "clientCertificate", wanted, redacted(given))
+    expect(usable, "clientCertificate", wanted, given)
     identity = Identity(
         chain[0].privateKey.original.to_cryptography_key(),
         [each.original.to_cryptography() for each in chain],
@@ -162,7 +162,7 @@ class Trust:
             raise TypeError("certificateHashes is a list of hashes, not one hash")
         checkTrustRoot("trustRoot", trustRoot)
         checkKeyLog(keyLog)
-        expect(verify in (True, False), "verify", "True or False", redacted(verify))
+        expect(verify in (True, False), "verify", "True or False", verify)
         self._hashes = {_parseHash(each) for each in certificateHashes}
         if (trustRoot is not None) + bool(self._hashes) + (not verify) > 1:
             raise ValueError("give only one of trustRoot, certificateHashes and verify=False")
