@@ -6,7 +6,9 @@ The public names are these, and those of C{error} and C{testing}.
 
 from ._apps.echo import EchoSession
 from ._apps.forward import ForwardingSessionFactory
+from ._apps.group import SessionGroup
 from ._apps.proxy import ProxySessionFactory
+from ._apps.relay import RedisRelay
 from ._client.client import WebTransportClient, connect
 from ._client.reconnect import ReconnectingSessionService
 from ._common.carrier import Features
@@ -33,8 +35,10 @@ __all__ = [
     "MetricsResource",
     "ProxySessionFactory",
     "ReconnectingSessionService",
+    "RedisRelay",
     "ServerCertificate",
     "SessionFactory",
+    "SessionGroup",
     "SessionRequest",
     "SessionStatistics",
     "WebTransportClient",

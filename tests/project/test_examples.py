@@ -2,20 +2,17 @@
 Each example does what it says.
 """
 
+import gc
 import hashlib
 import json
 import sys
-from base64 import b64encode
-from contextlib import redirect_stdout
-from io import StringIO
 from pathlib import Path
-from types import SimpleNamespace
 
 from twisted.internet.defer import Deferred
+from twisted.internet.task import Clock
 
-from examples.chat import ChatFactory, RedisRooms
+from examples.chat import ChatFactory
 from examples.transfer import Uploads
-from twisted_webtransport import error
 
 from ..support.case import Case
 from ..support.certificates import saved
@@ -30,35 +27,48 @@ class InMemory(Case):
         self.assertEqual(json.loads(self.wait(stream.read()))["notice"], "joined")
         return stream
 
-    def test_chat(self):
-        """Messages and presence reach one room, and a member who never reads is dropped."""
-        factory = ChatFactory()
-        self.serve(factory)
-        other, deaf, loud = map(self.join, ("room=x&name=c", "room=r&name=a", "room=r&name=b"))
-        loud.write(b"hello\n")
-        said = {"room": "r", "name": "b", "text": "hello"}
-        self.assertEqual(json.loads(self.wait(loud.read())), said)
-        self.assertEqual(json.loads(self.wait(deaf.read()).splitlines()[-1]), said)
-        loud.session.sendDatagram(b"")
-        self.assertEqual(self.wait(deaf.session.receiveDatagram()), b"b")
-        for _ in range(200):
-            loud.write(b"x" * 1900 + b"\n")
-            self.wait(loud.read())
-        self.fails(error.SessionAborted, deaf.session.whenClosed())
-        self.assertNoResult(other.read())
-        self.assertEqual([each.name for each in factory.rooms.members["r"]], ["b"])
+    def chat(self):
+        clock = Clock()
+        self.factory = ChatFactory(clock)
+        self.serve(self.factory, clock=clock)
 
-    def test_chatWithoutRedis(self):
-        """Only so many events wait for Redis, and those that are lost are counted."""
-        rooms, waiting, said = RedisRooms.__new__(RedisRooms), [], StringIO()
-        rooms.redis = SimpleNamespace(publish=lambda *_: waiting.append(Deferred()) or waiting[-1])
-        for _ in range(1005):
-            rooms.publish({})
-        with redirect_stdout(said):
-            waiting.pop().errback(ConnectionError())
-            for each in waiting:
-                each.callback(1)
-        self.assertEqual(said.getvalue(), "6 events may not have reached Redis.\n")
+    def test_chat(self):
+        """Messages and presence reach one room, which hears who leaves and ends with the last."""
+        self.chat()
+        other, a, b = map(self.join, ("room=x&name=c", "room=r&name=a", "room=r&name=b"))
+        b.write(b"hello\n")
+        said = {"room": "r", "name": "b", "text": "hello"}
+        self.assertEqual(json.loads(self.wait(b.read())), said)
+        self.assertEqual(json.loads(self.wait(a.read()).splitlines()[-1]), said)
+        b.session.sendDatagram(b"")
+        self.assertEqual(self.wait(a.session.receiveDatagram()), b"b")
+        b.write(b"x" * 2001)
+        self.assertEqual(self.wait(b.session.whenClosed()).code, 3)
+        self.assertEqual(json.loads(self.wait(a.read()))["notice"], "left")
+        self.assertNoResult(other.read())
+        self.wait(a.session.close())
+        self.net.advance(1)
+        gc.collect()
+        self.assertEqual(list(self.factory.rooms), ["x"])
+
+    def test_chatPaste(self):
+        """A paste reaches those who read, and a member who never reads is told why it is closed."""
+        self.chat()
+        deaf, *readers = (self.join(f"room=r&name={name}") for name in "abc")
+        lines = [f"{number:1900}" for number in range(1000)]
+        heard = [Deferred.fromCoroutine(self.texts(each, 1000)) for each in readers]
+        readers[0].write("".join(f"{each}\n" for each in lines).encode())
+        for each in heard:
+            self.assertTrue(self.wait(each) == lines)
+        self.assertEqual(self.wait(deaf.session.whenClosed(), within=11).reason, "too slow")
+        self.assertEqual([each.name for each in self.factory.rooms["r"]], ["b", "c"])
+
+    async def texts(self, stream, count):
+        texts, rest = [], b""
+        while len(texts) < count:
+            *lines, rest = (rest + await stream.read()).split(b"\n")
+            texts += [each["text"] for each in map(json.loads, lines) if "text" in each]
+        return texts
 
     def test_cutUpload(self):
         """An upload that is cut short leaves nothing."""
@@ -94,11 +104,18 @@ class AsPrograms(LiveCase):
         self.assertEqual(await self.example("calculator.py", server.url, server.hash, 2, 3), "5\n")
 
     async def test_login(self):
+        """The guarded site gives a token, which alone opens a session and reaches no log."""
         env = {"PASSWORD": "secret", "LISTEN": "tcp:0:interface=127.0.0.1"}
         server = await self.twistd(plugin=["-y", ROOT / "examples/login.tac"], env=env)
-        login = ["-H", "Authorization: Basic " + b64encode(b"demo:secret").decode()]
-        greet = [*COMMAND, f"{server.url}/greet", "-k"]
-        self.assertEqual((await self.execute(*greet, *login, stdin=b"hi")).text, "demo said hi")
-        self.assertIn("401", (await self.execute(*greet)).text)
-        page = await self.execute(program("curl"), "-sk", "--noproxy", "*", *login, server.url)
-        self.assertEqual(page.text, "Welcome, demo")
+        curl = [program("curl"), "-sk", "--noproxy", "*", f"{server.url}/account/token"]
+        self.assertEqual((await self.execute(*curl, "-d", "")).text, "Unauthorized")
+        token = (await self.execute(*curl, "-d", "", "-u", "demo:secret")).text
+
+        def greet(query):
+            return self.execute(*COMMAND, f"{server.url}/greet{query}", "-k", stdin=b"hi")
+
+        self.assertEqual((await greet(f"?token={token}")).text, "demo said hi")
+        self.assertIn("403", (await greet(f"?token=x{token}")).text)
+        self.assertIn("403", (await greet("")).text)
+        await server.prints('CONNECT /greet HTTP/2" 403')
+        self.assertNotIn(token, server.text)

@@ -19,8 +19,9 @@ from .._common.carrier import Fields
 from .._common.timers import cancelTimers
 from .._http2.server import ServerConnection
 from .._web.ordinary import serve
+from .._web.resource import hideQuery
 from .._web.upgradable import takesPeer, upgradable
-from .._websocket.subprotocols import Offer
+from .._websocket.subprotocols import Offer, parseOffer
 from ..error import SessionAborted
 from .admission import Acceptor
 from .registry import ConnectionRegistry
@@ -90,6 +91,9 @@ class ServerProtocol(Protocol):
         if not (
             acceptor.websocket and WebSocketChannel.serve(acceptor, connection, streamID, fields)
         ):
+            if parseOffer(fields) is not None:
+                # It wants a session, and the Site would log a token in its query.
+                fields = [(n, v.partition(b"?")[0] if n == b":path" else v) for n, v in fields]
             serve(self._site, connection, streamID, fields)
 
     def _buildInner(self) -> ServerConnection | _HTTP11 | None:
@@ -163,12 +167,14 @@ class _HTTP11(Protocol):
     def _began(self, request: Request) -> None:
         self._requests += 1
         request.notifyFinish().addBoth(self._finished)
-        if self._acceptor.websocket:
-            request.process = partial(self._process, request, request.process)  # type: ignore[method-assign]
+        request.process = partial(self._process, request, request.process)  # type: ignore[method-assign]
 
     def _process(self, request: Request, ordinary: Callable[[], None]) -> None:
         del request.process
         if (asked := upgradeIn(request)) is None:
+            ordinary()
+        elif not self._acceptor.websocket:
+            hideQuery(request)
             ordinary()
         else:
             # Not while the Site's protocol is in the middle of reading.

@@ -44,7 +44,13 @@ class WebTransportResource(Resource):
         return notASession(request)
 
 
+def hideQuery(request: Request) -> None:
+    """A session's query may hold a token, so keep it from the access log. C{args} stays."""
+    request.uri = request.uri.partition(b"?")[0]
+
+
 def notASession(request: Request) -> bytes:
+    hideQuery(request)
     request.setResponseCode(405)
     request.setHeader(b"allow", b"CONNECT")
     request.setHeader(b"content-type", b"text/plain")
@@ -94,6 +100,8 @@ class _Lookup(WebChannel):
     # As the request's channel.
 
     def writeHeaders(self, version: bytes, code: bytes, reason: bytes, headers: Headers) -> None:
+        # Routing is over, and the access log is still to come.
+        hideQuery(self._request)
         self._fields = toFields(headers)
         if not self._result.called:
             status = int(code)

@@ -1,0 +1,246 @@
+"""
+Sending to many sessions at once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Literal
+
+from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IDelayedCall
+
+from .._common.arguments import asBytes, expect
+from .._common.clock import steadyClock
+from .._common.deferreds import Waiters, fired
+from .._common.log import RateLimitedLog
+from .._common.timers import cancelTimers
+from .._session.session import WebTransportSession
+from .._session.stream import WebTransportStream
+from .groupmember import MESSAGE_OVERHEAD, Bounds, Member, Message
+from .relay import RedisChannel, RedisRelay
+
+
+class SessionGroup:
+    """
+    Sessions that are sent the same messages and datagrams. A member leaves
+    when its session, or its stream, ends.
+
+    A member is slow once it has been over C{slowBytes} behind for
+    C{slowTimeout} and is not catching up, or is C{maxBuffer} behind.
+
+    @param whenSlow: Whether to close a slow member, with C{closeCode}, or to
+        skip its messages until it reads again.
+    @param relay: Joins this to the groups of the same C{name} in other processes.
+    """
+
+    def __init__(
+        self,
+        reactor: Any,
+        *,
+        whenSlow: Literal["close", "skip"] = "close",
+        closeCode: int = 1,
+        slowBytes: int = 2**18,
+        slowTimeout: float = 10.0,
+        maxBuffer: int = 2**24,
+        relay: RedisRelay | None = None,
+        name: str | None = None,
+    ) -> None:
+        expect(hasattr(reactor, "callLater"), "reactor", "a reactor", reactor)
+        if whenSlow not in ("close", "skip"):
+            raise ValueError(f'whenSlow is "close" or "skip", not {whenSlow!r}')
+        if not isinstance(closeCode, int) or not 0 <= closeCode <= 0xFFFF_FFFF:
+            raise ValueError(f"closeCode is from 0 to {0xFFFF_FFFF}, not {closeCode!r}")
+        bounds = Bounds(slowBytes, slowTimeout, maxBuffer)
+        for option, value in vars(bounds).items():
+            expect(isinstance(value, (int, float)), option, "a number", value)
+            if not value > 0:
+                raise ValueError(f"{option} must be more than 0, not {value!r}")
+        self._maxMessage = maxBuffer - MESSAGE_OVERHEAD
+        self._channel: RedisChannel | None = None
+        self._local = _LocalGroup(reactor, bounds, closeCode if whenSlow == "close" else None)
+        if relay is not None:
+            expect(isinstance(relay, RedisRelay), "relay", "a RedisRelay", relay)
+            expect(isinstance(name, str), "the name of a group with a relay", "str", name)
+            self._channel = self._local.connect(relay, str(name))
+
+    def __len__(self) -> int:
+        return len(self._local.members)
+
+    def __iter__(self) -> Iterator[WebTransportSession]:
+        return iter([each.session for each in self._local.members.values()])
+
+    def __contains__(self, session: object) -> bool:
+        return id(session) in self._local.members
+
+    @property
+    def messagesDropped(self) -> int:
+        """One for each member that was skipped, or left, before a message was written to it."""
+        return self._local.messagesDropped
+
+    @property
+    def datagramsDropped(self) -> int:
+        """One for each member that could not be sent a datagram."""
+        return self._local.datagramsDropped
+
+    @property
+    def membersClosed(self) -> int:
+        """How many were closed for being slow."""
+        return self._local.membersClosed
+
+    def add(self, session: WebTransportSession, stream: WebTransportStream | None = None) -> None:
+        """
+        @param stream: Where its messages go. By default, the group opens a
+            unidirectional stream for the first of them.
+        """
+        expect(isinstance(session, WebTransportSession), "session", "a session", session)
+        if stream is not None:
+            expect(isinstance(stream, WebTransportStream), "stream", "a stream", stream)
+            if stream.session is not session or not stream.writable:
+                raise ValueError("the stream must be one of this session's that can be written")
+        if session in self:
+            raise ValueError("the session is in this group already")
+        # This raises if the session has not started.
+        session.statistics()
+        if session.isOpen:
+            self._local.add(session, stream)
+
+    def remove(self, session: WebTransportSession) -> None:
+        """Its session stays open. Nothing happens if it is not a member."""
+        if (member := self._local.members.get(id(session))) is not None:
+            self._local.lost(member)
+
+    def sendMessage(
+        self, data: bytes | bytearray | memoryview, *, exclude: WebTransportSession | None = None
+    ) -> Deferred[None]:
+        """
+        Write C{data}, whole and in order, to each member's stream.
+
+        @return: Waits while every member is behind, for C{slowTimeout} at most,
+            and while a relay that is connected has no room. It may be ignored.
+            Cancelling it stops the wait, not the message.
+        """
+        data = _checked(data, exclude)
+        if len(data) > self._maxMessage:
+            raise ValueError(f"a message of {len(data)} bytes does not fit in maxBuffer")
+        if self._channel is None:
+            return self._local.sendMessage(data, exclude)
+        relayed = self._channel.sendMessage(data)
+        return self._local.sendMessage(data, exclude).addCallback(lambda _: relayed)
+
+    def sendDatagram(
+        self, data: bytes | bytearray | memoryview, *, exclude: WebTransportSession | None = None
+    ) -> None:
+        data = _checked(data, exclude)
+        if self._channel is not None:
+            self._channel.sendDatagram(data)
+        self._local.sendDatagram(data, exclude)
+
+
+def _checked(data: bytes | bytearray | memoryview, exclude: object) -> bytes:
+    if exclude is not None:
+        expect(isinstance(exclude, WebTransportSession), "exclude", "a session", exclude)
+    return data if type(data) is bytes else asBytes(data)
+
+
+class _LocalGroup:
+    """
+    The members in this process.
+
+    @param closeCode: C{None} if slow members are skipped.
+    @ivar members: By the identity of their sessions, which need not be hashable.
+    """
+
+    def __init__(self, reactor: Any, bounds: Bounds, closeCode: int | None) -> None:
+        self._clock = steadyClock(reactor)
+        self._log = RateLimitedLog(self._clock)
+        self._bounds = bounds
+        self._closeCode = closeCode
+        self._end = Message(0)
+        self._senders: Waiters[None] = Waiters()
+        self._longestWait: IDelayedCall | None = None
+        self._channel: RedisChannel | None = None
+        self.members: dict[int, Member] = {}
+        self.messagesDropped = self.datagramsDropped = self.membersClosed = 0
+
+    def connect(self, relay: RedisRelay, name: str) -> RedisChannel:
+        self._channel = RedisChannel(relay, name, self._append, self.sendDatagram)
+        return self._channel
+
+    def add(self, session: WebTransportSession, stream: WebTransportStream | None) -> None:
+        if not self.members and self._channel is not None:
+            self._channel.subscribe()
+        member = Member(self, self._clock, self._bounds, session, stream)
+        self.members[id(session)] = member
+        member.start()
+        self.wakeSenders()
+
+    def _append(self, data: bytes, exclude: WebTransportSession | None = None) -> None:
+        self._end = self._end.fill(data, exclude)
+        for member in list(self.members.values()):
+            member.deliver()
+
+    def sendMessage(self, data: bytes, exclude: WebTransportSession | None) -> Deferred[None]:
+        self._append(data, exclude)
+        if not self._allBehind(exclude):
+            return fired(None)
+        if self._longestWait is None:
+            self._longestWait = self._clock.callLater(self._bounds.slowTimeout, self.wakeSenders)
+        return self._senders.add()
+
+    def _allBehind(self, exclude: WebTransportSession | None) -> bool:
+        """To wait for any but the fastest member would let one hold up the rest."""
+        found = False
+        for member in self.members.values():
+            if member.session is not exclude and not member.skipping:
+                if not member.behind:
+                    return False
+                found = True
+        return found
+
+    def sendDatagram(self, data: bytes, exclude: WebTransportSession | None = None) -> None:
+        for member in list(self.members.values()):
+            session = member.session
+            if session is not exclude and not (
+                session.features.datagrams and session.sendDatagram(data)
+            ):
+                self.datagramsDropped += 1
+
+    # As its members' owner.
+
+    def end(self) -> Message:
+        return self._end
+
+    def wakeSenders(self) -> None:
+        if self._longestWait is not None:
+            cancelTimers(self._longestWait)
+            self._longestWait = None
+            self._senders.fire(None)
+
+    def dropped(self, count: int) -> None:
+        self.messagesDropped += count
+
+    def tooSlow(self, member: Member) -> None:
+        session = member.session
+        what = "skipping" if self._closeCode is None else "closing"
+        why = f"its session at {session.request.path[:200]!r} is too far behind"
+        self._log.warn("slow-member", f"{what} a member of a group", why)
+        if self._closeCode is None:
+            member.skip()
+        else:
+            self.membersClosed += 1
+            # First, so that its stream does not seem to end cleanly.
+            if session.features.closeReason:
+                session.close(self._closeCode, "too slow", flush=False)
+            else:
+                session.abort()
+            self.lost(member)
+        self.wakeSenders()
+
+    def lost(self, member: Member) -> None:
+        if self.members.get(id(member.session)) is member:
+            del self.members[id(member.session)]
+            if not self.members and self._channel is not None:
+                self._channel.unsubscribe()
+            member.leave()
+            self.wakeSenders()

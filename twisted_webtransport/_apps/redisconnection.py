@@ -1,0 +1,126 @@
+"""
+A connection to Redis that notices silence, and is made again when it is lost.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from twisted.internet.defer import Deferred, succeed
+from twisted.internet.endpoints import connectProtocol
+from twisted.internet.interfaces import IDelayedCall, IReactorTime, IStreamClientEndpoint
+from twisted.python.failure import Failure
+
+from .._common.timers import cancelTimers
+from ..error import NotSupported
+
+RETRY_DELAY = 0.5
+TIMEOUT = 5.0
+
+
+class RedisConnection:
+    """
+    @param login: The arguments of AUTH, if any.
+    @param changed: Called with C{None} when it is ready, and with the reason
+        when it is lost or cannot be made.
+    @param received: Called with each channel and message, if it is to subscribe.
+    """
+
+    def __init__(
+        self,
+        clock: IReactorTime,
+        endpoint: IStreamClientEndpoint,
+        login: tuple[str, ...],
+        changed: Callable[[str | None], None],
+        received: Callable[[bytes, bytes], None] | None = None,
+    ) -> None:
+        try:
+            import txredisapi  # type: ignore[import-untyped]
+        except ImportError:
+            raise NotSupported(
+                "a relay needs txredisapi: install twisted-webtransport[redis]"
+            ) from None
+        self._build = txredisapi.SubscriberProtocol if received else txredisapi.RedisProtocol
+        self._clock = clock
+        self._endpoint = endpoint
+        self._login = login
+        self._changed = changed
+        self._received = received
+        self._protocol: Any = None
+        self._attempt: Deferred[None] | None = None
+        self._timer: IDelayedCall | None = None
+        self._heard = 0
+        self._why = ""
+
+    @property
+    def ready(self) -> bool:
+        return self._protocol is not None
+
+    def start(self) -> None:
+        self._attempt = Deferred.fromCoroutine(self._connect())
+        self._attempt.addBoth(self._ended)
+
+    async def _connect(self) -> None:
+        protocol = self._build(charset=None, convertNumbers=False)
+        protocol.messageReceived = self._messageReceived
+        await connectProtocol(self._endpoint, protocol).addTimeout(TIMEOUT, self._clock)
+        lost = protocol.whenDisconnected()
+        try:
+            greeting = ("AUTH", *self._login) if self._login else ("PING",)
+            await protocol.execute_command(*greeting).addTimeout(TIMEOUT, self._clock)
+            self._protocol, self._why = protocol, "the connection was lost"
+            self._ping(None)
+            self._changed(None)
+            await lost
+        finally:
+            self._protocol = None
+            cancelTimers(self._timer)
+            if protocol.connected:
+                gone = protocol.whenDisconnected()
+                protocol.transport.abortConnection()
+                await gone
+
+    def _ended(self, result: Failure | None) -> None:
+        if self._attempt is not None:
+            self._timer = self._clock.callLater(RETRY_DELAY, self.start)
+            self._changed(self._why if result is None else repr(result.value))
+
+    def _messageReceived(self, pattern: object, channel: bytes, message: bytes) -> None:
+        self._heard += 1
+        if self._received is not None:
+            self._received(channel, message)
+
+    def _ping(self, heardBefore: int | None) -> None:
+        if heardBefore == self._heard:
+            self._abort("it has stopped answering")
+        else:
+            self._timer = self._clock.callLater(TIMEOUT, self._ping, self._heard)
+            self.command("PING")
+
+    def _abort(self, why: str) -> None:
+        if self.ready and self._protocol.connected:
+            self._why = why
+            self._protocol.transport.abortConnection()
+
+    def command(self, *words: str | bytes) -> Deferred[bool]:
+        """Fires with whether Redis confirmed it."""
+        if not (self.ready and self._protocol.connected):
+            return succeed(False)
+        reply: Deferred[object] = self._protocol.execute_command(*words)
+        return reply.addBoth(self._answered)
+
+    def _answered(self, reply: object) -> bool:
+        self._heard += 1
+        if isinstance(reply, Failure):
+            self._abort(repr(reply.value))
+        return not isinstance(reply, Failure)
+
+    async def stop(self) -> None:
+        """Commands that were sent get their answers first."""
+        await self.command("PING")
+        attempt, self._attempt = self._attempt, None
+        cancelTimers(self._timer)
+        if attempt is not None:
+            attempt.cancel()
+            await attempt
