@@ -41,7 +41,7 @@ class Member(WebTransportSession):
         if self in self.group:
             self.close(2, "one stream for each member")
             return
-        self.group.add(self, stream)
+        await self.group.add(self, stream)
         self.publish(notice="joined")
         try:
             await self.publishLines(stream)

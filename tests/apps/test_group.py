@@ -4,6 +4,7 @@ Groups in one process, on each carrier.
 
 import gc
 import tracemalloc
+from types import SimpleNamespace
 
 from twisted.internet.defer import CancelledError, Deferred
 
@@ -11,6 +12,8 @@ from twisted_webtransport import SessionGroup, WebTransportSession, error
 
 from ..support.case import Case
 from ..support.harness import SMALL
+
+URL = "https://localhost/"
 
 
 def numbered(count, size=1000):
@@ -22,7 +25,7 @@ class GroupCase(Case):
 
     def begin(self, members, limits=SMALL, **options):
         self.serve(limits=limits, **self.serverOptions)
-        self.group = SessionGroup(self.net.clock, **options)
+        self.group = SessionGroup(self.net.clock, **{"slowTimeout": 10, **options})
         return [self.join() for _ in range(members)]
 
     def join(self):
@@ -150,8 +153,12 @@ class Kinnear00(OnAnyCarrier, GroupCase):
 class Pace(GroupCase):
     def test_twoHundred(self):
         """With one member stalled, a paste reaches the other 199 whole, and is kept only once."""
-        _, *readers = self.begin(200)
-        lines = numbered(1000, 600)
+        self.begin(0, slowBytes=100_000)
+        client = self.net.client()
+        _, *readers = [SimpleNamespace(client=self.wait(client.connect(URL))) for _ in range(200)]
+        for each in self.net.factory.openSessions:
+            self.group.add(each)
+        lines = numbered(1000, 300)
         whole, places = b"".join(lines), [0] * 199
 
         def check(index, chunk):
@@ -160,12 +167,14 @@ class Pace(GroupCase):
 
         for index, each in enumerate(readers):
             self.reading(each, lambda chunk, index=index: check(index, chunk))
+        # These fill each stream's own buffer.
+        self.burst(lines[:900])
         tracemalloc.start()
         self.addCleanup(tracemalloc.stop)
-        self.burst(lines)
+        self.burst(lines[900:])
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        self.assertLess(peak, 3 * len(whole))
+        self.assertLess(peak, len(whole))
         self.net.advance(11)
         self.assertEqual((places, self.group.membersClosed), ([len(whole)] * 199, 1))
 

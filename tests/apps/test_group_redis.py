@@ -3,7 +3,9 @@ Groups across processes, on real Redis.
 """
 
 import json
+import re
 import sys
+from pathlib import Path
 
 from twisted.internet import reactor
 from twisted.internet.defer import Deferred, gatherResults
@@ -15,6 +17,11 @@ from twisted_webtransport.testing import Loopback
 
 from ..support.processes import ROOT, LiveCase, freePort, program
 from ..support.raw import CERTIFICATE
+
+
+def peakMemory(process):
+    status = Path(f"/proc/{process.pid}/status")
+    return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) * 1024 if status.exists() else 0
 
 
 class RedisCase(LiveCase):
@@ -82,6 +89,19 @@ class Relays(RedisCase):
         await self.execute(*cli, "publish", "twisted-webtransport.1:r", "junk")
         await self.until(lambda: self.logged("relay-ignored"))
         self.assertEqual((one.outages, two.outages, own()), (0, 0, b"12!"))
+
+    async def test_joining(self):
+        """Adding a member waits until Redis has its subscription, but not for an outage."""
+        await self.startRedis()
+        one, two = self.relay(), self.relay()
+        await one.whenConnected()
+        pair, group = self.net.connect(), SessionGroup(self.net.clock, relay=two, name="r")
+        await group.add(pair.server)
+        SessionGroup(reactor, relay=one, name="r").sendDatagram(b"first")
+        await self.until(lambda: pair.server.statistics().datagramsSent or self.net.flush())
+        await self.redis.stop()
+        await self.until(lambda: two.outages)
+        self.successResultOf(group.add(self.net.connect().server))
 
     async def test_worker(self):
         """A sender with no members waits for Redis, and a close sends what is left."""
@@ -190,11 +210,13 @@ class Processes(RedisCase):
                 self.assertTrue(whole.startswith(done, at))
                 at += len(done)
 
-        stalled = streams.pop()
+        stalled, before = streams.pop(), [peakMemory(each) for each in servers]
         hearing = [Deferred.fromCoroutine(hears(each)) for each in streams]
         streams[0].write("".join(f"{each}\n" for each in lines).encode())
         await gatherResults(hearing, consumeErrors=True)
         self.assertLess(stalled.unreadBytes, len(whole))
-        for server in servers:
+        for server, memory in zip(servers, before, strict=True):
+            # Far less than a copy for each of its 100 members.
+            self.assertLess(peakMemory(server) - memory, 60 * len(whole))
             self.assertNotIn("Traceback", server.text)
             await server.stop()

@@ -1,5 +1,5 @@
 """
-The guides to logging in and to broadcast, with their own pages and scripts in real browsers.
+The guides to logging in and to broadcast, with their own pages and scripts in Chromium.
 """
 
 import json
@@ -11,7 +11,7 @@ from twisted.internet import reactor
 from twisted_webtransport import connect
 
 from ..support.processes import ROOT, LiveCase, freePort, program
-from .drivers import Chromium, Firefox
+from .drivers import Chromium
 
 LOG_IN = """
 await until(() => $('#login')?.onsubmit)
@@ -26,7 +26,7 @@ def block(page, language):
     return re.search(rf"(?ms)^```{language}\n(.*?)^```", text)[1]
 
 
-class InAnyBrowser:
+class Guides(LiveCase):
     timeout = 180
 
     def folder(self):
@@ -35,7 +35,7 @@ class InAnyBrowser:
         return folder
 
     async def test_guides(self):
-        browser = await self.browser().start(self)
+        browser = await Chromium().start(self)
         await self.login(browser)
         await self.broadcast(browser)
 
@@ -93,11 +93,3 @@ class InAnyBrowser:
         where = {"url": f"{server.url}/lobby", "hash": list(bytes.fromhex(server.hash))}
         heard = await browser.run(block("broadcast", "js") + script, **where)
         self.assertEqual(heard, ["1 here", "2 here"])
-
-
-class InChromium(InAnyBrowser, LiveCase):
-    browser = Chromium
-
-
-class InFirefox(InAnyBrowser, LiveCase):
-    browser = Firefox

@@ -60,7 +60,7 @@ class InMemory(Case):
         readers[0].write("".join(f"{each}\n" for each in lines).encode())
         for each in heard:
             self.assertTrue(self.wait(each) == lines)
-        self.assertEqual(self.wait(deaf.session.whenClosed(), within=11).reason, "too slow")
+        self.assertEqual(self.wait(deaf.session.whenClosed(), within=31).reason, "too slow")
         self.assertEqual([each.name for each in self.factory.rooms["r"]], ["b", "c"])
 
     async def texts(self, stream, count):

@@ -41,7 +41,7 @@ class SessionGroup:
         whenSlow: Literal["close", "skip"] = "close",
         closeCode: int = 1,
         slowBytes: int = 2**18,
-        slowTimeout: float = 10.0,
+        slowTimeout: float = 30.0,
         maxBuffer: int = 2**24,
         relay: RedisRelay | None = None,
         name: str | None = None,
@@ -88,10 +88,14 @@ class SessionGroup:
         """How many were closed for being slow."""
         return self._local.membersClosed
 
-    def add(self, session: WebTransportSession, stream: WebTransportStream | None = None) -> None:
+    def add(
+        self, session: WebTransportSession, stream: WebTransportStream | None = None
+    ) -> Deferred[None]:
         """
         @param stream: Where its messages go. By default, the group opens a
             unidirectional stream for the first of them.
+        @return: Fires once other processes' messages will reach it too, or
+            Redis is found to be down. It may be ignored.
         """
         expect(isinstance(session, WebTransportSession), "session", "a session", session)
         if stream is not None:
@@ -104,6 +108,7 @@ class SessionGroup:
         session.statistics()
         if session.isOpen:
             self._local.add(session, stream)
+        return fired(None) if self._channel is None else self._channel.whenSubscribed()
 
     def remove(self, session: WebTransportSession) -> None:
         """Its session stays open. Nothing happens if it is not a member."""

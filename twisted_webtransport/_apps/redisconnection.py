@@ -8,8 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 from twisted.internet.defer import Deferred, succeed
-from twisted.internet.endpoints import connectProtocol
 from twisted.internet.interfaces import IDelayedCall, IReactorTime, IStreamClientEndpoint
+from twisted.internet.protocol import Factory
 from twisted.python.failure import Failure
 
 from .._common.timers import cancelTimers
@@ -64,7 +64,9 @@ class RedisConnection:
     async def _connect(self) -> None:
         protocol = self._build(charset=None, convertNumbers=False)
         protocol.messageReceived = self._messageReceived
-        await connectProtocol(self._endpoint, protocol).addTimeout(TIMEOUT, self._clock)
+        factory = Factory.forProtocol(lambda: protocol)
+        factory.noisy = False
+        await self._endpoint.connect(factory).addTimeout(TIMEOUT, self._clock)
         lost = protocol.whenDisconnected()
         try:
             greeting = ("AUTH", *self._login) if self._login else ("PING",)

@@ -81,7 +81,7 @@ class RedisRelay:
 
     def whenConnected(self) -> Deferred[None]:
         """Fires once Redis is reached, and has confirmed each group that has members."""
-        return self._link.whenConnected()
+        return Deferred.fromCoroutine(self._link.connected())
 
     def close(self) -> Deferred[None]:
         """Disconnect for good. Its groups go on within this process."""
@@ -108,6 +108,9 @@ class RedisChannel:
 
     def subscribe(self) -> None:
         self._link.subscribe(self)
+
+    def whenSubscribed(self) -> Deferred[None]:
+        return Deferred.fromCoroutine(self._link.subscribed())
 
     def unsubscribe(self) -> None:
         self._latest.clear()
@@ -156,6 +159,7 @@ class _Link:
     ) -> None:
         clock = self._clock = steadyClock(reactor)
         self._log = RateLimitedLog(clock)
+        self._reactor = reactor
         self._maxBuffer = maxBuffer
         self._publisher = RedisConnection(clock, endpoint, login, self._changed)
         self._subscriber = RedisConnection(
@@ -166,7 +170,7 @@ class _Link:
         self._queue: deque[tuple[bytes, bytes]] = deque()
         self._queued = self._unconfirmed = 0
         self._room: Waiters[None] = Waiters()
-        self._connected: Waiters[None] = Waiters()
+        self._stateChanged: Waiters[None] = Waiters()
         self._closed: Once[None] = Once()
         self._recovery: IDelayedCall | None = None
         self.counts: Counter[str] = Counter()
@@ -177,22 +181,19 @@ class _Link:
             self._subscriber.start()
             self._publisher.start()
 
-    def whenConnected(self) -> Deferred[None]:
-        if self._state is _State.CLOSED:
-            raise RuntimeError("the relay has been closed")
-        waiter = self._connected.add()
+    async def connected(self) -> None:
         self._start()
-        self._confirm()
-        return waiter
+        # The answer comes after those of the subscriptions.
+        while not (self._state is _State.UP and await self._subscriber.command("PING")):
+            if self._state is _State.CLOSED:
+                raise RuntimeError("the relay has been closed")
+            await self._stateChanged.add()
 
-    def _confirm(self) -> None:
-        if self._state is _State.UP:
-            # Its answer comes after those of the subscriptions.
-            self._subscriber.command("PING").addCallback(self._confirmed)
-
-    def _confirmed(self, answered: bool) -> None:
-        if answered:
-            self._connected.fire(None)
+    async def subscribed(self) -> None:
+        """As C{connected}, but it does not wait for an outage to end."""
+        if self._state is _State.STARTING:
+            await self._stateChanged.add()
+        await self._subscriber.command("PING")
 
     def _subscriberChanged(self, why: str | None) -> None:
         if why is None:
@@ -207,9 +208,12 @@ class _Link:
             cancelTimers(self._recovery)
             if self._state in (_State.STARTING, _State.UP):
                 self.counts["outages"] += 1
-                self._log.warn("relay-down", "groups are cut off from Redis", why)
+                # A reactor that has stopped cuts every connection.
+                if getattr(self._reactor, "running", True):
+                    self._log.warn("relay-down", "groups are cut off from Redis", why)
             self._state = _State.DOWN
             self._room.fire(None)
+            self._stateChanged.fire(None)
         elif self._publisher.ready and self._subscriber.ready:
             if self._state is _State.STARTING:
                 self._up()
@@ -224,8 +228,8 @@ class _Link:
             kind="relay-up",
             dropped=self.counts["messages"],
         )
-        self._confirm()
         self._flush()
+        self._stateChanged.fire(None)
 
     def subscribe(self, channel: RedisChannel) -> None:
         if channel.name not in self._channels:
@@ -295,7 +299,7 @@ class _Link:
             while self._queue:
                 self._publish(*self._queue.popleft(), "messages")
             self._room.fire(None)
-            self._connected.fire(RuntimeError("the relay has been closed"))
+            self._stateChanged.fire(None)
             both = (self._publisher, self._subscriber)
             stopped = gatherResults([Deferred.fromCoroutine(each.stop()) for each in both])
             stopped.addCallback(lambda _: self._closed.fire(None))
