@@ -53,6 +53,17 @@ BORROWED = {
         {"_data_to_send", "_settings", "_update_header_buffer"},
     ),
     "_http3/engine.py": (AIOQUIC, {"_local_max_data_window", "_write_connection_limits"}),
+    "_http3/idle.py": (
+        AIOQUIC,
+        {
+            "_get_or_create_stream",
+            "_get_or_create_stream_for_send",
+            "_on_max_stream_data_delivery",
+            "_streams",
+            "_streams_queue",
+            "_write_application",
+        },
+    ),
     # The handshake.
     "_http3/handshake.py": (
         AIOQUIC,

@@ -162,14 +162,16 @@ class Connection:
     def _receive(self, data: bytes, address: Address) -> None:
         self._heardAt = now = self.clock.seconds()
         if self.client and not self.closed and self.quic.receiveReset(data, now):
-            self._end(SessionAborted(_RESET))
+            self._handleEvents(_RESET)
             return
-        self.quic.receive_datagram(data, address, now)
-        self._handleEvents()
+        # More of a stream's data can wait, and be joined to the rest.
+        if self.quic.receive(data, address, now, self.demultiplexer.streams):
+            self._handleEvents()
         # Once for all the packets that one turn of the reactor brings.
         self.flushSoon()
 
-    def _handleEvents(self) -> None:
+    def _handleEvents(self, cause: str | None = None) -> None:
+        """@param cause: Why the connection has closed, if that is known."""
         quic = self.quic
         while not self.closed and (event := quic.next_event()) is not None:
             if isinstance(event, events.ProtocolNegotiated):
@@ -184,7 +186,7 @@ class Connection:
                 self.demultiplexer.dispatch(event)
         if not self.closed and (close := quic.closeEvent) is not None:
             why = f"code {close.error_code:#x}, {close.reason_phrase!r:.200}"
-            self._end(SessionAborted(f"the QUIC connection was closed with {why}"))
+            self._end(SessionAborted(cause or f"the QUIC connection was closed with {why}"))
 
     def httpEvent(self, event: events.QuicEvent) -> None:
         for each in self.http.handle_event(event):
@@ -220,6 +222,7 @@ class Connection:
 
     def _flush(self) -> None:
         quic, more = self.quic, True
+        self._handleEvents()
         while more and not self.closed:
             more = self.session is not None and self.session.pump()
             self.flow.grant()
@@ -235,7 +238,7 @@ class Connection:
             self._wakeAt(due)
 
     def sendNow(self) -> None:
-        """With what we have received so far acknowledged, and nothing that comes later."""
+        """With what the session has been given acknowledged, and nothing that comes later."""
         self.quic.hurry(self.clock.seconds())
         self._send()
 

@@ -6,20 +6,23 @@ aioquic's streams and credit, mended for our use, by way of its private names.
  - It queues any amount to send, and does not say how much is queued.
  - It sends every waiting datagram before any stream's data.
  - It reports a peer's close only some time later.
+ - It reports each packet's share of a stream apart.
 """
 
 from __future__ import annotations
 
+from collections.abc import Container
 from functools import cached_property
 
 from aioquic.quic.configuration import QuicConfiguration
 from aioquic.quic.connection import NetworkAddress
-from aioquic.quic.events import ConnectionTerminated
+from aioquic.quic.events import ConnectionTerminated, QuicEvent, StreamDataReceived
 from aioquic.quic.packet import QuicFrameType
 from aioquic.quic.packet_builder import QuicPacketBuilder, QuicPacketBuilderStop
 from aioquic.quic.recovery import QuicPacketSpace
 from aioquic.quic.stream import QuicStream
 
+from .idle import IdleStreams
 from .path import Path
 
 # How many bytes datagrams may get ahead of streams, or fall behind.
@@ -42,7 +45,7 @@ class _HeldStream(QuicStream):
         return False
 
 
-class Quic(Path):
+class Quic(Path, IdleStreams):
     def __init__(
         self,
         configuration: QuicConfiguration,
@@ -96,6 +99,38 @@ class Quic(Path):
 
     # Receiving.
 
+    def receive(
+        self, data: bytes, address: NetworkAddress, now: float, streams: Container[int]
+    ) -> bool:
+        """Say whether it brought anything to report but data for these C{streams}."""
+        events, before = self._events, len(self._events)
+        self.receive_datagram(data, address, now)
+        for index in range(before, len(events)):
+            event = events[index]
+            if not isinstance(event, StreamDataReceived) or event.stream_id not in streams:
+                return True
+        return self._close_event is not None
+
+    def next_event(self) -> QuicEvent | None:
+        """With a run of one stream's chunks joined."""
+        events = self._events
+        first = events.popleft() if events else None
+        if isinstance(first, StreamDataReceived):
+            chunks = [first.data]
+            while events:
+                event = events[0]
+                if not isinstance(event, StreamDataReceived) or event.stream_id != first.stream_id:
+                    break
+                events.popleft()
+                chunks.append(event.data)
+                first.end_stream = event.end_stream
+            first.data = b"".join(chunks)
+        return first
+
+    @property
+    def hasUnreportedData(self) -> bool:
+        return any(isinstance(each, StreamDataReceived) for each in self._events)
+
     @property
     def arrivals(self) -> tuple[int, int]:
         """Bytes of the peer's credit that it has used, and that we have been given."""
@@ -109,6 +144,7 @@ class Quic(Path):
         if (stream := self._streams.get(streamID)) is not None:
             stream.max_stream_data_local_window = 0
             stream.max_stream_data_local = max(limit, stream.max_stream_data_local)
+            self.activate(stream)
 
     def keepOpen(self, streamID: int, window: int) -> None:
         """For a stream whose bytes are dealt with as they come."""
@@ -136,15 +172,20 @@ class Quic(Path):
         return packets
 
     def hurry(self, now: float) -> None:
-        """Let the next packet go at once, with the acknowledgements that are owed."""
+        """
+        Let the next packet go at once. It has the acknowledgements that are owed, unless
+        they would cover data that has yet to be reported.
+        """
+        due = now + self._ack_delay if self.hasUnreportedData else now
         self._loss._pacer.bucket_time = self._loss._pacer.bucket_max
         for space in self._loss.spaces:
             if space.ack_at is not None:
-                space.ack_at = now
+                space.ack_at = due
 
     def hold(self, streamID: int, held: bool) -> None:
         if (stream := self._streams.get(streamID)) is not None:
             stream.__class__ = _HeldStream if held else QuicStream
+            self.activate(stream)
 
     # Sending.
 
@@ -190,11 +231,9 @@ class Quic(Path):
     def room(self, mostUnsent: int, mostHeld: int) -> int:
         """How many more bytes of streams may be queued."""
         unsent = held = 0
-        for stream in self._streams.values():
+        for stream in self._streams_queue:
             sender = stream.sender
-            if sender.is_finished:
-                sender._buffer.clear()
-            elif sender._buffer:
+            if sender._buffer and not sender.is_finished:
                 held += len(sender._buffer)
                 if sender._reset_error_code is None:
                     unsent += sender._buffer_stop - sender.highest_offset

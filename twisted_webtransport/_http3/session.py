@@ -74,7 +74,9 @@ class Session(ConnectStream, capsules.CapsuleHandler):
     def flushed(self) -> bool:
         # A close that overtook data would make the peer discard it.
         unsent = self._datagrams.size or self._quic.datagramsWaiting
-        return not (self._unacknowledged or unsent or self._beforeClose.active)
+        # And what has arrived must first reach its streams.
+        waiting = self._beforeClose.active or self._quic.hasUnreportedData
+        return not (self._unacknowledged or unsent or waiting)
 
     @property
     def _linger(self) -> float:

@@ -1,0 +1,173 @@
+"""
+Work that HTTP/3 spares itself: on idle streams, and on each packet of a turn.
+"""
+
+from twisted_webtransport import EchoSession, Limits, WebTransportSession, error
+from twisted_webtransport._http3 import codes
+
+from ..support.case import Case
+from ..support.harness import BIG, SMALL, WINDOW, Harness
+from ..support.quic import RawQuic
+
+BIDI = b"\x40\x41\x00"
+
+
+def connectionOf(session):
+    return session._sessionDriver.carrier._connection
+
+
+class WorkCase(Harness, Case):
+    serverOptions = {"http3": True}
+    clientOptions = {"http3": "only"}
+
+    def raw(self, limits=SMALL):
+        """A raw client, and the server's session and its end of stream 4, on which all is quiet."""
+        raw = RawQuic(self.serve(WebTransportSession, http3=True, limits=limits))
+        self.assertEqual(raw.connect(), 200)
+        session = self.net.factory.openSessions[0]
+        raw.send(4, BIDI)
+        return raw, session, self.wait(session.acceptBidirectionalStream())
+
+
+class IdleStreams(WorkCase):
+    def visits(self, idle):
+        """How often aioquic looks at a stream in the server, during an echo."""
+        client, server = self.start(EchoSession, limits=Limits())
+        for _ in range(idle):
+            stream = self.wait(client.openBidirectionalStream())
+            stream.write(b"x")
+            self.wait(stream.read())
+        self.net.advance(1)
+        quic, seen = connectionOf(server).quic, []
+        visit = quic._write_stream_limits
+        self.patch(quic, "_write_stream_limits", lambda **a: (seen.append(1), visit(**a)))
+        self.assertEqual(self.echoed(client, BIG[:100_000]), BIG[:100_000])
+        return len(seen)
+
+    def test_costNothing(self):
+        """Packets are built without a look at them."""
+        self.assertLess(self.visits(50), 1.2 * self.visits(0))
+
+    def lose(self, raw, action):
+        """Lose all that the server sends for a while after this."""
+        self.net._udp.loss = 1
+        action()
+        self.net.advance(0.1)
+        self.net._udp.loss = 0
+        for _ in range(5):
+            self.net.advance(0.2)
+            raw.settle()
+
+    def test_lostData(self):
+        """Data and a lone FIN are each sent again."""
+        raw, _, stream = self.raw()
+        self.lose(raw, lambda: stream.write(b"late"))
+        self.assertEqual(raw.data[4], b"late")
+        self.lose(raw, stream.finish)
+        self.assertIn(4, raw.ended)
+
+    def test_lostEndings(self):
+        """A reset and a stop are each sent again."""
+        raw, _, stream = self.raw()
+        self.lose(raw, lambda: stream.reset(1))
+        self.assertEqual(raw.resets, {4: codes.toWire(1)})
+        self.lose(raw, lambda: stream.stop(2))
+        self.assertEqual(raw.stops, {4: codes.toWire(2)})
+
+    def test_lostCredit(self):
+        """Credit for a stream that was left unread is sent, and sent again."""
+        raw, session, stream = self.raw()
+        raw.send(4, BIG)
+        self.lose(raw, lambda: stream.readExactly(WINDOW - len(BIDI)))
+        self.assertGreater(session.statistics().bytesReceived, WINDOW)
+
+    def test_peersStop(self):
+        """It is answered with a reset."""
+        raw, _, _ = self.raw()
+        raw.quic.stop_stream(4, codes.toWire(3))
+        raw.settle()
+        self.assertEqual(raw.resets, {4: codes.toWire(3)})
+
+    def test_forgotten(self):
+        """Nothing is kept of one that ends, whenever it is read."""
+        raw, session, stream = self.raw()
+        stream.finish()
+        raw.send(4, b"unread", True)
+        quic = connectionOf(session).quic
+        self.assertIn(quic._streams[4], quic._idleStreams)
+        self.wait(stream.readAll(6))
+        raw.settle()
+        self.assertNotIn(4, quic._streams)
+        self.assertNotIn(4, [each.stream_id for each in quic._idleStreams])
+
+
+class OneTurn(WorkCase):
+    def arrive(self, raw, session):
+        """Hand the server what the client has to send, and do not let the reactor turn."""
+        connection = connectionOf(session)
+        raw.quic._loss._pacer.packet_time = None
+        packets = raw.quic.datagrams_to_send(self.net.clock.seconds())
+        for data, _ in packets:
+            connection.datagramReceived(data, (connection.peer.host, connection.peer.port))
+        return len(packets)
+
+    def test_joined(self):
+        """A stream's packets are read as one chunk."""
+        raw, session, stream = self.raw()
+        reading = stream.read()
+        raw.quic.send_stream_data(4, BIG[:5000])
+        self.assertGreater(self.arrive(raw, session), 3)
+        self.assertEqual(self.wait(reading), BIG[:5000])
+
+    def test_streamsStayApart(self):
+        """Each gets its own bytes and its own end."""
+        raw, session, first = self.raw()
+        raw.send(8, BIDI)
+        second = self.wait(session.acceptBidirectionalStream())
+        for streamID, data in ((4, BIG[:3000]), (8, BIG[3000:6000])):
+            raw.quic.send_stream_data(streamID, data, True)
+            self.arrive(raw, session)
+        self.assertEqual(self.wait(first.readAll(3000)), BIG[:3000])
+        self.assertEqual(self.wait(second.readAll(3000)), BIG[3000:6000])
+
+    def test_connectionEnds(self):
+        """Data that came just ahead of the connection's end is read."""
+        raw, session, stream = self.raw()
+        reading = stream.read()
+        raw.quic.send_stream_data(4, b"last")
+        self.arrive(raw, session)
+        raw.quic.close()
+        self.arrive(raw, session)
+        self.assertEqual(self.successResultOf(reading), b"last")
+        self.assertIsInstance(
+            self.failureResultOf(session.whenClosed()).value, error.SessionAborted
+        )
+
+    def crossing(self, **options):
+        """The server closes with the client's data received, and not yet handed on."""
+        client, server = self.start()
+        near, far = self.streams(client, server)
+        self.net.advance(1)
+        connection, receive = connectionOf(server), connectionOf(server).datagramReceived
+
+        def closeAfter(data, address):
+            patch.restore()
+            receive(data, address)
+            server.close(**options)
+
+        patch = self.patch(connection, "datagramReceived", closeAfter)
+        near.write(b"crossing")
+        reading = far.read()
+        return client.close(), reading
+
+    def test_close(self):
+        """It lets that data be read, so the sender's close succeeds."""
+        closing, reading = self.crossing()
+        self.assertEqual(self.wait(reading), b"crossing")
+        self.wait(closing)
+
+    def test_closeWithoutFlush(self):
+        """It drops that data, so the sender's close fails."""
+        closing, reading = self.crossing(flush=False)
+        self.fails(error.SessionEnded, reading)
+        self.fails(error.SessionAborted, closing)
