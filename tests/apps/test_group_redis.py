@@ -119,6 +119,18 @@ class Relays(RedisCase):
         self.assertTrue(far() == b"".join(messages) + b"last")
         self.assertEqual(one.messagesDropped, 1)
 
+    async def test_overload(self):
+        """A sender waits for its own message alone, so waiters are as bounded as the queue."""
+        await self.startRedis()
+        one = self.relay(maxBuffer=2**22)
+        await one.whenConnected()
+        group = SessionGroup(reactor, relay=one, name="r")
+        _, second, third, _, dropped = (group.sendMessage(bytes(2**20)) for _ in range(5))
+        self.successResultOf(dropped)
+        await second
+        self.assertNoResult(third)
+        self.assertEqual(one.messagesDropped, 1)
+
     async def test_outage(self):
         """Local members go on; so much waits for Redis, and both ends count the rest."""
         await self.startRedis()

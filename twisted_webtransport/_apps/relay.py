@@ -255,10 +255,10 @@ class _Link:
         size = len(payload) + MESSAGE_OVERHEAD
         if self._state is _State.CLOSED or self._queued + size > self._maxBuffer:
             self.counts["messages"] += 1
-        else:
-            self._queue.append((name, payload))
-            self._queued += size
-            self._publishQueued()
+            return fired(None)
+        self._queue.append((name, payload))
+        self._queued += size
+        self._publishQueued()
         return self._room.add() if self._queue and self._state is _State.UP else fired(None)
 
     def sendDatagram(self, name: bytes, payload: bytes) -> None:
@@ -276,8 +276,9 @@ class _Link:
 
     def _flush(self) -> None:
         self._publishQueued()
-        if not self._queue:
-            self._room.fire(None)
+        # Each waiter is for one message, and they leave the queue in order.
+        while len(self._room.waiting) > len(self._queue):
+            self._room.fireOldest(None)
 
     def _publish(self, name: bytes, payload: bytes, kind: str) -> None:
         size = len(payload) + MESSAGE_OVERHEAD
