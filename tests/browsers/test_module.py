@@ -136,6 +136,9 @@ class InAnyBrowser:
             return browser.run(f"return (await window.tests).{name}(args)", **arguments)
 
         await browser.go(url + "/live.html")
+        await call("linger", hash=server.hash, fallbackDelay=fallbackDelay)
+        await browser.go(url + "/live.html?again")
+        await server.prints("ended after").addTimeout(10, reactor)
         lacks = self.nativeLacks if carrier == "native" else []
         seen = await call("work", hash=server.hash, fallbackDelay=fallbackDelay, lacks=lacks)
         milliseconds = seen.pop("milliseconds")

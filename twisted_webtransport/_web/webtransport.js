@@ -1696,6 +1696,8 @@ export class WebTransport {
   /** @type {Set<DatagramSender>} */
   #datagramSenders = new Set()
   #race
+  /** Browsers keep a page's sessions open after it has been left. */
+  #leave = () => this.close()
 
   /**
    * @param {string | URL} url
@@ -1707,6 +1709,7 @@ export class WebTransport {
     checkOptions(given)
     given.protocols &&= given.protocols.map(String)
     this.#race = connect(parseURL(url), given, this.#incoming)
+    globalThis.addEventListener?.('pagehide', this.#leave)
     this.#race.winner.then(
       (carrier) => this.#adopt(carrier),
       (error) => this.#fail(error)
@@ -1820,6 +1823,7 @@ export class WebTransport {
   /** @param {unknown} error */
   #end(error) {
     this.#state = 'ended'
+    globalThis.removeEventListener?.('pagehide', this.#leave)
     for (const sender of this.#datagramSenders) sender.fail(error)
     this.#datagramSenders.clear()
   }

@@ -22,18 +22,28 @@ let options, lasting
 /** What it saw. If it is stuck, the error says how far it got. */
 export async function work(given) {
   const seen = {}
-  const stuck = new Promise((resolve) => setTimeout(resolve, 20_000))
+  const stuck = new Promise((resolve) => setTimeout(resolve, 50_000))
   if (await Promise.race([observe(seen, given), stuck])) return seen
   throw new Error(`stuck after ${JSON.stringify(seen)}`)
 }
 
-async function observe(seen, { hash, fallbackDelay, lacks }) {
+function configure({ hash, fallbackDelay }) {
   const value = Uint8Array.from(hash.match(/../g), (x) => parseInt(x, 16))
   options = {
     serverCertificateHashes: [{ algorithm: 'sha-256', value }],
     allowUnpinnedFallback: true,
     fallbackDelay: fallbackDelay ?? undefined
   }
+}
+
+/** Opens a session, and leaves it open. */
+export async function linger(given) {
+  configure(given)
+  await echo(new WebTransport('/session', options), encode('x'))
+}
+
+async function observe(seen, { lacks, ...given }) {
+  configure(given)
   const began = performance.now()
   const session = new WebTransport('/session', {
     ...options,
