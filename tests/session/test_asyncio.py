@@ -19,6 +19,7 @@ from twisted.python import threadable
 from twisted_webtransport import (
     EchoSession,
     ReconnectingSessionService,
+    SessionFactory,
     WebTransportClient,
     WebTransportSession,
     error,
@@ -122,6 +123,15 @@ class InAHook(Case, Harness):
 
         messages = [self.failure(RuntimeError, sleeps), *inLoop(withALoop())]
         self.assertEqual(["Deferred.fromFuture" in each for each in messages], [True] * 3)
+
+    def test_awaitingAsyncioInAFactory(self):
+        class Sleeps(SessionFactory):
+            async def buildSession(self, request):
+                await asyncio.sleep(1)
+
+        self.assertRaises(error.SessionRefused, self.serve(Sleeps).connect)
+        (logged,) = self.flushLoggedErrors(RuntimeError)
+        self.assertIn("Deferred.fromFuture", logged.getErrorMessage())
 
     def test_otherErrorsAreUnchanged(self):
         """A RuntimeError that is not asyncio's gets no advice."""

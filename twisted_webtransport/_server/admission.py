@@ -16,6 +16,7 @@ from twisted.web.http_headers import Headers
 from .._capsules.dialects import Dialect, namedCapsuleDialect
 from .._common import fields as wt
 from .._common.carrier import Fields
+from .._common.deferreds import explainAsyncio
 from .._common.headers import RequestHead, toFields
 from .._common.incoming import IncomingRequest
 from .._common.limits import Limits
@@ -155,6 +156,7 @@ class _Admission:
         elif isinstance(error, SessionRefused):
             self._refuse(error.status, error.headers, "the application refused")
         elif not self._over:
+            explainAsyncio(error)
             log.failure("buildSession failed for {path!r}", failure, path=self._request.path[:200])
             self._refuse(500, None, "buildSession failed")
 
