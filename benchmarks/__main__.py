@@ -2,37 +2,91 @@
 Measure this server beside its peers: scripts/benchmark
 """
 
+import json
 import re
+import signal
 import sys
+import time
+import traceback
 from argparse import ArgumentParser
-from collections import defaultdict
+from pathlib import Path
 
 from . import report
-from .measure import ROWS
+from .measure import Bench
+from .meter import Figures
 from .processes import ROOT
+from .rows import ROWS, Row
 
-parser = ArgumentParser(prog="scripts/benchmark", description=__doc__)
-parser.add_argument("--rounds", type=int, default=5)
-choice = parser.add_mutually_exclusive_group()
-choice.add_argument("--only", default="", help="a pattern for the names of works")
-choice.add_argument("--write", action="store_true", help="put the figures in docs/performance.md")
-arguments = parser.parse_args()
+# Node's compiler needs this long in all; after one second it is at half its speed.
+NODE_WARM_UP = 30
 
-# Each round runs every server in turn, so that a slow minute slows them alike.
-results: report.Results = defaultdict(list)
-for _ in range(arguments.rounds):
-    for row in ROWS:
-        if re.search(arguments.only, row.work):
-            results[row.work, row.server].append(figures := row.measure())
-            rounded = {name: report.number(value) for name, value in figures.items()}
-            print(row.work, row.server, rounded, file=sys.stderr)
 
-text = "\n".join(
-    [report.machine(arguments.rounds), report.targets(results), report.details(results)]
-)
-print(text)
-if arguments.write:
-    page = ROOT / "docs/performance.md"
-    before, _, rest = page.read_text().partition("<!-- figures -->\n")
-    page.write_text(f"{before}<!-- figures -->\n{text}{rest[rest.index('<!-- /figures') :]}")
-    report.plot(results, ROOT / "docs/performance.png")
+def attempt(bench: Bench, row: Row, label: str, **options: float) -> Figures | None:
+    """A row that fails is reported, and the others go on."""
+    began = time.monotonic()
+    try:
+        figures = bench.measure(row, **options)
+        outcome = " ".join(f"{name}={report.number(value)}" for name, value in figures.items())
+    except Exception:
+        figures, outcome = None, f"FAILED\n{traceback.format_exc(limit=-1)}"
+    took = time.monotonic() - began
+    print(f"{label} ({took:.1f} s) {row.work} [{row.server}] {outcome}", file=sys.stderr)
+    return figures
+
+
+def run(rows: list[Row], rounds: int, baseline: Path | None, results: Path) -> bool:
+    """Each round runs every server in turn, so that a slow minute slows them alike."""
+    passed = True
+    with Bench(baseline) as bench, results.open("w", buffering=1) as output:
+        print(json.dumps(report.machine()), file=output)
+        onNode = [row for row in rows if row.server == "node"]
+        for row in onNode:
+            attempt(bench, row, "warm-up", warmUp=NODE_WARM_UP / len(onNode))
+        for number in range(1, rounds + 1):
+            # Memory hardly varies, and takes long to measure.
+            for row in (x for x in rows if x.unit != "bytes" or number == 1):
+                if figures := attempt(bench, row, f"round {number}"):
+                    print(json.dumps([number, row.work, row.server, figures]), file=output)
+                else:
+                    passed = False
+    return passed
+
+
+def main() -> None:
+    parser = ArgumentParser(prog="scripts/benchmark", description=__doc__)
+    parser.add_argument("--rounds", type=int, default=3, help="with 0, report on the saved results")
+    parser.add_argument("--baseline", type=Path, help="another checkout, to compare HTTP/3 with")
+    parser.add_argument("--results", type=Path, default=ROOT / "benchmarks/results.jsonl")
+    choice = parser.add_mutually_exclusive_group()
+    choice.add_argument("--only", default="", help="a pattern for the names of works")
+    choice.add_argument("--write", action="store_true", help="update docs/performance.md")
+    options = parser.parse_args()
+    baseline = options.baseline and options.baseline.resolve()
+    if baseline and not (baseline / "twisted_webtransport").is_dir():
+        parser.error(f"{baseline} is not a checkout of this project")
+    if not options.rounds and not options.results.exists():
+        parser.error(f"there are no results at {options.results}")
+    rows = [
+        x for x in ROWS if re.search(options.only, x.work) and (baseline or x.server != "baseline")
+    ]
+    if not rows:
+        parser.error(f"no work matches {options.only!r}")
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        passed = not options.rounds or run(rows, options.rounds, baseline, options.results)
+    except KeyboardInterrupt:
+        passed = False
+    results = report.Results(options.results)
+    text = report.figures(results)
+    print(text, report.headlines(results), sep="\n")
+    if options.write and passed:
+        page = ROOT / "docs/performance.md"
+        before, _, rest = page.read_text().partition("<!-- figures -->\n")
+        page.write_text(f"{before}<!-- figures -->\n{text}{rest[rest.index('<!-- /figures') :]}")
+        report.plot(results, ROOT / "docs/performance.png")
+    if not passed:
+        sys.exit("The run is incomplete. To write up what it has, use --rounds 0 --write.")
+
+
+main()

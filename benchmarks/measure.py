@@ -1,5 +1,5 @@
 """
-What is measured, on which servers.
+How one row is measured.
 """
 
 import re
@@ -7,139 +7,96 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-from .processes import HERE, Server, cpuSeconds, load, serving
+from .meter import Figures, Meter
+from .processes import CERTIFICATE, HERE, ROOT, Load, Server, cpuSeconds, serving
+from .rows import Row
 
-Figures = dict[str, float]
-
-
-@dataclass(frozen=True)
-class Row:
-    """@ivar scale: Units for each message."""
-
-    work: str
-    server: str
-    unit: str
-    run: Callable[[Server], Figures]
-    options: tuple[str, ...] = ()
-    scale: float = 1
-
-    def measure(self) -> Figures:
-        with serving(self.server, *self.options) as server:
-            figures = self.run(server)
-        return {k: v * self.scale if k.startswith("per") else v for k, v in figures.items()}
+WARM_UP, SECONDS = 0.5, 1.5
 
 
-def by(work: str, **parameters: Any) -> Callable[[Server], Figures]:
-    return lambda server: load(server, work, **parameters)
+class Bench(ExitStack):
+    """
+    Each row gets a new server and load, except for Node and Chromium. Their
+    compilers are slow to warm, so they are kept until this is closed.
+    """
+
+    def __init__(self, baseline: Path | None) -> None:
+        super().__init__()
+        self._baseline = baseline
+        self._node: Server | None = None
+        self._loads: dict[str, Load] = {}
+
+    def measure(self, row: Row, warmUp: float = WARM_UP) -> Figures:
+        arguments = {"warmUp": warmUp, "seconds": SECONDS, **row.arguments}
+        with ExitStack() as stack:
+            # First, so that it starts up while the server does.
+            load = None if row.load == "h2load" else self._load(row.load, stack)
+            server = stack.enter_context(_behind(row.relay, self._server(row, stack)))
+            if load is None:
+                figures = _h2load(server)
+            elif row.load == "ours":
+                figures = load.ask(timeout=180, pids=server.pids, port=server.port, **arguments)
+            else:
+                figures = _echo(load, server, **arguments)
+        return {k: v * row.scale if k.startswith("per") else v for k, v in figures.items()}
+
+    def _load(self, name: str, stack: ExitStack) -> Load:
+        if name not in ("node", "chromium"):
+            return stack.enter_context(closing(Load(name)))
+        if name not in self._loads:
+            self._loads[name] = self.enter_context(closing(Load(name)))
+            if name == "chromium":
+                self._loads[name].ask("launch")
+        # After a failure, the next row gets a new one.
+        stack.push(lambda failure, *_: self._loads.pop(name).close() if failure else None)
+        return self._loads[name]
+
+    def _server(self, row: Row, stack: ExitStack) -> Server:
+        if row.server == "node":
+            self._node = self._node or self.enter_context(serving("node"))
+            return self._node
+        checkout = self._baseline if row.server == "baseline" else ROOT
+        return stack.enter_context(serving(row.server, *row.options, checkout=checkout))
 
 
-def warm(work: str, name: str, **parameters: Any) -> Callable[[Server], Figures]:
-    # Node's compiler needs this long; after one second it is at half its speed.
-    return by(work, **{"warmUp": 20 if name == "node" else 1, **parameters})
-
-
-def h2load(server: Server, requests: int = 6000) -> Figures:
-    with tempfile.NamedTemporaryFile() as log:
-        url = f"https://127.0.0.1:{server.port}/"
-        command = ["h2load", "-n", str(requests), "-m", "30", url, "--log-file", log.name]
-        for _ in ("warm-up", "measured"):
-            Path(log.name).write_bytes(b"")
-            cpu, began = cpuSeconds(server.pid), time.perf_counter()
-            output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-        wall, cpu = time.perf_counter() - began, cpuSeconds(server.pid) - cpu
-        assert re.search(
-            rf"protocol: h2\b.* {requests} 2xx.*\({64 * requests}\) data", output, re.S
-        )
-        times = sorted(
-            int(line.split()[2]) / 1000 for line in Path(log.name).read_text().splitlines()
-        )
-    middle, tail = times[requests // 2], times[requests * 99 // 100]
-    return {"perCPU": requests / cpu, "perWall": requests / wall, "p50": middle, "p99": tail}
-
-
-def overLongLink(server: Server) -> Figures:
-    command = [sys.executable, HERE / "relay.py", str(server.port), "0.05"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as relay:
+@contextmanager
+def _behind(relay: tuple[object, ...], server: Server) -> Iterator[Server]:
+    if not relay:
+        yield server
+        return
+    command = [sys.executable, HERE / relay[0], *map(str, (server.port, *relay[1:]))]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
         try:
-            far = replace(server, port=int(relay.stdout.readline()))
-            return load(far, "echo", link="stream", size=65536, inFlight=256, warmUp=2, seconds=5)
+            yield replace(server, port=int(process.stdout.readline()))
         finally:
-            relay.kill()
+            process.kill()
 
 
-def overUDP(jitter: float = 0, loss: float = 0) -> Callable[[Server], Figures]:
-    """A download on a path with a round trip of 50 ms."""
-
-    def run(server: Server) -> Figures:
-        path = map(str, (server.port, 0.025, jitter, loss))
-        command = [sys.executable, HERE / "udp_relay.py", *path]
-        with subprocess.Popen(command, stdout=subprocess.PIPE) as relay:
-            try:
-                far = replace(server, port=int(relay.stdout.readline()))
-                return load(far, "download", seconds=8)
-            finally:
-                relay.kill()
-
-    return run
+def _echo(load: Load, server: Server, warmUp: float, seconds: float, **how: object) -> Figures:
+    """By another's client, which reports only each message's latency."""
+    load.ask("start", port=server.port, hash=CERTIFICATE.hash.hex(), **how)
+    load.ask("run", seconds=warmUp)
+    meter, before = Meter(server.pids), cpuSeconds(load.pid)
+    meter.latencies += load.ask("run", seconds=seconds)
+    figures = meter.report(len(meter.latencies))
+    if server.pids[1:]:  # Workers can gain only the cores that the load leaves.
+        figures["loadCores"] = (cpuSeconds(load.pid) - before) / (time.perf_counter() - meter.began)
+    load.ask("stop")
+    return figures
 
 
-def echoes(work: str, unit: str, links: dict[str, str], scale: float = 1, **how: Any) -> list[Row]:
-    return [
-        Row(
-            work,
-            name,
-            unit,
-            warm("echo", name, link=link, **how),
-            ("--http3",) * (name + link == "ourshttp3"),
-            scale,
-        )
-        for name, link in links.items()
-    ]
-
-
-def ours(work: str, unit: str, scale: float = 1, **how: Any) -> list[Row]:
-    return echoes(work, unit, {"ours": "stream"}, scale, **how)
-
-
-WEBTRANSPORT = ("ours", "node", "webtransport-py")
-STREAMS = {"ours": "stream", "node": "stream", "autobahn": "websocket", "tls": "tls"}
-DATAGRAMS = {**dict.fromkeys(WEBTRANSPORT, "datagrams"), "autobahn": "websocket"}
-QUIC = {"ours": "http3", "aioquic": "http3"}
-BULK = {"size": 65536, "inFlight": 16, "scale": 1 / 16}
-SMALL = {"size": 64, "inFlight": 1}
-FIXED = {"seconds": 200, "warmUp": 0.5}
-BROADCAST = ("--route", "/echo=benchmarks.applications.Broadcast")
-DOWNLOAD = ("--http3", "--route", "/echo=benchmarks.applications.Download")
-PATHS = {"50 ms": {}, "50 ms, 2 ms jitter": {"jitter": 0.002}, "50 ms, 1% loss": {"loss": 0.01}}
-
-ROWS = [
-    *echoes("Bulk echo", "MiB", STREAMS, **BULK),
-    *echoes("Round trips", "trips", STREAMS, **SMALL),
-    # It never grants a stream credit, so a stream must stay under the 1 MiB that we assume.
-    *echoes("Round trips", "trips", {"webtransport-py": "stream"}, messages=7000, **SMALL),
-    *echoes("Datagrams", "messages", DATAGRAMS, size=64, inFlight=1000),
-    *(Row("Short streams", name, "streams", warm("shortStreams", name)) for name in WEBTRANSPORT),
-    Row("Short streams", "web", "requests", h2load),
-    Row("Idle memory", "ours", "bytes", by("idle", link="datagrams", count=10_000)),
-    Row("Idle memory", "tls", "bytes", by("idle", link="tls", count=10_000)),
-    Row("Bulk, 100 ms link", "ours", "MiB", overLongLink, scale=1 / 16),
-    *(row for n in (10, 100) for row in ours(f"{n} streams", "trips", streams=n, **SMALL)),
-    *(row for n in (100, 1000) for row in ours(f"{n} sessions", "trips", sessions=n, **SMALL)),
-    *(row for n in (64, 640) for row in ours(f"{n} MiB", "MiB", messages=16 * n, **BULK, **FIXED)),
-    Row("Broadcast to 1,000", "ours", "deliveries", by("broadcast", sessions=1000), BROADCAST),
-    *(
-        Row("Small beside bulk", name, "trips", warm("besideBulk", name))
-        for name in ("ours", "node")
-    ),
-    *echoes("HTTP/3 bulk", "MiB", QUIC, **BULK),
-    *echoes("HTTP/3 round trips", "trips", QUIC, **SMALL),
-    *(
-        Row(f"HTTP/3 download, {name}", "ours", "MiB", overUDP(**path), DOWNLOAD, 1 / 16)
-        for name, path in PATHS.items()
-    ),
-]
+def _h2load(server: Server) -> Figures:
+    for requests in (1000, 3000):  # The first is the warm-up.
+        with tempfile.NamedTemporaryFile("r") as log:
+            url = f"https://127.0.0.1:{server.port}/"
+            command = ["h2load", "-n", str(requests), "-m", "30", url, "--log-file", log.name]
+            meter = Meter(server.pids)
+            output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+            meter.latencies += [int(line.split()[2]) / 1e6 for line in log]
+    assert re.search(rf"protocol: h2\b.* {requests} 2xx.*\({64 * requests}\) data", output, re.S)
+    return meter.report(requests)

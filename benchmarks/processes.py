@@ -1,24 +1,28 @@
 """
-Starting servers on loopback, and reading what they use from /proc.
+Starting servers and loads on loopback, and reading what they use from /proc.
 """
 
 import json
 import os
 import re
 import resource
+import select
+import signal
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from tests.support.certificates import Issued
 from tests.support.processes import ROOT, TWISTD
 
 HERE = Path(__file__).parent
+CERTIFICATE = Issued()
 PEERS = {
     "node": ["node", HERE / "peers/node.mjs"],
     "webtransport-py": [
@@ -27,54 +31,121 @@ PEERS = {
     ],
     **{
         name: [sys.executable, HERE / "peers/python.py", name]
-        for name in ("tls", "autobahn", "web", "aioquic")
+        for name in ("tls", "autobahn", "autobahn-broadcast", "web", "aioquic")
     },
 }
+LOADS = {
+    "node": ["node", HERE / "loads/node.mjs"],
+    "quinn": [ROOT / ".venv-http3-peers/bin/python", HERE / "loads/quinn.py"],
+    **{x: [sys.executable, "-m", f"benchmarks.loads.{x}"] for x in ("ours", "chromium", "crowd")},
+}
+
+
+class Failed(Exception):
+    """A server or a load did not do its part."""
+
+
+def _status(pid: int | str) -> list[str]:
+    return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+
+
+def children(pid: int) -> list[int]:
+    found = []
+    for each in filter(str.isdecimal, os.listdir("/proc")):
+        with suppress(FileNotFoundError, ProcessLookupError):
+            if int(_status(each)[1]) == pid:
+                found.append(int(each))
+    return found
+
+
+def cpuSeconds(*pids: int) -> float:
+    """User and system time, of all their threads."""
+    return sum(int(x) for pid in pids for x in _status(pid)[11:13]) / os.sysconf("SC_CLK_TCK")
+
+
+def memory(*pids: int, which: str = "VmRSS") -> int:
+    texts = (Path(f"/proc/{pid}/status").read_text() for pid in pids)
+    return 1024 * sum(int(re.search(rf"{which}:\s+(\d+)", text)[1]) for text in texts)
 
 
 @dataclass
 class Server:
-    pid: int
+    """@ivar pids: Its own, and then those of any workers."""
+
+    pids: list[int]
     port: int
     pem: Path
     log: Path
 
 
-def cpuSeconds(pid: int) -> float:
-    """User and system time, of all its threads."""
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
-
-
-def memory(pid: int, which: str = "VmRSS") -> int:
-    return 1024 * int(re.search(rf"{which}:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1])
-
-
 @contextmanager
-def serving(name: str, *options: object) -> Iterator[Server]:
-    """A peer by its name, or "ours" with these options."""
+def serving(name: str, *options: object, checkout: Path = ROOT) -> Iterator[Server]:
+    """A peer by its name, or else the server in that checkout with these options."""
+    workers = int(options[options.index("--workers") + 1]) if "--workers" in options else 0
+    with tempfile.TemporaryDirectory() as folder:
+        pem, log = Path(folder, "pem"), Path(folder, "log")
+        pem.write_bytes(CERTIFICATE.pem + CERTIFICATE.keyPEM())
+        ours = [*TWISTD, "-n", "--pidfile=", "webtransport", "-i", "127.0.0.1", "-p", 0, "-c"]
+        with log.open("w") as output:
+            argv = [*PEERS.get(name, ours), pem, *options]
+            process = _spawn(argv, checkout, stdout=output, stderr=output)
+        try:
+            deadline = time.monotonic() + 30
+            while True:
+                found = re.search(r"listening at \S*:(\d+)\D", text := log.read_text())
+                if found and text.count(" is serving") >= workers:
+                    break
+                if process.poll() is not None or time.monotonic() > deadline:
+                    raise Failed(f"{name} did not start:\n{log.read_text()[-500:]}")
+                time.sleep(0.02)
+            yield Server([process.pid, *children(process.pid)], int(found[1]), pem, log)
+        finally:
+            _kill(process)
+
+
+def _spawn(argv: list[Any], checkout: Path, **pipes: Any) -> subprocess.Popen[bytes]:
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    with tempfile.TemporaryDirectory() as folder:
-        pem, log, issued = Path(folder, "pem"), Path(folder, "log"), Issued()
-        pem.write_bytes(issued.pem + issued.keyPEM())
-        ours = [*TWISTD, "-n", "--pidfile=", "webtransport", "-i", "127.0.0.1", "-p", 0, "-c"]
-        argv = [*PEERS.get(name, ours), pem, *options]
-        with log.open("w") as output:
-            process = subprocess.Popen(list(map(str, argv)), stdout=output, stderr=output, cwd=ROOT)
-        try:
-            while not (found := re.search(r"listening at \S*:(\d+)\D", log.read_text())):
-                if process.poll() is not None:
-                    raise SystemExit(f"{name} did not start:\n{log.read_text()}")
-                time.sleep(0.02)
-            yield Server(process.pid, int(found[1]), pem, log)
-        finally:
-            process.kill()
-            process.wait()
+    path = os.pathsep.join(filter(None, [str(checkout), os.environ.get("PYTHONPATH")]))
+    environment = {**os.environ, "PYTHONPATH": path}
+    return subprocess.Popen(list(map(str, argv)), cwd=checkout, env=environment, **pipes)
 
 
-def load(server: Server, work: str, **parameters: object) -> dict[str, float]:
-    """Run a function of benchmarks.load in a process of its own."""
-    arguments = json.dumps({"pid": server.pid, "port": server.port, **parameters})
-    argv = [sys.executable, "-m", "benchmarks.load", work, arguments]
-    return json.loads(subprocess.run(argv, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout)
+def _kill(process: subprocess.Popen[bytes]) -> None:
+    workers = children(process.pid) if process.poll() is None else []
+    process.kill()
+    process.wait()
+    for pid in workers:
+        with suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGKILL)
+
+
+class Load:
+    """
+    A client in a process of its own. It answers each command with one line of
+    JSON, and exits if a check fails or its input ends.
+    """
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._process = _spawn(LOADS[name], ROOT, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        self.pid = self._process.pid
+
+    def send(self, command: str, **arguments: object) -> None:
+        os.write(self._process.stdin.fileno(), json.dumps([command, arguments]).encode() + b"\n")
+
+    def answer(self, timeout: float = 60) -> Any:
+        if not select.select([self._process.stdout], [], [], timeout)[0]:
+            raise Failed(f"the load {self._name!r} gave no answer in {timeout} s")
+        if not (line := self._process.stdout.readline()):
+            raise Failed(f"the load {self._name!r} failed")
+        return json.loads(line)
+
+    def ask(self, command: str, timeout: float = 60, **arguments: object) -> Any:
+        self.send(command, **arguments)
+        return self.answer(timeout)
+
+    def close(self) -> None:
+        with suppress(subprocess.TimeoutExpired):
+            self._process.communicate(timeout=10)
+        _kill(self._process)

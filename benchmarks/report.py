@@ -2,48 +2,85 @@
 Tables and a plot, from the figures of several rounds.
 """
 
+import json
 import os
 import platform
 import re
 import subprocess
+from collections import defaultdict
+from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 from statistics import median
 
-from .measure import ROWS, Figures
+from .meter import Figures
+from .rows import PATHS, ROWS
 
-Results = dict[tuple[str, str], list[Figures]]
+Key = tuple[str, str]
 NAMES = {
     "ours": "twisted-webtransport",
     "node": "Node",
     "webtransport-py": "webtransport-py",
     "autobahn": "Autobahn",
+    "autobahn-broadcast": "Autobahn",
+    "baseline": "baseline",
     "tls": "bare TLS",
     "web": "twisted.web",
     "aioquic": "bare aioquic",
 }
-# What is compared, with what, by which figure, and the bound on their ratio.
-TARGETS = [
-    ("Bulk echo against Node", ("Bulk echo", "ours"), ("Bulk echo", "node"), "perCPU", "≥", 1.5),
-    ("Bulk echo against bare TLS", ("Bulk echo", "ours"), ("Bulk echo", "tls"), "perCPU", "≥", 0.5),
-    *(
-        (f"{work} against {NAMES[peer]}", (work, "ours"), (work, peer), figure, sign, bound)
-        for work, peer, figure, sign, bound in (
-            ("Round trips", "node", "perCPU", "≥", 1),
-            ("Datagrams", "autobahn", "perCPU", "≥", 3),
-            ("Short streams", "web", "perCPU", "≥", 4),
-            ("Idle memory", "tls", "bytes", "≤", 1.5),
-        )
+
+
+@dataclass(frozen=True)
+class Ratio:
+    name: str
+    one: Key
+    other: Key
+    figure: str = "perCPU"
+
+
+def against(work: str, peer: str, figure: str = "perCPU", name: str = "") -> Ratio:
+    return Ratio(name or f"{work} against {NAMES[peer]}", (work, "ours"), (work, peer), figure)
+
+
+def underBothLoads(work: str) -> list[Ratio]:
+    return [
+        against(work, "node", name=f"{work} against Node, under our client"),
+        against(f"{work}, Node's client", "node", name=f"{work} against Node, under Node's client"),
+    ]
+
+
+def cost(name: str, of: str, over: str) -> Ratio:
+    return Ratio(f"Cost of {name}", (over, "ours"), (of, "ours"))
+
+
+# More is better in the first list, and less in the second.
+RATES = [
+    *underBothLoads("Bulk echo"),
+    against("Bulk echo", "tls"),
+    *underBothLoads("Round trips"),
+    against("Round trips", "autobahn"),
+    against("Datagrams", "autobahn"),
+    against("Short streams", "web"),
+    against("Broadcast to 1,000", "autobahn-broadcast"),
+    against(
+        "Page's bulk echo, WebSocket",
+        "autobahn",
+        name="A page's bulk echo over a WebSocket, against Autobahn",
     ),
+    against("HTTP/3 bulk", "baseline", name="HTTP/3 bulk against the baseline"),
+    Ratio(
+        "HTTP/3 bulk on two workers against one, by the wall clock",
+        ("HTTP/3 bulk, two workers", "ours"),
+        ("HTTP/3 bulk, one worker", "ours"),
+        "perWall",
+    ),
+]
+COSTS = [
+    against("Small beside bulk", "node", "p50", "A small message's p50 beside bulk, against Node"),
+    against("Idle memory", "tls", "bytes"),
+    cost("HTTP/3 bulk beside 90 idle streams", "HTTP/3 bulk, 90 idle streams", "HTTP/3 bulk"),
     *(
-        (
-            f"Cost of a unit at {many} against {few}",
-            (few, "ours"),
-            (many, "ours"),
-            "perCPU",
-            "≤",
-            1.3,
-        )
+        cost(f"a unit at {many} against {few}", many, few)
         for few, many in (
             ("10 streams", "100 streams"),
             ("100 sessions", "1000 sessions"),
@@ -51,10 +88,32 @@ TARGETS = [
         )
     ),
 ]
+LONG_LINKS = ["Bulk, 100 ms link", *(f"HTTP/3 download, {name}" for name in PATHS)]
 
 
-def middle(results: Results, key: tuple[str, str], figure: str) -> float:
-    return median(each[figure] for each in results[key])
+class Results:
+    """A file with a line of JSON for the machine, and then one for each row of each round."""
+
+    def __init__(self, path: Path) -> None:
+        self.machine, *records = map(json.loads, path.read_text().splitlines())
+        self._rounds: dict[Key, dict[int, Figures]] = defaultdict(dict)
+        for turn, work, server, measured in records:
+            self._rounds[work, server][turn] = measured
+        self.rounds = max((turn for turn, *_ in records), default=0)
+
+    def values(self, key: Key, figure: str) -> list[float]:
+        return [each[figure] for each in self._rounds[key].values()]
+
+    def middle(self, key: Key, figure: str) -> float:
+        return median(self.values(key, figure))
+
+    def ratios(self, ratio: Ratio) -> list[float]:
+        """One for each round that has both rows."""
+        one, other = self._rounds[ratio.one], self._rounds[ratio.other]
+        return [one[x][ratio.figure] / other[x][ratio.figure] for x in one if x in other]
+
+    def __contains__(self, key: Key) -> bool:
+        return bool(self._rounds[key])
 
 
 def number(value: float) -> str:
@@ -62,61 +121,83 @@ def number(value: float) -> str:
 
 
 def table(*rows: tuple[str, ...]) -> str:
-    return "".join(
-        f"| {' | '.join(row)} |\n" for row in (rows[0], ["---"] * len(rows[0]), *rows[1:])
-    )
+    """Nothing, if there is only the heading."""
+    lines = (rows[0], ["---"] * len(rows[0]), *rows[1:]) if rows[1:] else ()
+    return "".join(f"| {' | '.join(row)} |\n" for row in lines)
 
 
-def targets(results: Results) -> str:
-    rows = [("Comparison", "Median ratio", "Range", "Target", "Met")]
-    for name, one, other, figure, sign, bound in TARGETS:
-        if one in results and other in results:
-            ratios = [
-                a[figure] / b[figure] for a, b in zip(results[one], results[other], strict=True)
-            ]
-            met = median(ratios) >= bound if sign == "≥" else median(ratios) <= bound
-            spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
-            rows.append(
-                (name, f"{median(ratios):.2f}", spread, f"{sign} {bound}", "yes" if met else "no")
-            )
-    far, near = ("Bulk, 100 ms link", "ours"), ("Bulk echo", "ours")
-    if far in results and near in results:
-        rates = [each["perWall"] for each in results[far]]
-        bound = min(40, middle(results, near, "perWall") / 2)
-        met, spread = median(rates) >= bound, f"{min(rates):.0f} to {max(rates):.0f}"
-        name = "Bulk over a 100 ms link, in MiB/s"
-        rows.append(
-            (name, f"{median(rates):.0f}", spread, f"≥ {bound:.0f}", "yes" if met else "no")
-        )
-    if rounds := results.get(("HTTP/3 download, 50 ms, 2 ms jitter", "ours")):
-        rates = [each["perWall"] for each in rounds]
-        met, spread = median(rates) >= 2, f"{min(rates):.1f} to {max(rates):.1f}"
-        name = "HTTP/3 download with 2 ms of jitter, in MiB/s"
-        rows.append((name, f"{median(rates):.1f}", spread, "≥ 2", "yes" if met else "no"))
+def spreads(heading: str, named: dict[str, list[float]], form: str = ".2f") -> str:
+    rows = [(heading, "Median", "Range")]
+    for name, values in named.items():
+        if values:
+            spread = f"{min(values):{form}} to {max(values):{form}}" if values[1:] else "one round"
+            rows.append((name, f"{median(values):{form}}", spread))
     return table(*rows)
 
 
-def details(results: Results) -> str:
-    rows = [("Work", "Server", "Unit", "Per CPU second", "Per second", "p50 ms", "p99 ms")]
+def details(results: Results) -> list[str]:
+    rates = [("Work", "Server", "Unit", "Per CPU second", "Per second", "p50 ms", "p99 ms")]
+    cores = [("Work", "Cores that the server took", "Cores that the load took")]
     sizes = [("Server", "Bytes for each idle connection")]
+
+    def middles(*names: str) -> list[str]:
+        return [number(results.middle(key, name)) for name in names]
+
     for row in ROWS:
-        key = (row.work, row.server)
-        if key in results and row.unit == "bytes":
-            sizes.append((NAMES[row.server], number(middle(results, key, "bytes"))))
-        elif key in results:
-            figures = (number(middle(results, key, x)) for x in ("perCPU", "perWall", "p50", "p99"))
-            rows.append((row.work, NAMES[row.server], row.unit, *figures))
-    return f"{table(*rows)}\n{table(*sizes)}"
+        if (key := (row.work, row.server)) not in results:
+            continue
+        if row.unit == "bytes":
+            sizes.append((NAMES[row.server], *middles("bytes")))
+            continue
+        measured = middles("perCPU", "perWall", "p50", "p99")
+        rates.append((row.work, NAMES[row.server], row.unit, *measured))
+        if "--workers" in row.options:
+            cores.append((row.work, *middles("serverCores", "loadCores")))
+    return [table(*rates), table(*cores), table(*sizes)]
 
 
-def machine(rounds: int) -> str:
+def figures(results: Results) -> str:
+    far = {work: results.values((work, "ours"), "perWall") for work in LONG_LINKS}
+    parts = [
+        f"Medians of {results.rounds} round{'s' * (results.rounds != 1)} on {results.machine}.\n",
+        spreads("Ratio, where more is better", {x.name: results.ratios(x) for x in RATES}),
+        spreads("Ratio, where less is better", {x.name: results.ratios(x) for x in COSTS}),
+        spreads("MiB a second on a long link", far, ".1f"),
+        *details(results),
+    ]
+    return "\n".join(filter(None, parts))
+
+
+def headlines(results: Results) -> str:
+    """What the README quotes."""
+    rows = [("For the README", "Ratio")]
+    choices = {
+        f"{work} against Node, the lower of the two loads": underBothLoads(work)
+        for work in ("Bulk echo", "Round trips")
+    }
+    others = [
+        against("Bulk echo", "tls"),
+        against("Datagrams", "autobahn"),
+        against("Short streams", "web"),
+        against("Idle memory", "tls", "bytes"),
+    ]
+    for name, ratios in (choices | {each.name: [each] for each in others}).items():
+        if all(measured := [results.ratios(each) for each in ratios]):
+            rows.append((name, f"{min(map(median, measured)):.2f}"))
+    return table(*rows)
+
+
+def machine() -> str:
     processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    node = subprocess.run(["node", "--version"], capture_output=True, text=True).stdout.strip()
+    node, chromium = (
+        re.search(r"\d[\d.]+", subprocess.check_output([name, "--version"], text=True))[0]
+        for name in ("node", "chromium")
+    )
     libraries = ", ".join(f"{x} {version(x)}" for x in ("Twisted", "h2", "aioquic", "autobahn"))
     return (
-        f"Medians of {rounds} rounds on {os.cpu_count()} cores of "
+        f"{os.cpu_count()} cores of "
         f"{processor[1] if processor else platform.machine()}, with Python "
-        f"{platform.python_version()}, {libraries} and Node {node}.\n"
+        f"{platform.python_version()}, {libraries}, Node {node} and Chromium {chromium}"
     )
 
 
@@ -126,8 +207,8 @@ def plot(results: Results, path: Path) -> None:
     figure = Figure(figsize=(9, 4.6), layout="constrained")
     works = ("Bulk echo", "Round trips", "Datagrams", "Short streams")
     for work, axes in zip(works, figure.subplots(2, 2).flat, strict=True):
-        rows = [row for row in ROWS if row.work == work][::-1]
-        values = [middle(results, (work, row.server), "perCPU") for row in rows]
+        rows = [row for row in ROWS if row.work == work and (work, row.server) in results][::-1]
+        values = [results.middle((work, row.server), "perCPU") for row in rows]
         colours = ["#0b7261" if row.server == "ours" else "#b5b9bd" for row in rows]
         bars = axes.barh([NAMES[row.server] for row in rows], values, color=colours)
         axes.bar_label(bars, list(map(number, values)), padding=3)

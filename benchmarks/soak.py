@@ -1,29 +1,34 @@
 """
-Does memory stay level under load? scripts/benchmark soak [churn pipe forward proxy]
+Does memory stay level under load? scripts/benchmark soak [churn pipe forward proxy workers]
 """
 
 import hashlib
 import os
 import socket
 import subprocess
-import sys
 import threading
-from collections.abc import Callable
-from contextlib import ExitStack
+import time
+from argparse import ArgumentParser
+from contextlib import ExitStack, closing
+from functools import partial
 from typing import Any
 
 from twisted.internet.defer import Deferred, DeferredQueue
 from twisted.internet.task import deferLater, react
 
 from tests.support.processes import COMMAND
-from twisted_webtransport import WebTransportSession, error
+from twisted_webtransport import error
 
-from . import links
-from .load import NOISE, many
-from .processes import Server, memory, serving
+from .loads import links
+from .loads.ours import NOISE, echoOnce, many
+from .processes import Load, Server, children, memory, serving
 
 MIB = 1 << 20
 SESSIONS, STREAMS, DISCONNECTS, PHASES = 10_000, 1_000_000, 10_000, 10
+# QUIC's share is the smallest, since its handshakes and pings cost the most.
+CROWD = {"HTTP/2": 13_000, "WebSocket": 13_000, "HTTP/3": 4_000}
+# Each connection costs a load one descriptor, so several processes share them.
+CROWD_LOADS, CROWD_PHASES = 4, 6
 
 
 def verdict(name: str, growth: int, most: int) -> bool:
@@ -33,14 +38,6 @@ def verdict(name: str, growth: int, most: int) -> bool:
 
 def assertClean(server: Server) -> None:
     assert "Traceback" not in server.log.read_text(), server.log.read_text()[-3000:]
-
-
-async def echo(session: WebTransportSession) -> None:
-    data = os.urandom(200)
-    stream = await session.openBidirectionalStream()
-    stream.write(data)
-    stream.finish()
-    assert await stream.readAll(200) == data
 
 
 async def churn(reactor: Any) -> bool:
@@ -57,15 +54,55 @@ async def churn(reactor: Any) -> bool:
         sessions = await many(SESSIONS, lambda: links.session(server.port))
         levels, turn = [], iter(range(STREAMS))
         for phase in range(PHASES):
-            await many(STREAMS // PHASES, lambda: echo(sessions[next(turn) // 25 % SESSIONS]), 200)
+            await many(
+                STREAMS // PHASES,
+                lambda: echoOnce(sessions[next(turn) // 25 % SESSIONS], os.urandom(200)),
+                200,
+            )
             await many(DISCONNECTS // PHASES, vanish, 10)
-            levels.append(memory(server.pid))
+            levels.append(memory(*server.pids))
             print(f"phase {phase + 1} of {PHASES}: {levels[-1] / MIB:.0f} MiB", flush=True)
         everyone = iter(sessions)
-        await many(SESSIONS, lambda: echo(next(everyone)))
+        await many(SESSIONS, lambda: echoOnce(next(everyone), os.urandom(200)))
         assertClean(server)
     warm = max(levels[: PHASES // 2])
     return verdict("churn, second half over first", max(levels[PHASES // 2 :]) - warm, warm // 20)
+
+
+async def workers(reactor: Any, scale: float) -> bool:
+    """Connections of every carrier held on two workers. All echo in each phase, and some go."""
+    shares = {carrier: round(count * scale / CROWD_LOADS) for carrier, count in CROWD.items()}
+    total, began, levels = CROWD_LOADS * sum(shares.values()), time.monotonic(), []
+
+    def everyLoad(command: str, **arguments: object) -> list[Any]:
+        for load in loads:
+            load.send(command, **arguments)
+        return [load.answer(600) for load in loads]
+
+    def note(what: str) -> None:
+        sizes = " + ".join(f"{memory(pid) / MIB:.0f}" for pid in server.pids)
+        took, size = time.monotonic() - began, memory(*server.pids) / MIB
+        print(f"{took:3.0f} s, {what}: {size:.0f} MiB ({sizes})", flush=True)
+
+    with ExitStack() as stack:
+        # Our QUIC client cannot choose its address, so all of those come from one.
+        limit = ("--max-connections-per-address", total)
+        options = ("--workers", 2, "--http3", "--websocket", *limit)
+        server = stack.enter_context(serving("ours", *options))
+        loads = [stack.enter_context(closing(Load("crowd"))) for _ in range(CROWD_LOADS)]
+        for carrier, share in shares.items():
+            everyLoad("hold", port=server.port, carrier=carrier, count=share)
+            note(f"opened {CROWD_LOADS * share:,} over {carrier}")
+        for phase in range(CROWD_PHASES):
+            for carrier, share in shares.items():
+                everyLoad("replace", port=server.port, carrier=carrier, count=share // 20)
+            assert sum(everyLoad("echo")) == total
+            assert children(server.pids[0]) == server.pids[1:], "a worker was replaced"
+            levels.append(memory(*server.pids))
+            note(f"phase {phase + 1} of {CROWD_PHASES}, {total:,} echoed")
+        assertClean(server)
+    warm, later = max(levels[: CROWD_PHASES // 2]), max(levels[CROWD_PHASES // 2 :])
+    return verdict("workers, second half over first", later - warm, warm // 50)
 
 
 async def pipe(reactor: Any) -> bool:
@@ -76,7 +113,7 @@ async def pipe(reactor: Any) -> bool:
         for number in range(1000):
             sent.update(chunk := NOISE[number : number + 1_000_000])
             client.stdin.write(chunk)
-            levels.append([memory(pid, "VmHWM") for pid in (client.pid, server.pid)])
+            levels.append([memory(pid, which="VmHWM") for pid in (client.pid, *server.pids)])
         client.stdin.close()
 
     with serving("ours") as server:
@@ -93,7 +130,7 @@ async def pipe(reactor: Any) -> bool:
 async def stalled(reactor: Any, name: str, server: Server, most: int) -> bool:
     """Offer 1 GB to a server whose way onward is blocked."""
     session = await links.session(server.port)
-    stream, before = await session.openBidirectionalStream(), memory(server.pid)
+    stream, before = await session.openBidirectionalStream(), memory(*server.pids)
     taken: DeferredQueue[None] = DeferredQueue()
 
     async def offer() -> None:
@@ -104,7 +141,7 @@ async def stalled(reactor: Any, name: str, server: Server, most: int) -> bool:
     Deferred.fromCoroutine(offer()).addErrback(lambda failure: failure.trap(error.SessionEnded))
     await deferLater(reactor, 10)
     assertClean(server)
-    growth = memory(server.pid, "VmHWM") - before
+    growth = memory(*server.pids, which="VmHWM") - before
     return verdict(f"{name}, having taken {len(taken.pending)} MB of 1,000", growth, most)
 
 
@@ -124,11 +161,18 @@ async def proxy(reactor: Any) -> bool:
         return await stalled(reactor, "proxy", server, 36 * MIB)
 
 
-async def main(reactor: Any, *names: str) -> None:
-    checks: dict[str, Callable[..., Any]] = {x.__name__: x for x in (pipe, forward, proxy, churn)}
-    outcomes = [await checks[name](reactor) for name in names or checks]
+async def main(reactor: Any) -> None:
+    parser = ArgumentParser(prog="scripts/benchmark soak", description=__doc__)
+    parser.add_argument("checks", nargs="*", help="all unless set")
+    parser.add_argument("--scale", type=float, default=1, help="of the connections in workers")
+    options = parser.parse_args()
+    checks = {x.__name__: x for x in (pipe, forward, proxy, churn)}
+    checks["workers"] = partial(workers, scale=options.scale)
+    if unknown := set(options.checks) - set(checks):
+        parser.error(f"no such check: {', '.join(sorted(unknown))}")
+    outcomes = [await checks[name](reactor) for name in options.checks or checks]
     os._exit(not all(outcomes))
 
 
 if __name__ == "__main__":
-    react(main, sys.argv[1:])
+    react(main)

@@ -10,7 +10,7 @@ from pathlib import Path
 def onTwisted(name: str, pem: str) -> None:
     from twisted.internet import reactor
     from twisted.internet.protocol import Factory, Protocol
-    from twisted.internet.ssl import PrivateCertificate
+    from twisted.internet.ssl import CertificateOptions, PrivateCertificate
 
     class Echo(Protocol):
         def connectionMade(self) -> None:
@@ -35,9 +35,28 @@ def onTwisted(name: str, pem: str) -> None:
             def onMessage(self, payload: bytes, isBinary: bool) -> None:
                 self.sendMessage(payload, isBinary)
 
+        members: list[WebSocketServerProtocol] = []
+
+        class Broadcast(WebSocketServerProtocol):
+            """As in ../broadcast.py, one byte joins."""
+
+            def onMessage(self, payload: bytes, isBinary: bool) -> None:
+                if len(payload) == 1:
+                    members.append(self)
+                    self.sendMessage(payload, isBinary)
+                    return
+                prepared = factory.prepareMessage(payload, isBinary)
+                for member in members:
+                    member.sendPreparedMessage(prepared)
+
         factory = WebSocketServerFactory()
-        factory.protocol = WebSocketEcho
-    options = PrivateCertificate.loadPEM(Path(pem).read_bytes()).options()
+        factory.protocol = WebSocketEcho if name == "autobahn" else Broadcast
+    own = PrivateCertificate.loadPEM(Path(pem).read_bytes())
+    # A browser offers ALPN, and Twisted refuses it unless they have a protocol in common.
+    protocols = [b"h2" if name == "web" else b"http/1.1"]
+    options = CertificateOptions(
+        own.privateKey.original, own.original, acceptableProtocols=protocols
+    )
     port = reactor.listenSSL(0, factory, options, backlog=1024, interface="127.0.0.1")
     print(f"listening at :{port.getHost().port} ", flush=True)
     reactor.run()

@@ -4,7 +4,6 @@ One way to send and receive bytes, over each thing that is measured.
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 from twisted.internet import reactor
 from twisted.internet.defer import Deferred
@@ -16,6 +15,7 @@ from twisted_webtransport import WebTransportSession, connect
 
 Receiver = Callable[[bytes], object]
 Sender = Callable[[bytes], object]
+CARRIERS = {"HTTP/2": {}, "HTTP/3": {"http3": "only"}, "WebSocket": {"websocket": True}}
 _connections = itertools.count()
 
 
@@ -25,9 +25,9 @@ def endpoint(host: str, port: int) -> TCP4ClientEndpoint:
     return TCP4ClientEndpoint(reactor, host, port, bindAddress=(source, 0))
 
 
-def session(port: int, **options: Any) -> Deferred[WebTransportSession]:
+def session(port: int, carrier: str = "HTTP/2") -> Deferred[WebTransportSession]:
     url = f"https://127.0.0.1:{port}/echo"
-    return connect(reactor, url, verify=False, endpointFactory=endpoint, **options)
+    return connect(reactor, url, verify=False, endpointFactory=endpoint, **CARRIERS[carrier])
 
 
 async def onStream(opened: WebTransportSession, receive: Receiver) -> Sender:
@@ -42,7 +42,7 @@ async def stream(port: int, receive: Receiver) -> Sender:
 
 
 async def http3(port: int, receive: Receiver) -> Sender:
-    return await onStream(await session(port, http3="only"), receive)
+    return await onStream(await session(port, "HTTP/3"), receive)
 
 
 async def datagrams(port: int, receive: Receiver) -> Sender:

@@ -1,41 +1,25 @@
 """
-The load, in a process of its own: python -m benchmarks.load WORK JSON
-
-Each work checks every byte that comes back, and prints its figures as JSON.
+This package's client as the load. Each command checks every byte that comes back.
 """
 
-import json
 import os
 import random
-import sys
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable
 from typing import Any
 
-from twisted.internet import reactor
 from twisted.internet.defer import Deferred, DeferredQueue, gatherResults
 
+from twisted_webtransport import WebTransportSession
+
+from ..download import BLOCK
+from ..meter import Figures, Meter
+from ..processes import memory
 from . import links
-from .applications import BLOCK
-from .processes import cpuSeconds, memory
+from .commands import obey
 
 NOISE = random.Random(0).randbytes(1 << 21)
-
-
-class Meter:
-    def __init__(self, pid: int) -> None:
-        self.pid, self.cpu, self.began = pid, cpuSeconds(pid), time.perf_counter()
-        self.latencies: list[float] = []
-
-    def report(self, units: float) -> dict[str, float]:
-        wall, ordered = time.perf_counter() - self.began, sorted(self.latencies)
-        return {
-            "perCPU": units / (cpuSeconds(self.pid) - self.cpu),
-            "perWall": units / wall,
-            "p50": 1000 * ordered[len(ordered) // 2],
-            "p99": 1000 * ordered[len(ordered) * 99 // 100],
-        }
 
 
 class Echoes:
@@ -79,6 +63,10 @@ class Echoes:
         self._refill()
 
 
+async def together(worker: Callable[[], Awaitable[None]], count: int) -> None:
+    await gatherResults([Deferred.fromCoroutine(worker()) for _ in range(count)])
+
+
 async def many(count: int, make: Callable[[], Awaitable[Any]], atOnce: int = 50) -> list[Any]:
     made: list[Any] = []
     turns = iter(range(count))
@@ -87,22 +75,22 @@ async def many(count: int, make: Callable[[], Awaitable[Any]], atOnce: int = 50)
         for _ in turns:
             made.append(await make())
 
-    await gatherResults([Deferred.fromCoroutine(worker()) for _ in range(atOnce)])
+    await together(worker, atOnce)
     return made
 
 
 async def echo(
-    pid: int,
+    pids: list[int],
     port: int,
     link: str,
     size: int,
     inFlight: int,
     warmUp: float,
-    seconds: float = 2,
+    seconds: float,
     messages: float = 1e18,
     sessions: int = 1,
     streams: int = 0,
-) -> dict[str, float]:
+) -> Figures:
     """Messages, on each of several connections or of one session's streams."""
     shared = await links.session(port) if streams else None
 
@@ -114,72 +102,101 @@ async def echo(
 
     everyone = await many(streams or sessions, one)
     for duration in (warmUp, seconds):
-        meter = Meter(pid)
+        meter = Meter(pids)
         await gatherResults([each.run(meter, duration, messages) for each in everyone])
     return meter.report(len(meter.latencies))
 
 
-async def shortStreams(pid: int, port: int, warmUp: float, seconds: float = 2) -> dict[str, float]:
-    session = await links.session(port)
+async def echoOnce(session: WebTransportSession, data: bytes) -> None:
+    stream = await session.openBidirectionalStream()
+    stream.write(data)
+    stream.finish()
+    assert await stream.readAll(len(data)) == data, "the echo differs from what was sent"
 
-    async def worker(meter: Meter, until: float) -> None:
+
+async def repeatedly(
+    pids: list[int],
+    work: Callable[[], Awaitable[None]],
+    atOnce: int,
+    warmUp: float,
+    seconds: float,
+    units: int = 1,
+) -> Figures:
+    async def worker() -> None:
         while (began := time.perf_counter()) < until:
-            data = os.urandom(64)
-            stream = await session.openBidirectionalStream()
-            stream.write(data)
-            stream.finish()
-            assert await stream.readAll(64) == data
+            await work()
             meter.latencies.append(time.perf_counter() - began)
 
     for duration in (warmUp, seconds):
-        meter = Meter(pid)
-        workers = (worker(meter, meter.began + duration) for _ in range(30))
-        await gatherResults([Deferred.fromCoroutine(each) for each in workers])
-    return meter.report(len(meter.latencies))
+        meter = Meter(pids)
+        until = meter.began + duration
+        await together(worker, atOnce)
+    return meter.report(units * len(meter.latencies))
 
 
-async def idle(pid: int, port: int, link: str, count: int) -> dict[str, float]:
-    """The server's memory for each connection that has echoed once."""
+async def shortStreams(pids: list[int], port: int, **times: float) -> Figures:
+    session = await links.session(port)
+    return await repeatedly(pids, lambda: echoOnce(session, os.urandom(64)), 30, **times)
+
+
+async def newSessions(pids: list[int], port: int, carrier: str, **times: float) -> Figures:
+    """Each connects, echoes once and closes."""
 
     async def one() -> None:
-        replies: DeferredQueue[bytes] = DeferredQueue()
-        (await getattr(links, link)(port, replies.put))(b"x")
-        assert await replies.get() == b"x"
+        session = await links.session(port, carrier)
+        await echoOnce(session, os.urandom(64))
+        await session.close()
 
-    await many(50, one)
-    before = memory(pid)
-    await many(count, one)
-    return {"bytes": (memory(pid) - before) / count}
+    return await repeatedly(pids, one, 10, **times)
 
 
-async def broadcast(pid: int, port: int, sessions: int, seconds: float = 2) -> dict[str, float]:
-    """One datagram to all, and the time until the last has it."""
-    heard: DeferredQueue[bytes] = DeferredQueue()
-    send, *_ = await many(sessions, lambda: links.datagrams(port, heard.put))
-    meter = Meter(pid)
-    while (began := time.perf_counter()) < meter.began + seconds:
-        send(data := os.urandom(64))
-        for _ in range(sessions):
-            assert await heard.get() == data
-        meter.latencies.append(time.perf_counter() - began)
-    return meter.report(sessions * len(meter.latencies))
+async def greeted(port: int, link: str) -> tuple[links.Sender, DeferredQueue[bytes]]:
+    """A new connection that has echoed one byte."""
+    replies: DeferredQueue[bytes] = DeferredQueue()
+    send = await getattr(links, link)(port, replies.put)
+    send(b"x")
+    assert await replies.get() == b"x"
+    return send, replies
 
 
-async def besideBulk(pid: int, port: int, warmUp: float, seconds: float = 2) -> dict[str, float]:
+async def idle(pids: list[int], port: int, link: str, count: int, **times: float) -> Figures:
+    """The server's memory for each connection that has echoed once."""
+    await many(50, lambda: greeted(port, link))
+    before = memory(*pids)
+    await many(count, lambda: greeted(port, link))
+    return {"bytes": (memory(*pids) - before) / count}
+
+
+async def broadcast(pids: list[int], port: int, link: str, members: int, **times: float) -> Figures:
+    """One message to all, and the time until the last has it."""
+    everyone = await many(members, lambda: greeted(port, link))
+
+    async def one() -> None:
+        everyone[0][0](data := os.urandom(64))
+        for _, replies in everyone:
+            heard = b""
+            while len(heard) < len(data):
+                heard += await replies.get()
+            assert heard == data, "the message differs from what was sent"
+
+    return await repeatedly(pids, one, 1, units=members, **times)
+
+
+async def besideBulk(pids: list[int], port: int, warmUp: float, seconds: float) -> Figures:
     """Round trips of 64 bytes, while another stream of the session is busy."""
     session, small, bulk = await links.session(port), Echoes(64, 1), Echoes(65536, 16)
     for each in (small, bulk):
         each.send = await links.onStream(session, each.receive)
     for duration in (warmUp, seconds):
-        meter = Meter(pid)
-        await gatherResults([small.run(meter, duration), bulk.run(Meter(pid), duration)])
+        meter = Meter(pids)
+        await gatherResults([small.run(meter, duration), bulk.run(Meter(pids), duration)])
     return meter.report(len(meter.latencies))
 
 
-async def download(pid: int, port: int, seconds: float) -> dict[str, float]:
-    """Blocks of 64 KiB on one HTTP/3 stream, timed from its opening, with slow start."""
-    session = await links.session(port, http3="only")
-    meter, got, twice = Meter(pid), 0, BLOCK * 2
+async def download(pids: list[int], port: int, warmUp: float, seconds: float) -> Figures:
+    """Blocks of 64 KiB on one HTTP/3 stream, with no warm-up, so that slow start counts."""
+    session = await links.session(port, "HTTP/3")
+    meter, got, twice = Meter(pids), 0, BLOCK * 2
     stream, last = await session.openBidirectionalStream(), meter.began
     stream.finish()
     while time.perf_counter() < meter.began + seconds:
@@ -193,15 +210,5 @@ async def download(pid: int, port: int, seconds: float) -> dict[str, float]:
     return meter.report(got / len(BLOCK))
 
 
-def _finish(result: Any) -> None:
-    """At once: closing 10,000 connections politely would only take time."""
-    failed = not isinstance(result, dict)
-    print(result if failed else json.dumps(result), file=sys.stderr if failed else sys.stdout)
-    sys.stdout.flush()
-    os._exit(failed)
-
-
 if __name__ == "__main__":
-    work = Deferred.fromCoroutine(globals()[sys.argv[1]](**json.loads(sys.argv[2])))
-    work.addTimeout(300 if sys.argv[1] == "idle" else 40, reactor).addBoth(_finish)
-    reactor.run()
+    obey(echo, shortStreams, newSessions, idle, broadcast, besideBulk, download)
