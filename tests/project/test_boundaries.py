@@ -11,7 +11,6 @@ from aioquic.quic import connection, recovery, stream
 from aioquic.tls import Context
 from h2.connection import H2Connection
 from h2.frame_buffer import FrameBuffer
-from h2.settings import Settings
 from h2.stream import H2Stream
 from OpenSSL import SSL, _util
 from twisted.internet import abstract, tcp
@@ -49,8 +48,8 @@ AIOQUIC = (connection, recovery, stream, Context, H3Connection)
 # names that we assign or override, which a rename would not otherwise break.
 BORROWED = {
     "_http2/engine.py": (
-        (H2Connection, FrameBuffer, H2Stream, Settings),
-        {"_data_to_send", "_settings", "_update_header_buffer"},
+        (H2Connection, FrameBuffer, H2Stream),
+        {"_data_to_send", "_update_header_buffer"},
     ),
     "_http3/engine.py": (AIOQUIC, {"_local_max_data_window", "_write_connection_limits"}),
     "_http3/idle.py": (

@@ -20,6 +20,7 @@ from twisted.python.failure import Failure
 from twisted.trial.unittest import SynchronousTestCase
 
 from twisted_webtransport._tls.direct import withWaitingRecords, writeNow
+from twisted_webtransport._tls.transport import keepLatencyLow
 
 from ..support.raw import CERTIFICATE
 
@@ -141,6 +142,18 @@ class Writing(SynchronousTestCase):
             written += data
         self.assertEqual(link.read(len(written), turning=True), written)
         self.assertFalse(link.protocol.paused)
+
+    def test_backlogStaysWithUs(self):
+        """However large its buffer, the kernel takes little that it cannot send."""
+        if not hasattr(socket, "TCP_NOTSENT_LOWAT"):
+            self.skipTest("the system has no such option")
+        link, written = Link(self), 0
+        link.peer.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 65536)
+        keepLatencyLow(link.transport)
+        while not link.protocol.paused:
+            writeNow(link.transport, NOISE[:30000])
+            written += 30000
+        self.assertLess(written, 600_000)
 
     def test_socketTakesNothing(self):
         """Nothing is lost when the very first send would block."""

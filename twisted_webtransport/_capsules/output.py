@@ -19,6 +19,8 @@ from .streams import OPEN, CapsuleStream, StreamCounts
 
 # A writer, how many of its bytes went out, and whether its FIN did.
 Progress = list[tuple[StreamWriter, int, bool]]
+# Beside other streams, a window need only carry this many bytes a second: a gigabit.
+_SHARED_RATE = 1 << 27
 
 
 class Output:
@@ -148,18 +150,27 @@ class Output:
         if self._owed:
             owed, self._owed = self._owed, {}
             for stream in owed:
-                window = stream.window
                 if stream.receiving is OPEN:
-                    cap = self._limits.maxStreamWindow
-                    self.window.widen(window.tune(now, cap, self._budget))
-                    window.grant()
-                    pieces.append(controlCapsule(capsules.MAX_STREAM_DATA, stream.id, window.limit))
+                    window = stream.window
+                    self._resize(stream, now)
+                    if window.grant():
+                        limit = window.limit
+                        pieces.append(controlCapsule(capsules.MAX_STREAM_DATA, stream.id, limit))
         if self.window.grant(now):
             pieces.append(controlCapsule(capsules.MAX_DATA, self.window.limit))
         for counts in self._counts:
             # At once, because a browser fails rather than waits for a stream.
             if counts.incoming.grant():
                 pieces.append(controlCapsule(counts.grantType, counts.incoming.limit))
+
+    def _resize(self, stream: CapsuleStream, now: float) -> None:
+        """Whatever a stream's window lets the peer queue in TCP, other streams wait behind."""
+        budget, window = self._budget, stream.window
+        cap = self._limits.maxStreamWindow
+        if stream.hasCompany(self.window.received, now):
+            cap = min(cap, int(budget.roundTrip * _SHARED_RATE))
+        window.useAtMost(cap)
+        self.window.widen(window.tune(now, cap, budget))
 
     def _streamTurn(
         self, stream: CapsuleStream, room: int, pieces: list[bytes], progress: Progress

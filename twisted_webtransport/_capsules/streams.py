@@ -29,6 +29,7 @@ class Receiving(Enum):
 
 
 OPEN, STOPPED, FIN_UNCONFIRMED, FINISHED, RESET = Receiving
+_LATELY = 1.0
 
 
 class CapsuleStream:
@@ -61,6 +62,15 @@ class CapsuleStream:
         self.begun = False
         self.stopSent = self.stopReceived = self.released = self.queued = False
         self.priority = 0
+        self._othersReceived: int | None = None
+        self._aloneFrom = 0.0
+
+    def hasCompany(self, sessionReceived: int, now: float) -> bool:
+        """Whether the peer has lately been sending on other streams too."""
+        before, self._othersReceived = self._othersReceived, sessionReceived - self.window.received
+        if before is not None and before != self._othersReceived:
+            self._aloneFrom = now + _LATELY
+        return now < self._aloneFrom
 
     def wake(self) -> None:
         self._output.schedule(self)

@@ -58,10 +58,19 @@ class ReceiveWindow:
     nothing by guessing it.
     """
 
-    __slots__ = ("_tunedAt", "_tunedTo", "consumed", "growth", "limit", "received", "size")
+    __slots__ = (
+        "_first",
+        "_tunedAt",
+        "_tunedTo",
+        "consumed",
+        "growth",
+        "limit",
+        "received",
+        "size",
+    )
 
     def __init__(self, size: int) -> None:
-        self.size = self.limit = size
+        self.size = self.limit = self._first = size
         self.received = self.consumed = self.growth = self._tunedTo = 0
         self._tunedAt: float | None = None
 
@@ -73,6 +82,10 @@ class ReceiveWindow:
         gain = max(0, self.consumed + self.size - self.limit)
         self.limit += gain
         return gain
+
+    def useAtMost(self, cap: int) -> None:
+        """Leave growth past C{cap} unused. It stays counted, as the peer may have that credit."""
+        self.size = max(self._first, min(self._first + self.growth, cap))
 
     def tune(self, now: float, cap: int, budget: Budget) -> int:
         """

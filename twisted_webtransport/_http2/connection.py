@@ -18,6 +18,7 @@ from zope.interface import implementer
 
 from .._capsules.dialects import Dialect
 from .._capsules.negotiation import advertise
+from .._common.batch import batchOf
 from .._common.budget import STREAM_COST, Budget, streamLimit
 from .._common.carrier import Fields
 from .._common.headers import RequestHead
@@ -27,7 +28,7 @@ from .._common.receipts import discardedBy
 from .._common.timers import ProgressTimer, cancelTimers
 from .._common.tokenbucket import TokenBucket
 from .._tls.direct import withWaitingRecords, writeNow
-from .._tls.transport import acknowledgedBytes, describeFailure, peerCertificate
+from .._tls.transport import acknowledgedBytes, describeFailure, keepLatencyLow, peerCertificate
 from ..error import LimitExceeded, ProtocolViolation, SessionAborted
 from .channel import Channel, Sender
 from .concurrency import ConcurrencyLimit
@@ -57,9 +58,9 @@ class Connection(Protocol):
 
     __slots__ = (
         "_acknowledgedAt",
+        "_batch",
         "_busy",
         "_closeCall",
-        "_flushCall",
         "_greeted",
         "_linkEvents",
         "_ready",
@@ -134,7 +135,7 @@ class Connection(Protocol):
         self._ready: list[Sender] = []
         self._busy = self._greeted = False
         self._unread = self._linkEvents = 0
-        self._flushCall: IDelayedCall | None = None
+        self._batch = batchOf(clock)
         self._closeCall: ProgressTimer | None = None
 
     # For the two roles to fill in.
@@ -159,8 +160,7 @@ class Connection(Protocol):
 
     def connectionMade(self) -> None:
         self.keepalive = Keepalive(self)
-        if noDelay := getattr(self.transport, "setTcpNoDelay", None):
-            noDelay(True)
+        keepLatencyLow(self.transport)
         self.transport.registerProducer(self, True)
         self._write()
 
@@ -388,12 +388,8 @@ class Connection(Protocol):
 
     def flushSoon(self) -> None:
         """All that one turn of the reactor produces shares a write."""
-        if not self._busy and self._flushCall is None and not self.closed:
-            self._flushCall = self.clock.callLater(0, self._flushLater)
-
-    def _flushLater(self) -> None:
-        self._flushCall = None
-        self._flush()
+        if not (self._busy or self.closed):
+            self._batch.add(self._flush)
 
     def _flush(self) -> None:
         if self._busy or self.closed:
@@ -488,7 +484,7 @@ class Connection(Protocol):
         self.closed = True
         self.keepalive.stop()
         self._ready.clear()
-        cancelTimers(self._flushCall)
+        self._batch.discard(self._flush)
         # Oldest first, so that a session learns before its streams do.
         for streamID in list(self.channels):
             if channel := self.channels.get(streamID):

@@ -7,6 +7,7 @@ h2, mended for our use. Every private name of h2's that we touch is here.
  - h2 calls repr() on each frame, and scans all streams for each new one.
  - h2 builds several objects for each DATA frame, which is most of a transfer's cost.
  - h2 has no header blocks in extension frames, nor streams that a server opens.
+ - h2 and hpack spend several deques on each connection.
  - h2 keeps every unknown setting, and buffers a frame of any size.
  - hpack grows its table to whatever size the peer offers.
 """
@@ -75,30 +76,36 @@ _RECEIVERS: dict[type, Any] = {
 }
 
 
-class _Values(list[int | None]):
-    __slots__ = ()
-
-    def popleft(self) -> int | None:
-        return self.pop(0)
-
-
-class _Settings(Settings):
-    """h2's deque for each setting would be a sixth of an idle connection's memory."""
-
-    def __init__(self, client: bool, values: dict[SettingCodes, int] | None = None) -> None:
-        super().__init__(client, values)
-        self._values: dict[Any, Any] = {k: _Values(v) for k, v in self._settings.items()}
-        self._settings = self._values
-
-    def __setitem__(self, key: SettingCodes | int, value: int) -> None:
-        self._values.setdefault(key, _Values([None]))
-        super().__setitem__(key, value)
+_Pairs = tuple[tuple[int, int], ...]
 
 
 @lru_cache
-def _ownSettings(client: bool, settings: tuple[tuple[int, int], ...]) -> Settings:
-    """Ours never change, so connections can share them."""
-    return _Settings(client, {SettingCodes(k): v for k, v in settings if k in _STANDARD_SETTINGS})
+def _configuration(client: bool) -> H2Configuration:
+    # Our callers vet the fields: h2 would notice halfway through HPACK.
+    return H2Configuration(client_side=client, validate_outbound_headers=False)
+
+
+def _newSettings(client: bool, pairs: _Pairs) -> Settings:
+    return Settings(client, {SettingCodes(k): v for k, v in pairs if k in _STANDARD_SETTINGS})
+
+
+# Most peers are alike, and their settings would be a sixth of an idle connection's
+# memory. So connections share these, and replace them rather than change them.
+_sharedSettings = lru_cache(_newSettings)
+
+
+@lru_cache
+def _sharedMapping(pairs: _Pairs) -> Mapping[int, int]:
+    return dict(pairs)
+
+
+class _TableEntries(list[tuple[bytes, bytes]]):
+    """For hpack's deque, which is large even when empty. A table has at most 128."""
+
+    __slots__ = ()
+
+    def appendleft(self, entry: tuple[bytes, bytes]) -> None:
+        self.insert(0, entry)
 
 
 class _Encoder(Encoder):
@@ -166,17 +173,18 @@ class Engine(H2Connection):
     MAX_CLOSED_STREAMS = 1024
 
     def __init__(self, client: bool, settings: Mapping[int, int], window: int) -> None:
-        # Our callers vet the fields: h2 would notice halfway through HPACK.
-        super().__init__(H2Configuration(client_side=client, validate_outbound_headers=False))
-        self.local_settings = _ownSettings(client, tuple(settings.items()))
-        self.remote_settings = _Settings(not client)
+        super().__init__(_configuration(client))
+        self.local_settings = _sharedSettings(client, tuple(settings.items()))
+        self.remote_settings = _sharedSettings(not client, ())
         self.encoder = _Encoder()
+        for table in (self.encoder.header_table, self.decoder.header_table):
+            table.dynamic_entries = _TableEntries()  # type: ignore[assignment]
         del self._frame_dispatch_table
         self.max_inbound_frame_size = self.local_settings.max_frame_size
         self.decoder.max_header_list_size = settings[SettingCodes.MAX_HEADER_LIST_SIZE]
         self.incoming_buffer = self._frames = _Frames(not client, self.decoder.max_header_list_size)
         self.incoming_buffer.max_frame_size = self.max_inbound_frame_size
-        self.peerSettings: dict[int, int] = {}
+        self.peerSettings = _sharedMapping(())
         # The Connect Stream of each stream that WTHEADERS opened.
         self._parents: dict[int, int] = {}
         self.greeted = False
@@ -250,7 +258,7 @@ class Engine(H2Connection):
 
     def _receiveFrame(self, frame: Frame) -> list[Event]:
         if isinstance(frame, SettingsFrame) and "ACK" not in frame.flags:
-            self._noteSettings(frame)
+            return self._receiveSettings(frame)
         elif not self.greeted:
             raise ProtocolError("the first frame is not SETTINGS")
         elif isinstance(frame, DataFrame):
@@ -264,12 +272,23 @@ class Engine(H2Connection):
             return [event]
         elif isinstance(frame, RstStreamFrame) and self._isIdle(frame.stream_id):
             raise ProtocolError(f"RST_STREAM came for idle stream {frame.stream_id}")
+        return self._leaveToH2(frame)
+
+    def _leaveToH2(self, frame: Frame) -> list[Event]:
         try:
             frames, events = _RECEIVERS[type(frame)](self, frame)
         except StreamClosedError as error:
             raise ProtocolError(f"an unexpected frame came for stream {error.stream_id}") from None
         self._prepare_for_sending(frames)
         return events  # type: ignore[no-any-return]
+
+    def _receiveSettings(self, frame: SettingsFrame) -> list[Event]:
+        self._noteSettings(frame)
+        client = not self.config.client_side
+        self.remote_settings = _newSettings(client, tuple(self.remote_settings.items()))
+        events = self._leaveToH2(frame)
+        self.remote_settings = _sharedSettings(client, tuple(self.remote_settings.items()))
+        return events
 
     def _noteSettings(self, frame: SettingsFrame) -> None:
         self.greeted = True
@@ -284,7 +303,8 @@ class Engine(H2Connection):
                 raise ProtocolError(f"setting {setting:#x} is neither 0 nor 1")
             if self.peerSettings.get(setting) == 1 and frame.settings.get(setting) == 0:
                 raise ProtocolError(f"setting {setting:#x} went from 1 back to 0")
-        self.peerSettings.update(x for x in frame.settings.items() if x[0] in dialects.SETTINGS)
+        news = {k: v for k, v in frame.settings.items() if k in dialects.SETTINGS}
+        self.peerSettings = _sharedMapping(tuple({**self.peerSettings, **news}.items()))
         frame.settings = {k: v for k, v in frame.settings.items() if k in _STANDARD_SETTINGS}
 
     def _isIdle(self, streamID: int) -> bool:

@@ -26,6 +26,8 @@ RequestHandler = Callable[["ServerConnection", int, Fields], object]
 
 
 class ServerConnection(Connection):
+    __slots__ = ("_fallback", "_ordinary", "server")
+
     def __init__(
         self, server: Server, dialect: Dialect, fallback: Dialect, ordinary: RequestHandler
     ) -> None:

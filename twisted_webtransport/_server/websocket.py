@@ -21,7 +21,7 @@ from .._common.headers import RequestHead
 from .._common.incoming import IncomingConnection
 from .._http2.server import ServerConnection
 from .._tls.direct import writeNow
-from .._tls.transport import peerCertificate, tlsOf
+from .._tls.transport import keepLatencyLow, peerCertificate, tlsOf
 from .._web.body import BodyStream
 from .._websocket.server import WebSocketRequest
 from .._websocket.subprotocols import Offer, parseOffer
@@ -71,8 +71,7 @@ class UpgradedConnection(Protocol):
 
     def connectionMade(self) -> None:
         acceptor, transport, fields = self._acceptor, self.transport, self._fields
-        if noDelay := getattr(transport, "setTcpNoDelay", None):
-            noDelay(True)
+        keepLatencyLow(transport)
         budget = Budget(acceptor.limits.connectionBuffer)
         request = WebSocketRequest(acceptor, self._offer, transport, budget, self._respond)
         self._carrier = request.carrier

@@ -7,6 +7,7 @@ from __future__ import annotations
 import socket
 import struct
 import sys
+from contextlib import suppress
 from typing import Any
 
 from OpenSSL import SSL
@@ -17,6 +18,7 @@ from twisted.python.failure import Failure
 EXPORTER_LABEL = b"EXPORTER-WebTransport"
 # Linux's struct tcp_info, as far as tcpi_bytes_acked.
 _BYTES_ACKED = struct.Struct("=120xQ")
+_MOST_UNSENT = 1 << 17
 
 
 def tlsOf(transport: Any) -> SSL.Connection | None:
@@ -24,12 +26,31 @@ def tlsOf(transport: Any) -> SSL.Connection | None:
     return handle if isinstance(handle, SSL.Connection) else None
 
 
-def acknowledgedBytes(transport: Any) -> int:
-    """How much the peer's TCP has taken, or 0 where the system will not say."""
+def _socketOf(transport: Any) -> socket.socket | None:
     while (inner := getattr(transport, "transport", None)) is not None:
         transport = inner
     handle = getattr(transport, "socket", None)
-    if sys.platform != "linux" or not isinstance(handle, socket.socket):
+    return handle if isinstance(handle, socket.socket) else None
+
+
+def keepLatencyLow(transport: Any) -> None:
+    """
+    Send small writes at once, and leave a backlog with us, where streams take
+    turns, rather than in the kernel. Bytes in flight are not limited.
+    """
+    handle, lowWater = _socketOf(transport), getattr(socket, "TCP_NOTSENT_LOWAT", None)
+    # Not every socket is TCP's, or still open.
+    with suppress(OSError):
+        if noDelay := getattr(transport, "setTcpNoDelay", None):
+            noDelay(True)
+        if handle is not None and lowWater is not None:
+            handle.setsockopt(socket.IPPROTO_TCP, lowWater, _MOST_UNSENT)
+
+
+def acknowledgedBytes(transport: Any) -> int:
+    """How much the peer's TCP has taken, or 0 where the system will not say."""
+    handle = _socketOf(transport)
+    if sys.platform != "linux" or handle is None:
         return 0
     try:
         info = handle.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _BYTES_ACKED.size)

@@ -10,20 +10,20 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from twisted.internet.interfaces import IDelayedCall, IPushProducer, IReactorTime
+from twisted.internet.interfaces import IPushProducer, IReactorTime
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
 from .._capsules.dialects import Dialect
 from .._capsules.negotiation import Choice, FirstCredit
 from .._capsules.session import CapsuleSession
+from .._common.batch import batchOf
 from .._common.budget import Account, Budget, sessionReserve
 from .._common.carrier import Fields, SessionListener, StreamCarrier
 from .._common.connect import ConnectStream, State
 from .._common.limits import Limits
 from .._common.log import log
 from .._common.receipts import Receipts, discardNotice
-from .._common.timers import cancelTimers
 from .._tls.transport import describeFailure, describeTLS
 from ..error import LimitExceeded, NotSupported, SessionAborted, SessionClosed
 from . import polyfill
@@ -54,7 +54,7 @@ class WebSocketCarrier(ConnectStream):
         self._socket = WebSocket(self, transport, clock, limits, client)
         self._receipts = Receipts(self._socket, self.releaseIfDone)
         self._reader = polyfill.MessageReader(limits) if dialect is POLYFILL else None
-        self._flushCall: IDelayedCall | None = None
+        self._batch = batchOf(clock)
         self._progress: object = None
         # What a client has to tell once its socket has gone.
         self._settling: list[Callable[[], None]] | None = [] if client else None
@@ -142,12 +142,8 @@ class WebSocketCarrier(ConnectStream):
 
     def wake(self) -> None:
         self._due = True
-        if self._established and not self._busy and self._flushCall is None and not self.over:
-            self._flushCall = self.clock.callLater(0, self._flushLater)
-
-    def _flushLater(self) -> None:
-        self._flushCall = None
-        self._flush()
+        if self._established and not (self._busy or self.over):
+            self._batch.add(self._flush)
 
     def _flush(self) -> None:
         again = False
@@ -223,7 +219,7 @@ class WebSocketCarrier(ConnectStream):
         super().lost(error)
 
     def tearDown(self, cause: SessionAborted | None) -> None:
-        cancelTimers(self._flushCall)
+        self._batch.discard(self._flush)
         self._session.end()
         if self._connected:
             if self._established:

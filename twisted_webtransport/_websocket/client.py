@@ -20,7 +20,7 @@ from .._common.carrier import Fields
 from .._common.headers import RequestHead, toHeaders
 from .._common.limits import Limits
 from .._common.outgoing import Answer
-from .._tls.transport import describeFailure, peerCertificate
+from .._tls.transport import describeFailure, keepLatencyLow, peerCertificate
 from ..error import ConnectFailed, SessionRefused
 from .carrier import WebSocketCarrier
 from .subprotocols import FIELD, OURS, makeOffer
@@ -52,8 +52,7 @@ class ClientConnection(Protocol):
         self.closed = False
 
     def connectionMade(self) -> None:
-        if noDelay := getattr(self.transport, "setTcpNoDelay", None):
-            noDelay(True)
+        keepLatencyLow(self.transport)
         self._onReady()
 
     @property
