@@ -302,7 +302,7 @@ class RealSockets(TestCase):
         """Where the platform has none, the host's first address still works."""
         self.patch(port, "_HAS_PKTINFO", False)
         await self.dial("tcp:0", "127.0.0.1")
-        self.assertNotIsInstance(self.server, port.WildcardPort)
+        self.assertNotIsInstance(self.server, port.ServerPort)
 
     def test_otherReactors(self):
         """One that is not built on file descriptors is asked for its own kind of port."""

@@ -6,6 +6,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from itertools import groupby
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 from aioquic.h3 import events as http
@@ -15,7 +17,6 @@ from aioquic.quic.configuration import QuicConfiguration
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 from twisted.internet.address import IPv4Address, IPv6Address
-from twisted.internet.error import MessageLengthError
 from twisted.internet.interfaces import IAddress, IDelayedCall, IReactorTime
 from twisted.internet.ssl import Certificate
 from twisted.python.failure import Failure
@@ -32,6 +33,7 @@ from .engine import Quic
 from .flow import ConnectionFlow, firstWindow
 from .handshake import HTTP3
 from .mtu import BASE_SIZE
+from .port import sendPackets
 
 if TYPE_CHECKING:
     from .session import Session
@@ -244,12 +246,8 @@ class Connection:
 
     def _send(self) -> bool:
         packets = self.quic.datagrams_to_send(self.clock.seconds())
-        for data, address in packets:
-            try:
-                self._transport.write(data, address)
-            except (OSError, MessageLengthError):
-                # A full socket or a narrow path is one more way to lose a packet.
-                continue
+        for address, some in groupby(packets, itemgetter(1)):
+            sendPackets(self._transport, [data for data, _ in some], address)
         return bool(packets)
 
     # Timers.

@@ -8,15 +8,18 @@ import errno
 import socket
 import sys
 from contextlib import suppress
+from functools import cached_property
 from ipaddress import ip_address
 from typing import Any
 
 from twisted.internet import udp
+from twisted.internet.error import MessageLengthError
 from twisted.internet.posixbase import PosixReactorBase
 from twisted.internet.protocol import DatagramProtocol
 from twisted.python.failure import Failure
 
 from .._common.log import log
+from . import offload
 
 _IP, _IPV6 = socket.IPPROTO_IP, socket.IPPROTO_IPV6
 # Python names few of these. Linux's are IP_MTU_DISCOVER and its IPv6 twin, set to PROBE.
@@ -56,38 +59,79 @@ def _source(level: int, kind: int, info: bytes) -> tuple[int, int, bytes]:
     return level, kind, info if linkLocal else info[:16] + bytes(4)
 
 
-class WildcardPort(udp.Port):
-    """It answers from the address that was dialled, where the kernel would pick its own."""
+class _Port(udp.Port):
+    """It sends a run of packets in one system call, where it can."""
 
     socket: Any
 
-    def createInternetSocket(self) -> Any:
-        return self._reportingAddresses(super().createInternetSocket())
+    @cached_property
+    def _sendsRuns(self) -> bool:
+        return offload.canSendRuns(self.socket)
 
-    def _reportingAddresses(self, made: Any) -> Any:
-        # Without it no control message comes, and the kernel picks.
-        with suppress(OSError):
-            if self.addressFamily == socket.AF_INET6:
-                made.setsockopt(_IPV6, socket.IPV6_RECVPKTINFO, 1)
-            else:
-                made.setsockopt(_IP, _IP_PKTINFO, 1)
+    def writeRun(self, run: list[bytes], address: tuple[str, int]) -> bool:
+        """Say whether it went."""
+        if not (self.connected and self._sendsRuns):
+            return False
+        source = address.source if isinstance(address, Peer) else []
+        control = [*source, offload.splitEvery(len(run[0]))]
+        try:
+            self.socket.sendmsg(run, control, 0, address)
+        except OSError as error:
+            # EIO is from a device that cannot do it. Other errors are brief, or on one path.
+            self._sendsRuns = error.errno != errno.EIO
+            return False
+        return True
+
+
+def sendPackets(transport: Any, packets: list[bytes], address: tuple[str, int]) -> None:
+    for run in offload.runsOf(packets):
+        if len(run) > 1 and isinstance(transport, _Port) and transport.writeRun(run, address):
+            continue
+        for packet in run:
+            try:
+                transport.write(packet, address)
+            except (OSError, MessageLengthError):
+                # A full socket or a narrow path is one more way to lose a packet.
+                continue
+
+
+class ServerPort(_Port):
+    """
+    It reads a run of packets at a time. On a wildcard address, it answers from the
+    address that was dialled, where the kernel would pick its own.
+    """
+
+    def createInternetSocket(self) -> Any:
+        return self._prepared(super().createInternetSocket())
+
+    def _prepared(self, made: Any) -> Any:
+        offload.askForRuns(made)
+        if _HAS_PKTINFO and ip_address(self.interface).is_unspecified:
+            # Without it no control message comes, and the kernel picks.
+            with suppress(OSError):
+                if self.addressFamily == socket.AF_INET6:
+                    made.setsockopt(_IPV6, socket.IPV6_RECVPKTINFO, 1)
+                else:
+                    made.setsockopt(_IP, _IP_PKTINFO, 1)
         return made
 
     def doRead(self) -> None:
         read = 0
         while read < self.maxThroughput:
             try:
-                data, control, _, address = self.socket.recvmsg(self.maxPacketSize, 64)
+                data, control, _, address = self.socket.recvmsg(offload.LARGEST_RUN, 128)
             except (BlockingIOError, ConnectionRefusedError):
                 return
+            packets, control = offload.split(data, control)
             # Empty packets must not keep the reactor here either.
-            read += max(len(data), 64)
+            read += max(len(data), 64 * len(packets))
             peer = Peer(address[:2])
             peer.source = [_source(*each) for each in control]
-            try:
-                self.protocol.datagramReceived(data, peer)
-            except Exception:
-                log.failure("a UDP packet could not be handled", Failure())
+            for packet in packets:
+                try:
+                    self.protocol.datagramReceived(packet[: self.maxPacketSize], peer)
+                except Exception:
+                    log.failure("a UDP packet could not be handled", Failure())
 
     def write(self, datagram: bytes, addr: tuple[str, int] | None = None) -> None:
         if isinstance(addr, Peer):
@@ -101,7 +145,7 @@ class _BoundSocket(socket.socket):
         """Twisted would bind it again."""
 
 
-class InheritedPort(WildcardPort):
+class InheritedPort(ServerPort):
     """On a socket that another process has bound."""
 
     def __init__(self, inherited: socket.socket, protocol: DatagramProtocol, reactor: Any) -> None:
@@ -111,7 +155,7 @@ class InheritedPort(WildcardPort):
         self._inherited.setblocking(False)
 
     def createInternetSocket(self) -> Any:
-        return self._reportingAddresses(self._inherited)
+        return self._prepared(self._inherited)
 
 
 class _Socket(socket.socket):
@@ -133,10 +177,8 @@ class _Socket(socket.socket):
         return True
 
 
-class ClientPort(udp.Port):
+class ClientPort(_Port):
     """It outlives a router's "packet too big", at which Twisted closes a connected port."""
-
-    socket: Any
 
     def createInternetSocket(self) -> Any:
         made = _Socket(fileno=super().createInternetSocket().detach())
@@ -158,8 +200,7 @@ class ClientPort(udp.Port):
 
 
 def listenAsServer(reactor: Any, number: int, protocol: DatagramProtocol, host: str) -> Any:
-    wildcard = _HAS_PKTINFO and ip_address(host).is_unspecified
-    return _listen(WildcardPort if wildcard else None, reactor, number, protocol, host)
+    return _listen(ServerPort if _HAS_PKTINFO else None, reactor, number, protocol, host)
 
 
 def listenAsClient(reactor: Any, protocol: DatagramProtocol, host: str) -> Any:
