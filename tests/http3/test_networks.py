@@ -251,7 +251,7 @@ class Resets(NetworkCase):
         self.wait(server.receiveDatagram())
         self.net.flush()
         issued = [each.cid for each in quicOf(server)._host_cids if each.was_issued]
-        self.assertEqual([self.udp._listener.isUnknown(each) for each in issued], [False] * 8)
+        self.assertEqual([each in self.udp._listener.connections for each in issued], [True] * 8)
 
     def test_sizes(self):
         """A reset looks like a short packet, and is smaller than its cause, so a loop dies."""
