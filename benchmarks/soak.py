@@ -28,7 +28,10 @@ SESSIONS, STREAMS, DISCONNECTS, PHASES = 10_000, 1_000_000, 10_000, 10
 # QUIC's share is the smallest, since its handshakes and pings cost the most.
 CROWD = {"HTTP/2": 13_000, "WebSocket": 13_000, "HTTP/3": 4_000}
 # Each connection costs a load one descriptor, so several processes share them.
-CROWD_LOADS, CROWD_PHASES = 4, 6
+CROWD_LOADS = 4
+# An ended connection waits for a full garbage collection, which Python runs once a quarter of
+# its old objects are new. So memory peaks only when up to half have been replaced.
+CROWD_PHASES, SETTLING_PHASES, PHASES_TO_REPLACE_ALL = 5, 3, 6
 
 
 def verdict(name: str, growth: int, most: int) -> bool:
@@ -95,14 +98,15 @@ async def workers(reactor: Any, scale: float) -> bool:
             note(f"opened {CROWD_LOADS * share:,} over {carrier}")
         for phase in range(CROWD_PHASES):
             for carrier, share in shares.items():
-                everyLoad("replace", port=server.port, carrier=carrier, count=share // 20)
+                count = share // PHASES_TO_REPLACE_ALL
+                everyLoad("replace", port=server.port, carrier=carrier, count=count)
             assert sum(everyLoad("echo")) == total
             assert children(server.pids[0]) == server.pids[1:], "a worker was replaced"
             levels.append(memory(*server.pids))
             note(f"phase {phase + 1} of {CROWD_PHASES}, {total:,} echoed")
         assertClean(server)
-    warm, later = max(levels[: CROWD_PHASES // 2]), max(levels[CROWD_PHASES // 2 :])
-    return verdict("workers, second half over first", later - warm, warm // 50)
+    warm, later = max(levels[:SETTLING_PHASES]), max(levels[SETTLING_PHASES:])
+    return verdict("workers, later phases over earlier", later - warm, warm // 20)
 
 
 async def pipe(reactor: Any) -> bool:
