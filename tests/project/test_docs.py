@@ -2,12 +2,10 @@
 The README and the pages under docs: their code runs, and their tables match the product.
 """
 
-import os
 import re
-import shlex
-import sys
 from dataclasses import fields
 from pathlib import Path
+from textwrap import dedent
 
 from twisted.python.reflect import namedAny
 from twisted.trial.unittest import SynchronousTestCase
@@ -17,53 +15,128 @@ from twisted_webtransport._cli.arguments import parser
 from twisted_webtransport._cli.options import Options
 from twisted_webtransport._common.limits import optionFor
 
-from ..support.processes import ROOT, TWISTD, LiveCase, freePort, program
+from ..support.manual import PAGES, TEXT, Reader, blocks, pagesWith
+from ..support.processes import LiveCase, freePort, program
 
-PAGES = {each.stem: each for each in (ROOT / "README.md", *ROOT.glob("docs/*.md"))}
-TEXT = {name: path.read_text() for name, path in PAGES.items()}
-BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# Each of these tests runs the first block of that language on that page.
+RUN_ELSEWHERE = {
+    ("asyncio", "py"): "session.test_asyncio.Django.test_underDaphne",
+    ("asyncio", "sh"): "session.test_asyncio.Django.test_underDaphne",
+    ("broadcast", "indented"): "project.test_docs.Code.test_broadcastOnRedis",
+    ("broadcast", "js"): "browsers.test_room.Guides.test_guides",
+    ("login", "html"): "browsers.test_room.Guides.test_guides",
+}
+
+# These install packages, need root or use fixed ports, so they are not typed as they stand.
+SHELL_LINES = {
+    "scripts/serve --http3 --websocket",
+    "scripts/test",
+    "sudo twistd --uid webtransport --gid webtransport webtransport --port 443 --http3"
+    " --certificate fullchain.pem --privkey privkey.pem --route /app=myapp.Factory",
+    "twistd webtransport --websocket --listen-plain tcp:8080:interface=127.0.0.1"
+    " --trusted-proxy 127.0.0.1",
+}
+DIAGRAMS = {("development", "text")}
 
 
-def pattern(expected):
-    return ".*".join(map(re.escape, expected.strip().split("...")))
+def shellLines(body):
+    return {" ".join(each.split("#")[0].split()) for each in body.replace("\\\n", "").splitlines()}
+
+
+def neverRun(page, text):
+    """The blocks of a page that no test would run."""
+    found = blocks(text)
+    typed = " ".join(command for each in found for command, _ in each.commands)
+    firsts = dict(reversed(found))
+
+    def runs(block):
+        if (page, block.language) in {*RUN_ELSEWHERE, *DIAGRAMS}:
+            return block.body == firsts[block.language]
+        match block.language:
+            case "console":
+                return block.body.startswith("$ ")
+            case "python" if block.file:
+                module = re.escape(block.file.rpartition(".")[0])
+                return bool(re.search(rf"(?<![\w/-]){module}\b", typed))
+            case "js" | "html":
+                # tests.browsers.test_manual checks that the browser loads the file.
+                return bool(block.file) and "browser" in firsts
+            case "browser":
+                return True
+            case "sh":
+                return shellLines(block.body) <= SHELL_LINES
+        return False
+
+    return [each for each in found if not runs(each)]
 
 
 class Code(LiveCase):
     async def follow(self, page):
-        """Save each file and type each command, as a reader would, but on free loopback ports."""
-        program("curl")
-        folder, text = Path(self.mktemp()).absolute(), TEXT[page]
+        """Save each file and type each command, as a reader would."""
+        reader = Reader(self, page)
+        for block in reader.blocks:
+            reader.save(block)
+            for command, expected in block.commands:
+                await reader.enter(command, expected)
+        await reader.finish()
+
+    async def test_broadcastOnRedis(self):
+        """With the guide's two lines, a member hears of one who joins in another process."""
+        port, folder = str(freePort()), Path(self.mktemp()).absolute()
+        redis = ["--bind", "127.0.0.1", "--port", port, "--save", ""]
+        await self.spawn(program("redis-server"), *redis).prints("Ready to accept")
+        first = dict(reversed(blocks(TEXT["broadcast"])))
+        lines = "from twisted_webtransport import RedisRelay\n" + dedent(first["indented"])
         folder.mkdir()
-        ports = {each: str(freePort()) for each in ("4433", "9100")}
-        text = re.sub("|".join(ports), lambda found: ports[found[0]], text)
-        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-        env, server, typed = {"PATH": path, "no_proxy": "*"}, None, ""
-        for language, body in BLOCK.findall(text):
-            if language == "python":
-                (folder / re.match(r"# (\S+)\n", body)[1]).write_text(body)
-                continue
-            for command, expected in re.findall(r"^\$ (.*)\n((?:[^$].*\n)*)", body, re.MULTILINE):
-                typed += command
-                if command.startswith("twistd"):
-                    if server is not None:
-                        await server.stop()
-                    words = shlex.split(command)[1:]
-                    if "webtransport" in words:
-                        words += ["--interface", "127.0.0.1", "--port", ports["4433"]]
-                    server = self.spawn(*TWISTD, "--pidfile=", *words, cwd=folder)
-                    env["HASH"] = (await server.prints(r"SHA-256: (\w{64})"))[1]
-                    self.assertRegex(server.text, f"(?s){pattern(expected)}")
-                else:
-                    done = await self.execute("/bin/sh", "-c", command, cwd=folder, env=env)
-                    self.assertRegex(done.text.strip(), rf"(?s)\A{pattern(expected)}\Z")
-        self.assertNotIn("Traceback", server.text if server else "")
-        for each in re.findall(r"^```python\n# (\w+)", text, re.MULTILINE):
-            self.assertIn(each, typed)
+        (folder / "lobby.py").write_text(first["python"] + lines.replace("6379", port))
+        here, there = [await self.twistd("--route", "/=lobby.Player", cwd=folder) for _ in range(2)]
+        stream = await (await self.connect(here.url)).acceptUnidirectionalStream()
+        self.assertEqual(await stream.readExactly(7), b"1 here\n")
+        heard = stream.readExactly(7)
+        while not heard.called:  # The first process takes a moment to subscribe.
+            await (await self.connect(there.url)).close()
+        self.assertEqual(await heard, b"1 here\n")
 
 
-for _name in TEXT:
-    if BLOCK.search(TEXT[_name]):
-        setattr(Code, f"test_{_name.replace('-', '_')}", lambda self, n=_name: self.follow(n))
+for _name in pagesWith("console"):
+    setattr(Code, f"test_{_name.replace('-', '_')}", lambda self, n=_name: self.follow(n))
+
+
+class Coverage(SynchronousTestCase):
+    def test_everyBlockRuns(self):
+        """Some test runs each block, in whatever language, apart from the listed shell lines."""
+        for page, text in TEXT.items():
+            self.assertEqual(neverRun(page, text), [], page)
+
+    def test_strayBlocksAreFound(self):
+        """A block that nothing runs is noticed, however it is written."""
+        for text in (
+            "```python\nprint()\n```\n",
+            "```python\n# unused.py\n```\n```console\n$ python other.py\n```\n",
+            "```js\n// public/unused.js\n```\n",
+            "```html\n<p>\n```\n```browser\nhttps://localhost/\n\ntext\n```\n",
+            "```console\nls\n```\n",
+            "```sh\nscripts/test\nls\n```\n",
+            "```\nls\n```\n",
+            "~~~ruby\nputs\n~~~\n",
+            "- Item\n  ```py\n  print()\n  ```\n",
+            "Text\n\n    print()\n",
+        ):
+            self.assertEqual(len(neverRun("page", text)), 1, text)
+
+    def test_exceptionsAreCurrent(self):
+        """Each exception above names a block that is there, and a test that exists."""
+        for page, language in {*RUN_ELSEWHERE, *DIAGRAMS}:
+            self.assertIn(page, pagesWith(language))
+        for name in RUN_ELSEWHERE.values():
+            self.assertTrue(callable(namedAny(f"tests.{name}")), name)
+        shell = [body for text in TEXT.values() for kind, body in blocks(text) if kind == "sh"]
+        self.assertLessEqual(SHELL_LINES, shellLines("".join(shell)))
+
+    def test_index(self):
+        """The README links to every page."""
+        linked = set(re.findall(r"(?m)^\| \[.*?\]\(docs/([\w-]+)\.md\)", TEXT["README"]))
+        self.assertEqual(linked, set(PAGES) - {"README"})
 
 
 class Tables(SynchronousTestCase):
