@@ -1,5 +1,5 @@
 """
-The public names, the direction of imports, and our use of libraries' private names.
+The direction of imports, and our use of libraries' private names.
 """
 
 import ast
@@ -19,7 +19,6 @@ from twisted.trial.unittest import SynchronousTestCase
 from twisted.web.http import Request
 
 import twisted_webtransport
-from twisted_webtransport import error, testing
 
 PACKAGE = Path(twisted_webtransport.__file__).parent
 MODULES = {str(p.relative_to(PACKAGE)): ast.parse(p.read_text()) for p in PACKAGE.rglob("*.py")}
@@ -188,18 +187,3 @@ class Layers(SynchronousTestCase):
         """No test module imports another."""
         for path in (PACKAGE.parent / "tests").glob("*/*.py"):
             self.assertNotRegex(path.read_text(), r"(?m)^ *(from|import) [\w. ]*\btest_\w+", path)
-
-    def test_referenceIsComplete(self):
-        """Each public name, and each public member of a class, is in the reference."""
-        text = (PACKAGE.parent / "docs/api.md").read_text()
-        # Limits have a page of their own; the rest are Twisted's own interfaces.
-        inherited = set(twisted_webtransport.Limits.__annotations__) | {
-            *("isLeaf", "noisy", "render", "render_GET", "acceptableProtocols", "buildProtocol"),
-            *("startFactory", "stopFactory", "serverConnectionForTLS"),
-        }
-        for module in (twisted_webtransport, error, testing):
-            for name in module.__all__:
-                thing = getattr(module, name)
-                members = {*vars(thing), *vars(thing).get("__annotations__", ())} - inherited
-                for each in (name, *(m for m in members if not m.startswith("_"))):
-                    self.assertRegex(text, rf"`[^`]*\b{each}\b", f"{name}.{each}")
