@@ -4,6 +4,7 @@ The direction of imports, and our use of libraries' private names.
 
 import ast
 import inspect
+import re
 from pathlib import Path
 
 from aioquic.h3.connection import H3Connection
@@ -105,6 +106,12 @@ class PrivateNames(SynchronousTestCase):
         for path, tree in MODULES.items():
             if path not in BORROWED:
                 self.assertEqual(privateNames(tree)[0] - ours - {"_exit"}, set(), path)
+
+    def test_listedInTheDocs(self):
+        """The page for developers names the same files."""
+        page = (PACKAGE.parent / "docs/development.md").read_text()
+        section = page.partition("### Libraries")[2].partition("\n## ")[0]
+        self.assertEqual(set(re.findall(r"`(_\w+/\w+\.py)`", section)), set(BORROWED))
 
     def test_librariesStillHaveThem(self):
         for path, (library, assigned) in BORROWED.items():

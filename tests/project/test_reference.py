@@ -144,7 +144,7 @@ class Reference(SynchronousTestCase):
     def test_constructorSignatures(self):
         """So is each constructor and function. A table of arguments has them all."""
         for name in SECTIONS.keys() - NO_CONSTRUCTOR - {"Limits"}:
-            found = re.search(rf"(?s)```text\n{name}(\(.*?\))\n```", SECTIONS[name])
+            found = re.search(rf"\A\n`{name}(\([^`]*\))`\n", SECTIONS[name])
             self.assertTrue(found, name)
             real = parameters(PUBLIC[name])
             self.assertEqual(written(found[1]), real, name)
