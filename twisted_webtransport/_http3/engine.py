@@ -154,11 +154,13 @@ class Quic(Path, IdleStreams):
             self.allowOn(streamID, offset + window if due else 0)
 
     def _write_connection_limits(self, builder: QuicPacketBuilder, space: QuicPacketSpace) -> None:
+        due = self._local_max_data.value != self._local_max_data.sent
         for limit in (self._local_max_streams_bidi, self._local_max_streams_uni):
             if limit.value != limit.sent:
                 # As for a lost frame, which is never held back.
-                limit.sent = 0
-        super()._write_connection_limits(builder, space)
+                limit.sent, due = 0, True
+        if due:
+            super()._write_connection_limits(builder, space)
 
     def datagrams_to_send(self, now: float) -> list[tuple[bytes, NetworkAddress]]:
         packets = super().datagrams_to_send(now)
@@ -268,6 +270,8 @@ class Quic(Path, IdleStreams):
         # A stream can use any scrap of the congestion window, so none would grow to fit a datagram.
         if self._datagramLead < 0 and self._datagrams_pending:
             return 0
+        if self._datagramLead == -_MOST_LEAD:
+            return super()._write_stream_frame(builder, space, stream, max_offset)
         room = builder.remaining_buffer_space
         used = super()._write_stream_frame(builder, space, stream, max_offset)
         written = room - builder.remaining_buffer_space
