@@ -119,7 +119,6 @@ class PrivateNames(SynchronousTestCase):
             self.assertLessEqual(assigned, made, path)
             self.assertEqual(((used - made) | assigned) - namesIn(*library), set(), path)
         self.assertTrue(callable(_util.lib.SSL_get_extms_support))
-        self.assertTrue(callable(_util.lib.BIO_get_mem_data))
 
 
 # From the bottom up. Within a floor, only these may import a neighbour.

@@ -19,7 +19,7 @@ from twisted.protocols.tls import TLSMemoryBIOFactory
 from twisted.python.failure import Failure
 from twisted.trial.unittest import SynchronousTestCase
 
-from twisted_webtransport._tls.direct import withWaitingRecords, writeNow
+from twisted_webtransport._tls.direct import takeShortCuts, writeNow
 from twisted_webtransport._tls.transport import keepLatencyLow
 
 from ..support.raw import CERTIFICATE
@@ -36,7 +36,7 @@ class Recorder(Protocol):
         self.transport.registerProducer(self, True)
 
     def dataReceived(self, data):
-        self.received.append(withWaitingRecords(self.transport, data))
+        self.received.append(data)
 
     def connectionLost(self, reason):
         self.reason = reason
@@ -52,7 +52,9 @@ class Recorder(Protocol):
 
 
 class Link:
-    def __init__(self, case, above=lambda factory: factory, below=lambda factory: factory):
+    def __init__(
+        self, case, above=lambda factory: factory, below=lambda factory: factory, adopt=True
+    ):
         with socket.create_server(("127.0.0.1", 0)) as listener:
             self.peer = socket.create_connection(listener.getsockname())
             own, address = listener.accept()
@@ -76,6 +78,8 @@ class Link:
         self.tls.do_handshake()
         self.deliver(self.records())
         self.tcp.doWrite()
+        if adopt:
+            takeShortCuts(self.transport)
 
     def records(self, *messages):
         for each in messages:
@@ -232,8 +236,9 @@ class Writing(SynchronousTestCase):
 
     def test_otherNames(self):
         """A Twisted that has renamed what we look at does the writing itself."""
-        link = Link(self)
+        link = Link(self, adopt=False)
         del link.transport._aggregator
+        takeShortCuts(link.transport)
         writeNow(link.transport, b"hello")
         self.assertFalse(link.waiting)
         self.assertEqual(link.read(5, turning=True), b"hello")
@@ -254,6 +259,17 @@ class Reading(SynchronousTestCase):
         link.deliver(link.records(NOISE))
         self.assertEqual(b"".join(link.protocol.received), NOISE)
         self.assertEqual(max(map(len, link.protocol.received)), 1 << 17)
+
+    def test_abortedMeanwhile(self):
+        """Nothing more is delivered once the protocol has aborted."""
+        link, received = Link(self), []
+        link.protocol.dataReceived = lambda data: (
+            received.append(data),
+            link.transport.abortConnection(),
+        )
+        link.deliver(link.records(NOISE))
+        link.deliver(link.records(b"late"))
+        self.assertEqual(received, [NOISE[: 1 << 17]])
 
     def test_closeNotify(self):
         """The data before a close arrives, and then the connection closes."""

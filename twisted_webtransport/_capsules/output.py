@@ -160,8 +160,8 @@ class Output:
             pieces.append(controlCapsule(capsules.MAX_DATA, self.window.limit))
         for counts in self._counts:
             # At once, because a browser fails rather than waits for a stream.
-            if counts.incoming.grant():
-                pieces.append(controlCapsule(counts.grantType, counts.incoming.limit))
+            if (incoming := counts.incoming).consumed and incoming.grant():
+                pieces.append(controlCapsule(counts.grantType, incoming.limit))
 
     def _resize(self, stream: CapsuleStream, now: float) -> None:
         """Whatever a stream's window lets the peer queue in TCP, other streams wait behind."""

@@ -282,8 +282,11 @@ class CapsuleSession(CapsuleHandler):
         stream = self._current
         if data:
             if stream is not None and stream.receiving is OPEN:
+                consumed = stream.window.consumed
                 stream.reader.dataReceived(data)
-                self.output.checkCredit(stream)
+                # A read has checked already.
+                if stream.window.consumed == consumed:
+                    self.output.checkCredit(stream)
             else:
                 self.output.consumed(None, len(data))
         if last and stream is not None and not self._over:

@@ -161,17 +161,18 @@ class SessionWindow:
 
     def grantDue(self) -> bool:
         """Whether C{grant} has anything to do."""
-        return self._due(self._wanted()) or self._untimed()
-
-    def _untimed(self) -> bool:
-        """The peer's pace is measured from its first byte."""
-        return self._tunedAt is None and self.received > 0
+        # The peer's pace is measured from its first byte.
+        if self._tunedAt is None and self.received:
+            return True
+        wanted = min(self.consumed + self.size, self.received + self._lead)
+        return _worthSending(wanted - self.limit, self.limit - self.received)
 
     def grant(self, now: float) -> bool:
         """Move the limit up if that is due and affordable, and say whether it moved."""
+        if not self.grantDue():
+            return False
         if not self._due(self._wanted()):
-            if self._untimed():
-                self._tunedAt = now
+            self._tunedAt = now
             return False
         account = self._account
         if self._tunedAt is None or 5 * (self.received - self._tunedTo) >= 2 * self._lead:

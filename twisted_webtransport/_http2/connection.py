@@ -27,7 +27,7 @@ from .._common.log import log
 from .._common.receipts import discardedBy
 from .._common.timers import ProgressTimer, cancelTimers
 from .._common.tokenbucket import TokenBucket
-from .._tls.direct import withWaitingRecords, writeNow
+from .._tls.direct import takeShortCuts, writeNow
 from .._tls.transport import acknowledgedBytes, describeFailure, keepLatencyLow, peerCertificate
 from ..error import LimitExceeded, ProtocolViolation, SessionAborted
 from .channel import Channel, Sender
@@ -161,13 +161,13 @@ class Connection(Protocol):
     def connectionMade(self) -> None:
         self.keepalive = Keepalive(self)
         keepLatencyLow(self.transport)
+        takeShortCuts(self.transport)
         self.transport.registerProducer(self, True)
         self._write()
 
     def dataReceived(self, data: bytes) -> None:
         if self.closed:
             return
-        data = withWaitingRecords(self.transport, data)
         now = self.keepalive.heard()
         # An answer that we await may be queued behind the peer's own data.
         self._linkEvents += len(data) >= 1024 and not self.paused

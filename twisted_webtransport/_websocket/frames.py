@@ -14,7 +14,7 @@ from .._common.limits import Limits
 from .._common.receipts import discardedBy
 from .._common.timers import ProgressTimer, cancelTimers
 from .._common.tokenbucket import TokenBucket
-from .._tls.direct import withWaitingRecords, writeNow
+from .._tls.direct import takeShortCuts, writeNow
 from .._tls.transport import acknowledgedBytes
 from ..error import LimitExceeded, ProtocolViolation, SessionAborted
 
@@ -44,6 +44,7 @@ class WebSocket:
     ) -> None:
         self._receiver = receiver
         self._transport = transport
+        takeShortCuts(transport)
         self._clock = clock
         self._limits = limits
         self._frames = FrameProtocol(client, [])
@@ -63,7 +64,6 @@ class WebSocket:
     def dataReceived(self, data: bytes) -> None:
         """@raise SessionAborted: Naming the rule that the peer broke."""
         self._heardAt = now = self._clock.seconds()
-        data = withWaitingRecords(self._transport, data)
         self._frames.receive_bytes(data)
         try:
             for opcode, payload, whole, last in self._frames.received_frames():
