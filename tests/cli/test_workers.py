@@ -170,6 +170,7 @@ class Running(WorkersCase):
             each.sendDatagram(bytes(100))
             await self.assertFailure(each.whenClosed().addTimeout(9, reactor), error.SessionAborted)
         self.assertEqual(await metric("sessions_started_total"), started)
+        self.assertEqual(await metric("sessions_ended_total"), started - 3)
         self.assertEqual(
             {x.pid for x in await self.onEveryWorker()}, set(self.workers()[1:]) | {survivor}
         )
@@ -241,6 +242,26 @@ class Running(WorkersCase):
         await server.stop()
         await self.until(lambda: not any(map(isRunning, self.workers())))
         self.assertEqual(len(self.workers()), 2)
+
+    async def test_noneOutlivesItWhileStarting(self):
+        """A worker that has its plan, and is still importing, must not keep the ports."""
+        server = await self.start("--metrics", port := freePort())
+        children = Path(f"/proc/{server.pid}/task/{server.pid}/children")
+        before = set(children.read_text().split())
+        (self.folder / "named.py").write_text("import time; time.sleep(30)")
+        os.kill(self.workers()[0], signal.SIGKILL)
+        await self.until(lambda: set(children.read_text().split()) - before)
+        [new] = map(int, set(children.read_text().split()) - before)
+        os.kill(new, signal.SIGSTOP)
+        self.addCleanup(lambda: isRunning(new) and os.kill(new, signal.SIGKILL))
+        # An answer shows that the supervisor has had a turn, and so has sent the plan.
+        await Agent(reactor).request(b"GET", b"http://127.0.0.1:%d/" % port).addCallback(readBody)
+        server.signal("KILL")
+        await self.until(lambda: not isRunning(server.pid))
+        if isRunning(new):
+            os.kill(new, signal.SIGCONT)
+        gone = Deferred.fromCoroutine(self.until(lambda: not isRunning(new)))
+        await gone.addTimeout(15, reactor)
 
     async def test_renewal(self):
         (pem := self.folder / "pem").write_bytes((first := Issued()).pem + first.keyPEM())

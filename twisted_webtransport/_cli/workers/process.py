@@ -75,7 +75,7 @@ class WorkerProcess(ProcessProtocol):
         )
         theirs = list(inherited)
         own = {"number": self.number, "ports": theirs[: len(ports)], "boxes": theirs[len(ports) :]}
-        self.transport.write(json.dumps({**plan, **own}).encode())
+        self.transport.write(json.dumps({**plan, **own, "supervisor": os.getpid()}).encode())
         self.transport.closeStdin()
 
     def connectionMade(self) -> None:

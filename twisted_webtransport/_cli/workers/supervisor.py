@@ -198,6 +198,8 @@ class Supervisor(WebTransportService):
     def _workerEnded(self, worker: WorkerProcess, before: State, why: str) -> None:
         del self._workers[worker.number]
         self._pastCounters.update(worker.counters)
+        if lost := worker.gauges.get("sessions"):
+            self._pastCounters["session-ended", "aborted"] += lost
         self._orderAll("running", numbers=list(self._workers))
         if before is State.SERVING:
             log.error("worker {pid} ended: {why}", kind="worker-died", pid=worker.pid, why=why)

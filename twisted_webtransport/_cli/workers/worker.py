@@ -90,6 +90,9 @@ class Worker(Channel):
         # Even if it is stuck, and would never see its pipe close.
         with suppress(OSError, AttributeError):
             ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+        if os.getppid() != self._plan["supervisor"]:
+            # It died before we could ask.
+            os._exit(1)
         for each in (ORDERS, REPORTS):
             os.set_inheritable(each, False)
         stdio.StandardIO(self, ORDERS, REPORTS, self._reactor)  # type: ignore[call-arg]
