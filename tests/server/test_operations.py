@@ -25,6 +25,7 @@ from twisted_webtransport import (
     WebTransportSession,
     error,
 )
+from twisted_webtransport.testing import Loopback
 
 from ..support.case import Case
 from ..support.certificates import Issued, saved
@@ -67,6 +68,11 @@ class InMemory(Harness, Case):
         self.assertRegex(
             self.logged("session-ended")[0], r"^127.0.0.1:\d+: .*3: 'bye\\n{log_level}'$"
         )
+
+    def test_reprHasNoQuery(self):
+        """An application's exception may quote the request, and be logged."""
+        request = Loopback().connect("/room?token=secret").server.request
+        self.assertEqual(("/room" in repr(request), "secret" in repr(request)), (True, False))
 
     def test_metrics(self):
         """Counters include sessions that are open, and keep those that have ended."""

@@ -51,7 +51,8 @@ class SessionRequest:
 
     authority: str
     path: str
-    query: str
+    # It may hold a token.
+    query: str = field(repr=False)
     headers: Headers = field(repr=False)
     origin: str | None
     subprotocols: tuple[str, ...]
