@@ -11,7 +11,15 @@ from twisted.internet import reactor
 from twisted.internet.defer import Deferred, gatherResults
 from twisted.internet.task import deferLater
 
-from twisted_webtransport import RedisRelay, SessionGroup, WebTransportClient, error
+from twisted_webtransport import (
+    EchoSession,
+    RedisRelay,
+    SessionGroup,
+    WebTransportClient,
+    WebTransportServerFactory,
+    WebTransportService,
+    error,
+)
 from twisted_webtransport._apps import redisconnection, relay
 from twisted_webtransport.testing import Loopback
 
@@ -118,6 +126,35 @@ class Relays(RedisCase):
         await self.until(lambda: far().endswith(b"last"))
         self.assertTrue(far() == b"".join(messages) + b"last")
         self.assertEqual(one.messagesDropped, 1)
+
+    def service(self):
+        factory = WebTransportServerFactory(EchoSession)
+        service = WebTransportService(factory, "tcp:0:interface=127.0.0.1", CERTIFICATE)
+        service.startService()
+        return service
+
+    async def test_shutdown(self):
+        """A service stops only when Redis has what its last sessions said."""
+        await self.startRedis()
+        one = RedisRelay(reactor, f"127.0.0.1:{self.port}")
+        self.addCleanup(self.turn)
+        self.addCleanup(one.close)
+        group, service = SessionGroup(reactor, relay=one, name="r"), self.service()
+        await one.whenConnected()
+        for _ in range(50):
+            group.sendMessage(bytes(100_000))
+        await service.stopService()
+        self.redis.signal("KILL")
+        await one.close()
+        self.assertEqual((one.messagesDropped, self.logged("relay-unsent")), (0, []))
+
+    async def test_shutdownInAnOutage(self):
+        self.patch(relay, "_SHUTDOWN_SECONDS", 0.01)
+        await self.startRedis()
+        await self.redis.stop()
+        SessionGroup(reactor, relay=self.relay(), name="r").sendMessage(b"lost")
+        await self.service().stopService()
+        self.assertEqual(len(self.logged("relay-unsent")), 1)
 
     async def test_overload(self):
         """A sender waits for its own message alone, so waiters are as bounded as the queue."""

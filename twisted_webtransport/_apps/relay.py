@@ -12,14 +12,15 @@ from enum import Enum, auto
 from typing import Any
 
 from twisted.internet.defer import Deferred, gatherResults
-from twisted.internet.endpoints import clientFromString
 from twisted.internet.interfaces import IDelayedCall, IStreamClientEndpoint
 
+from .._common.addresses import clientEndpoint
 from .._common.arguments import expect
 from .._common.clock import steadyClock
 from .._common.deferreds import Once, Waiters, fired
 from .._common.log import RateLimitedLog, log
 from .._common.timers import cancelTimers
+from .._common.unsent import busySenders
 from .groupmember import MESSAGE_OVERHEAD
 from .redisconnection import RETRY_DELAY, RedisConnection
 
@@ -29,6 +30,7 @@ _MESSAGE, _DATAGRAM = b"m", b"d"
 # How much may be on its way to Redis, unconfirmed.
 _WINDOW = 2**20
 _SENDERS_REMEMBERED = 1024
+_SHUTDOWN_SECONDS = 3.0
 
 
 class RedisRelay:
@@ -49,7 +51,7 @@ class RedisRelay:
         password: str | None = None,
         maxBuffer: int = 2**24,
     ) -> None:
-        redis: Any = clientFromString(reactor, endpoint) if isinstance(endpoint, str) else endpoint
+        redis: Any = clientEndpoint(reactor, endpoint) if isinstance(endpoint, str) else endpoint
         expect(hasattr(redis, "connect"), "endpoint", "a client endpoint", endpoint)
         expect(isinstance(maxBuffer, int), "maxBuffer", "int", maxBuffer)
         if maxBuffer <= 0:
@@ -171,6 +173,7 @@ class _Link:
         self._queued = self._unconfirmed = 0
         self._room: Waiters[None] = Waiters()
         self._stateChanged: Waiters[None] = Waiters()
+        self._sent: Waiters[None] = Waiters()
         self._closed: Once[None] = Once()
         self._recovery: IDelayedCall | None = None
         self.counts: Counter[str] = Counter()
@@ -258,6 +261,7 @@ class _Link:
             return fired(None)
         self._queue.append((name, payload))
         self._queued += size
+        busySenders.add(self)
         self._publishQueued()
         return self._room.add() if self._queue and self._state is _State.UP else fired(None)
 
@@ -292,11 +296,27 @@ class _Link:
         else:
             # To send it again might deliver it twice.
             self.counts[kind] += 1
+        if not (self._queue or self._unconfirmed):
+            busySenders.discard(self)
+            self._sent.fire(None)
+
+    async def finishSending(self) -> None:
+        if self._queue or self._unconfirmed:
+            deadline = self._clock.callLater(_SHUTDOWN_SECONDS, self._sent.fire, None)
+            await self._sent.add()
+            cancelTimers(deadline)
+        if left := self._queued + self._unconfirmed:
+            log.warn(
+                "shutting down with about {left} bytes of messages that have not reached Redis",
+                kind="relay-unsent",
+                left=left,
+            )
 
     def close(self) -> Deferred[None]:
         if self._state is not _State.CLOSED:
             self._state = _State.CLOSED
             cancelTimers(self._recovery)
+            self._queued = 0
             while self._queue:
                 self._publish(*self._queue.popleft(), "messages")
             self._room.fire(None)

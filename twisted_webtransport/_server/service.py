@@ -20,6 +20,7 @@ from .._common.addresses import serverDescription
 from .._common.arguments import expect
 from .._common.log import log
 from .._common.redaction import redacted
+from .._common.unsent import whenSent
 from .._http3 import requireHTTP3
 from .._http3.port import listenAsServer
 from .._tls.certificate import ServerCertificate
@@ -212,7 +213,7 @@ class WebTransportService(Service):
         # QUIC connections need their port until they have drained.
         udpPorts, self._udpPorts = self._udpPorts, []
         drained = DeferredList(stopping).addCallback(lambda _: DeferredList(_stopAll(udpPorts)))
-        return drained.addCallback(lambda _: None)
+        return drained.addCallback(lambda _: whenSent()).addCallback(lambda _: None)
 
 
 def _several(endpoints: object) -> Sequence[object]:
