@@ -158,7 +158,7 @@ class WebTransportSession:
 
     @property
     def httpVersion(self) -> str:
-        """C{"HTTP/2"} or C{"HTTP/3"}."""
+        """C{"HTTP/2"} or C{"HTTP/3"}. A WebSocket may also be on C{"HTTP/1.1"}."""
         return self._sessionDriver.request.httpVersion
 
     @property
