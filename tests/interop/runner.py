@@ -33,6 +33,7 @@ from .puppet import (
 )
 
 NAMES = ["handshake", "refusal", *list(CASES)[1:]]
+NO_REQUEST = "no request came"
 PATIENCE = 30
 # How long a known fault must last, once the case has got as far as the fault.
 STUCK = 0.7
@@ -53,16 +54,25 @@ class Column:
 
     async def run(self, names=NAMES):
         results, peer, cleanups = {}, None, []
+
+        async def restart():
+            nonlocal peer
+            await tidy(peer, cleanups)
+            peer = self.puppet()
+            if self.puppet is FirefoxPuppet:
+                await peer.sees("started").addTimeout(120, reactor)
+
         try:
             for name in names:
                 # Those that are slow to start are kept while they live.
                 kept = self.http3 or self.puppet is FirefoxPuppet
                 if peer is None or peer.status is not None or not kept:
-                    await tidy(peer, cleanups)
-                    peer = self.puppet()
-                    if self.puppet is FirefoxPuppet:
-                        await peer.sees("started").addTimeout(120, reactor)
+                    await restart()
                 results[name] = await Cell(self, name, peer, cleanups).run()
+                if self.puppet is FirefoxPuppet and NO_REQUEST in (results[name].problem or ""):
+                    # The case has not begun, so a new browser may try.
+                    await restart()
+                    results[name] = await Cell(self, name, peer, cleanups).run()
             return results
         finally:
             await tidy(peer, cleanups)
@@ -151,7 +161,7 @@ class Cell:
             if self.name == SHUTDOWN:
                 factory.drain()
             return session
-        raise AssertionError("no request came")
+        raise AssertionError(NO_REQUEST)
 
     async def _asClient(self):
         issued, peer = Issued(), self.peer

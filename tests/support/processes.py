@@ -46,9 +46,17 @@ def program(*names):
     )
 
 
+_portsGiven = set()
+
+
 def freePort():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    """Never the same twice: the system offers a port again until something binds it."""
+    while True:
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = probe.getsockname()[1]
+        if port not in _portsGiven:
+            _portsGiven.add(port)
+            return port
 
 
 class Process(ProcessProtocol):
