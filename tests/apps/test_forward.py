@@ -273,10 +273,12 @@ class Forwarding(LiveCase):
     async def test_stoppedEcho(self):
         """A service that answers as it reads gets it all, though the answers are stopped."""
         stream, service = await self.joined()
-        service.dataReceived = lambda data: (
-            Service.dataReceived(service, data),
-            service.transport.write(data),
-        )
+
+        def echo(data):
+            Service.dataReceived(service, data)
+            service.transport.write(data)
+
+        service.dataReceived = echo
         stream.stop()
         stream.write(BIG)
         await stream.finish()
