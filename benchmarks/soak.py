@@ -90,7 +90,8 @@ async def workers(reactor: Any, scale: float) -> bool:
     with ExitStack() as stack:
         # Our QUIC client cannot choose its address, so all of those come from one.
         limit = ("--max-connections-per-address", total)
-        options = ("--workers", 2, "--http3", "--websocket", *limit)
+        patient = ("--handshake-timeout", 30, "--close-timeout", 30)
+        options = ("--workers", 2, "--http3", "--websocket", *limit, *patient)
         server = stack.enter_context(serving("ours", *options))
         loads = [stack.enter_context(closing(Load("crowd"))) for _ in range(CROWD_LOADS)]
         for carrier, share in shares.items():

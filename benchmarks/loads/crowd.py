@@ -2,10 +2,11 @@
 A share of the soak's connections, each with one session.
 """
 
+import gc
 import itertools
 import os
 
-from twisted_webtransport import WebTransportSession
+from twisted_webtransport import Limits, WebTransportSession
 
 from . import links
 from .commands import obey
@@ -13,11 +14,15 @@ from .ours import NOISE, echoOnce, many
 
 # So few at once that no handshake waits long enough to time out.
 HANDSHAKES = 10
+# The workers share their cores with the load, and pause for seconds to collect garbage.
+PATIENT = Limits(handshakeTimeout=30, closeTimeout=30)
 held: dict[str, list[WebTransportSession]] = {}
 
 
 async def hold(port: int, carrier: str, count: int) -> None:
-    held[carrier] = await many(count, lambda: links.session(port, carrier), HANDSHAKES)
+    held[carrier] = await many(
+        count, lambda: links.session(port, carrier, limits=PATIENT), HANDSHAKES
+    )
 
 
 async def echo() -> int:
@@ -40,10 +45,12 @@ async def replace(port: int, carrier: str, count: int) -> None:
             session.abort()
         else:
             await session.close()
-        sessions.append(await links.session(port, carrier))
+        sessions.append(await links.session(port, carrier, limits=PATIENT))
 
     await many(count, one, HANDSHAKES)
 
 
 if __name__ == "__main__":
+    # The load's own pauses would only take time from the server.
+    gc.disable()
     obey(hold, echo, replace)

@@ -4,6 +4,7 @@ One way to send and receive bytes, over each thing that is measured.
 
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 from twisted.internet import reactor
 from twisted.internet.defer import Deferred
@@ -25,9 +26,11 @@ def endpoint(host: str, port: int) -> TCP4ClientEndpoint:
     return TCP4ClientEndpoint(reactor, host, port, bindAddress=(source, 0))
 
 
-def session(port: int, carrier: str = "HTTP/2") -> Deferred[WebTransportSession]:
+def session(port: int, carrier: str = "HTTP/2", **more: Any) -> Deferred[WebTransportSession]:
     url = f"https://127.0.0.1:{port}/echo"
-    return connect(reactor, url, verify=False, endpointFactory=endpoint, **CARRIERS[carrier])
+    return connect(
+        reactor, url, verify=False, endpointFactory=endpoint, **CARRIERS[carrier], **more
+    )
 
 
 async def onStream(opened: WebTransportSession, receive: Receiver) -> Sender:
