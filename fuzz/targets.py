@@ -60,12 +60,17 @@ def serve(dialect, pieces):
     with nothingLogged(), mock.patch.object(server, "whatTLSLacks", lambda transport: None):
         protocol.makeConnection(transport)
         protocol.dataReceived(w.PREFACE + w.settings(w.SAYS[dialect]) + request)
-        assert len(factory.openSessions) == 1
-        for piece in pieces:
-            protocol.dataReceived(piece)
-            clock.advance(0.1)
-        protocol.connectionLost(Failure(ConnectionError()))
-        clock.advance(0)
+        feedSession(factory, protocol, clock, pieces)
+
+
+def feedSession(factory, protocol, clock, pieces):
+    """Give the one open session its input, cut the connection, and see that nothing is left."""
+    assert len(factory.openSessions) == 1
+    for piece in pieces:
+        protocol.dataReceived(piece)
+        clock.advance(0.1)
+    protocol.connectionLost(Failure(ConnectionError()))
+    clock.advance(0)
     assert (factory.openSessions, clock.getDelayedCalls()) == ([], [])
 
 
@@ -102,13 +107,7 @@ def websocket(data):
         protocol.makeConnection(transport)
         protocol.dataReceived(ws.upgrade("/", (ws.OURS, ws.POLYFILL)[index % 2]))
         clock.advance(0)
-        assert len(factory.openSessions) == 1
-        for piece in pieces:
-            protocol.dataReceived(piece)
-            clock.advance(0.1)
-        protocol.connectionLost(Failure(ConnectionError()))
-        clock.advance(0)
-    assert (factory.openSessions, clock.getDelayedCalls()) == ([], [])
+        feedSession(factory, protocol, clock, pieces)
 
 
 def text(data):
