@@ -264,12 +264,24 @@ class Running(WorkersCase):
         await gone.addTimeout(15, reactor)
 
     async def test_renewal(self):
+        """The log names the new certificate only once every worker has it, even a slow one."""
         (pem := self.folder / "pem").write_bytes((first := Issued()).pem + first.keyPEM())
-        quick = "import twisted_webtransport._server.service as s; s._RELOAD_SECONDS = 0.1; "
+        quick = (
+            "import twisted_webtransport._server.service as s; s._RELOAD_SECONDS = 0.1;"
+            "c = s.ServerCertificate; r = c.reload\n"
+            "c.reload = lambda x: r(x) and not print('read')\n"
+        )
         self.patch(sys.modules[LiveCase.__module__], "TWISTD", [*TWISTD[:2], quick + TWISTD[2]])
         server = await self.start("--certificate", pem)
+        os.kill(slow := self.workers()[0], signal.SIGSTOP)
         (self.folder / "new").write_bytes((second := Issued()).pem + second.keyPEM())
         (self.folder / "new").rename(pem)
+        await server.prints(r"\] read\n")
+        # A later check's complaint shows that the supervisor has finished with this one.
+        pem.unlink()
+        await server.prints("keeping the old certificate")
+        self.assertEqual(server.text.count("SHA-256"), 1)
+        os.kill(slow, signal.SIGCONT)
         server.hash = (await server.prints(rf"SHA-256: (?!{server.hash})(\w{{64}})"))[1]
         self.assertEqual(len(await self.onEveryWorker()), 6)
 

@@ -21,7 +21,8 @@ from twisted.python.failure import Failure
 
 from ..._common.deferreds import Once, Waiters
 from ..._common.log import log
-from .channel import ORDERS, REPORTS, Channel, encode
+from ..._tls.identity import Identity
+from .channel import ORDERS, REPORTS, Channel, encode, exportIdentity
 
 COMMAND = [sys.executable, "-m", __package__]
 
@@ -58,12 +59,15 @@ class WorkerProcess(ProcessProtocol):
         self._onEnded = onEnded
         self._why = ""
         self._measured: Waiters[None] = Waiters()
+        self._certificatesOnTheWay = 0
+        self._certified: Waiters[None] = Waiters()
         self._channel = Channel(
             {
                 "log": self._log,
                 "ready": self._ready,
                 "failed": self._failed,
                 "figures": self._figures,
+                "certified": self._hasCertificate,
             }
         )
 
@@ -101,6 +105,11 @@ class WorkerProcess(ProcessProtocol):
             self.order("measure")
         return self._measured.add()
 
+    def useCertificate(self, identity: Identity) -> Deferred[None]:
+        self._certificatesOnTheWay += 1
+        self.order("certificate", **exportIdentity(identity))
+        return self._certified.add()
+
     # What it says.
 
     def childDataReceived(self, childFD: int, data: bytes) -> None:
@@ -131,6 +140,11 @@ class WorkerProcess(ProcessProtocol):
         self.gauges = gauges
         self._measured.fire(None)
 
+    def _hasCertificate(self) -> None:
+        self._certificatesOnTheWay -= 1
+        if not self._certificatesOnTheWay:
+            self._certified.fire(None)
+
     def processExited(self, reason: Failure) -> None:
         # A child of the application's may be keeping these open.
         self.transport.closeStdout()
@@ -142,4 +156,5 @@ class WorkerProcess(ProcessProtocol):
         self._onEnded(self, before, why)
         self.ready.fire(StartFailed(why))
         self._measured.fire(None)
+        self._certified.fire(None)
         self.ended.fire(None)

@@ -27,7 +27,6 @@ from ..._server.metrics import Figures
 from ..._server.service import WebTransportService
 from ..._tls.certificate import ServerCertificate
 from ..options import Options
-from .channel import exportIdentity
 from .process import COMMAND, StartFailed, State, WorkerProcess
 from .sockets import Binder
 
@@ -120,7 +119,7 @@ class Supervisor(WebTransportService):
         self._workers[worker.number] = worker
         self._orderAll("running", numbers=list(self._workers))
         if self.certificate is not None:
-            worker.order("certificate", **exportIdentity(self.certificate._identity))
+            worker.useCertificate(self.certificate._identity)
         worker.order("start")
         deadline = self._clock.callLater(_START_SECONDS, worker.kill)
         try:
@@ -135,9 +134,13 @@ class Supervisor(WebTransportService):
             worker.order(name, **arguments)
 
     def _announceCertificate(self) -> None:
-        if self.certificate is not None:
-            self._orderAll("certificate", **exportIdentity(self.certificate._identity))
-        super()._announceCertificate()
+        """Once the workers have it, since a client may pin the hash as soon as it is logged."""
+        if self.certificate is None:
+            return
+        identity, announce = self.certificate._identity, super()._announceCertificate
+        given = [each.useCertificate(identity) for each in self._workers.values()]
+        inUse = DeferredList(given, consumeErrors=True).addTimeout(_START_SECONDS, self._clock)
+        inUse.addBoth(lambda _: announce())
 
     # Replacing.
 

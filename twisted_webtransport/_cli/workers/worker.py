@@ -128,6 +128,7 @@ class Worker(Channel):
         self._identity = importIdentity(key, chain)
         if self._service is not None and self._service.certificate is not None:
             self._service.certificate.reload()
+        self._report("certified")
 
     def _running(self, numbers: list[int]) -> None:
         self._router.setRunning(numbers)
