@@ -14,7 +14,7 @@ from .._common.budget import Account
 from .._common.carrier import Features, Fields, StreamCarrier
 from .._common.connect import END_UNSENT, ConnectStream, State
 from .._common.fields import exporterContext
-from .._common.receipts import Receipts, discardNotice
+from .._tls.receipts import Receipts
 from .._tls.transport import describeTLS, exportKeyingMaterial
 from ..error import (
     FlowControlViolation,
@@ -49,8 +49,7 @@ class ConnectChannel(ConnectStream, Channel):
         self.streamID = streamID
         self.receipts = Receipts(connection.keepalive, self.releaseIfDone)
         self.onResponse: Callable[[Fields], None] | None = None
-        self._closeCapsuleCame = self._discardReported = False
-        self._progress: object = None
+        self._closeCapsuleCame = False
         connection.add(streamID, self)
 
     def establish(self, choice: Choice, init: Mapping[str, int]) -> None:
@@ -117,15 +116,10 @@ class ConnectChannel(ConnectStream, Channel):
         self.receipts.ask()
 
     def progress(self) -> object:
-        """
-        The link's, for as long as data of ours waits on it. A close first asks for
-        this, so the ping goes ahead of it: a peer may hang up on reading a close.
-        """
+        # A close asks this first, so the ping goes ahead: a peer may hang up on reading a close.
         if not (self.receipts.asking and self._deadline):
             self.askForReceipt()
-        if self.queued or not self.receipts.confirmed:
-            self._progress = self.connection.progress()
-        return self._progress
+        return self.receipts.progress(self.queued)
 
     def peerClosed(self, reason: SessionClosed) -> None:
         self._closeCapsuleCame = True
@@ -138,9 +132,8 @@ class ConnectChannel(ConnectStream, Channel):
         self.endSent()
 
     def discarded(self) -> None:
-        if not self._discardReported and self.state is not State.RELEASED:
-            self._discardReported = True
-            self.connection.ping(discardNotice(self.streamID))
+        if self.state is not State.RELEASED:
+            self.receipts.reportDiscard(self.streamID)
 
     def lost(self, error: SessionAborted) -> None:
         if self._deadline is not None and self.connection.paused:

@@ -24,17 +24,18 @@ from .._common.carrier import Fields
 from .._common.headers import RequestHead
 from .._common.limits import Limits
 from .._common.log import log
-from .._common.receipts import discardedBy
 from .._common.timers import ProgressTimer, cancelTimers
 from .._common.tokenbucket import TokenBucket
 from .._tls.direct import takeShortCuts, writeNow
-from .._tls.transport import acknowledgedBytes, describeFailure, keepLatencyLow, peerCertificate
+from .._tls.keepalive import ACKNOWLEDGE_EVERY
+from .._tls.receipts import discardedBy
+from .._tls.transport import describeFailure, keepLatencyLow, peerCertificate
 from ..error import LimitExceeded, ProtocolViolation, SessionAborted
 from .channel import Channel, Sender
 from .concurrency import ConcurrencyLimit
 from .engine import Engine
 from .frames import WTHEADERS_STREAM_ERROR, PlainData, StreamFault, StreamRequested, errorName
-from .keepalive import Keepalive
+from .keepalive import HTTP2Keepalive
 
 # What one sender may write before the next gets a turn.
 QUANTUM = 65536
@@ -42,8 +43,6 @@ QUANTUM = 65536
 _MOST_UNREAD = 1 << 20
 _RECORD = 16384
 _DEFAULT_WINDOW = 65535
-# While data arrives we say so this often, so that a slow link does not look dead.
-_ACKNOWLEDGE_EVERY = 1.0
 
 
 @implementer(IPushProducer)
@@ -62,7 +61,6 @@ class Connection(Protocol):
         "_busy",
         "_closeCall",
         "_greeted",
-        "_linkEvents",
         "_ready",
         "_unread",
         "_usedAt",
@@ -88,7 +86,7 @@ class Connection(Protocol):
         "wideWindow",
     )
     transport: Any
-    keepalive: Keepalive
+    keepalive: HTTP2Keepalive
 
     def __init__(
         self,
@@ -134,7 +132,7 @@ class Connection(Protocol):
         self._wastedFrames = TokenBucket(limits.maxWastedFrames, 10.0)
         self._ready: list[Sender] = []
         self._busy = self._greeted = False
-        self._unread = self._linkEvents = 0
+        self._unread = 0
         self._batch = batchOf(clock)
         self._closeCall: ProgressTimer | None = None
 
@@ -159,7 +157,7 @@ class Connection(Protocol):
     # Receiving.
 
     def connectionMade(self) -> None:
-        self.keepalive = Keepalive(self)
+        self.keepalive = HTTP2Keepalive(self)
         keepLatencyLow(self.transport)
         takeShortCuts(self.transport)
         self.transport.registerProducer(self, True)
@@ -168,9 +166,8 @@ class Connection(Protocol):
     def dataReceived(self, data: bytes) -> None:
         if self.closed:
             return
-        now = self.keepalive.heard()
         # An answer that we await may be queued behind the peer's own data.
-        self._linkEvents += len(data) >= 1024 and not self.paused
+        now = self.keepalive.heard(len(data) >= 1024 and not self.paused)
         self._busy = True
         try:
             for event in self.engine.receive(data):
@@ -187,7 +184,7 @@ class Connection(Protocol):
                     self._crashed(self.channels.get(getattr(event, "stream_id", 0)))
                 if self.closed:
                     return
-            due = now - self._acknowledgedAt >= _ACKNOWLEDGE_EVERY
+            due = now - self._acknowledgedAt >= ACKNOWLEDGE_EVERY
             if due and self.engine.acknowledgeData(_RECORD // 2):
                 self._acknowledgedAt = now
         except ProtocolError as error:
@@ -244,7 +241,7 @@ class Connection(Protocol):
                 if channel:
                     channel.windowOpened()
                 elif not event.stream_id:
-                    self._linkEvents += 1
+                    self.keepalive.heard(True)
             case events.RequestReceived():
                 self.requestReceived(event.stream_id, event.headers)
             case StreamRequested():
@@ -382,10 +379,6 @@ class Connection(Protocol):
         self.engine.ping(payload)
         self.flushSoon()
 
-    def progress(self) -> tuple[int, int]:
-        """Something that changes while the link carries our bytes."""
-        return self._linkEvents, acknowledgedBytes(self.transport)
-
     def flushSoon(self) -> None:
         """All that one turn of the reactor produces shares a write."""
         if not (self._busy or self.closed):
@@ -431,9 +424,8 @@ class Connection(Protocol):
     def resumeProducing(self) -> None:
         self.paused = False
         self._unread = 0
-        self._linkEvents += 1
         # A peer that is taking our bytes is alive, even if our ping is stuck.
-        self.keepalive.heard()
+        self.keepalive.heard(True)
         self._flush()
 
     def stopProducing(self) -> None:
@@ -474,7 +466,7 @@ class Connection(Protocol):
             writeNow(self.transport, self.engine.data_to_send())
             abort = self.transport.abortConnection
             self._closeCall = ProgressTimer(
-                self.clock, self.limits.closeTimeout, self.progress, abort
+                self.clock, self.limits.closeTimeout, self.keepalive.progress, abort
             )
             self._end(error)
             self.transport.unregisterProducer()

@@ -23,7 +23,7 @@ from .._common.carrier import Fields, SessionListener, StreamCarrier
 from .._common.connect import ConnectStream, State
 from .._common.limits import Limits
 from .._common.log import log
-from .._common.receipts import Receipts, discardNotice
+from .._tls.receipts import Receipts
 from .._tls.transport import describeFailure, describeTLS
 from ..error import LimitExceeded, NotSupported, SessionAborted, SessionClosed
 from . import polyfill
@@ -52,14 +52,13 @@ class WebSocketCarrier(ConnectStream):
         super().__init__(clock, limits, Account(budget, sessionReserve(limits)))
         self._transport = transport
         self._socket = WebSocket(self, transport, clock, limits, client)
-        self._receipts = Receipts(self._socket, self.releaseIfDone)
+        self._receipts = Receipts(self._socket.keepalive, self.releaseIfDone)
         self._reader = polyfill.MessageReader(limits) if dialect is POLYFILL else None
         self._batch = batchOf(clock)
-        self._progress: object = None
         # What a client has to tell once its socket has gone.
         self._settling: list[Callable[[], None]] | None = [] if client else None
         self._connected = True
-        self._established = self._due = self._busy = self._reported = False
+        self._established = self._due = self._busy = False
         self.features = dialect.features
         self.dialect = dialect.name, "the WebSocket's subprotocol"
         self.maxDatagramSize = limits.maxDatagramSize
@@ -81,7 +80,7 @@ class WebSocketCarrier(ConnectStream):
         self._socket.resume()
         self._transport.registerProducer(self, True)
         budget, sentAt = self.account.budget, self.clock.seconds()
-        self._socket.requestReceipt(lambda: budget.measured(self.clock.seconds() - sentAt))
+        self.afterRoundTrip(lambda: budget.measured(self.clock.seconds() - sentAt))
         self.wake()
 
     # As a carrier.
@@ -136,7 +135,7 @@ class WebSocketCarrier(ConnectStream):
         self._session.feed(data)
 
     def afterRoundTrip(self, call: Callable[[], None]) -> None:
-        self._socket.requestReceipt(call)
+        self._socket.keepalive.requestReceipt(call)
 
     # Sending.
 
@@ -183,9 +182,7 @@ class WebSocketCarrier(ConnectStream):
     def progress(self) -> object:
         if not self._receipts.asking:
             self._receipts.ask()
-        if self._socket.paused or not self.delivered:
-            self._progress = self._socket.progress()
-        return self._progress
+        return self._receipts.progress(self._socket.paused)
 
     def sendClose(self, closed: SessionClosed | None) -> None:
         self._receipts.ask()
@@ -199,9 +196,7 @@ class WebSocketCarrier(ConnectStream):
         self._socket.sendClose()
 
     def discarded(self) -> None:
-        if not self._reported:
-            self._reported = True
-            self._socket.ping(discardNotice(0))
+        self._receipts.reportDiscard(0)
 
     def checkCleanEnd(self) -> None:
         raise SessionAborted("the WebSocket was closed without a close capsule")

@@ -4,22 +4,20 @@ An open WebSocket on a Twisted transport: its frames, its pings and its end.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, Protocol
 
 from twisted.internet.interfaces import IReactorTime
 from wsproto.frame_protocol import CloseReason, FrameProtocol, Opcode, ParseFailed
 
 from .._common.limits import Limits
-from .._common.receipts import discardedBy
 from .._common.timers import ProgressTimer, cancelTimers
 from .._common.tokenbucket import TokenBucket
 from .._tls.direct import takeShortCuts, writeNow
-from .._tls.transport import acknowledgedBytes
+from .._tls.keepalive import ACKNOWLEDGE_EVERY, Keepalive
+from .._tls.receipts import discardedBy
 from ..error import LimitExceeded, ProtocolViolation, SessionAborted
 
-# While data arrives we say so this often, so that a slow link does not look dead.
-_ACKNOWLEDGE_EVERY = 1.0
 _BULK = 8192
 
 
@@ -49,10 +47,10 @@ class WebSocket:
         self._limits = limits
         self._frames = FrameProtocol(client, [])
         self._wasted = TokenBucket(limits.maxWastedFrames, 10.0)
-        self._receipts: dict[bytes, Callable[[], None]] = {}
+        self.keepalive = Keepalive(transport, clock, self._ping)
         self._owedPong: bytes | None = None
-        self._pings = self._linkEvents = self._unacknowledged = self._taken = 0
-        self._heardAt = self._acknowledgedAt = clock.seconds()
+        self._unacknowledged = 0
+        self._acknowledgedAt = clock.seconds()
         self._timer = clock.callLater(limits.idleTimeout / 2, self._checkAlive)
         self._closing: ProgressTimer | None = None
         self._closeSent = False
@@ -63,7 +61,8 @@ class WebSocket:
 
     def dataReceived(self, data: bytes) -> None:
         """@raise SessionAborted: Naming the rule that the peer broke."""
-        self._heardAt = now = self._clock.seconds()
+        # An answer that we await may be queued behind the peer's own data.
+        now = self.keepalive.heard(len(data) >= 1024 and not self.paused)
         self._frames.receive_bytes(data)
         try:
             for opcode, payload, whole, last in self._frames.received_frames():
@@ -75,13 +74,11 @@ class WebSocket:
                     return
         except ParseFailed as error:
             raise ProtocolViolation(f"WebSocket error: {str(error)!r:.200}") from None
-        # An answer that we await may be queued behind the peer's own data.
-        self._linkEvents += len(data) >= 1024 and not self.paused
         self._unacknowledged += len(data)
         if self._unacknowledged >= _BULK:
             self._wasted.refill(self._unacknowledged / _BULK)
             self._unacknowledged = 0
-            if now - self._acknowledgedAt >= _ACKNOWLEDGE_EVERY and not self.paused:
+            if now - self._acknowledgedAt >= ACKNOWLEDGE_EVERY and not self.paused:
                 self._acknowledgedAt = now
                 self._write(self._frames.pong())
 
@@ -90,9 +87,9 @@ class WebSocket:
             self._receiver.closeReceived(int(payload[0]), payload[1])
         elif not isinstance(payload, bytes):
             raise ProtocolViolation("a WebSocket text message came, and capsules are binary")
-        elif opcode is Opcode.PONG and payload in self._receipts:
-            self._answered(payload)
-        elif not self._wasted.spend(self._heardAt):
+        elif opcode is Opcode.PONG and self.keepalive.pingAcknowledged(payload):
+            return
+        elif not self._wasted.spend(self.keepalive.heardAt):
             raise LimitExceeded(
                 "maxWastedFrames", "the peer sent a flood of frames that do no work"
             )
@@ -103,7 +100,7 @@ class WebSocket:
             self._owedPong = payload
             self._sendPong()
         elif opcode is Opcode.PONG:
-            self._linkEvents += 1
+            self.keepalive.heard(True)
         else:
             self._receiver.messageReceived(b"", last)
 
@@ -126,51 +123,26 @@ class WebSocket:
 
     def resume(self) -> None:
         self.paused = False
-        self._linkEvents += 1
         # A peer that is taking our bytes is alive, even if our ping is stuck.
-        self._heardAt = self._clock.seconds()
+        self.keepalive.heard(True)
         self._sendPong()
 
     # Pings.
 
-    def ping(self, payload: bytes) -> None:
+    def _ping(self, payload: bytes) -> None:
         if not self._closeSent:
             self._write(self._frames.ping(payload))
 
-    def requestReceipt(self, call: Callable[[], None]) -> bytes:
-        self._pings += 1
-        payload = self._pings.to_bytes(8, "big")
-        self._receipts[payload] = call
-        self.ping(payload)
-        return payload
-
-    def cancelReceipt(self, payload: bytes) -> None:
-        self._receipts.pop(payload, None)
-
-    def _answered(self, payload: bytes) -> None:
-        # A pong may stand for all earlier ones.
-        for each in [each for each in self._receipts if each <= payload]:
-            if (call := self._receipts.pop(each, None)) is not None:
-                call()
-
-    def progress(self) -> object:
-        """Something that changes while the link carries our bytes."""
-        return self._linkEvents, acknowledgedBytes(self._transport)
-
     def _checkAlive(self) -> None:
-        now, seconds = self._clock.seconds(), self._limits.idleTimeout
-        before, self._taken = self._taken, acknowledgedBytes(self._transport)
-        if self._receipts and self._taken - before > _BULK:
-            self._heardAt = now
-        silence = now - self._heardAt
-        if silence >= seconds:
-            why = f"the peer was silent for {silence:.0f} s"
-            self._receiver.lost(LimitExceeded("idleTimeout", why))
-            return
-        if 2 * silence >= seconds and not (self._receipts or self.paused):
-            self.requestReceipt(lambda: None)
-        due = (seconds / 2 if 2 * silence < seconds else seconds) - silence
-        self._timer = self._clock.callLater(max(due, 0.001), self._checkAlive)
+        try:
+            due = self.keepalive.checkAlive(
+                self._limits.idleTimeout,
+                lambda: self.paused or self.keepalive.requestReceipt(lambda: None),
+            )
+        except LimitExceeded as error:
+            self._receiver.lost(error)
+        else:
+            self._timer = self._clock.callLater(due, self._checkAlive)
 
     # The end.
 
@@ -182,18 +154,16 @@ class WebSocket:
 
     def hangUp(self, flush: bool) -> None:
         if self._closing is None:
-            transport = self._transport
+            transport, abort = self._transport, self._transport.abortConnection
             cancelTimers(self._timer)
             self._closing = ProgressTimer(
-                self._clock, self._limits.closeTimeout, self.progress, transport.abortConnection
+                self._clock, self._limits.closeTimeout, self.keepalive.progress, abort
             )
             transport.unregisterProducer()
-            transport.loseConnection() if flush else transport.abortConnection()
+            transport.loseConnection() if flush else abort()
 
     def connectionLost(self) -> None:
-        cancelTimers(self._timer)
-        if self._closing is not None:
-            self._closing.cancel()
+        cancelTimers(self._timer, self._closing)
 
 
 def _closeCode(cause: SessionAborted | None) -> CloseReason:

@@ -12,13 +12,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Protocol
+
+from .keepalive import Keepalive
 
 _DISCARDED = b"lost"
-
-
-def discardNotice(streamID: int) -> bytes:
-    return _DISCARDED + streamID.to_bytes(4, "big")
 
 
 def discardedBy(payload: bytes) -> int | None:
@@ -26,22 +23,18 @@ def discardedBy(payload: bytes) -> int | None:
     return int.from_bytes(payload[4:], "big") if payload[:4] == _DISCARDED else None
 
 
-class Pinger(Protocol):
-    def requestReceipt(self, call: Callable[[], None]) -> bytes: ...
-
-    def cancelReceipt(self, payload: bytes) -> None: ...
-
-
 class Receipts:
     """
     @param onConfirmed: Called when the peer is known to have everything.
     """
 
-    def __init__(self, pinger: Pinger, onConfirmed: Callable[[], None]) -> None:
-        self._pinger = pinger
+    def __init__(self, keepalive: Keepalive, onConfirmed: Callable[[], None]) -> None:
+        self._keepalive = keepalive
         self._onConfirmed = onConfirmed
         self._sent = self._asked = self._confirmed = 0
         self._requests: tuple[bytes, ...] = ()
+        self._progress: object = None
+        self._discardReported = False
 
     @property
     def confirmed(self) -> bool:
@@ -57,13 +50,24 @@ class Receipts:
     def ask(self) -> None:
         if self._asked < self._sent:
             self._asked = self._sent
-            self._requests += (self._pinger.requestReceipt(partial(self._answered, self._sent)),)
+            self._requests += (self._keepalive.requestReceipt(partial(self._answered, self._sent)),)
 
     def _answered(self, sent: int) -> None:
         self._confirmed, self._requests = max(self._confirmed, sent), self._requests[1:]
         if self.confirmed:
             self._onConfirmed()
 
+    def progress(self, sending: bool) -> object:
+        """The link's, for as long as data of ours waits on it."""
+        if sending or not self.confirmed:
+            self._progress = self._keepalive.progress()
+        return self._progress
+
+    def reportDiscard(self, streamID: int) -> None:
+        if not self._discardReported:
+            self._discardReported = True
+            self._keepalive.ping(_DISCARDED + streamID.to_bytes(4, "big"))
+
     def cancel(self) -> None:
         for payload in self._requests:
-            self._pinger.cancelReceipt(payload)
+            self._keepalive.cancelReceipt(payload)
