@@ -34,7 +34,7 @@ from twisted_webtransport._http3.udp import UDP
 
 from ..support.case import Case
 from ..support.harness import BIG, Harness
-from ..support.quic import SERVER, RawQuic
+from ..support.quic import SERVER, ImperfectUDP, RawQuic
 from ..support.raw import CERTIFICATE
 
 
@@ -45,7 +45,7 @@ def quicOf(session):
 class NetworkCase(Harness, Case):
     def network(self, sessions=WebTransportSession, latency=0.025, **conditions):
         self.serve(sessions, http3=True, limits=Limits())
-        self.udp = self.net._udp
+        self.udp = ImperfectUDP(self.net)
         vars(self.udp).update(latency=latency, **conditions)
 
     def over(self, *args, **conditions):
@@ -196,7 +196,7 @@ class Resets(NetworkCase):
     def restart(self, certificate=None):
         for link in self.udp.links:
             link.other.held = True
-        for each in set(self.udp._listener.connections.values()):
+        for each in set(self.udp.listener.connections.values()):
             each.close()
         for link in self.udp.links:
             link.other._unsent.clear()
@@ -251,7 +251,7 @@ class Resets(NetworkCase):
         self.wait(server.receiveDatagram())
         self.net.flush()
         issued = [each.cid for each in quicOf(server)._host_cids if each.was_issued]
-        self.assertEqual([each in self.udp._listener.connections for each in issued], [True] * 8)
+        self.assertEqual([each in self.udp.listener.connections for each in issued], [True] * 8)
 
     def test_sizes(self):
         """A reset looks like a short packet, and is smaller than its cause, so a loop dies."""

@@ -7,7 +7,7 @@ from twisted_webtransport._http3 import codes
 
 from ..support.case import Case
 from ..support.harness import BIG, SMALL, WINDOW, Harness
-from ..support.quic import RawQuic
+from ..support.quic import ImperfectUDP, RawQuic
 
 BIDI = b"\x40\x41\x00"
 
@@ -22,7 +22,8 @@ class WorkCase(Harness, Case):
 
     def raw(self, limits=SMALL):
         """A raw client, and the server's session and its end of stream 4, on which all is quiet."""
-        raw = RawQuic(self.serve(WebTransportSession, http3=True, limits=limits))
+        ImperfectUDP(net := self.serve(WebTransportSession, http3=True, limits=limits))
+        raw = RawQuic(net)
         self.assertEqual(raw.connect(), 200)
         session = self.net.factory.openSessions[0]
         raw.send(4, BIDI)

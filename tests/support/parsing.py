@@ -3,7 +3,7 @@ The capsule parser's events, as a list.
 """
 
 from twisted_webtransport._capsules.capsules import CapsuleParser
-from twisted_webtransport.error import SessionAborted
+from twisted_webtransport.error import MalformedCapsule, SessionAborted
 
 from . import wire as w
 
@@ -44,4 +44,8 @@ def parse(pieces, limits):
             parser.feed(piece)
     except SessionAborted as error:
         return recorder.events, repr(error)
-    return recorder.events, "cut" if parser.midCapsule else "complete"
+    try:
+        parser.checkCleanEnd()
+    except MalformedCapsule:
+        return recorder.events, "cut"
+    return recorder.events, "complete"

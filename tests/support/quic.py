@@ -3,6 +3,7 @@ An HTTP/3 client that is aioquic's own, with none of our mending.
 """
 
 from collections import defaultdict
+from random import Random
 
 from aioquic.h3.connection import H3Connection
 from aioquic.h3.events import HeadersReceived
@@ -10,9 +11,39 @@ from aioquic.quic import events
 from aioquic.quic.configuration import QuicConfiguration
 from aioquic.quic.connection import QuicConnection
 
+from twisted_webtransport.testing._udp import MemoryUDP
+
 from .raw import CONNECT
 
 SERVER = ("127.0.0.1", 443)
+
+
+class ImperfectUDP(MemoryUDP):
+    """
+    It takes the place of a loopback's network.
+
+    @ivar jitter: The most seconds that are added to a packet's latency.
+    @ivar loss: The share of packets that are lost.
+    @ivar largest: The size above which all are.
+    """
+
+    def __init__(self, net):
+        super().__init__(net.clock, net._udp.latency, net._udp.listener)
+        self.jitter, self.loss, self.largest = 0.0, 0.0, 65527
+        self._random = Random(0)
+        net._udp = self
+
+    def carry(self, packets, arrive):
+        random = self._random.random
+        kept = [x for x in packets if len(x) <= self.largest and random() >= self.loss]
+        for batch in [[each] for each in kept] if self.jitter else [kept]:
+            self.clock.callLater(self.latency + self.jitter * random(), arrive, batch)
+
+    def listen(self, listener):
+        """Put this on the server's port, in place of what was there."""
+        self.listener, listener.transport = listener, self
+        for link in self.links:
+            link.other.protocol = listener
 
 
 class RawQuic:

@@ -6,8 +6,6 @@ from __future__ import annotations
 
 from enum import Enum, auto
 
-from twisted.internet.defer import Deferred
-
 from .._common.deferreds import Waiters
 from .._session.stream import WebTransportStream
 from ..error import SessionAborted, SessionClosed, StreamReset, StreamStopped
@@ -81,11 +79,8 @@ class Pipe:
         self._state = state
         self._changed.fire(None)
 
-    def whenCaughtUp(self) -> Deferred[None]:
-        """Fires when all that has arrived so far has been sent on, or cannot be."""
-        return Deferred.fromCoroutine(self._catchUp())
-
-    async def _catchUp(self) -> None:
+    async def catchUp(self) -> None:
+        """Wait until all that has arrived so far has been sent on, or cannot be."""
         due = self._copied + self.source.unreadBytes
         # One read further, in case the stream's end has arrived too.
         while self._state is _State.ENDING or (

@@ -54,13 +54,9 @@ class ProxySession(WebTransportSession):
     def sessionStarted(self) -> None:
         if (upstream := self._upstream) is not None:
             # Both, before either relays: what has arrived already goes at once.
-            self._pair(upstream)
-            upstream._pair(self)
+            self._other, upstream._other = upstream, self
             self._relay()
             upstream._relay()
-
-    def _pair(self, other: ProxySession) -> None:
-        self._other = other
 
     def _relay(self) -> None:
         self._spawn(self._relayStreams(self.acceptBidirectionalStream))
@@ -181,7 +177,7 @@ class ProxySession(WebTransportSession):
         if ahead is not None:
             # Data that was sent with the stop may be behind it in the same packet.
             await deferLater(self._clock, 0)
-            waiting = ahead.whenCaughtUp()
+            waiting = Deferred.fromCoroutine(ahead.catchUp())
             seconds = stallTimeout(self._limits)
             timer = ProgressTimer(self._clock, seconds, ahead.progress, waiting.cancel)
             with suppress(CancelledError):

@@ -101,9 +101,9 @@ class CapsuleParser:
         self._remaining = 0
         self._delivering = False
 
-    @property
-    def midCapsule(self) -> bool:
-        return bool(self._partial or self._remaining)
+    def checkCleanEnd(self) -> None:
+        if self._partial or self._remaining:
+            raise MalformedCapsule("the CONNECT stream ended within a capsule")
 
     def stop(self) -> None:
         """Ignore all that follows, even within the current C{feed}."""

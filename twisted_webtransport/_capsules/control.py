@@ -27,7 +27,7 @@ def _checkCode(session: CapsuleSession, kind: int, code: int) -> None:
         raise MalformedCapsule(f"the code in {_name(kind)} is over 32 bits")
 
 
-def _checkCount(kind: int, limit: int) -> None:
+def _checkCount(session: CapsuleSession, kind: int, limit: int) -> None:
     if limit > _MOST_STREAMS:
         raise FlowControlViolation(f"the limit in {_name(kind)} is over 2**60")
 
@@ -107,13 +107,8 @@ def _firstStreamData(session: CapsuleSession, kind: int, limit: int) -> None:
 
 
 def _maxStreams(session: CapsuleSession, kind: int, limit: int) -> None:
-    _checkCount(kind, limit)
-    if _raise(
-        session,
-        kind,
-        session.countsOf(unidirectional=kind == capsules.MAX_STREAMS_UNI).outgoing,
-        limit,
-    ):
+    _checkCount(session, kind, limit)
+    if _raise(session, kind, session.countsOf(kind == capsules.MAX_STREAMS_UNI).outgoing, limit):
         session.listener.streamsAvailable()
 
 
@@ -127,10 +122,6 @@ def _streamDataBlocked(session: CapsuleSession, kind: int, streamID: int, limit:
         session.detector.streamWentOn(stream)
     elif session.dialect.strict and (stream is None or stream.receiving not in (OPEN, STOPPED)):
         raise StreamStateViolation(f"{_name(kind)} came after the end of stream {streamID}")
-
-
-def _streamsBlocked(session: CapsuleSession, kind: int, limit: int) -> None:
-    _checkCount(kind, limit)
 
 
 def _drain(session: CapsuleSession, kind: int) -> None:
@@ -147,8 +138,8 @@ RULES: dict[int, Callable[..., None]] = {
     capsules.MAX_STREAMS_UNI: _maxStreams,
     capsules.DATA_BLOCKED: _dataBlocked,
     capsules.STREAM_DATA_BLOCKED: _streamDataBlocked,
-    capsules.STREAMS_BLOCKED_BIDI: _streamsBlocked,
-    capsules.STREAMS_BLOCKED_UNI: _streamsBlocked,
+    capsules.STREAMS_BLOCKED_BIDI: _checkCount,
+    capsules.STREAMS_BLOCKED_UNI: _checkCount,
     capsules.DRAIN_SESSION: _drain,
     capsules.PRIVATE_DRAIN: _drain,
 }

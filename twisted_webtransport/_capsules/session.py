@@ -139,8 +139,7 @@ class CapsuleSession(CapsuleHandler):
             raise
 
     def checkCleanEnd(self) -> None:
-        if self.parser.midCapsule:
-            raise MalformedCapsule("the CONNECT stream ended within a capsule")
+        self.parser.checkCleanEnd()
         self.detector.confirm()
 
     def produce(self, room: int, now: float) -> tuple[bytes, Progress]:

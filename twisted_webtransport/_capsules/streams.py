@@ -8,10 +8,10 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import TYPE_CHECKING
 
-from .._common.carrier import Fields, StreamReader, StreamWriter
+from .._common.carrier import StreamCarrier, StreamReader, StreamWriter
 from .._common.credit import ReceiveWindow, SendCredit
 from .._common.varint import encode
-from ..error import FlowControlViolation, NotSupported
+from ..error import FlowControlViolation
 from . import capsules
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ OPEN, STOPPED, FIN_UNCONFIRMED, FINISHED, RESET = Receiving
 _LATELY = 1.0
 
 
-class CapsuleStream:
+class CapsuleStream(StreamCarrier):
     """Nothing is acknowledged here, so each state changes at once."""
 
     reader: StreamReader
@@ -90,9 +90,6 @@ class CapsuleStream:
             self.receiving = STOPPED
             self.stopSent = True
             self._output.control(capsules.STOP_SENDING, self.id, code)
-
-    def respond(self, status: int, fields: Fields) -> None:
-        raise NotSupported("capsule streams have no headers")
 
     def detach(self) -> None:
         """Without a cycle, a finished stream is no work for the garbage collector."""

@@ -6,44 +6,34 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from queue import SimpleQueue
+from functools import partial
 from threading import Thread
 from typing import Any
 
 from twisted.internet.defer import Deferred
-from twisted.python.failure import Failure
+from twisted.internet.threads import deferToThreadPool
+from twisted.python.threadpool import ThreadPool
+
+
+class _DaemonPool(ThreadPool):
+    """So that a read which never returns cannot delay exit."""
+
+    threadFactory = staticmethod(partial(Thread, daemon=True))  # type: ignore[assignment]
 
 
 class Descriptor:
-    """Its thread is a daemon, so that a read which never returns cannot delay exit."""
-
     def __init__(self, reactor: Any, fileno: int) -> None:
-        self._reactor = reactor
         self._fileno = fileno
-        self._jobs: SimpleQueue[tuple[Callable[[], Any], Deferred[Any]]] = SimpleQueue()
-        Thread(target=self._work, daemon=True).start()
-
-    def _work(self) -> None:
-        while True:
-            job, result = self._jobs.get()
-            try:
-                outcome = job()
-            except OSError as error:
-                outcome = Failure(error)
-            self._reactor.callFromThread(result.callback, outcome)
-
-    def _submit(self, job: Callable[[], Any]) -> Deferred[Any]:
-        result: Deferred[Any] = Deferred()
-        self._jobs.put((job, result))
-        return result
+        pool = _DaemonPool(1, 1)
+        pool.start()
+        self._inThread: Callable[..., Deferred[Any]] = partial(deferToThreadPool, reactor, pool)
 
     def read(self) -> Deferred[bytes]:
-        return self._submit(lambda: os.read(self._fileno, 1 << 18))
+        return self._inThread(os.read, self._fileno, 1 << 18)
 
     def write(self, data: bytes) -> Deferred[None]:
-        def writeAll() -> None:
-            rest = memoryview(data)
-            while rest:
-                rest = rest[os.write(self._fileno, rest) :]
+        return self._inThread(self._writeAll, memoryview(data))
 
-        return self._submit(writeAll)
+    def _writeAll(self, rest: memoryview) -> None:
+        while rest:
+            rest = rest[os.write(self._fileno, rest) :]

@@ -11,12 +11,13 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
-from twisted.internet.defer import Deferred, FirstError, gatherResults
+from twisted.internet.defer import Deferred, gatherResults
 from twisted.internet.task import deferLater, react
 from twisted.logger import LogEvent, formatEvent, globalLogPublisher
 from twisted.python.failure import Failure
 
 from .._common.clock import steadyClock
+from .._common.deferreds import causeOf
 from .._session.session import WebTransportSession
 from .._session.stream import WebTransportStream
 from ..error import (
@@ -105,10 +106,8 @@ def _report(session: WebTransportSession) -> None:
 
 async def _both(*work: Any) -> None:
     """Wait for all, but only until one fails."""
-    try:
-        await gatherResults([Deferred.fromCoroutine(each) for each in work], consumeErrors=True)
-    except FirstError as error:
-        error.subFailure.raiseException()
+    running = [Deferred.fromCoroutine(each) for each in work]
+    await gatherResults(running, consumeErrors=True).addErrback(causeOf)
 
 
 async def _stream(reactor: Any, session: WebTransportSession, silent: bool) -> None:

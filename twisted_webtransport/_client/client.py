@@ -111,36 +111,27 @@ class WebTransportClient:
         self._sessions: dict[Driver, None] = {}
 
     def _dial(self, target: Target) -> Deferred[OutgoingConnection]:
-        dialer = self._dialer
         if self._http3 == "off":
             return self._dialTCP(target)
         if self._http3 == "only":
             return self._dialHTTP3(target)
-        return race(
-            dialer.clock, [partial(self._dialHTTP3, target), partial(self._dialTCP, target)]
-        )
+        attempts = [partial(self._dialHTTP3, target), partial(self._dialTCP, target)]
+        return race(self._dialer.clock, attempts)
 
     def _dialTCP(self, target: Target) -> Deferred[OutgoingConnection]:
         dialer = self._dialer
-        clock, limits, trace = dialer.clock, dialer.limits, dialer.trace
         if self._websocket:
-            return dialer.dial(
-                target, b"http/1.1", partial(WebSocketConnection, clock, limits, trace)
-            )
-        return dialer.dial(
-            target, b"h2", partial(HTTP2Connection, clock, limits, *self._dialects, trace)
-        )
+            return dialer.dial(target, b"http/1.1", partial(WebSocketConnection, dialer))
+        return dialer.dial(target, b"h2", partial(HTTP2Connection, dialer, *self._dialects))
 
     def _dialHTTP3(self, target: Target) -> Deferred[OutgoingConnection]:
-        from .._http3.client import Dialer
-
-        own = self._dialer
-        dialer = Dialer(own.clock, own.limits, own.trust, own.trace, self._udp)
+        from .._http3.client import dial
 
         def resolved(addresses: list[str]) -> Deferred[OutgoingConnection]:
             if not addresses:
                 raise ConnectFailed("dns", f"cannot find the address of {target.host}")
-            return race(own.clock, [partial(dialer.dial, target, each) for each in addresses])
+            attempts = [partial(dial, self._dialer, self._udp, target, x) for x in addresses]
+            return race(self._dialer.clock, attempts)
 
         return self._udp.resolve(target.host).addCallback(resolved)
 
@@ -199,10 +190,8 @@ class WebTransportClient:
     ) -> WebTransportSession:
         carrier, head, answer = await self._request(target, fields)
         request = requestFrom(head)
-        request.responseStatus, request.responseHeaders = (
-            parseStatus(answer) or 0,
-            toHeaders(answer),
-        )
+        request.responseStatus = parseStatus(answer) or 0
+        request.responseHeaders = toHeaders(answer)
         request.subprotocol = parseChosen(answer)
         try:
             session = build()

@@ -6,13 +6,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from twisted.internet.defer import Deferred
+from twisted.internet.defer import Deferred, maybeDeferred
 from twisted.python.failure import Failure
 
 from .._common.outgoing import OutgoingConnection, Target
 from ..error import ConnectFailed
-
-_Key = tuple[str, int]
 
 
 class Pool:
@@ -20,12 +18,12 @@ class Pool:
 
     def __init__(self, dial: Callable[[Target], Deferred[OutgoingConnection]]) -> None:
         self._dial = dial
-        self._connections: dict[_Key, list[OutgoingConnection]] = {}
-        self._dialing: dict[_Key, Deferred[OutgoingConnection]] = {}
-        self._waiting: dict[_Key, list[Deferred[OutgoingConnection]]] = {}
+        self._connections: dict[str, list[OutgoingConnection]] = {}
+        self._dialing: dict[str, Deferred[OutgoingConnection]] = {}
+        self._waiting: dict[str, list[Deferred[OutgoingConnection]]] = {}
 
     def connection(self, target: Target) -> Deferred[OutgoingConnection]:
-        key = (target.host, target.port)
+        key = target.authority
         waiter: Deferred[OutgoingConnection] = Deferred(lambda _: self._cancel(key, waiter))
         for connection in self._connections.get(key, ()):
             if connection.hasRoom:
@@ -35,24 +33,19 @@ class Pool:
         self._dialFor(key, target)
         return waiter
 
-    def _cancel(self, key: _Key, waiter: Deferred[OutgoingConnection]) -> None:
+    def _cancel(self, key: str, waiter: Deferred[OutgoingConnection]) -> None:
         waiting = self._waiting.get(key, [])
         if waiter in waiting:
             waiting.remove(waiter)
         if not waiting and key in self._dialing:
             self._dialing[key].cancel()
 
-    def _dialFor(self, key: _Key, target: Target) -> None:
+    def _dialFor(self, key: str, target: Target) -> None:
         if key not in self._dialing:
-            try:
-                dialing = self._dial(target)
-            except Exception:
-                dialing = Deferred()
-                dialing.errback()
-            self._dialing[key] = dialing
+            self._dialing[key] = dialing = maybeDeferred(self._dial, target)
             dialing.addBoth(self._dialed, key, target)
 
-    def _dialed(self, result: OutgoingConnection | Failure, key: _Key, target: Target) -> None:
+    def _dialed(self, result: OutgoingConnection | Failure, key: str, target: Target) -> None:
         del self._dialing[key]
         waiting = self._waiting.pop(key, [])
         if not isinstance(result, Failure) and not result.hasRoom:

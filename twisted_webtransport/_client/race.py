@@ -5,9 +5,11 @@ Trying several ways to connect, without waiting long for any (RFC 8305).
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
+from twisted.internet import defer
 from twisted.internet.defer import Deferred, maybeDeferred
-from twisted.internet.interfaces import IDelayedCall, IReactorTime
+from twisted.internet.interfaces import IReactorTime
 from twisted.python.failure import Failure
 
 from .._common.outgoing import OutgoingConnection
@@ -23,42 +25,20 @@ def race(
     Each begins when the one before has failed or had its head start. The first
     to succeed wins; if none does, the result is the failure of the last.
     """
-    running: list[Deferred[None]] = []
-    failures: dict[int, Failure] = {}
-    timers: list[IDelayedCall] = []
-    over = False
+    ahead: Deferred[OutgoingConnection] = maybeDeferred(attempts[0])
+    if len(attempts) == 1:
+        return ahead
+    turn: Deferred[None] = Deferred()
+    headStart = clock.callLater(_HEAD_START, turn.callback, None)
 
-    def stop(_: object = None) -> None:
-        nonlocal over
-        over = True
-        cancelTimers(*timers)
-        for each in list(running):
-            each.cancel()
+    def failed(failure: Failure) -> Failure:
+        if headStart.active():
+            headStart.reset(0)
+        return failure
 
-    def begin(index: int) -> None:
-        if index == len(running) < len(attempts):
-            timers.append(clock.callLater(_HEAD_START, begin, index + 1))
-            attempt: Deferred[OutgoingConnection] = maybeDeferred(attempts[index])
-            running.append(attempt)  # type: ignore[arg-type]
-            attempt.addCallbacks(won, lost, errbackArgs=(index,))
+    def finished(outcome: Any) -> Any:
+        cancelTimers(headStart)
+        return outcome[1] if isinstance(outcome, tuple) else outcome.value.failures[-1]
 
-    def won(connection: OutgoingConnection) -> None:
-        if over:
-            connection.closeIfUnused()
-        else:
-            stop()
-            result.callback(connection)
-
-    def lost(failure: Failure, index: int) -> None:
-        failures[index] = failure
-        if over:
-            return
-        if len(failures) < len(attempts):
-            begin(len(running))
-        else:
-            stop()
-            result.errback(failures[len(attempts) - 1])
-
-    result: Deferred[OutgoingConnection] = Deferred(stop)
-    begin(0)
-    return result
+    behind = turn.addCallback(lambda _: race(clock, attempts[1:]))
+    return defer.race([ahead.addErrback(failed), behind]).addBoth(finished)

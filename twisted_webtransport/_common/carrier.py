@@ -90,6 +90,7 @@ class StreamCarrier(Protocol):
 
     def respond(self, status: int, fields: Fields) -> None:
         """Only with C{Features.streamHeaders}."""
+        return
 
     def release(self) -> None:
         """The application is done with it, so the peer may open another."""

@@ -14,7 +14,7 @@ from ..error import LimitExceeded, SessionAborted, SessionClosed
 from .budget import Account
 from .carrier import SessionListener
 from .limits import Limits
-from .timers import ProgressTimer
+from .timers import ProgressTimer, cancelTimers
 
 
 class State(Enum):
@@ -205,8 +205,7 @@ class ConnectStream(ABC):
             return
         self.state, listener, self._listener = State.RELEASED, self._listener, None
         self.onAbandoned, error = None, self._undelivered
-        if self._deadline is not None:
-            self._deadline.cancel()
+        cancelTimers(self._deadline)
         self.account.close()
         try:
             self.tearDown(cause)

@@ -11,6 +11,7 @@ from twisted.internet.interfaces import IAddress, IReactorTime
 
 from ..error import SessionAborted
 from .carrier import Fields, SessionCarrier
+from .connect import ConnectStream
 from .headers import RequestHead
 from .limits import Limits
 
@@ -24,7 +25,8 @@ class IncomingRequest(Protocol):
 
     wrongResource: int
 
-    def whenAbandoned(self, call: Callable[[SessionAborted], None]) -> None: ...
+    @property
+    def stream(self) -> ConnectStream: ...
 
     def accept(
         self, status: int, fields: Fields, subprotocol: str | None, dialect: str | None

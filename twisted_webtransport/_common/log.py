@@ -9,10 +9,18 @@ from typing import Any
 
 from twisted.internet.interfaces import IReactorTime
 from twisted.logger import Logger, LogLevel
+from twisted.python.failure import Failure
 
+from ..error import SessionAborted
 from .tokenbucket import TokenBucket
 
 log = Logger(namespace="twisted_webtransport")
+
+
+def internalError(where: str) -> SessionAborted:
+    """Log the current exception, and give the reason for the sessions that it ends."""
+    log.failure("{where} failed", failure := Failure(), where=where)
+    return SessionAborted(f"an internal error: {type(failure.value).__name__}")
 
 
 class RateLimitedLog:

@@ -11,6 +11,10 @@ from twisted.internet.interfaces import IDelayedCall, IReactorTime
 _CHECKS = 20
 
 
+def isActive(timer: IDelayedCall | None) -> bool:
+    return timer is not None and timer.active()
+
+
 def cancelTimers(*timers: IDelayedCall | ProgressTimer | None) -> None:
     for timer in timers:
         if timer is not None and timer.active():

@@ -9,7 +9,6 @@ from functools import partial
 
 from h2.errors import ErrorCodes
 from twisted.internet.defer import Deferred
-from twisted.internet.interfaces import IReactorTime
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 
@@ -19,9 +18,10 @@ from .._capsules.negotiation import Choice, chooseForServer, whatServerLacks
 from .._common import fields as wt
 from .._common.carrier import Fields
 from .._common.headers import RequestHead, whatIsTooLarge
-from .._common.limits import Limits
 from .._common.outgoing import Answer, PendingRequest, ReleasedWithSocket, Retry, checkAnswer
 from .._common.tokenbucket import TokenBucket
+from .._tls.dial import Dialer
+from .._tls.transport import headOn
 from ..error import ConnectFailed, LimitExceeded, ProtocolViolation, SessionAborted, SessionRefused
 from .carriers import connectStream
 from .connect import ConnectChannel, Unanswered
@@ -43,15 +43,10 @@ class ClientConnection(ReleasedWithSocket, Connection):
     choice: Choice
 
     def __init__(
-        self,
-        clock: IReactorTime,
-        limits: Limits,
-        dialect: Dialect,
-        fallback: Dialect,
-        trace: Callable[[str], object] | None,
-        onReady: Callable[[], None],
+        self, dialer: Dialer, dialect: Dialect, fallback: Dialect, onReady: Callable[[], None]
     ) -> None:
-        super().__init__(clock, limits, dialect, trace, client=True)
+        limits = dialer.limits
+        super().__init__(dialer.clock, limits, dialect, dialer.trace, client=True)
         self._fallback = fallback
         self._onReady: Callable[[], None] | None = onReady
         self._ceiling = limits.maxSessions
@@ -123,7 +118,7 @@ class ClientConnection(ReleasedWithSocket, Connection):
             call()
 
     def request(self, fields: Fields) -> Deferred[Answer]:
-        dialect, head = self.choice.dialect, self.headOf(fields)
+        dialect, head = self.choice.dialect, headOn(self.transport, fields, "HTTP/2")
         fields, authority = list(fields), wt.joined(fields, b":authority") or b""
         if dialect.plainAuthority:
             fields.append((b"authority", authority))

@@ -21,15 +21,14 @@ from .._capsules.negotiation import advertise
 from .._common.batch import batchOf
 from .._common.budget import STREAM_COST, Budget, streamLimit
 from .._common.carrier import Fields
-from .._common.headers import RequestHead
 from .._common.limits import Limits
-from .._common.log import log
+from .._common.log import internalError, log
 from .._common.timers import ProgressTimer, cancelTimers
 from .._common.tokenbucket import TokenBucket
 from .._tls.direct import takeShortCuts, writeNow
 from .._tls.keepalive import ACKNOWLEDGE_EVERY
 from .._tls.receipts import discardedBy
-from .._tls.transport import describeFailure, keepLatencyLow, peerCertificate
+from .._tls.transport import describeFailure, keepLatencyLow
 from ..error import LimitExceeded, ProtocolViolation, SessionAborted
 from .channel import Channel, Sender
 from .concurrency import ConcurrencyLimit
@@ -209,9 +208,7 @@ class Connection(Protocol):
 
     def _crashed(self, culprit: Sender | None = None) -> None:
         """End whatever the current exception has left in doubt."""
-        failure = Failure()
-        log.failure("an HTTP/2 connection failed", failure)
-        error = SessionAborted(f"an internal error: {type(failure.value).__name__}")
+        error = internalError("an HTTP/2 connection")
         if culprit is None:
             self.abort(error)
         else:
@@ -336,10 +333,6 @@ class Connection(Protocol):
     @property
     def sessions(self) -> int:
         return self.budget.accounts
-
-    def headOf(self, fields: Fields) -> RequestHead:
-        tls = self.transport
-        return RequestHead(fields, tls.getPeer(), tls.getHost(), peerCertificate(tls))
 
     def add(self, streamID: int, channel: Channel) -> None:
         self.channels[streamID] = channel

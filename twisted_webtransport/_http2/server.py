@@ -5,8 +5,10 @@ The server's side of an HTTP/2 connection.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from h2.errors import ErrorCodes
+from twisted.internet.interfaces import IAddress
 
 from .._capsules.dialects import Dialect, named
 from .._capsules.negotiation import Choice, chooseForClient, whatClientLacks
@@ -14,7 +16,7 @@ from .._common import fields as wt
 from .._common.budget import sessionReserve
 from .._common.carrier import Fields, SessionCarrier
 from .._common.incoming import Server
-from .._tls.transport import whatTLSLacks
+from .._tls.transport import headOn, whatTLSLacks
 from ..error import SessionAborted
 from .carriers import connectStream
 from .connect import ConnectChannel
@@ -53,6 +55,15 @@ class ServerConnection(Connection):
         self.engine.forget(streamID, ErrorCodes.NO_ERROR)
         self.flushSoon()
 
+    def admitsSession(self, peer: IAddress, reserve: int | None = None) -> bool:
+        """If not, it logs why."""
+        tooMany = self.sessions >= self.limits.maxSessions
+        if not tooMany and self.budget.admits(reserve or sessionReserve(self.limits)):
+            return True
+        limit = "maxSessions" if tooMany else "connectionBuffer"
+        self.server.log.limit(peer, limit, "refused a session")
+        return False
+
     def requestReceived(self, streamID: int, fields: Fields) -> None:
         protocol = wt.joined(fields, b":protocol")
         if self.lastStreamID is not None:
@@ -71,7 +82,7 @@ class ServerConnection(Connection):
 
     def _sessionRequested(self, streamID: int, fields: Fields) -> None:
         server, transport, settings = self.server, self.transport, self.engine.peerSettings
-        head = self.headOf(fields)
+        head = headOn(transport, fields, "HTTP/2")
         marked = wt.joined(fields, b"authority") is not None
         choice = chooseForClient(self.dialect, self._fallback, settings, marked)
         dialect = choice.dialect
@@ -87,41 +98,28 @@ class ServerConnection(Connection):
             server.log.refused(head, 400, str(error))
             self.answer(streamID, 400, [])
             return
-        tooMany = self.sessions >= self.limits.maxSessions
-        reserve = RESERVE if dialect.wtheaders else sessionReserve(self.limits)
-        if tooMany or not self.budget.admits(reserve):
-            limit = "maxSessions" if tooMany else "connectionBuffer"
-            server.log.limit(head.peer, limit, "refused a session")
+        if not self.admitsSession(head.peer, RESERVE if dialect.wtheaders else None):
             if dialect.tooManySessions is None:
                 self.remove(streamID, ErrorCodes.REFUSED_STREAM)
             else:
                 self.answer(streamID, dialect.tooManySessions, [])
             return
         stream = connectStream(self, streamID, dialect, wt.joined(fields, b":authority") or b"")
-        server.admit(head, _IncomingRequest(self, stream, choice, init))
+        server.admit(head, _IncomingRequest(self, stream, choice, init, dialect.wrongResource))
 
 
+@dataclass
 class _IncomingRequest:
-    def __init__(
-        self,
-        connection: ServerConnection,
-        stream: ConnectChannel,
-        choice: Choice,
-        init: dict[str, int],
-    ) -> None:
-        self._connection = connection
-        self._stream = stream
-        self._choice = choice
-        self._init = init
-        self.wrongResource = choice.dialect.wrongResource
-
-    def whenAbandoned(self, call: Callable[[SessionAborted], None]) -> None:
-        self._stream.onAbandoned = call
+    connection: ServerConnection
+    stream: ConnectChannel
+    choice: Choice
+    init: dict[str, int]
+    wrongResource: int
 
     def accept(
         self, status: int, fields: Fields, subprotocol: str | None, dialect: str | None
     ) -> SessionCarrier:
-        choice = self._choice
+        choice = self.choice
         if dialect is not None and not choice.dialect.wtheaders:
             choice = Choice(named(dialect), "pinned by the route")
         fields = [(b":status", b"%d" % status), *fields]
@@ -129,11 +127,11 @@ class _IncomingRequest:
             quoted = choice.dialect.quotedSubprotocol
             value = wt.formatNames([subprotocol]) if quoted else subprotocol.encode()
             fields.append((wt.CHOSEN, value))
-        self._connection.engine.sendHeaders(self._stream.streamID, fields)
-        self._connection.flushSoon()
-        self._stream.establish(choice, self._init)
-        return self._stream
+        self.connection.engine.sendHeaders(self.stream.streamID, fields)
+        self.connection.flushSoon()
+        self.stream.establish(choice, self.init)
+        return self.stream
 
     def refuse(self, status: int, fields: Fields) -> None:
-        self._connection.answer(self._stream.streamID, status, fields)
-        self._stream.release()
+        self.connection.answer(self.stream.streamID, status, fields)
+        self.stream.release()

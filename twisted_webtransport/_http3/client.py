@@ -7,21 +7,18 @@ from __future__ import annotations
 import errno
 import os
 import socket
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from aioquic.h3.connection import Setting
 from twisted.internet.defer import Deferred, maybeDeferred
-from twisted.internet.interfaces import IReactorTime
 from twisted.internet.protocol import DatagramProtocol
 from twisted.python.failure import Failure
 
 from .._common import fields as wt
+from .._common.budget import quicStreamLimit
 from .._common.carrier import Fields
 from .._common.headers import RequestHead, whatIsTooLarge
-from .._common.limits import Limits
 from .._common.log import RateLimitedLog
 from .._common.outgoing import (
     Answer,
@@ -31,13 +28,12 @@ from .._common.outgoing import (
     Target,
     checkAnswer,
 )
-from .._tls.trust import Trust, isAddress, serverName
+from .._tls.dial import Dialer
+from .._tls.trust import isAddress, serverName
 from ..error import ConnectFailed, LimitExceeded, SessionAborted, SessionRefused
 from . import codes
 from .connection import Address, Connection, configuration
 from .engine import Quic
-from .flow import quicStreamLimit
-from .listener import widenBuffers
 from .session import Session
 from .udp import UDP
 
@@ -46,32 +42,23 @@ _GIVEN_UP = SessionAborted("the request was given up")
 _REFUSED = "nothing listens on that UDP port"
 
 
-@dataclass(frozen=True)
-class Dialer:
-    clock: IReactorTime
-    limits: Limits
-    trust: Trust
-    trace: Callable[[str], object] | None
-    udp: UDP
-
-    def dial(self, target: Target, address: str) -> Deferred[OutgoingConnection]:
-        if self.trust.identity and (fault := self.trust.identity.whyNotForQUIC()):
-            raise ConnectFailed("certificate", f"bad client certificate: {fault}")
-        return _Socket(self, target, (address, target.port)).connection.ready
+def dial(dialer: Dialer, udp: UDP, target: Target, address: str) -> Deferred[OutgoingConnection]:
+    if dialer.trust.identity and (fault := dialer.trust.identity.whyNotForQUIC()):
+        raise ConnectFailed("certificate", f"bad client certificate: {fault}")
+    return _Socket(dialer, udp, target, (address, target.port)).connection.ready
 
 
 class _Socket(DatagramProtocol):
     noisy = False
     transport: Any
 
-    def __init__(self, dialer: Dialer, target: Target, peer: Address) -> None:
+    def __init__(self, dialer: Dialer, udp: UDP, target: Target, peer: Address) -> None:
         try:
-            port = dialer.udp.connect(peer, self)
+            port = udp.connect(peer, self)
         except OSError as error:
             raise ConnectFailed("quic", f"cannot reach {target.authority}: {error}") from None
         self._port = port
         self.connection = ClientConnection(dialer, target, port, peer)
-        self.connection.guarded(widenBuffers, port)
 
     def datagramReceived(self, datagram: bytes, addr: Address) -> None:
         if not self.connection.closed:
@@ -203,6 +190,6 @@ class ClientConnection(ReleasedWithSocket, Connection):
 
     def _settled(self, result: object) -> None:
         if isinstance(result, Failure):
-            self._crashed(result)
+            self.guarded(result.raiseException)
         for call in self.stopHolding():
             self.guarded(call)

@@ -19,12 +19,11 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from twisted.internet.address import IPv4Address, IPv6Address
 from twisted.internet.interfaces import IAddress, IDelayedCall, IReactorTime
 from twisted.internet.ssl import Certificate
-from twisted.python.failure import Failure
 
 from .._common.carrier import Fields
 from .._common.headers import RequestHead
 from .._common.limits import Limits
-from .._common.log import log
+from .._common.log import internalError
 from .._common.timers import cancelTimers
 from ..error import LimitExceeded, SessionAborted
 from . import codes
@@ -135,16 +134,14 @@ class Connection:
         try:
             call(*args)
         except Exception:
-            self.fail(codes.INTERNAL_ERROR, self._crashed(Failure()))
+            self.fail(codes.INTERNAL_ERROR, self._crashed())
 
     def callLater(self, delay: float, call: Callable[..., object], *args: object) -> IDelayedCall:
         return self.clock.callLater(delay, self.guarded, call, *args)
 
-    def _crashed(self, failure: Failure) -> SessionAborted:
+    def _crashed(self) -> SessionAborted:
         """Only the first is logged, as the rest follow from it."""
-        if self._crash is None:
-            self._crash = SessionAborted(f"an internal error: {type(failure.value).__name__}")
-            log.failure("a QUIC connection failed", failure)
+        self._crash = self._crash or internalError("a QUIC connection")
         return self._crash
 
     def _trace(self, trace: Callable[[str], object], line: str) -> None:
@@ -153,7 +150,7 @@ class Connection:
             trace(line)
         except Exception:
             if self._crash is None:
-                self._crashed(Failure())
+                self._crashed()
                 self.flushSoon()
 
     # Receiving.
@@ -255,8 +252,7 @@ class Connection:
     def _wakeAt(self, due: float) -> None:
         # Waking early is harmless, and cheaper than moving the timer for each packet.
         if self._timer is None or due < self._timer.getTime():
-            if self._timer is not None:
-                self._timer.cancel()
+            cancelTimers(self._timer)
             self._timer = self.callLater(max(due - self.clock.seconds(), 1e-4), self._wake)
 
     def _wake(self) -> None:

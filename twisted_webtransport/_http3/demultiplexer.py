@@ -18,6 +18,7 @@ from .stream import Stream
 
 if TYPE_CHECKING:
     from .connection import Connection
+    from .session import Session
 
 _DATAGRAM_COST = 128
 
@@ -72,7 +73,7 @@ class StreamDemultiplexer:
     def _plainEnd(self, event: events.StreamReset | events.StopSendingReceived) -> None:
         connection, streamID = self._connection, event.stream_id
         if isinstance(event, events.StreamReset):
-            unknown = streamID not in self._plain and not self._isSession(streamID)
+            unknown = streamID not in self._plain and self._session(streamID) is None
             self._plain.discard(streamID)
             self._beginnings.pop(streamID, None)
             if streamID % 4 == connection.client and (connection.client or unknown):
@@ -101,35 +102,31 @@ class StreamDemultiplexer:
             connection.fail(codes.ID_ERROR, error)
         else:
             stream = self.add(streamID, sessionID, theirHeader=at)
-            session = connection.session
             if self._isOver(sessionID):
                 stream.drop(codes.SESSION_GONE)
-            elif session is not None and session.started and session.streamID == sessionID:
+            elif (session := self._session(sessionID)) is not None and session.started:
                 session.announce(stream)
             stream.dataReceived(data[at:], event.end_stream)
 
-    def _isSession(self, streamID: int) -> bool:
+    def _session(self, streamID: int) -> Session | None:
         session = self._connection.session
-        return session is not None and session.streamID == streamID
+        return session if session is not None and session.streamID == streamID else None
 
     def _isOver(self, sessionID: int) -> bool:
-        session = self._connection.session
-        if session is not None and session.streamID == sessionID:
-            return session.over
-        return sessionID <= self._lastRequest
+        session = self._session(sessionID)
+        return sessionID <= self._lastRequest if session is None else session.over
 
     def _datagram(self, data: bytes) -> None:
-        connection, session = self._connection, self._connection.session
+        connection = self._connection
         try:
             quarter, at = decode(data, 0)
         except IndexError:
             connection.fail(codes.DATAGRAM_ERROR, ProtocolViolation("a datagram names no session"))
             return
-        if session is not None and session.started and session.streamID == 4 * quarter:
+        cost = len(data) - at + _DATAGRAM_COST
+        if (session := self._session(4 * quarter)) is not None and session.started:
             session.datagramCapsule(data[at:])
-        elif not self._isOver(4 * quarter) and self._connection.flow.holdEarly(
-            len(data) - at + _DATAGRAM_COST
-        ):
+        elif not self._isOver(4 * quarter) and connection.flow.holdEarly(cost):
             self._earlyDatagrams.append((4 * quarter, data[at:]))
 
     # What comes ahead of its session.

@@ -8,8 +8,7 @@ from collections.abc import Callable
 
 from twisted.internet.interfaces import IReactorTime
 
-from .._common.budget import STREAM_COST, Account, Budget
-from .._common.budget import quicStreamLimit as quicStreamLimit
+from .._common.budget import STREAM_COST, Account, Budget, quicStreamLimit
 from .._common.credit import ReceiveWindow, SessionWindow
 from .._common.limits import Limits
 from .engine import Quic

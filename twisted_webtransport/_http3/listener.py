@@ -5,7 +5,6 @@ A server's UDP port: validating addresses, and finding each packet's connection.
 from __future__ import annotations
 
 import os
-import socket
 from collections.abc import Callable
 from typing import Any
 
@@ -24,6 +23,7 @@ from aioquic.quic.retry import QuicRetryTokenHandler
 from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import DatagramProtocol
 
+from .._common.budget import quicStreamLimit
 from .._common.incoming import IncomingConnection, Server
 from .._common.tokenbucket import TokenBucket
 from .._tls.certificate import ServerCertificate
@@ -31,8 +31,7 @@ from ..error import SessionAborted
 from . import codes
 from .connection import Address, configuration
 from .engine import Quic
-from .flow import quicStreamLimit
-from .port import forbidFragments
+from .port import sendPackets, setOptions
 from .reset import SMALLEST_RESET, ResetTokens
 from .routing import Router
 from .server import ServerConnection
@@ -40,13 +39,6 @@ from .server import ServerConnection
 _VERSIONS: list[int] = [QuicProtocolVersion.VERSION_1, QuicProtocolVersion.VERSION_2]
 _ID_LENGTH = 8
 _RESETS_A_SECOND = 1000
-
-
-def widenBuffers(transport: Any) -> None:
-    """The default drops packets whenever the reactor is busy for a moment."""
-    if (handle := getattr(transport, "getHandle", None)) is not None:
-        for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
-            handle().setsockopt(socket.SOL_SOCKET, option, 1 << 22)
 
 
 class Listener(DatagramProtocol):
@@ -80,8 +72,7 @@ class Listener(DatagramProtocol):
             router.add(self.datagramReceived)
 
     def startProtocol(self) -> None:
-        widenBuffers(self.transport)
-        forbidFragments(self.transport)
+        setOptions(self.transport)
 
     def stopProtocol(self) -> None:
         for connection in dict.fromkeys(self.connections.values()):
@@ -117,7 +108,9 @@ class Listener(DatagramProtocol):
             and datagram[0] & PACKET_FIXED_BIT
             and self._resets.spend(self.server.clock.seconds())
         ):
-            self._reply(self._resetTokens().packet(identifier, len(datagram)), addr)
+            sendPackets(
+                self.transport, [self._resetTokens().packet(identifier, len(datagram))], addr
+            )
         return self.connections.get(identifier)
 
     def _passedOn(self, identifier: bytes, datagram: bytes, addr: Address) -> bool:
@@ -153,7 +146,7 @@ class Listener(DatagramProtocol):
                 destination_cid=header.source_cid,
                 supported_versions=_VERSIONS,
             )
-            self._reply(reply, addr)
+            sendPackets(self.transport, [reply], addr)
         elif header.packet_type is QuicPacketType.INITIAL:
             return self._validate(header, header.version, addr)
         return None
@@ -179,15 +172,9 @@ class Listener(DatagramProtocol):
                 original_destination_cid=header.destination_cid,
                 retry_token=token,
             )
-            self._reply(retry, addr)
+            sendPackets(self.transport, [retry], addr)
             return None
         return self._accept(original, header.destination_cid, addr)
-
-    def _reply(self, packet: bytes, addr: Address) -> None:
-        try:
-            self.transport.write(packet, addr)
-        except OSError:
-            return
 
     def _accept(self, original: bytes, retry: bytes, addr: Address) -> ServerConnection:
         certificate, limits = self.certificate, self.server.limits

@@ -22,6 +22,9 @@ from .._common.log import log
 from . import offload
 
 _IP, _IPV6 = socket.IPPROTO_IP, socket.IPPROTO_IPV6
+# The defaults drop packets whenever the reactor is busy for a moment.
+_WIDE_BUFFERS = [(socket.SOL_SOCKET, x, 1 << 22) for x in (socket.SO_RCVBUF, socket.SO_SNDBUF)]
+# Or a probe for a larger packet would arrive in pieces, and seem to fit.
 # Python names few of these. Linux's are IP_MTU_DISCOVER and its IPv6 twin, set to PROBE.
 _DONT_FRAGMENT = {
     "linux": [(_IP, 10, 3), (_IPV6, 23, 3)],
@@ -32,10 +35,9 @@ _IP_PKTINFO = 8
 _HAS_PKTINFO = sys.platform == "linux"
 
 
-def forbidFragments(transport: Any) -> None:
-    """Or a probe for a larger packet would arrive in pieces, and seem to fit."""
+def setOptions(transport: Any) -> None:
     if (handle := getattr(transport, "getHandle", None)) is not None:
-        for option in _DONT_FRAGMENT.get(sys.platform, []):
+        for option in (*_WIDE_BUFFERS, *_DONT_FRAGMENT.get(sys.platform, [])):
             # A socket refuses the other family's.
             with suppress(OSError):
                 handle().setsockopt(*option)

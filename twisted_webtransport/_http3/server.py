@@ -4,7 +4,6 @@ The server's side of a QUIC connection.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from aioquic.quic import events
@@ -37,7 +36,7 @@ class ServerConnection(Connection):
     """It stands for its own L{IncomingRequest}, as it has one at a time."""
 
     wrongResource = 405
-    _requested: Session
+    stream: Session
 
     def __init__(self, listener: Listener, quic: Quic, peer: Address) -> None:
         server = listener.server
@@ -89,7 +88,7 @@ class ServerConnection(Connection):
             log.refused(request, "H3_REQUEST_REJECTED", "HTTP/3 carries one session at a time")
             self._turnAway(streamID, codes.REQUEST_REJECTED)
         else:
-            self._requested, self._waiting = Session(self, streamID), request
+            self.stream, self._waiting = Session(self, streamID), request
             old = protocol == codes.OLD_PROTOCOL
             self._draftFields = [(b"sec-webtransport-http3-draft", b"draft02")] if old else []
             if self.peerSettings is not None:
@@ -116,9 +115,6 @@ class ServerConnection(Connection):
 
     # As an incoming request.
 
-    def whenAbandoned(self, call: Callable[[SessionAborted], None]) -> None:
-        self._requested.onAbandoned = call
-
     def accept(
         self, status: int, fields: Fields, subprotocol: str | None, dialect: str | None
     ) -> SessionCarrier:
@@ -127,14 +123,14 @@ class ServerConnection(Connection):
         fields = [(b":status", b"%d" % status), *self._draftFields, *fields]
         if subprotocol is not None:
             fields.append((wt.CHOSEN, wt.formatNames([subprotocol])))
-        streamID = self._requested.streamID
+        streamID = self.stream.streamID
         self.sendHTTP(lambda: self.http.send_headers(streamID, fields))
         self.sendHTTP(lambda: self.http.send_data(streamID, _UNLIMITED_CREDIT, False))
-        return self._requested
+        return self.stream
 
     def refuse(self, status: int, fields: Fields) -> None:
-        self._answer(self._requested.streamID, status, fields)
-        self._requested.release()
+        self._answer(self.stream.streamID, status, fields)
+        self.stream.release()
 
     # The end.
 

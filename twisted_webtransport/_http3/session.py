@@ -9,6 +9,7 @@ from enum import Enum, auto
 from typing import TYPE_CHECKING
 
 from aioquic.h3 import events as http
+from twisted.internet.interfaces import IDelayedCall
 
 from .._capsules import capsules
 from .._common.budget import Account
@@ -16,10 +17,10 @@ from .._common.carrier import Features, Fields, StreamCarrier
 from .._common.connect import ConnectStream
 from .._common.fields import exporterContext
 from .._common.queues import DatagramQueue, Scheduler
+from .._common.timers import cancelTimers, isActive
 from .._common.varint import encode
 from ..error import LimitExceeded, MalformedCapsule, SessionAborted, SessionClosed
 from . import codes
-from .linger import LINGER, Linger
 from .stream import Stream
 
 if TYPE_CHECKING:
@@ -27,6 +28,9 @@ if TYPE_CHECKING:
 
 # What may wait in aioquic, where priorities no longer apply.
 _MOST_UNSENT = 32768
+# Seconds for a page to hear of one thing before the next overtakes it. A browser acknowledges
+# a packet before the page has seen it, and nothing on the wire says when the page has.
+_LINGER = 0.2
 
 
 class _Page(Enum):
@@ -52,8 +56,8 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         self._unacknowledged: dict[Stream, None] = {}
         self._blocked: set[bool] = set()
         self._page = _Page.NONE
-        self._beforeClose = Linger(connection.callLater, connection.flushSoon)
-        self._beforeLeaving = Linger(connection.callLater, self._leave)
+        self._beforeClose: IDelayedCall | None = None
+        self._beforeLeaving: IDelayedCall | None = None
         self._afterLeaving: list[Callable[[], None]] = []
         self.streamID = streamID
         self._datagrams = DatagramQueue(connection.limits.datagramBuffer, self.account)
@@ -75,12 +79,11 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         # A close that overtook data would make the peer discard it.
         unsent = self._datagrams.size or self._quic.datagramsWaiting
         # And what has arrived must first reach its streams.
-        waiting = self._beforeClose.active or self._quic.hasUnreportedData
+        waiting = isActive(self._beforeClose) or self._quic.hasUnreportedData
         return not (self._unacknowledged or unsent or waiting)
 
-    @property
-    def _linger(self) -> float:
-        return min(LINGER, self.limits.closeTimeout / 4)
+    def _linger(self, then: Callable[[], None]) -> IDelayedCall:
+        return self._connection.callLater(min(_LINGER, self.limits.closeTimeout / 4), then)
 
     def progress(self) -> object:
         acknowledged = [self._quic.acknowledgedOn(each.id) for each in self._unacknowledged]
@@ -166,7 +169,8 @@ class Session(ConnectStream, capsules.CapsuleHandler):
             del self._unacknowledged[stream]
             if self._page is _Page.UNAWARE and not self.over:
                 # A browser discards what its page has not yet read when the close comes.
-                self._beforeClose.start(self._linger)
+                cancelTimers(self._beforeClose)
+                self._beforeClose = self._linger(self._connection.flushSoon)
             stream.writer.acknowledged()
             moved = True
         if self.listener is not None and self.flushed:
@@ -224,8 +228,7 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         self._parser.feed(data)
 
     def checkCleanEnd(self) -> None:
-        if self._parser.midCapsule:
-            raise MalformedCapsule("the CONNECT stream ended within a capsule")
+        self._parser.checkCleanEnd()
 
     def datagramCapsule(self, payload: bytes) -> None:
         if self.listener is None:
@@ -277,7 +280,7 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         self._datagrams.take(self._datagrams.size)
         if isinstance(cause, (MalformedCapsule, LimitExceeded)):
             code = codes.EXCESSIVE_LOAD if isinstance(cause, LimitExceeded) else codes.MESSAGE_ERROR
-        self._beforeClose.cancel()
+        cancelTimers(self._beforeClose)
         if self._page is _Page.UNAWARE and not connection.closed:
             # Firefox passes a reset of the session on to each stream, as a reset with code 0.
             self._quic.close(code)
@@ -286,7 +289,7 @@ class Session(ConnectStream, capsules.CapsuleHandler):
             connection.terminate(self.streamID, code)
         if self._page is _Page.CLOSE_SENT and not connection.closed:
             # Chromium would report the loss of the connection in place of the close.
-            self._beforeLeaving.start(self._linger)
+            self._beforeLeaving = self._linger(self._leave)
         else:
             self._leave()
 
@@ -297,8 +300,9 @@ class Session(ConnectStream, capsules.CapsuleHandler):
 
     def lost(self, error: SessionAborted) -> None:
         super().lost(error)
-        if self._connection.closed:
-            self._beforeLeaving.cutShort()
+        if self._connection.closed and isActive(self._beforeLeaving):
+            cancelTimers(self._beforeLeaving)
+            self._leave()
 
     def _leave(self) -> None:
         calls, self._afterLeaving = self._afterLeaving, []
@@ -310,7 +314,7 @@ class Session(ConnectStream, capsules.CapsuleHandler):
                 self._connection.whenSettled(call)
 
     def whenSettled(self, call: Callable[[], None]) -> None:
-        if self._beforeLeaving.active:
+        if isActive(self._beforeLeaving):
             self._afterLeaving.append(call)
         else:
             self._connection.whenSettled(call)

@@ -7,9 +7,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Protocol
 
-from .._common.carrier import Fields, StreamReader, StreamWriter
+from .._common.carrier import StreamCarrier, StreamReader, StreamWriter
 from .._common.credit import ReceiveWindow
-from ..error import NotSupported
 from . import codes
 from .flow import ConnectionFlow
 
@@ -29,7 +28,7 @@ class Owner(Protocol):
     def stoppedByEnd(self, stream: Stream) -> None: ...
 
 
-class Stream:
+class Stream(StreamCarrier):
     """
     @param onGone: Called when neither QUIC nor the application will use it again.
     @ivar early: What came before its session began.
@@ -208,9 +207,6 @@ class Stream:
             self._trace("> STOP_SENDING", f"code={code:#x}")
             self._quic.stop_stream(self.id, code)
             self._flow.flushSoon()
-
-    def respond(self, status: int, fields: Fields) -> None:
-        raise NotSupported("QUIC streams have no headers")
 
     def release(self) -> None:
         if not self._released:

@@ -12,7 +12,7 @@ from twisted.internet.interfaces import IResolutionReceiver
 from twisted.internet.protocol import DatagramProtocol
 from zope.interface import implementer
 
-from .port import forbidFragments, listenAsClient
+from .port import listenAsClient, setOptions
 
 
 @implementer(IResolutionReceiver)
@@ -51,5 +51,5 @@ class UDP:
         except OSError:
             port.stopListening()
             raise
-        forbidFragments(port)
+        setOptions(port)
         return port

@@ -87,7 +87,7 @@ class _Admission:
         self._deadline: IDelayedCall | None = None
         self._building: Deferred[Any] | None = None
         self._asked = 0
-        incoming.whenAbandoned(self._abandoned)
+        incoming.stream.onAbandoned = self._abandoned
         self._ask(acceptor.root)
         if not self._over:
             self._deadline = acceptor.clock.callLater(acceptor.limits.acceptTimeout, self._tooSlow)
@@ -142,9 +142,8 @@ class _Admission:
 
     def _answer(self, status: int, headers: Headers | None) -> Fields:
         fields = toFields(headers)
-        if self._request._observer is not None:
-            own = {name for name, _ in fields} - {b"set-cookie"}
-            fields += [x for x in self._request._observer.answered(status) if x[0] not in own]
+        own = {name for name, _ in fields} - {b"set-cookie"}
+        fields += [x for x in self._request._observer.answered(status) if x[0] not in own]
         return [x for x in fields if x[0] not in (*wt.NO_CAPSULE_FIELDS, wt.CHOSEN)]
 
     def _failed(self, failure: Failure) -> None:
@@ -164,8 +163,7 @@ class _Admission:
         if self._conclude():
             self._acceptor.log.refused(self._head, status, why)
             self._incoming.refuse(status, self._answer(status, headers))
-            if self._request._observer is not None:
-                self._request._observer.finished()
+            self._request._observer.finished()
 
     def _tooSlow(self) -> None:
         self._acceptor.log.limit(self._request.peer, "acceptTimeout", "no answer came in time")
@@ -176,8 +174,7 @@ class _Admission:
         if self._conclude():
             if isinstance(error, LimitExceeded):
                 self._acceptor.log.limit(self._request.peer, error.limit, str(error))
-            if self._request._observer is not None:
-                self._request._observer.abandoned(error)
+            self._request._observer.abandoned(error)
             self._stopBuilding()
 
     def _stopBuilding(self) -> None:
@@ -190,5 +187,4 @@ def _sessionEnded(result: object, acceptor: Acceptor, driver: Driver) -> None:
     acceptor.registry.sessionEnded(driver)
     if (reason := driver.lifecycle.endReason) is not None:
         acceptor.log.ended(driver, reason)
-    if driver.request._observer is not None:
-        driver.request._observer.finished()
+    driver.request._observer.finished()

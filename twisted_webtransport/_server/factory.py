@@ -10,6 +10,7 @@ from typing import Any
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IAddress, IProtocolNegotiationFactory
 from twisted.internet.protocol import DatagramProtocol, Protocol, ServerFactory
+from twisted.protocols.policies import WrappingFactory
 from twisted.web.server import Site
 from zope.interface import implementer
 
@@ -115,13 +116,13 @@ class WebTransportServerFactory(ServerFactory):
         self._registry.whenEmpty().addCallback(lambda _: self._site.doStop())
 
     def buildProtocol(self, addr: IAddress | None) -> Protocol:
-        return ServerProtocol(self._acceptor, self._registry, self._site)
+        return ServerProtocol(self._acceptor, self._site)
 
-    def _plainFactory(self) -> ServerFactory:
+    def _plainFactory(self) -> WrappingFactory:
         """For a listener with no TLS, behind a proxy that has ended it."""
         if not self._acceptor.websocket:
             raise ValueError("a plain listener carries only WebSockets, so it needs --websocket")
-        return _PlainFactory(self)
+        return _PlainFactory(self)  # type: ignore[no-untyped-call]
 
     def _http3Listener(
         self, certificate: ServerCertificate, router: Router | None = None
@@ -149,21 +150,12 @@ class WebTransportServerFactory(ServerFactory):
         return self._registry.drain()
 
 
-class _PlainFactory(ServerFactory):
+class _PlainFactory(WrappingFactory):
     noisy = False
+    wrappedFactory: WebTransportServerFactory
 
-    def __init__(self, server: WebTransportServerFactory) -> None:
-        self._server = server
-
-    def startFactory(self) -> None:
-        self._server.doStart()  # type: ignore[no-untyped-call]
-
-    def stopFactory(self) -> None:
-        self._server.doStop()  # type: ignore[no-untyped-call]
-
-    def buildProtocol(self, addr: IAddress | None) -> Protocol:
-        server = self._server
-        return ServerProtocol(server._acceptor, server._registry, server._site, plain=True)
+    def buildProtocol(self, addr: IAddress | None) -> Any:
+        return ServerProtocol(self.wrappedFactory._acceptor, self.wrappedFactory._site, plain=True)
 
 
 def checkServer(factory: object) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 from twisted.internet.interfaces import IAddress, IReactorTime
 from twisted.logger import LogLevel
 
+from .._common.addresses import unmapped
 from .._common.headers import RequestHead
 from .._common.limits import optionFor
 from .._common.log import RateLimitedLog, log
@@ -18,17 +19,11 @@ from ..error import LimitExceeded, SessionClosed, SessionEnded
 
 
 def describeAddress(address: IAddress) -> str:
+    address = unmapped(address)
     host, port = getattr(address, "host", None), getattr(address, "port", None)
     if not isinstance(host, str):
         return repr(address)
-    host = host.removeprefix("::ffff:") if "." in host else f"[{host}]" if ":" in host else host
-    return f"{host}:{port}"
-
-
-def _explain(error: SessionEnded) -> str:
-    if isinstance(error, LimitExceeded):
-        return f"{error}; see --{optionFor(error.limit)}"
-    return str(error)
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
 class ServerLog:
@@ -70,38 +65,32 @@ class ServerLog:
         )  # fmt: skip
 
     def started(self, driver: Driver) -> None:
-        dialect, reason = driver.carrier.dialect
-        self.counts["session-started", dialect] += 1
-        log.info(
-            "{peer}: session at {path!r} began in {dialect} ({dialectReason})",
-            kind="session-started",
-            peer=describeAddress(driver.request.peer),
-            path=driver.request.path[:200],
-            dialect=dialect,
-            dialectReason=reason,
-        )
+        self.counts["session-started", driver.carrier.dialect[0]] += 1
+        _logSession(driver, "session-started", "began in {dialect} ({dialectReason})")
 
     def ended(self, driver: Driver, reason: SessionEnded) -> None:
-        statistics = driver.statistics()
-        self.counts[
-            "session-ended", "closed" if isinstance(reason, SessionClosed) else "aborted"
-        ] += 1
+        statistics, why = driver.statistics(), str(reason)
+        outcome = "closed" if isinstance(reason, SessionClosed) else "aborted"
+        self.counts.update({("session-ended", outcome): 1, **trafficOf(driver)})
         if isinstance(reason, LimitExceeded):
             self.counts["limit", reason.limit] += 1
-        self.counts.update(trafficOf(driver))
-        log.info(
-            "{peer}: session at {path!r} in {dialect} ended after {duration:.3f} s, "
+            why += f"; see --{optionFor(reason.limit)}"
+        _logSession(
+            driver,
+            "session-ended",
+            "in {dialect} ended after {duration:.3f} s, "
             "{bytesReceived} bytes in, {bytesSent} out: {why}",
-            kind="session-ended",
-            peer=describeAddress(driver.request.peer),
-            path=driver.request.path[:200],
-            dialect=driver.carrier.dialect[0],
-            dialectReason=driver.carrier.dialect[1],
             duration=statistics.duration,
             bytesReceived=statistics.bytesReceived,
             bytesSent=statistics.bytesSent,
-            why=_explain(reason),
+            why=why,
         )
+
+
+def _logSession(driver: Driver, kind: str, format: str, **fields: object) -> None:
+    fields["dialect"], fields["dialectReason"] = driver.carrier.dialect
+    fields.update(peer=describeAddress(driver.request.peer), path=driver.request.path[:200])
+    log.info("{peer}: session at {path!r} " + format, kind=kind, **fields)
 
 
 def trafficOf(driver: Driver) -> dict[tuple[str, str], int]:

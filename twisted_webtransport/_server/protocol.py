@@ -11,12 +11,11 @@ from typing import Any
 from twisted.internet.interfaces import IDelayedCall, IHandshakeListener
 from twisted.internet.protocol import Protocol, connectionDone
 from twisted.python.failure import Failure
-from twisted.web.iweb import INonQueuedRequestFactory
 from twisted.web.server import Request, Site
-from zope.interface import directlyProvides, implementer
+from zope.interface import directlyProvides, implementer, providedBy
 
 from .._common.carrier import Fields
-from .._common.timers import cancelTimers
+from .._common.timers import cancelTimers, isActive
 from .._http2.server import ServerConnection
 from .._web.ordinary import serve
 from .._web.resource import hideQuery
@@ -24,7 +23,6 @@ from .._web.upgradable import takesPeer, upgradable
 from .._websocket.subprotocols import Offer, parseOffer
 from ..error import SessionAborted
 from .admission import Acceptor
-from .registry import ConnectionRegistry
 from .websocket import UpgradedConnection, WebSocketChannel, upgradeIn
 
 
@@ -37,19 +35,16 @@ class ServerProtocol(Protocol):
 
     transport: Any
 
-    def __init__(
-        self, acceptor: Acceptor, registry: ConnectionRegistry, site: Site, *, plain: bool = False
-    ) -> None:
+    def __init__(self, acceptor: Acceptor, site: Site, *, plain: bool = False) -> None:
         self._plain = plain
         self._acceptor = acceptor
-        self._registry = registry
         self._site = site
         self._inner: ServerConnection | _HTTP11 | UpgradedConnection | None = None
         self._deadline: IDelayedCall | None = None
 
     def connectionMade(self) -> None:
         acceptor = self._acceptor
-        if self._registry.admit(self, self.transport.getPeer()):
+        if acceptor.registry.admit(self, self.transport.getPeer()):
             self._deadline = acceptor.clock.callLater(
                 acceptor.limits.handshakeTimeout, self._tooSlow
             )
@@ -60,23 +55,16 @@ class ServerProtocol(Protocol):
         self._acceptor.log.limit(self.transport.getPeer(), "handshakeTimeout", "no TLS handshake")
         self.transport.abortConnection()
 
-    def _stopDeadline(self) -> bool:
-        deadline, self._deadline = self._deadline, None
-        if deadline is None or not deadline.active():
-            return False
-        deadline.cancel()
-        return True
-
     def handshakeCompleted(self) -> None:
-        transport = self.transport
+        inTime = isActive(self._deadline)
+        cancelTimers(self._deadline)
+        self._deadline = None
         # Behind the PROXY protocol, this is the first sight of the true address.
-        if not self._stopDeadline() or not self._registry.admit(self, transport.getPeer()):
-            transport.abortConnection()
-            return
-        if (inner := self._buildInner()) is None:
-            transport.abortConnection()
-        else:
+        admitted = inTime and self._acceptor.registry.admit(self, self.transport.getPeer())
+        if admitted and (inner := self._buildInner()) is not None:
             self._become(inner)
+        else:
+            self.transport.abortConnection()
 
     def _become(self, inner: ServerConnection | _HTTP11 | UpgradedConnection) -> None:
         self._inner = inner
@@ -115,14 +103,14 @@ class ServerProtocol(Protocol):
             self._inner.dataReceived(data)
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
-        self._stopDeadline()
+        cancelTimers(self._deadline)
         inner, self._inner = self._inner, None
         vars(self).pop("dataReceived", None)
         try:
             if inner is not None:
                 inner.connectionLost(reason)
         finally:
-            self._registry.remove(self)
+            self._acceptor.registry.remove(self)
 
     def goAway(self) -> None:
         if self._inner is None:
@@ -158,7 +146,7 @@ class _HTTP11(Protocol):
 
     def connectionMade(self) -> None:
         channel: Any = self._wrapper.wrappedProtocol
-        channel.requestFactory = _Counting(channel.requestFactory, self._began)
+        channel.requestFactory = _reporting(channel.requestFactory, self._began)
         self._wrapper.makeConnection(self.transport)
 
     def dataReceived(self, data: bytes) -> None:
@@ -211,16 +199,12 @@ class _HTTP11(Protocol):
         self._wrapper.connectionLost(reason)
 
 
-class _Counting:
+def _reporting(build: Any, report: Callable[[Request], None]) -> Callable[..., Request]:
     """A request factory that reports what it builds, and declares the same."""
 
-    def __init__(self, build: Any, report: Callable[[Request], None]) -> None:
-        self._build = build
-        self._report = report
-        if INonQueuedRequestFactory.providedBy(build):
-            directlyProvides(self, INonQueuedRequestFactory)
+    def factory(*args: object) -> Request:
+        report(request := build(*args))
+        return request  # type: ignore[no-any-return]
 
-    def __call__(self, *args: object) -> Request:
-        request: Request = self._build(*args)
-        self._report(request)
-        return request
+    directlyProvides(factory, providedBy(build))
+    return factory

@@ -75,9 +75,8 @@ class WebTransportService(Service):
         self._reactor = factory._reactor
         self._clock = factory._acceptor.clock
         self._endpoints = [self._prepare(each) for each in _several(endpoints)]
-        self._plainEndpoints = [
-            (self._endpoint(each), factory._plainFactory()) for each in _several(plainEndpoints)
-        ]
+        for each in _several(plainEndpoints):
+            self._endpoints.append((self._endpoint(each), factory._plainFactory(), True))
         self._plainPorts: list[IListeningPort] = []
         self._ports: list[IListeningPort] = []
         self._listening: list[Deferred[None]] = []
@@ -93,7 +92,7 @@ class WebTransportService(Service):
         expect(hasattr(made, "listen"), "an endpoint", "such as 'tcp:4433'", made)
         return made
 
-    def _prepare(self, endpoint: Any) -> tuple[IStreamServerEndpoint, Any]:
+    def _prepare(self, endpoint: Any) -> tuple[IStreamServerEndpoint, Any, bool]:
         certificate = self.certificate
         if isinstance(endpoint, str):
             if bringsTLS(endpoint):
@@ -104,8 +103,8 @@ class WebTransportService(Service):
                 )
         endpoint = self._endpoint(endpoint)
         if certificate is None:
-            return endpoint, self.factory
-        return endpoint, TLSMemoryBIOFactory(certificate, False, self.factory, self._clock)
+            return endpoint, self.factory, False
+        return endpoint, TLSMemoryBIOFactory(certificate, False, self.factory, self._clock), False
 
     @property
     def addresses(self) -> list[IAddress]:
@@ -119,11 +118,9 @@ class WebTransportService(Service):
         if self._listening:
             return
         failures: list[Failure] = []
-        for endpoint, factory in self._endpoints:
-            listening = endpoint.listen(factory).addCallback(self._listened)
-            self._listening.append(listening.addErrback(self._cannotListen, failures))
-        for endpoint, factory in self._plainEndpoints:
-            listening = endpoint.listen(factory).addCallback(self._plainPorts.append)
+        for endpoint, factory, plain in self._endpoints:
+            listened = self._plainPorts.append if plain else self._listened
+            listening = endpoint.listen(factory).addCallback(listened)
             self._listening.append(listening.addErrback(self._cannotListen, failures))
         if failures:
             self._stopListening()

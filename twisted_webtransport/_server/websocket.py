@@ -5,6 +5,7 @@ Sessions that arrive as WebSockets: by an HTTP/1.1 upgrade, or on HTTP/2 (RFC 84
 from __future__ import annotations
 
 import re
+from dataclasses import dataclass, replace
 from typing import Any
 
 from twisted.internet.error import ConnectionDone
@@ -14,14 +15,14 @@ from twisted.web.http import RESPONSES
 from twisted.web.server import Request
 from wsproto.utilities import generate_accept_token
 
-from .._common.budget import Budget, sessionReserve
+from .._common.budget import Budget
 from .._common.carrier import Fields
 from .._common.fields import joined
 from .._common.headers import RequestHead
 from .._common.incoming import IncomingConnection
 from .._http2.server import ServerConnection
 from .._tls.direct import writeNow
-from .._tls.transport import keepLatencyLow, peerCertificate, tlsOf
+from .._tls.transport import headOn, keepLatencyLow, tlsOf
 from .._web.body import BodyStream
 from .._websocket.server import WebSocketRequest
 from .._websocket.subprotocols import Offer, parseOffer
@@ -44,45 +45,37 @@ def upgradeIn(request: Request) -> tuple[Offer, Fields] | None:
 
 def _head(acceptor: Acceptor, transport: Any, fields: Fields, httpVersion: str) -> RequestHead:
     client = acceptor.proxies.client(transport.getPeer(), fields)
-    return RequestHead(fields, client, transport.getHost(), peerCertificate(transport), httpVersion)
+    return replace(headOn(transport, fields, httpVersion), peer=client)
 
 
+@dataclass(eq=False)
 class UpgradedConnection(Protocol):
     """
-    @param member: The connection as the registry knows it.
-    @param plain: Whether the listener is meant to have no TLS.
+    @ivar member: The connection as the registry knows it.
+    @ivar plain: Whether the listener is meant to have no TLS.
     """
 
-    transport: Any
-
-    def __init__(
-        self,
-        acceptor: Acceptor,
-        member: IncomingConnection,
-        offer: Offer,
-        fields: Fields,
-        plain: bool,
-    ) -> None:
-        self._acceptor = acceptor
-        self._member = member
-        self._offer = offer
-        self._fields = fields
-        self._plain = plain
+    acceptor: Acceptor
+    member: IncomingConnection
+    offer: Offer
+    fields: Fields
+    plain: bool
+    transport: Any = None
 
     def connectionMade(self) -> None:
-        acceptor, transport, fields = self._acceptor, self.transport, self._fields
+        acceptor, transport, fields = self.acceptor, self.transport, self.fields
         keepLatencyLow(transport)
         budget = Budget(acceptor.limits.connectionBuffer)
-        request = WebSocketRequest(acceptor, self._offer, transport, budget, self._respond)
-        self._carrier = request.carrier
+        request = WebSocketRequest(acceptor, self.offer, transport, budget, self._respond)
+        self._carrier = request.stream
         head, secure = _head(acceptor, transport, fields, "HTTP/1.1"), tlsOf(transport) is not None
         fault = None
-        if not (secure or self._plain):
+        if not (secure or self.plain):
             fault = "it has no TLS; see --listen-plain"
         elif not _KEY.fullmatch(joined(fields, b"sec-websocket-key") or b""):
             fault = "its Sec-WebSocket-Key is missing or invalid"
         # Behind a proxy, this is the first sight of the client's address.
-        if acceptor.draining or not acceptor.registry.admit(self._member, head.peer):
+        if acceptor.draining or not acceptor.registry.admit(self.member, head.peer):
             request.refuse(503, [])
         else:
             own = b"https" if secure else b"http"
@@ -91,7 +84,7 @@ class UpgradedConnection(Protocol):
     def _respond(self, status: int, fields: Fields) -> None:
         own = [(b"connection", b"close"), (b"content-length", b"0")]
         if status == 200:
-            token = generate_accept_token(joined(self._fields, b"sec-websocket-key") or b"")
+            token = generate_accept_token(joined(self.fields, b"sec-websocket-key") or b"")
             own = [(b"connection", b"Upgrade"), (b"upgrade", b"websocket")]
             status, own = 101, [*own, (b"sec-websocket-accept", token)]
         lines = b"".join(b"%s: %s\r\n" % each for each in [*own, *fields])
@@ -123,12 +116,9 @@ class WebSocketChannel(BodyStream):
         """Take a request if it asks for a session."""
         if joined(fields, b":protocol") != b"websocket" or (offer := parseOffer(fields)) is None:
             return False
-        transport, limits = connection.transport, acceptor.limits
+        transport = connection.transport
         head = _head(acceptor, transport, fields, "HTTP/2")
-        tooMany = connection.sessions >= limits.maxSessions
-        if tooMany or not connection.budget.admits(sessionReserve(limits)):
-            limit = "maxSessions" if tooMany else "connectionBuffer"
-            acceptor.log.limit(head.peer, limit, "refused a session")
+        if not connection.admitsSession(head.peer):
             connection.answer(streamID, 429, [])
         else:
             scheme = acceptor.proxies.scheme(transport.getPeer(), fields, b"https")
@@ -141,21 +131,18 @@ class WebSocketChannel(BodyStream):
         super().__init__(connection, streamID)
         # So that the socket's progress can be read through us.
         self.transport = connection.transport
-        self.request = WebSocketRequest(acceptor, offer, self, connection.budget, self._respond)
-
-    def _respond(self, status: int, fields: Fields) -> None:
-        self.respond(b"%d" % status, fields)
+        self.request = WebSocketRequest(acceptor, offer, self, connection.budget, self.respond)
 
     def _topUp(self) -> None:
         # The session's own credit bounds what is buffered.
         self.connection.engine.topUp(self.streamID, self.connection.wideWindow)
 
     def bodyReceived(self, data: bytes) -> None:
-        self.request.carrier.dataReceived(data)
+        self.request.stream.dataReceived(data)
 
     def bodyEnded(self) -> None:
-        self.request.carrier.connectionLost(Failure(ConnectionDone("the peer ended the stream")))
+        self.request.stream.connectionLost(Failure(ConnectionDone("the peer ended the stream")))
         self.loseConnection()
 
     def streamGone(self, reason: Failure) -> None:
-        self.request.carrier.connectionLost(reason)
+        self.request.stream.connectionLost(reason)

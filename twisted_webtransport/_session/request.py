@@ -5,7 +5,7 @@ The request that begins a session, and the answer to it.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Protocol, TypeAlias, cast
+from typing import TYPE_CHECKING, TypeAlias, cast
 from urllib.parse import parse_qs
 
 from twisted.internet.address import IPv4Address, IPv6Address
@@ -23,11 +23,12 @@ if TYPE_CHECKING:
 Address: TypeAlias = IPv4Address | IPv6Address
 
 
-class RequestObserver(Protocol):
-    """Something that routed a request, and must hear how it turns out."""
+class RequestObserver:
+    """Whatever routed a request, if it must hear how that turns out."""
 
     def answered(self, status: int) -> Fields:
         """Returns fields to add to the answer."""
+        return []
 
     def finished(self) -> None: ...
 
@@ -68,7 +69,7 @@ class SessionRequest:
     subprotocol: str | None = None
     dialect: str | None = None
 
-    _observer: RequestObserver | None = field(default=None, init=False, repr=False)
+    _observer: RequestObserver = field(default=RequestObserver(), init=False, repr=False)
 
     @property
     def args(self) -> dict[str, list[str]]:

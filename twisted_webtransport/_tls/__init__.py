@@ -1,3 +1,3 @@
 """
-Certificates, trust, and what a TLS transport can tell us.
+Certificates, trust, and what the carriers on TLS share: dialling, pings and receipts.
 """

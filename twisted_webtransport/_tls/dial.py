@@ -94,10 +94,7 @@ class _Dial(Protocol):
         else:
             self.transport.abortConnection()
         if result is not None:
-            self._stopDeadline()
-
-    def _stopDeadline(self) -> None:
-        cancelTimers(self._deadline)
+            cancelTimers(self._deadline)
 
     def _tooSlow(self) -> None:
         what = "connecting to" if self._step == "tcp" else "the TLS handshake with"
@@ -114,7 +111,7 @@ class _Dial(Protocol):
         return connection
 
     def handshakeCompleted(self) -> None:
-        self._stopDeadline()
+        cancelTimers(self._deadline)
         transport, http2 = self.transport, self._alpn == b"h2"
         if http2 and transport.negotiatedProtocol != b"h2":
             chosen = (transport.negotiatedProtocol or b"nothing").decode("latin-1")
@@ -131,7 +128,7 @@ class _Dial(Protocol):
         connection.makeConnection(transport)
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
-        self._stopDeadline()
+        cancelTimers(self._deadline)
         if self._connection is not None:
             self._connection.connectionLost(reason)
             self._problem = self._problem or self._connection.problem

@@ -15,6 +15,9 @@ from OpenSSL._util import lib
 from twisted.internet.ssl import Certificate
 from twisted.python.failure import Failure
 
+from .._common.carrier import Fields
+from .._common.headers import RequestHead
+
 EXPORTER_LABEL = b"EXPORTER-WebTransport"
 # Linux's struct tcp_info, as far as tcpi_bytes_acked.
 _BYTES_ACKED = struct.Struct("=120xQ")
@@ -77,10 +80,11 @@ def describeTLS(transport: Any) -> str:
     return "none" if tls is None else f"{tls.get_protocol_version_name()}, {tls.get_cipher_name()}"
 
 
-def peerCertificate(transport: Any) -> Certificate | None:
+def headOn(transport: Any, fields: Fields, httpVersion: str) -> RequestHead:
     tls = tlsOf(transport)
-    certificate = None if tls is None else tls.get_peer_certificate()
-    return None if certificate is None else Certificate(certificate)
+    theirs = None if tls is None else tls.get_peer_certificate()
+    certificate = None if theirs is None else Certificate(theirs)
+    return RequestHead(fields, transport.getPeer(), transport.getHost(), certificate, httpVersion)
 
 
 def exportKeyingMaterial(transport: Any, context: bytes, length: int) -> bytes:

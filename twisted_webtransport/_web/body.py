@@ -4,7 +4,7 @@ An HTTP/2 stream whose bytes come from twisted.web.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from h2.errors import ErrorCodes
@@ -12,6 +12,7 @@ from twisted.internet.error import ConnectionDone, ConnectionLost
 from twisted.python.failure import Failure
 
 from .._common.carrier import Fields
+from .._common.log import log
 from .._common.producers import ProducerSlot
 from .._common.queues import ByteQueue
 from .._http2.channel import Channel
@@ -45,11 +46,18 @@ class BodyStream(Channel):
     def streamGone(self, reason: Failure) -> None:
         raise NotImplementedError
 
+    def guarded(self, what: str, call: Callable[..., object], *args: object) -> None:
+        """Run code of the Site's, whose failure must end this stream alone."""
+        with log.failuresHandled("{what} failed", what=what) as operation:
+            call(*args)
+        if operation.failed:
+            self.abortConnection()
+
     # As a transport.
 
-    def respond(self, status: bytes, fields: Fields) -> None:
+    def respond(self, status: int, fields: Fields) -> None:
         self.answered = True
-        self.connection.engine.sendHeaders(self.streamID, [(b":status", status), *fields])
+        self.connection.engine.sendHeaders(self.streamID, [(b":status", b"%d" % status), *fields])
         self.connection.flushSoon()
 
     def write(self, data: bytes) -> None:

@@ -17,7 +17,6 @@ from zope.interface import classImplements
 from .._common.carrier import Fields
 from .._common.fields import PATH, joined
 from .._common.headers import toFields, toHeaders
-from .._common.log import log
 from .._http2.server import ServerConnection
 from .body import BodyStream
 from .requests import WebChannel
@@ -50,7 +49,8 @@ def serve(site: Site, connection: ServerConnection, streamID: int, fields: Field
     elif not _isWellFormed(method, path, fields):
         connection.answer(streamID, 400, [])
     elif method != b"CONNECT":
-        RequestChannel(site, connection, streamID, method, path).begin(fields)
+        channel = RequestChannel(site, connection, streamID, method, path)
+        channel.guarded("building a request", channel.begin, fields)
     elif (protocol := upgradable(site, connection.transport.getPeer())) is None:
         connection.answer(streamID, 403, [])
     else:
@@ -95,36 +95,24 @@ class RequestChannel(BodyStream, WebChannel):
         return self._working and not self.outbox.size
 
     def begin(self, fields: Fields) -> None:
-        length = _contentLength(fields)
-        if self.connection.engine.peerHasEnded(self.streamID):
-            # Spares a temporary file. A body of unknown length needs one.
-            length = 0
-        with log.failuresHandled("building a request failed") as operation:
-            self._request = self.newRequest(
-                toHeaders(fields), joined(fields, b":authority"), length
-            )
-            # Resources hang up through this. The channel's own stays None, as
-            # there is no connection for a WebSocket resource to take over.
-            self._request.transport = self
-        if operation.failed:
-            self.abortConnection()
-        elif (joined(fields, b"expect") or b"").lower() == b"100-continue":
+        # Knowing that there is no body spares a temporary file.
+        length = 0 if self.connection.engine.peerHasEnded(self.streamID) else _contentLength(fields)
+        self._request = self.newRequest(toHeaders(fields), joined(fields, b":authority"), length)
+        # Resources hang up through this. The channel's own stays None, as
+        # there is no connection for a WebSocket resource to take over.
+        self._request.transport = self
+        if (joined(fields, b"expect") or b"").lower() == b"100-continue":
             self.connection.engine.sendHeaders(self.streamID, [(b":status", b"100")])
 
     def bodyReceived(self, data: bytes) -> None:
         if self._request is not None:
-            with log.failuresHandled("storing a request's body failed") as operation:
-                self._request.handleContentChunk(data)
-            if operation.failed:
-                self.abortConnection()
+            self.guarded("storing a request's body", self._request.handleContentChunk, data)
 
     def bodyEnded(self) -> None:
         if self._request is not None:
             self._working = True
-            with log.failuresHandled("processing a request failed") as operation:
-                self._request.requestReceived(self._method, self._path, b"HTTP/2")
-            if operation.failed:
-                self.abortConnection()
+            process = self._request.requestReceived
+            self.guarded("processing a request", process, self._method, self._path, b"HTTP/2")
 
     def streamGone(self, reason: Failure) -> None:
         request, self._request = self._request, None
@@ -135,7 +123,7 @@ class RequestChannel(BodyStream, WebChannel):
         fields, self._status = toFields(headers), int(code)
         bodyless = self._method == b"HEAD" or self._status in NO_BODY_CODES
         self._length = 0 if bodyless else _contentLength(fields)
-        self.respond(code, fields)
+        self.respond(self._status, fields)
 
     @property
     def _failedLate(self) -> bool:
@@ -159,7 +147,7 @@ class RequestChannel(BodyStream, WebChannel):
         self._conclude(finished=False)
 
     def badRequest(self) -> None:
-        self.respond(b"400", [])
+        self.respond(400, [])
         self._conclude(finished=True)
 
     def _conclude(self, finished: bool) -> None:

@@ -16,7 +16,7 @@ from twisted.web.server import NOT_DONE_YET, Request, Site
 from .._common.carrier import Fields
 from .._common.headers import toFields
 from .._session.factory import Application, WrongResource, asFactory
-from .._session.request import SessionRequest
+from .._session.request import RequestObserver, SessionRequest
 from .._session.session import SessionFactory
 from ..error import SessionRefused
 from .requests import WebChannel
@@ -65,7 +65,7 @@ class SiteSessions(SessionFactory):
         return _Lookup(self._site, request).begin()
 
 
-class _Lookup(WebChannel):
+class _Lookup(WebChannel, RequestObserver):
     """
     Any other resource that renders the request refuses it, with its status and
     headers. A success would open a session that nobody serves.
@@ -131,7 +131,7 @@ class _Lookup(WebChannel):
     def unregisterProducer(self) -> None:
         self._producer = None
 
-    # As the session's witness.
+    # As the request's observer.
 
     def answered(self, status: int) -> Fields:
         self._request.setResponseCode(status)

@@ -18,7 +18,6 @@ from zope.interface import classImplements
 from .._common.carrier import Fields
 from .._common.fields import joined
 from .._common.headers import toFields, toHeaders
-from .._common.log import log
 from .._http2.server import ServerConnection
 from .._session.transport import SharedSocket
 from .._tls.transport import tlsOf
@@ -77,21 +76,18 @@ class WebSocketTunnel(BodyStream, SharedSocket):
         status = first[9:12]
         fields = _passedOn([line.partition(b":")[::2] for line in lines])
         if status == b"101":
-            self.respond(b"200", fields)
+            self.respond(200, fields)
             super().write(rest)
         else:
             # Here a 2xx would mean acceptance, which it did not there.
-            self.respond(status if status.isdigit() and status >= b"300" else b"400", fields)
+            self.respond(int(status) if status.isdigit() and status >= b"300" else 400, fields)
             self.disconnecting = True
         # Not from within the resource's own call.
         then = self.loseConnection if self.disconnecting else self.resumeProducing
         self.connection.clock.callLater(0, then)
 
     def bodyReceived(self, data: bytes) -> None:
-        with log.failuresHandled("a WebSocket's protocol failed") as operation:
-            self._protocol.dataReceived(data)
-        if operation.failed:
-            self.abortConnection()
+        self.guarded("a WebSocket's protocol", self._protocol.dataReceived, data)
 
     def bodyEnded(self) -> None:
         self.loseConnection()

@@ -22,7 +22,7 @@ from .._common.budget import Account, Budget, sessionReserve
 from .._common.carrier import Fields, SessionListener, StreamCarrier
 from .._common.connect import ConnectStream, State
 from .._common.limits import Limits
-from .._common.log import log
+from .._common.log import internalError
 from .._tls.receipts import Receipts
 from .._tls.transport import describeFailure, describeTLS
 from ..error import LimitExceeded, NotSupported, SessionAborted, SessionClosed
@@ -122,9 +122,8 @@ class WebSocketCarrier(ConnectStream):
             call(*args)
         except SessionAborted as error:
             self.lost(error)
-        except Exception as error:
-            log.failure("a WebSocket session failed")
-            self.lost(SessionAborted(f"an internal error: {type(error).__name__}"))
+        except Exception:
+            self.lost(internalError("a WebSocket session"))
         finally:
             self._busy = busy
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import h11
 from twisted.internet.defer import Deferred
-from twisted.internet.interfaces import IReactorTime
 from twisted.internet.protocol import Protocol, connectionDone
 from twisted.python.failure import Failure
 from wsproto.utilities import generate_accept_token, generate_nonce
@@ -18,9 +17,9 @@ from .._common import fields as wt
 from .._common.budget import Budget
 from .._common.carrier import Fields
 from .._common.headers import RequestHead, toHeaders
-from .._common.limits import Limits
 from .._common.outgoing import Answer
-from .._tls.transport import describeFailure, keepLatencyLow, peerCertificate
+from .._tls.dial import Dialer
+from .._tls.transport import describeFailure, headOn, keepLatencyLow
 from ..error import ConnectFailed, SessionRefused
 from .carrier import WebSocketCarrier
 from .subprotocols import FIELD, OURS, makeOffer
@@ -32,18 +31,10 @@ class ClientConnection(Protocol):
     transport: Any
     problem: ConnectFailed | None = None
 
-    def __init__(
-        self,
-        clock: IReactorTime,
-        limits: Limits,
-        trace: Callable[[str], object] | None,
-        onReady: Callable[[], None],
-    ) -> None:
-        self._clock = clock
-        self._limits = limits
-        self._trace = trace
+    def __init__(self, dialer: Dialer, onReady: Callable[[], None]) -> None:
+        self._dialer = dialer
         self._onReady = onReady
-        self._http = h11.Connection(h11.CLIENT, limits.maxHeaderSize)
+        self._http = h11.Connection(h11.CLIENT, dialer.limits.maxHeaderSize)
         self._key = generate_nonce()
         self._head: RequestHead | None = None
         self._carrier: WebSocketCarrier | None = None
@@ -65,8 +56,7 @@ class ClientConnection(Protocol):
 
     def request(self, fields: Fields) -> Deferred[Answer]:
         transport = self.transport
-        peer, host = transport.getPeer(), transport.getHost()
-        self._head = RequestHead(fields, peer, host, peerCertificate(transport), "HTTP/1.1")
+        self._head = headOn(transport, fields, "HTTP/1.1")
         headers = [
             (b"host", wt.joined(fields, b":authority") or b""),
             (b"connection", b"Upgrade"),
@@ -115,11 +105,11 @@ class ClientConnection(Protocol):
         if not proper or name not in offer or wt.joined(fields, b"sec-websocket-extensions"):
             self._fail(ConnectFailed("request", "the server's WebSocket is not the one asked for"))
             return
-        limits = self._limits
+        dialer, budget = self._dialer, Budget(self._dialer.limits.connectionBuffer)
         self._carrier = carrier = WebSocketCarrier(
-            self.transport, self._clock, limits, Budget(limits.connectionBuffer), OURS, client=True
+            self.transport, dialer.clock, dialer.limits, budget, OURS, client=True
         )
-        carrier.establish(self._trace)
+        carrier.establish(dialer.trace)
         own = [each for each in fields if not each[0].startswith(b"sec-websocket-")]
         if (chosen := offer[name]) is not None:
             own.append((wt.CHOSEN, wt.formatNames([chosen])))

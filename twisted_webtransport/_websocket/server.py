@@ -14,7 +14,6 @@ from .._common.budget import Budget
 from .._common.carrier import Fields, SessionCarrier
 from .._common.headers import RequestHead
 from .._common.incoming import Server
-from ..error import SessionAborted
 from .carrier import WebSocketCarrier
 from .subprotocols import FIELD, POLYFILL, Offer
 
@@ -42,7 +41,7 @@ class WebSocketRequest:
         self._server = server
         self._offer = offer
         self._respond = respond
-        self.carrier = WebSocketCarrier(
+        self.stream = WebSocketCarrier(
             transport, server.clock, server.limits, budget, offer.dialect, client=False
         )
 
@@ -70,17 +69,14 @@ class WebSocketRequest:
         else:
             self._server.admit(head, self)
 
-    def whenAbandoned(self, call: Callable[[SessionAborted], None]) -> None:
-        self.carrier.onAbandoned = call
-
     def accept(
         self, status: int, fields: Fields, subprotocol: str | None, dialect: str | None
     ) -> SessionCarrier:
         own = [each for each in fields if not each[0].startswith(b"sec-websocket-")]
         self._respond(200, [(FIELD, self._offer.names[subprotocol].encode("latin-1")), *own])
-        self.carrier.establish(self._server.trace)
-        return self.carrier
+        self.stream.establish(self._server.trace)
+        return self.stream
 
     def refuse(self, status: int, fields: Fields) -> None:
         self._respond(status, fields)
-        self.carrier.release()
+        self.stream.release()

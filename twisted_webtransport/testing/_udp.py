@@ -5,7 +5,6 @@ UDP in memory, moved by a fake clock.
 from __future__ import annotations
 
 from collections.abc import Callable
-from random import Random
 from typing import Any
 
 from twisted.internet.address import IPv4Address
@@ -36,7 +35,7 @@ class MemoryPort:
     ) -> None:
         self._network = network
         self._address = address
-        self._protocol = protocol
+        self.protocol = protocol
         self._connections = connections
         self._unsent: list[bytes] = []
         self._listening = True
@@ -61,10 +60,7 @@ class MemoryPort:
     def _arrive(self, packets: list[bytes]) -> None:
         for each in packets:
             if self.other._listening:
-                self.other._protocol.datagramReceived(each, self._address)
-
-    def deliverTo(self, protocol: Any) -> None:
-        self._protocol = protocol
+                self.other.protocol.datagramReceived(each, self._address)
 
     def stopListening(self) -> None:
         self._listening = False
@@ -80,46 +76,31 @@ class MemoryUDP(UDP):
     The network, and the server's port. Without a listener, packets vanish.
 
     @ivar links: Each client's end.
-    @ivar jitter: The most seconds that are added to a packet's latency.
-    @ivar loss: The share of packets that are lost.
-    @ivar largest: The size above which all are.
     """
 
     def __init__(self, clock: Clock, latency: float, listener: Any) -> None:
         self.clock = clock
         self.latency = latency
         self.links: list[MemoryPort] = []
-        self.jitter = self.loss = 0.0
-        self.largest = 65527
-        self._random = Random(0)
-        self.listen(listener)
-
-    def listen(self, listener: Any) -> None:
-        """Put this on the server's port, in place of what was there."""
-        self._listener = listener
+        self.listener = listener
         if listener is not None:
             listener.transport = self
-        for link in self.links:
-            link.other.deliverTo(listener)
 
     def carry(self, packets: list[bytes], arrive: Callable[[list[bytes]], None]) -> None:
-        random = self._random.random
-        kept = [each for each in packets if len(each) <= self.largest and random() >= self.loss]
-        for batch in [[each] for each in kept] if self.jitter else [kept]:
-            self.clock.callLater(self.latency + self.jitter * random(), arrive, batch)
+        self.clock.callLater(self.latency, arrive, packets)
 
     def resolve(self, host: str) -> Deferred[list[str]]:
         return succeed([_SERVER[0]])
 
     def connect(self, peer: tuple[str, int], protocol: Any) -> MemoryPort:
         def serving() -> list[Any]:
-            connections = self._listener.connections.values()
+            connections = self.listener.connections.values()
             return [each for each in connections if each.peer == near.getHost()]
 
         address = (_SERVER[0], 1024 + len(self.links))
         near = MemoryPort(self, address, protocol, lambda: [protocol.connection])
-        near.other = far = MemoryPort(self, _SERVER, self._listener, serving)
-        far.other, near.held = near, self._listener is None
+        near.other = far = MemoryPort(self, _SERVER, self.listener, serving)
+        far.other, near.held = near, self.listener is None
         self.links.append(near)
         return near
 
