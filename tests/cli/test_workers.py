@@ -252,6 +252,8 @@ class Running(WorkersCase):
         os.kill(self.workers()[0], signal.SIGKILL)
         await self.until(lambda: set(children.read_text().split()) - before)
         [new] = map(int, set(children.read_text().split()) - before)
+        # Stopped before its exec, it would hold the supervisor in posix_spawn.
+        await self.until(lambda: b"_cli.workers" in Path(f"/proc/{new}/cmdline").read_bytes())
         os.kill(new, signal.SIGSTOP)
         self.addCleanup(lambda: isRunning(new) and os.kill(new, signal.SIGKILL))
         # An answer shows that the supervisor has had a turn, and so has sent the plan.

@@ -7,7 +7,9 @@ import re
 import shutil
 import socket
 import sys
+from contextlib import suppress
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 
 from twisted.internet import reactor
@@ -46,16 +48,15 @@ def program(*names):
     )
 
 
-_portsGiven = set()
+# Below the ports that the system hands out, which another test could be given before ours is
+# bound. Test processes start together, so their ids put them in different parts of the range.
+_ports = count(12000 + os.getpid() % 100 * 200)
 
 
 def freePort():
-    """Never the same twice: the system offers a port again until something binds it."""
-    while True:
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            port = probe.getsockname()[1]
-        if port not in _portsGiven:
-            _portsGiven.add(port)
+    """Never the same twice."""
+    for port in _ports:
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
             return port
 
 
