@@ -52,3 +52,10 @@ class Batches(SynchronousTestCase):
         self.batch.add(self.first)
         self.clock.advance(0)
         self.assertEqual((self.calls, len(self.flushLoggedErrors(ZeroDivisionError))), ([1], 1))
+
+    def test_runAfter(self):
+        """What the work adds runs as it ends, even by an exception, and leaves no timer."""
+        self.batch.add(self.first)
+        work = lambda: (self.batch.add(self.second), self.calls.append(0), 1 / 0)  # noqa: E731
+        self.assertRaises(ZeroDivisionError, self.batch.runAfter, work)
+        self.assertEqual((self.calls, self.clock.getDelayedCalls()), ([0, 1, 2], []))

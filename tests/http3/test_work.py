@@ -120,6 +120,19 @@ class OneTurn(WorkCase):
         self.assertGreater(self.arrive(raw, session), 3)
         self.assertEqual(self.wait(reading), BIG[:5000])
 
+    def test_onePassForAReply(self):
+        """aioquic is asked for packets once, since asking is costly even when it has none."""
+        raw, session, stream = self.raw()
+        self.net.advance(1)
+        quic, asked = connectionOf(session).quic, []
+        build = quic.datagrams_to_send
+        self.patch(quic, "datagrams_to_send", lambda now: asked.append(now) or build(now))
+        stream.write(b"reply")
+        self.net.flush()
+        self.assertEqual(len(asked), 1)
+        raw.settle()
+        self.assertEqual(raw.data[4], b"reply")
+
     def test_streamsStayApart(self):
         """Each gets its own bytes and its own end."""
         raw, session, first = self.raw()

@@ -10,7 +10,7 @@ from weakref import WeakValueDictionary
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
 from .log import log
-from .timers import cancelTimers
+from .timers import cancelTimers, isActive
 
 
 class Batch:
@@ -20,11 +20,12 @@ class Batch:
         self._clock = clock
         self._calls: dict[Callable[[], None], None] = {}
         self._timer: IDelayedCall | None = None
+        self._gathering = False
 
     def add(self, call: Callable[[], None]) -> None:
         """Call it once, however often it is added."""
         self._calls[call] = None
-        if self._timer is None or not self._timer.active():
+        if not (self._gathering or isActive(self._timer)):
             self._timer = self._clock.callLater(0, self._run)
 
     def discard(self, call: Callable[[], None]) -> None:
@@ -32,6 +33,16 @@ class Batch:
         self._calls.pop(call, None)
         if not self._calls:
             cancelTimers(self._timer)
+
+    def runAfter(self, work: Callable[[], None]) -> None:
+        """For work that the reactor has called. What it adds needs no timer."""
+        self._gathering = True
+        try:
+            work()
+        finally:
+            self._gathering = False
+            cancelTimers(self._timer)
+            self._run()
 
     def _run(self) -> None:
         calls, self._calls, self._timer = self._calls, {}, None
@@ -47,4 +58,4 @@ _batches: WeakValueDictionary[int, Batch] = WeakValueDictionary()
 
 
 def batchOf(clock: IReactorTime) -> Batch:
-    return _batches.setdefault(id(clock), Batch(clock))
+    return _batches.get(id(clock)) or _batches.setdefault(id(clock), Batch(clock))

@@ -109,7 +109,7 @@ class SessionListener(Protocol):
     def draining(self) -> None: ...
 
     def flushed(self) -> None:
-        """The carrier is C{flushed} again."""
+        """The carrier may be C{flushed} again."""
 
     def ended(self, reason: SessionEnded) -> None:
         """The peer or the connection ended the session."""

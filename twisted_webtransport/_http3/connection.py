@@ -20,6 +20,7 @@ from twisted.internet.address import IPv4Address, IPv6Address
 from twisted.internet.interfaces import IAddress, IDelayedCall, IReactorTime
 from twisted.internet.ssl import Certificate
 
+from .._common.batch import batchOf
 from .._common.carrier import Fields
 from .._common.headers import RequestHead
 from .._common.limits import Limits
@@ -90,7 +91,8 @@ class Connection:
         self._transport = transport
         self._crash: SessionAborted | None = None
         self._heardAt = self._usedAt = clock.seconds()
-        self._flushCall: IDelayedCall | None = None
+        self._batch = batchOf(clock)
+        self._flushDue = self._flushing = False
         self._timer: IDelayedCall | None = None
         self._keepalive = self.callLater(limits.handshakeTimeout, self._check)
 
@@ -216,17 +218,31 @@ class Connection:
         self.sendHTTP(lambda: self.http.terminate_request(streamID, error_code=code))
 
     def flushSoon(self) -> None:
-        if self._flushCall is None and not self.closed:
-            self._flushCall = self.callLater(0, self._flush)
+        if not (self._flushDue or self.closed):
+            self._flushDue = True
+            if not self._flushing:
+                self._batch.add(self._guardedFlush)
+
+    def _guardedFlush(self) -> None:
+        if not self.closed:
+            self._flushing = True
+            self.guarded(self._flush)
+
+    def _pump(self) -> bool:
+        return not self.closed and self.session is not None and self.session.pump()
 
     def _flush(self) -> None:
-        quic, more = self.quic, True
+        quic = self.quic
         self._handleEvents()
-        while more and not self.closed:
-            more = self.session is not None and self.session.pump()
+        self._pump()
+        # Asking aioquic for packets is costly even when it has none, so only with a reason.
+        while self._flushDue and not self.closed:
             self.flow.grant()
-            more |= self._send() and self.session is not None
-        self._flushCall = None
+            self._flushDue = False
+            self._send()
+            if self._pump():
+                self._flushDue = True
+        self._flushing = False
         # Sending issues connection ids, and a packet for one not yet registered would be reset.
         self._handleEvents()
         if self._crash is not None:
@@ -241,11 +257,10 @@ class Connection:
         self.quic.hurry(self.clock.seconds())
         self._send()
 
-    def _send(self) -> bool:
+    def _send(self) -> None:
         packets = self.quic.datagrams_to_send(self.clock.seconds())
         for address, some in groupby(packets, itemgetter(1)):
             sendPackets(self._transport, [data for data, _ in some], address)
-        return bool(packets)
 
     # Timers.
 
@@ -256,10 +271,13 @@ class Connection:
             self._timer = self.callLater(max(due - self.clock.seconds(), 1e-4), self._wake)
 
     def _wake(self) -> None:
-        self._timer = None
-        self.quic.handle_timer(self.clock.seconds())
-        self._handleEvents()
-        self.flushSoon()
+        self._timer, now = None, self.clock.seconds()
+        if (due := self.quic.get_timer()) is not None and due > now:
+            self._wakeAt(due)
+        else:
+            self.quic.handle_timer(now)
+            self._handleEvents()
+            self.flushSoon()
 
     @property
     def _interval(self) -> float:
@@ -299,7 +317,8 @@ class Connection:
 
     def _end(self, error: SessionAborted) -> None:
         self.closed = True
-        cancelTimers(self._flushCall, self._timer, self._keepalive)
+        self._batch.discard(self._guardedFlush)
+        cancelTimers(self._timer, self._keepalive)
         # Each step is taken, whatever became of the one before.
         self.guarded(self._send)
         if self.session is not None:

@@ -18,6 +18,8 @@ from twisted.internet.posixbase import PosixReactorBase
 from twisted.internet.protocol import DatagramProtocol
 from twisted.python.failure import Failure
 
+from .._common.batch import Batch, batchOf
+from .._common.clock import steadyClock
 from .._common.log import log
 from . import offload
 
@@ -65,10 +67,22 @@ class _Port(udp.Port):
     """It sends a run of packets in one system call, where it can."""
 
     socket: Any
+    reactor: Any
 
     @cached_property
     def _sendsRuns(self) -> bool:
         return offload.canSendRuns(self.socket)
+
+    @cached_property
+    def _batch(self) -> Batch:
+        return batchOf(steadyClock(self.reactor))
+
+    def doRead(self) -> None:
+        """Connections answer once, after all the packets that are waiting."""
+        self._batch.runAfter(self._readPackets)
+
+    def _readPackets(self) -> None:
+        super().doRead()  # type: ignore[no-untyped-call]
 
     def writeRun(self, run: list[bytes], address: tuple[str, int]) -> bool:
         """Say whether it went."""
@@ -86,7 +100,7 @@ class _Port(udp.Port):
 
 
 def sendPackets(transport: Any, packets: list[bytes], address: tuple[str, int]) -> None:
-    for run in offload.runsOf(packets):
+    for run in offload.runsOf(packets) if len(packets) > 1 else (packets,):
         if len(run) > 1 and isinstance(transport, _Port) and transport.writeRun(run, address):
             continue
         for packet in run:
@@ -117,7 +131,7 @@ class ServerPort(_Port):
                     made.setsockopt(_IP, _IP_PKTINFO, 1)
         return made
 
-    def doRead(self) -> None:
+    def _readPackets(self) -> None:
         read = 0
         while read < self.maxThroughput:
             try:
@@ -189,7 +203,7 @@ class ClientPort(_Port):
 
     def doRead(self) -> None:
         try:
-            super().doRead()  # type: ignore[no-untyped-call]
+            super().doRead()
         except OSError as error:
             if error.errno != errno.EMSGSIZE:
                 raise

@@ -173,7 +173,7 @@ class Session(ConnectStream, capsules.CapsuleHandler):
                 self._beforeClose = self._linger(self._connection.flushSoon)
             stream.writer.acknowledged()
             moved = True
-        if self.listener is not None and self.flushed:
+        if self.listener is not None and not self._unacknowledged:
             self.listener.flushed()
         if self.listener is None:
             return moved
