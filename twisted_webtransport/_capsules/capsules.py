@@ -178,11 +178,13 @@ class CapsuleParser:
             streamID, at = decode(data, at)
         except IndexError:
             return 0
-        self._remaining, self._delivering = end - at, True
+        whole = end <= len(data)
+        if not whole:
+            self._remaining, self._delivering = end - at, True
         handler.streamCapsule(kind, streamID, end - at)
-        if at == end and self._handler is not None:
-            self._handler.streamData(b"", True)
-        return at
+        if whole and self._handler is not None:
+            self._handler.streamData(data[at:end], True)
+        return end if whole else at
 
 
 def _integers(kind: int, body: bytes) -> list[int]:

@@ -4,7 +4,7 @@ What a capsule session sends next: control first, then datagrams and streams.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from .._common.budget import Account, firstWindow, sessionReserve
 from .._common.carrier import StreamWriter
@@ -136,7 +136,9 @@ class Output:
         while streams and self._ready.waiting:
             stream = self._ready.pop()
             if stream.sending:
-                room -= self._streamTurn(stream, max(1, self._ready.share(room)), pieces, progress)
+                room -= self._streamTurn(
+                    stream, self._ready.share(room) if room > 0 else 1, pieces, progress
+                )
                 if room <= 0:
                     break
         return b"".join(pieces), progress
@@ -177,14 +179,17 @@ class Output:
     ) -> int:
         dialect, outbox = self.dialect, stream.writer.outbox
         own, shared = stream.credit, self.credit
-        size = max(0, min(outbox.size, room, own.limit - own.used, shared.limit - shared.used))
-        if size:
+        size = min(outbox.size, room, own.limit - own.used, shared.limit - shared.used)
+        if size > 0:
             own.used += size
             shared.used += size
-            step = (stream.id == 0 and dialect.streamZeroPayload) or size
-            for done in range(0, size, step):
-                data = outbox.take(min(step, size - done))
-                pieces += streamHeader(dialect.dataCapsule, stream.encodedID, len(data)), data
+            if dialect.streamZeroPayload and not stream.id:
+                pieces += _inPieces(dialect, outbox.take(size), dialect.streamZeroPayload)
+            else:
+                header = streamHeader(dialect.dataCapsule, stream.encodedID, size)
+                pieces += header, outbox.take(size)
+        else:
+            size = 0
         fin = stream.writer.finishing and not outbox.size
         if fin:
             # Always on its own: Node and Firefox lose parts of a FIN with data.
@@ -208,3 +213,10 @@ class Output:
             self._starved[stream] = None
         elif own.used < own.limit:
             self._ready.add(stream)
+
+
+def _inPieces(dialect: Dialect, data: bytes, most: int) -> Iterator[bytes]:
+    """Stream 0's data, as capsules of at most that many bytes."""
+    for at in range(0, len(data), most):
+        piece = data[at : at + most]
+        yield streamHeader(dialect.dataCapsule, b"\0", len(piece)) + piece

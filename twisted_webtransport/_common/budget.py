@@ -129,7 +129,9 @@ class Account:
 
     def chargeUnsent(self, size: int) -> None:
         self.unsent += size
-        self.charge(size)
+        if self._open:
+            self.held += size
+            self.budget.charge(size)
 
     def close(self) -> None:
         if self._open:

@@ -164,8 +164,11 @@ class SessionWindow:
         # The peer's pace is measured from its first byte.
         if self._tunedAt is None and self.received:
             return True
+        # Asked for each message, and nearly always settled by this.
+        if 3 * (left := self.limit - self.received) > 2 * self._lead:
+            return False
         wanted = min(self.consumed + self.size, self.received + self._lead)
-        return _worthSending(wanted - self.limit, self.limit - self.received)
+        return _worthSending(wanted - self.limit, left)
 
     def grant(self, now: float) -> bool:
         """Move the limit up if that is due and affordable, and say whether it moved."""

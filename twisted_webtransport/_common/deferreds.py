@@ -44,6 +44,8 @@ class PublicDeferred(Deferred[_T]):
             if str(error).startswith("Task got bad yield"):
                 raise RuntimeError(_IN_A_TASK) from None
             raise
+        if self.called and not self.paused and not isinstance(self.result, Failure):
+            return self.result  # type: ignore[return-value]
         return (yield from self.__iter__())
 
 

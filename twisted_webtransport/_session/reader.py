@@ -57,7 +57,8 @@ class Reader:
     def read(self, attempt: Attempt, size: int) -> Deferred[bytes]:
         if self._waiter is not None:
             raise RuntimeError("another read of this stream is still waiting")
-        outcome = None if self._flow.holdsInput(self.retry) else attempt(self, size)
+        idle = size and self.state is OPEN and not self.inbox.size
+        outcome = None if idle or self._flow.holdsInput(self.retry) else attempt(self, size)
         if outcome is None:
             self._attempt, self._size = attempt, size
             self._waiter = PublicDeferred(self._cancel)

@@ -123,7 +123,8 @@ class WebTransportStream:
 
     def read(self, maxBytes: int = _CHUNK) -> Deferred[bytes]:
         """Some bytes, or C{b""} if the peer has finished the stream."""
-        _checkSize(maxBytes, 1)
+        if maxBytes is not _CHUNK:
+            _checkSize(maxBytes, 1)
         return self._reading().read(Reader.some, maxBytes)
 
     def readExactly(self, size: int) -> Deferred[bytes]:

@@ -143,7 +143,8 @@ class Writer:
         size = self.outbox.size
         if self._replyBytes > size:
             self._replyBytes = size
-        size = min(size, self._flow.allowance + self._replyBytes)
+        if size > (most := self._flow.allowance + self._replyBytes):
+            size = most
         self._flow.account.chargeUnsent(size - self._charged)
         self._charged = size
 
