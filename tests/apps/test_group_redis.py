@@ -190,6 +190,8 @@ class Relays(RedisCase):
         group.sendMessage(b">")
         await self.until(lambda: far().endswith(b">"))
         self.assertEqual((far(), two.messagesMissed, one.outages), (b"<abc>", 2, 1))
+        [said] = self.logged("relay-missed")
+        self.assertIn("missed 2 messages", said)
 
     async def test_silence(self):
         """A Redis that hangs is an outage, which frees a sender and counts what is in doubt."""
@@ -215,6 +217,17 @@ class Relays(RedisCase):
         [said] = self.logged("relay-down")
         self.assertIn("WRONGPASS", said)
         self.assertNotIn("guess", said)
+
+    async def test_newReason(self):
+        """An outage that goes on for another reason says so, and is still one outage."""
+        await self.startRedis()
+        one = self.relay()
+        await one.whenConnected()
+        await self.redis.stop()
+        await self.startRedis("--requirepass", "secret", port=self.port)
+        await self.until(lambda: "NOAUTH" in "".join(self.logged("relay-down")))
+        said = self.logged("relay-down")
+        self.assertEqual((one.outages, len(said)), (1, len(set(said))))
 
     def test_mistakes(self):
         self.port = freePort()

@@ -30,6 +30,7 @@ _MESSAGE, _DATAGRAM = b"m", b"d"
 # How much may be on its way to Redis, unconfirmed.
 _WINDOW = 2**20
 _SENDERS_REMEMBERED = 1024
+_REASONS_LOGGED = 5
 _SHUTDOWN_SECONDS = 3.0
 
 
@@ -176,6 +177,7 @@ class _Link:
         self._sent: Waiters[None] = Waiters()
         self._closed: Once[None] = Once()
         self._recovery: IDelayedCall | None = None
+        self._reasons: set[str] = set()
         self.counts: Counter[str] = Counter()
 
     def _start(self) -> None:
@@ -211,9 +213,8 @@ class _Link:
             cancelTimers(self._recovery)
             if self._state in (_State.STARTING, _State.UP):
                 self.counts["outages"] += 1
-                # A reactor that has stopped cuts every connection.
-                if getattr(self._reactor, "running", True):
-                    self._log.warn("relay-down", "groups are cut off from Redis", why)
+                self._reasons.clear()
+            self._explain(why)
             self._state = _State.DOWN
             self._room.fire(None)
             self._stateChanged.fire(None)
@@ -224,10 +225,18 @@ class _Link:
                 self._state = _State.RECOVERING
                 self._recovery = self._clock.callLater(2 * RETRY_DELAY, self._up)
 
+    def _explain(self, why: str) -> None:
+        """What keeps an outage going may not be what began it."""
+        new = why not in self._reasons and len(self._reasons) < _REASONS_LOGGED
+        # A reactor that has stopped cuts every connection.
+        if new and getattr(self._reactor, "running", True):
+            self._reasons.add(why)
+            self._log.warn("relay-down", "groups are cut off from Redis", why)
+
     def _up(self) -> None:
         self._state = _State.UP
         log.info(
-            "groups are joined through Redis; {dropped} messages have been dropped",
+            "groups are joined through Redis; {dropped} messages from this process were dropped",
             kind="relay-up",
             dropped=self.counts["messages"],
         )
@@ -251,7 +260,10 @@ class _Link:
             self._log.warn("relay-ignored", "ignored a message on Redis", "no group sent it")
             return
         for channel in list(self._channels.get(name, ())):
-            self.counts["missed"] += channel.received(payload)
+            if missed := channel.received(payload):
+                self.counts["missed"] += missed
+                what = f"the members here missed {missed} messages from another process"
+                self._log.warn("relay-missed", what, "one of the two was cut off from Redis")
 
     def sendMessage(self, name: bytes, payload: bytes) -> Deferred[None]:
         self._start()
