@@ -5,13 +5,15 @@ The server and the reconnecting client as services.
 import socket
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 from twisted.application.service import MultiService
 from twisted.internet import reactor
-from twisted.internet.defer import CancelledError
+from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.endpoints import TCP4ClientEndpoint
 from twisted.internet.error import CannotListenError
 from twisted.internet.protocol import Factory
+from twisted.internet.task import deferLater
 from twisted.trial.unittest import SkipTest
 
 from twisted_webtransport import (
@@ -31,9 +33,8 @@ from ..support.processes import COMMAND, TWISTD, LiveCase, freePort
 
 
 class Reconnecting(Case):
-    def service(self, sessions, session=WebTransportSession):
+    def service(self, sessions, session=WebTransportSession, url="https://localhost/?token=secret"):
         client = self.serve(sessions).client()
-        url = "https://localhost/?token=secret"
         service = ReconnectingSessionService(client, url, session, retryPolicy=lambda n: 2**n)
         service.startService()
         return service
@@ -62,6 +63,35 @@ class Reconnecting(Case):
         self.assertFalse(self.wait(second.whenClosed()).byPeer)
         self.net.advance(100)
         self.assertEqual(len(tries), 5)
+
+    def test_newURLs(self):
+        """A function gives each attempt its URL. If it fails, that is a failed attempt."""
+        urls = [OSError("no login"), "http://localhost/?t=0", *map("https://a/?t={}".format, "12")]
+
+        async def nextURL():
+            await deferLater(self.net.clock, 1)
+            if isinstance(url := urls.pop(0), Exception):
+                raise url
+            return url
+
+        service = self.service(EchoSession, url=nextURL)
+        for query in ("t=1", "t=2"):
+            self.wait(service.whenConnected(), within=20)
+            [session] = self.net.factory.openSessions
+            self.assertEqual(session.request.query, query)
+            session.abort()
+            self.net.flush()
+        noLogin, notHTTPS = self.logged("connect-failed")
+        self.assertIn("no login", noLogin)
+        self.assertIn("must begin with https://", notHTTPS)
+        self.assertNotIn("t=0", notHTTPS)
+
+    def test_stopWhileAskingForURL(self):
+        asked = Deferred(cancelled := Mock())
+        service = self.service(EchoSession, url=lambda: asked)
+        self.wait(service.stopService())
+        cancelled.assert_called_once()
+        self.assertEqual(self.logged("connect-failed"), [])
 
     def test_calledFromItsOwnWaiters(self):
         """A coroutine that the service has just resumed can use the service again."""

@@ -67,6 +67,7 @@ def pairs() -> Pair:
 
 async def reconnecting(client: WebTransportClient) -> None:
     assert_type(await ReconnectingSessionService(client, URL, Player).whenConnected(), Player)
+    ReconnectingSessionService(client, lambda: URL)
     plain = ReconnectingSessionService(client, URL, origin=URL)
     assert_type(await plain.whenConnected(), WebTransportSession)
     ReconnectingSessionService(client, URL, verify=False)  # type: ignore[call-arg]

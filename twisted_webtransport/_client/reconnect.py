@@ -4,11 +4,11 @@ A client that keeps a session open.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any, Generic
 
 from twisted.application.internet import ClientService
-from twisted.internet.defer import CancelledError, Deferred
+from twisted.internet.defer import CancelledError, Deferred, maybeDeferred
 from twisted.internet.error import ConnectionDone
 from twisted.internet.interfaces import IStreamClientEndpoint
 from twisted.internet.protocol import Factory, Protocol
@@ -33,6 +33,7 @@ class ReconnectingSessionService(ClientService, Generic[_S]):
     Opens a session, and opens another, after a delay, whenever that fails or
     ends. C{whenConnected} gives the session.
 
+    @param url: Or a function that gives one for each attempt, such as with a new token.
     @param session: Builds each session, as for C{WebTransportClient.connect},
         which also gets the other C{options}.
     @param retryPolicy: As for L{ClientService}.
@@ -41,7 +42,7 @@ class ReconnectingSessionService(ClientService, Generic[_S]):
     def __init__(
         self,
         client: WebTransportClient,
-        url: str,
+        url: str | Callable[[], str | Awaitable[str]],
         session: Callable[[], _S] = WebTransportSession,  # type: ignore[assignment]
         *,
         retryPolicy: Callable[[int], float] | None = None,
@@ -51,8 +52,9 @@ class ReconnectingSessionService(ClientService, Generic[_S]):
         forClient, forRequest = splitOptions(options)
         if forClient:
             raise TypeError(f"{', '.join(forClient)}: a client's options go to WebTransportClient")
-        prepare(url, session, **forRequest)
-        endpoint = _Endpoint(url, lambda: client.connect(url, session, **options))
+        # So that a mistake is raised here, and not logged at each attempt.
+        prepare("https://localhost/" if callable(url) else url, session, **forRequest)
+        endpoint = _Endpoint(url, lambda url: client.connect(url, session, **options))
         factory = Factory.forProtocol(Protocol)
         self._turns = client._dialer.clock
         super().__init__(endpoint, factory, retryPolicy, self._turns)
@@ -81,15 +83,25 @@ class _SessionAsTransport:
 
 @implementer(IStreamClientEndpoint)
 class _Endpoint:
-    def __init__(self, url: str, connect: Callable[[], Deferred[WebTransportSession]]) -> None:
-        self._url = url.partition("?")[0]
+    def __init__(
+        self,
+        url: str | Callable[[], Any],
+        connect: Callable[[str], Deferred[WebTransportSession]],
+    ) -> None:
+        self._nextURL = url if callable(url) else lambda: url
+        self._name = "a URL that is not known yet"
         self._connect = connect
 
     def __repr__(self) -> str:
-        return self._url
+        return self._name
+
+    def _connectTo(self, url: str) -> Deferred[WebTransportSession]:
+        connecting = self._connect(url)
+        self._name = url.partition("?")[0]
+        return connecting
 
     def connect(self, protocolFactory: Any) -> Deferred[Any]:
-        attempt = self._connect()
+        attempt = maybeDeferred(self._nextURL).addCallback(self._connectTo)
         result: Deferred[Any] = Deferred(lambda _: attempt.cancel())
 
         def opened(session: WebTransportSession) -> None:
@@ -102,7 +114,7 @@ class _Endpoint:
 
         def failed(failure: Failure) -> None:
             if not failure.check(CancelledError):
-                why = failure.getErrorMessage()
+                why = failure.getErrorMessage() or repr(failure.value)
                 log.warn("no session at {url}: {why}", kind="connect-failed", url=self, why=why)
             result.errback(failure)
 

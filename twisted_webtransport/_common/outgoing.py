@@ -62,16 +62,19 @@ class Target:
 
 def parseURL(url: str) -> Target:
     expect(isinstance(url, str), "a URL", "str", url)
+    # An error may be logged, and a query may hold a token.
+    shown = url.partition("?")[0]
     try:
         parts = urlsplit(url)
         host = asciiHost(parts.hostname or "")
         port = 443 if parts.port is None else parts.port
     except ValueError as error:
-        raise ValueError(f"{url!r} is not a URL: {error}") from None
+        raise ValueError(f"{shown!r} is not a URL: {error}") from None
     if parts.scheme != "https" or not _HOST.fullmatch(host) or not port:
-        raise ValueError(f"{url!r} is not a URL such as https://example.com:4433/path")
+        hint = "; it must begin with https://" if parts.scheme != "https" else ""
+        raise ValueError(f"{shown!r} is not a URL such as https://example.com:4433/path{hint}")
     if parts.fragment or "@" in parts.netloc:
-        raise ValueError(f"a WebTransport URL has no fragment or user name: {url!r}")
+        raise ValueError(f"a WebTransport URL has no fragment or user name: {shown!r}")
     # On a name, a final dot stays: it keeps DNS from trying search domains.
     if isIPAddress(host.removesuffix(".")):
         host = host.removesuffix(".")
