@@ -51,6 +51,8 @@ class Parsing(SynchronousTestCase):
             ("is not a WebTransportSession class", "--route", "/a=os.getcwd"),
             ("--route a: expected", "--route", "a"),
             ("has a route already", "--route", f"/a={echo}", "--route", f"/a={echo}"),
+            ("write host:port", "--forward", "/a=6379"),
+            ("must begin with https://", "--proxy", "/a=http://localhost/"),
             ("has no route", "--route-dialect", "/a=node"),
             ("unknown dialect 'draft-99'", "--dialect", "draft-99"),
             ("is not an origin", "--allow-origin", "https://a.example/page"),

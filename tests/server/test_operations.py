@@ -137,6 +137,19 @@ class Processes(LiveCase):
         self.assertIn("Server Shut Down", server.text)
         self.assertNotIn("Traceback", server.text)
 
+    async def test_hangUp(self):
+        """Without workers, SIGHUP is a shutdown too, however often it comes."""
+        server = await self.twistd()
+        session = await self.connect(f"{server.url}/echo")
+        server.signal("HUP")
+        await session.whenDraining()
+        server.signal("HUP")
+        session.sendDatagram(b"works")
+        self.assertEqual(await session.receiveDatagram(), b"works")
+        await session.close()
+        self.assertEqual((await server.ended()).status, 0)
+        self.assertNotIn("Traceback", server.text)
+
     async def test_haproxyAndRedis(self):
         """With the shipped files, two processes share a room and one drains into the other."""
         issued, ports = Issued(), {each: freePort() for each in ("443", "8441", "8442", "6379")}

@@ -5,6 +5,7 @@ C{twistd webtransport}: from options to a service.
 from __future__ import annotations
 
 import os
+import signal
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,7 +15,7 @@ from typing import Any, TypeVar
 
 from twisted.application import strports
 from twisted.application.service import IService, MultiService
-from twisted.internet.error import CannotListenError
+from twisted.internet.error import CannotListenError, ReactorNotRunning
 from twisted.web.resource import Resource
 from twisted.web.static import File
 
@@ -71,7 +72,24 @@ def makeService(options: Options) -> IService:
         service.privilegedStartService()
     except STARTUP_ERRORS as error:
         raise SystemExit(f"webtransport: {explain(error)}") from None
+    if options["workers"] is None:
+        _shutDownOnHangUp(reactor)
     return service
+
+
+def _shutDownOnHangUp(reactor: Any) -> None:
+    """SIGHUP replaces workers, so people send it to a lone server too. It would kill that."""
+
+    def stop() -> None:
+        with suppress(ReactorNotRunning):
+            reactor.stop()
+
+    def install() -> None:
+        # Not if nohup or the application has chosen otherwise.
+        if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is signal.SIG_DFL:
+            signal.signal(signal.SIGHUP, lambda *_: reactor.callFromThread(stop))
+
+    reactor.callWhenRunning(install)
 
 
 def explain(error: Exception) -> str:

@@ -88,4 +88,9 @@ def clientEndpoint(reactor: Any, description: str) -> Any:
         plugins = getPlugins(IStreamClientEndpointStringParserWithReactor)
         if host.lower() not in {"tcp", "ssl", "unix", *(each.prefix.lower() for each in plugins)}:
             return HostnameEndpoint(reactor, asciiHost(host) or "localhost", port)
-    return clientFromString(reactor, description)
+    try:
+        return clientFromString(reactor, description)
+    except ValueError as error:
+        if not str(error).startswith("Unknown endpoint type"):
+            raise
+        raise ValueError(f"{error}; write host:port, or unix:/path") from None
