@@ -41,7 +41,7 @@ class Pipe(Protocol):
 
     def peerClosed(self, reason: SessionClosed) -> None: ...
 
-    def discarded(self) -> None:
+    def dataDiscarded(self) -> None:
         """Stream data came after the session had ended."""
 
 
@@ -52,7 +52,7 @@ class _Ended(CapsuleHandler):
         self._pipe = pipe
 
     def streamData(self, data: bytes, last: bool) -> None:
-        self._pipe.discarded()
+        self._pipe.dataDiscarded()
 
     def closeCapsule(self, code: int, reason: bytes) -> None:
         self._pipe.peerClosed(SessionClosed(code, byPeer=True))

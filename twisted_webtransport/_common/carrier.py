@@ -1,8 +1,8 @@
 """
 The one interface between sessions and whatever carries them.
 
-A carrier implements L{SessionCarrier} and L{StreamCarrier}, which never call back
-while they are being called. The session layer implements the rest.
+A carrier implements L{SessionCarrier} and L{StreamCarrier}, and the session layer
+the rest. A carrier calls back from within a call only to start or end the session.
 """
 
 from __future__ import annotations

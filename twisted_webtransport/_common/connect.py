@@ -93,7 +93,8 @@ class ConnectStream(ABC):
         """Leave the connection, with a reset if the stream is still open."""
 
     @abstractmethod
-    def whenSettled(self, call: Callable[[], None]) -> None: ...
+    def whenSettled(self, call: Callable[[], None]) -> None:
+        """Call at once, or when a client's socket that is closing has gone."""
 
     # The state.
 

@@ -131,7 +131,7 @@ class ConnectChannel(ConnectStream, Channel):
         self.connection.flushSoon()
         self.endSent()
 
-    def discarded(self) -> None:
+    def dataDiscarded(self) -> None:
         if self.state is not State.RELEASED:
             self.receipts.reportDiscard(self.streamID)
 

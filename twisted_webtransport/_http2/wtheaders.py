@@ -74,7 +74,7 @@ class WTHeadersConnectStream(ConnectChannel):
         # Nor does it count our own streams, or what they have unsent.
         crowded |= bool(self.streams) and connection.budget.spare < connection.streamWindow
         if self.over:
-            self.discarded()
+            self.dataDiscarded()
             connection.remove(streamID, ErrorCodes.CANCEL)
         elif crowded or not connection.takesStreams:
             connection.remove(streamID, ErrorCodes.REFUSED_STREAM)

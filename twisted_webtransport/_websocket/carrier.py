@@ -194,7 +194,7 @@ class WebSocketCarrier(ConnectStream):
         super().peerClosed(reason)
         self._socket.sendClose()
 
-    def discarded(self) -> None:
+    def dataDiscarded(self) -> None:
         self._receipts.reportDiscard(0)
 
     def checkCleanEnd(self) -> None:
