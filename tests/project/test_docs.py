@@ -175,4 +175,4 @@ class Tables(SynchronousTestCase):
                 self.assertTrue(file.exists(), f"{name}: {target}")
                 if anchor:
                     headings = re.findall(r"(?m)^#+ (.*)", file.read_text().lower())
-                    self.assertIn(anchor, [each.replace(" ", "-") for each in headings])
+                    self.assertIn(anchor, [x.replace(" ", "-").strip("`") for x in headings])
