@@ -8,7 +8,6 @@ from pathlib import Path
 
 from twisted.internet import defer, reactor
 from twisted.internet.defer import Deferred, DeferredQueue
-from twisted.internet.error import CannotListenError
 
 from twisted_webtransport import (
     ServerCertificate,
@@ -146,7 +145,9 @@ class Cell:
             Factory(), allowedOrigins=["null"], trace=self.trace.append
         )
         certificate = ServerCertificate.development()
-        service = started(factory, certificate, self.column.http3)
+        endpoint = "tcp:0:interface=127.0.0.1"
+        service = WebTransportService(factory, endpoint, certificate, http3=self.column.http3)
+        service.startService()
         self.cleanups.append(service.stopService)
         url = f"https://127.0.0.1:{service.addresses[0].port}{self.path}"
         # Now and then Firefox makes no request, or sends a GET.
@@ -186,18 +187,6 @@ class Cell:
         if self.name == SHUTDOWN:
             session.drain()
         return session
-
-
-def started(factory, certificate, http3, tries=5):
-    """The TCP port that the system picks may be taken for UDP."""
-    service = WebTransportService(factory, "tcp:0:interface=127.0.0.1", certificate, http3=http3)
-    try:
-        service.startService()
-    except CannotListenError:
-        if not tries:
-            raise
-        return started(factory, certificate, http3, tries - 1)
-    return service
 
 
 def limited(coroutine):

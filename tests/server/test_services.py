@@ -163,6 +163,24 @@ class Endpoints(LiveCase):
             self.assertRaises(CannotListenError, service.startService)
         self.assertEqual(service.addresses, [])
 
+    async def test_anyPortTakenForUDP(self):
+        """If the system's choice of TCP port is taken for UDP, it chooses again."""
+        taken, listenTCP = [], reactor.listenTCP
+
+        def unlucky(*arguments, **options):
+            port = listenTCP(*arguments, **options)
+            if not taken:
+                taken.append(port.getHost().port)
+                rival = socket.socket(type=socket.SOCK_DGRAM)
+                self.addCleanup(rival.close)
+                rival.bind(("127.0.0.1", taken[0]))
+            return port
+
+        self.patch(reactor, "listenTCP", unlucky)
+        url = self.listen(EchoSession, http3=True)
+        self.assertNotIn(f":{taken[0]}/", url)
+        self.assertEqual((await self.connect(url, http3="only")).dialect, "h3")
+
     async def test_ipv6(self):
         """The URL has brackets, and the peer's address is IPv6."""
         try:

@@ -4,13 +4,16 @@ A server as an IService: its ports, its certificate and its shutdown.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from twisted.application.service import Service
 from twisted.internet.address import IPv4Address, IPv6Address
 from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
 from twisted.internet.endpoints import serverFromString
+from twisted.internet.error import CannotListenError
 from twisted.internet.interfaces import IAddress, IListeningPort, IStreamServerEndpoint
 from twisted.internet.task import LoopingCall
 from twisted.protocols.tls import TLSMemoryBIOFactory
@@ -29,7 +32,13 @@ from .factory import WebTransportServerFactory, checkServer
 from .log import describeAddress
 
 _BRINGS_TLS = ("ssl:", "tls:", "txsni:", "le:", "lets:", "acmesni:")
+_ANY_PORT = re.compile(r"tcp6?:(port=)?0(:|$)")
+_PORTS_TRIED = 5
 _RELOAD_SECONDS = 10
+
+
+def _asksForAnyPort(endpoint: object) -> bool:
+    return isinstance(endpoint, str) and bool(_ANY_PORT.match(serverDescription(endpoint)))
 
 
 def bringsTLS(description: str) -> bool:
@@ -74,9 +83,10 @@ class WebTransportService(Service):
         self.certificate = certificate
         self._reactor = factory._reactor
         self._clock = factory._acceptor.clock
-        self._endpoints = [self._prepare(each) for each in _several(endpoints)]
+        self._listeners = [self._prepare(each) for each in _several(endpoints)]
         for each in _several(plainEndpoints):
-            self._endpoints.append((self._endpoint(each), factory._plainFactory(), True))
+            plain = self._endpoint(each), factory._plainFactory()
+            self._listeners.append(partial(self._listenPlain, *plain))
         self._plainPorts: list[IListeningPort] = []
         self._ports: list[IListeningPort] = []
         self._listening: list[Deferred[None]] = []
@@ -92,7 +102,7 @@ class WebTransportService(Service):
         expect(hasattr(made, "listen"), "an endpoint", "such as 'tcp:4433'", made)
         return made
 
-    def _prepare(self, endpoint: Any) -> tuple[IStreamServerEndpoint, Any, bool]:
+    def _prepare(self, endpoint: Any) -> Callable[[], Deferred[None]]:
         certificate = self.certificate
         if isinstance(endpoint, str):
             if bringsTLS(endpoint):
@@ -101,10 +111,11 @@ class WebTransportService(Service):
                 raise ValueError(
                     f"WebTransport needs TLS, so {redacted(endpoint)!r} needs a certificate"
                 )
-        endpoint = self._endpoint(endpoint)
-        if certificate is None:
-            return endpoint, self.factory, False
-        return endpoint, TLSMemoryBIOFactory(certificate, False, self.factory, self._clock), False
+        factory: Any = self.factory
+        if certificate is not None:
+            factory = TLSMemoryBIOFactory(certificate, False, factory, self._clock)
+        tries = _PORTS_TRIED if _asksForAnyPort(endpoint) else 1
+        return partial(self._listen, self._endpoint(endpoint), factory, tries)
 
     @property
     def addresses(self) -> list[IAddress]:
@@ -118,15 +129,30 @@ class WebTransportService(Service):
         if self._listening:
             return
         failures: list[Failure] = []
-        for endpoint, factory, plain in self._endpoints:
-            listened = self._plainPorts.append if plain else self._listened
-            listening = endpoint.listen(factory).addCallback(listened)
-            self._listening.append(listening.addErrback(self._cannotListen, failures))
+        for listen in self._listeners:
+            self._listening.append(listen().addErrback(self._cannotListen, failures))
         if failures:
             self._stopListening()
             _stopAll(self._udpPorts)
             failures[0].raiseException()
         self._bound = True
+
+    def _listenPlain(self, endpoint: IStreamServerEndpoint, factory: Any) -> Deferred[None]:
+        return endpoint.listen(factory).addCallback(self._plainPorts.append)
+
+    def _listen(self, endpoint: IStreamServerEndpoint, factory: Any, tries: int) -> Deferred[None]:
+        def listened(port: IListeningPort) -> Deferred[None] | None:
+            try:
+                self._listened(port)
+            except CannotListenError:
+                if tries == 1:
+                    raise
+                # The system chose a TCP port whose number is taken for UDP.
+                self._ports.pop().stopListening()
+                return self._listen(endpoint, factory, tries - 1)
+            return None
+
+        return endpoint.listen(factory).addCallback(listened)
 
     def _listened(self, port: IListeningPort) -> None:
         self._ports.append(port)

@@ -42,8 +42,8 @@ class SharedPort:
         return self._host
 
     def stopListening(self) -> None:
-        for each in self.sockets:
-            each.close()
+        while self.sockets:
+            self.sockets.pop().close()
 
 
 def _bound(family: int, kind: int, address: tuple[Any, ...], shared: bool) -> socket.socket:

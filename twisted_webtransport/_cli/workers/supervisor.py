@@ -113,7 +113,7 @@ class Supervisor(WebTransportService):
             raise CancelledError
         # The lowest, so that a dead worker's clients reach one that can reset them.
         worker = WorkerProcess(slot, min(free), self._workerEnded)
-        ports = [each.sockets[slot].fileno() for each in self._binder.ports]
+        ports = [each.sockets[slot].fileno() for each in self._binder.ports if each.sockets]
         boxes = [self._boxes[worker.number][0], *(outbox for _, outbox in self._boxes)]
         worker.spawn(self._reactor, self._plan, ports, [each.fileno() for each in boxes])
         self._workers[worker.number] = worker
