@@ -8,6 +8,7 @@ import random
 import select
 import socket
 import struct
+from unittest.mock import Mock
 
 from OpenSSL import SSL
 from twisted.internet import tcp
@@ -121,9 +122,9 @@ class Writing(SynchronousTestCase):
     def test_again(self):
         """A writer that goes on is paused, however much room the socket has."""
         link = Link(self)
-        writeNow(link.transport, NOISE[:66000], again=True)
+        writeNow(link.transport, NOISE[:127000], again=True)
         self.assertTrue(link.protocol.paused)
-        self.assertEqual(link.read(66000, turning=True), NOISE[:66000])
+        self.assertEqual(link.read(127000, turning=True), NOISE[:127000])
         self.assertFalse(link.protocol.paused)
 
     def test_partialSend(self):
@@ -252,6 +253,13 @@ class Reading(SynchronousTestCase):
         link.deliver(records[:-5])
         link.deliver(records[-5:])
         self.assertEqual(link.protocol.received, [b"a" + NOISE[:40000], b"z"])
+
+    def test_largeReads(self):
+        """One read of the socket takes more than Twisted's 64 KiB."""
+        link, asked = Link(self), []
+        link.tcp.socket = Mock(recv=lambda size: asked.append(size) or link.records(b"a"))
+        link.tcp.doRead()
+        self.assertEqual((asked, link.protocol.received), ([126_000], [b"a"]))
 
     def test_bounded(self):
         """However much has arrived, a piece is about 128 KiB at most."""

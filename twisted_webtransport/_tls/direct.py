@@ -19,6 +19,9 @@ from twisted.python.failure import Failure
 _RECORD = 16384
 # The most that is handled in one piece. OpenSSL's buffer grows to fit, and never shrinks.
 _MOST = 1 << 17
+# The size of a read, and the unsent bytes at which Twisted pauses us. Nearly twice its own
+# figure, for fewer turns of the reactor; from 128 KiB, glibc would map memory for each read.
+_BUFFER_SIZE = 126_000
 _SOCKETS = (tcp.Server, tcp.Client)
 _allocate = ffi.new_allocator(should_clear_after_alloc=False)
 
@@ -28,6 +31,8 @@ def takeShortCuts(transport: Any) -> None:
     if type(transport) is BufferingTLSTransport and _hasOurNames(transport):
         # Endpoints build their own transports, so there is no sooner chance to choose.
         transport.__class__ = _DirectTLS
+        if type(below := transport.transport) in _SOCKETS:
+            below.bufferSize = _BUFFER_SIZE  # type: ignore[union-attr]
 
 
 def writeNow(transport: Any, data: bytes, again: bool = False) -> None:
@@ -53,6 +58,7 @@ def _hasOurNames(transport: Any) -> bool:
         _ = transport._flushReceiveBIO, lib.BIO_get_mem_data, lib.SSL_read, lib.SSL_write
         if type(below) in _SOCKETS:
             _ = below.dataBuffer, below._tempDataLen, below._aborting, below._writeDisconnecting
+            _ = below.bufferSize
         return bool(transport._handshakeDone)
     except AttributeError:
         return False
