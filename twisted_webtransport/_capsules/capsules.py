@@ -50,6 +50,7 @@ CONTROL = {
 }
 
 _STREAM_TYPES = {kind: encode(kind) for kind in (STREAM_3B, STREAM_3C)}
+_STREAM_KINDS = {encoded: kind for kind, encoded in _STREAM_TYPES.items()}
 
 
 def capsule(kind: int, body: bytes) -> bytes:
@@ -134,7 +135,11 @@ class CapsuleParser:
         Begin the capsule at C{at}, and return how far that got: 0 for nowhere.
         """
         try:
-            kind, at = decode(data, at)
+            # Nearly every capsule is a stream's, in its shortest encoding.
+            if kind := _STREAM_KINDS.get(data[at : at + 4], 0):
+                at += 4
+            else:
+                kind, at = decode(data, at)
             size, at = decode(data, at)
         except IndexError:
             return 0

@@ -231,9 +231,11 @@ class CapsuleSession(CapsuleHandler):
 
     def retire(self, stream: CapsuleStream) -> None:
         """Forget a stream once the application and the peer are done with it."""
+        if not stream.released:
+            return
         state = stream.receiving
         expecting = state is FIN_UNCONFIRMED or (state is STOPPED and self.dialect.answersStop)
-        if stream.released and not expecting and stream.id in self.streams:
+        if not expecting and stream.id in self.streams:
             del self.streams[stream.id]
             self.output.forget(stream)
             stream.detach()

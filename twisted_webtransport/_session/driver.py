@@ -76,6 +76,8 @@ class Driver:
         self.bidirectional: StreamQueue[WebTransportStream] = StreamQueue()
         self.unidirectional: StreamQueue[WebTransportStream] = StreamQueue()
         self._serverLog = serverLog
+        limit = quicStreamLimit if request.httpVersion == "HTTP/3" else streamLimit
+        self._mostStreams = limit(limits)
         self._streamsOpened = 0
         self._arrived: list[WebTransportStream] = []
         self._unread: list[WebTransportStream] = []
@@ -166,7 +168,8 @@ class Driver:
     def openStream(
         self, *, unidirectional: bool, priority: int, headers: Headers | None = None
     ) -> Deferred[WebTransportStream]:
-        self.require(headers is None or self.features.streamHeaders, "streamHeaders")
+        if headers is not None:
+            self.require(self.features.streamHeaders, "streamHeaders")
         if self.lifecycle.reason:
             return fail(self.lifecycle.reason)
         fields, priority = toFields(headers), int(priority)
@@ -195,8 +198,7 @@ class Driver:
         opened = WebTransportStream(self, stream, unidirectional, True, fields)
         self.streams[opened] = None
         held = (self.unidirectional if unidirectional else self.bidirectional).hold()
-        limit = quicStreamLimit if self.request.httpVersion == "HTTP/3" else streamLimit
-        if self._serverLog is not None and held == limit(self.flow.limits):
+        if held == self._mostStreams and self._serverLog is not None:
             # Once: a busy peer may live at the limit, but a leak stops there for good.
             serverLog, self._serverLog = self._serverLog, None
             serverLog.limit(self.request.peer, "maxStreams", _FULL)

@@ -7,9 +7,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Generic, Protocol, TypeVar
 
-from twisted.internet.defer import Deferred, fail, succeed
+from twisted.internet.defer import Deferred, fail
 
-from .._common.deferreds import Once, PublicDeferred, settle
+from .._common.deferreds import Once, PublicDeferred, fired, settle
 
 
 class _Shared(Protocol):
@@ -54,12 +54,12 @@ class StreamQueue(Generic[_S]):
         if self._streams:
             stream = self._streams.pop(0)
             stream._release()
-            return succeed(stream)
+            return fired(stream)
         return self._accepting.add()
 
     def open(self, opener: Opener[_S]) -> Deferred[_S]:
         if not self._opening and (outcome := opener()) is not None:
-            return fail(outcome) if isinstance(outcome, Exception) else succeed(outcome)
+            return fail(outcome) if isinstance(outcome, Exception) else fired(outcome)
         waiter: Deferred[_S] = PublicDeferred(self._cancelOpen)
         self._opening.append((waiter, opener))
         return waiter

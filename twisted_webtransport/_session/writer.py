@@ -25,6 +25,9 @@ class Sending(Enum):
     FAILED = auto()
     FAILED_FINISHING = auto()
 
+    # Enum's own is written in Python, and each stream looks up its transitions.
+    __hash__ = object.__hash__
+
 
 OPEN, FINISHING, FINISHED, FAILED, FAILED_FINISHING = Sending
 _ON_FINISH = {OPEN: FINISHING}
@@ -110,7 +113,7 @@ class Writer:
             self._room.fire(None)
 
     def finish(self) -> Deferred[None]:
-        if not self.finishing:
+        if self._state is OPEN or self._state is FAILED:
             if error := self.error or self._flow.lifecycle.reason:
                 return optionalFailure(error)
             self._state = _ON_FINISH[self._state]
