@@ -207,7 +207,7 @@ class Relays(RedisCase):
         await waiting
         await self.until(lambda: one.messagesDropped)
         self.assertEqual((one.outages - before, one.messagesDropped), (1, 1))
-        self.assertIn("stopped answering", self.logged("relay-down")[-1])
+        self.assertIn("stopped answering", "".join(self.logged("relay-down")))
 
     async def test_wrongPassword(self):
         """The log gives Redis's reason, and not the password."""

@@ -263,7 +263,7 @@ class _Link:
             if missed := channel.received(payload):
                 self.counts["missed"] += missed
                 what = f"the members here missed {missed} messages from another process"
-                self._log.warn("relay-missed", what, "one of the two was cut off from Redis")
+                self._log.warn("relay-missed", what, "one of the two lost Redis or fell behind")
 
     def sendMessage(self, name: bytes, payload: bytes) -> Deferred[None]:
         self._start()
