@@ -7,7 +7,8 @@ from twisted_webtransport import error
 from .ends import ALPHABETS, CLIENT, EOF, SERVER, ProtocolEnd
 from .memory import STREAM_COST, payloadHeld, streamsHeld
 
-_REFUSED_STREAM = 7
+# HTTP/2's REFUSED_STREAM.
+_REFUSAL = "reset with code 7"
 
 
 def isOver(exchange):
@@ -23,7 +24,8 @@ def isProtocol(world, exchange, side):
 def isRefused(exchange, back):
     """An opener that has hung up reads no code, so then it shows as a stream that never arrived."""
     unheard = back.hungUp and exchange.ends[back.side] is None
-    return unheard or getattr(back.outcome, "code", None) == _REFUSED_STREAM
+    # A protocol has the code only in its reason's text.
+    return unheard or str(back.outcome).rstrip(".").endswith(_REFUSAL)
 
 
 def isSpared(world, exchange, flow):
