@@ -129,9 +129,7 @@ class Account:
 
     def chargeUnsent(self, size: int) -> None:
         self.unsent += size
-        if self._open:
-            self.held += size
-            self.budget.charge(size)
+        self.charge(size)
 
     def close(self) -> None:
         if self._open:

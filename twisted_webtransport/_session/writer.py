@@ -113,7 +113,7 @@ class Writer:
             self._room.fire(None)
 
     def finish(self) -> Deferred[None]:
-        if self._state is OPEN or self._state is FAILED:
+        if not self.finishing:
             if error := self.error or self._flow.lifecycle.reason:
                 return optionalFailure(error)
             self._state = _ON_FINISH[self._state]
