@@ -17,7 +17,14 @@ from ..support.raw import CONNECT, GET, RawClient, RawServer
 from ..support.sites import Leaf, shouter, tree
 
 TABLE_SIZE, ENABLE_PUSH, MAX_STREAMS, WINDOW = range(1, 5)
-ENABLE_CONNECT, ALTSVC, RESERVED = 0x8, 0xA, 2**31
+ENABLE_CONNECT, RESERVED = 0x8, 2**31
+ALTSVC, ORIGIN, PRIORITY_UPDATE = 0xA, 0xC, 0x10
+EXTENSIONS = [
+    w.frame(ALTSVC, 0, 0, b'\0\x09https://ah3=":443"'),
+    w.frame(ORIGIN, 0, 0, b"\0\x09https://a"),
+    w.frame(PRIORITY_UPDATE, 0, 0, w.u32(1) + b"u=1"),
+    w.frame(0x42, 0, 0, b"?"),
+]
 PING = w.frame(w.PING, 0, 0, b"is it up")
 POST = {**GET, ":method": "POST", ":path": "/slow"}
 SOCKET = {**CONNECT, ":protocol": "websocket", ":path": "/ws", "sec-websocket-version": "13"}
@@ -111,11 +118,34 @@ class EitherRole(Peers):
             raw.send(w.frame(w.PRIORITY, 0, 9, bytes(5)))
             self.assertAlive(raw)
 
-    def test_unusedExtension(self):
-        """ALTSVC is an extension that we lack, so its body does not matter (5.5)."""
+    def test_unusedExtensions(self):
+        """They are ignored, whether or not hyperframe knows their types (5.5)."""
         for raw in self.both():
-            raw.send(w.frame(ALTSVC, 0, 0, b"?"))
+            raw.send(*EXTENSIONS)
             self.assertAlive(raw)
+
+    def test_faultyExtensions(self):
+        """Neither the body, the flags nor the stream of an unused extension matters."""
+        kinds = [kind for kind in range(w.CONTINUATION + 1, 256) if kind != w.WTHEADERS]
+        for streamID, flags, body in (0, 0, b""), (0, 0, b"?"), (1, 0xFF, bytes(4)), (9, 1, b"?"):
+            for raw in self.both():
+                raw.send(*(w.frame(kind, flags, streamID, body) for kind in kinds))
+                self.assertAlive(raw)
+                self.assertEqual(raw.resets, {})
+
+    def test_extensionInHeaderBlock(self):
+        """Not even a frame that is ignored may interrupt a header block (5.5)."""
+        for extension in EXTENSIONS:
+            for raw in self.both():
+                raw.send(w.frame(w.HEADERS, 0, 1), extension)
+                self.assertEnded(raw, w.PROTOCOL_ERROR, extension)
+
+    def test_floodOfExtensions(self):
+        """They count as frames that do no work."""
+        for extension in EXTENSIONS:
+            for raw in self.both():
+                raw.send(extension * (Limits().maxWastedFrames + 50))
+                self.assertEnded(raw, w.ENHANCE_YOUR_CALM, extension)
 
     def test_reservedBitInCredit(self):
         """The top bit of a window's increment is ignored (6.9)."""

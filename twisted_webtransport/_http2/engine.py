@@ -2,6 +2,7 @@
 h2, mended for our use. Every private name of h2's that we touch is here.
 
  - hyperframe cuts setting ids to 8 bits, so we write SETTINGS ourselves.
+ - hyperframe parses more extension frames with each release, which h2 cannot handle.
  - h2 takes any GOAWAY for the end of the connection.
  - h2 ends the connection for faults that concern one stream.
  - h2 calls repr() on each frame, and scans all streams for each new one.
@@ -36,7 +37,6 @@ from h2.stream import H2Stream, StreamClosedBy, StreamState
 from hpack import Encoder, HPACKError, OversizedHeaderListError
 from hyperframe.exceptions import InvalidPaddingError
 from hyperframe.frame import (
-    AltSvcFrame,
     DataFrame,
     ExtensionFrame,
     Frame,
@@ -67,7 +67,8 @@ _SETTING = struct.Struct("!HL")
 _FRAME_HEADER = struct.Struct("!LBL")
 _STATUS = re.compile(rb"(?!101)[1-9]\d\d")
 _SENDING = (StreamState.OPEN, StreamState.HALF_CLOSED_REMOTE)
-_UNKNOWN_FRAME = 0xFF
+# RFC 9113 defines the types up to this one. The rest are extensions.
+_LAST_CORE_TYPE = 0x9
 
 # h2's own table, unbound, so that each connection need not have one.
 _RECEIVERS: dict[type, Any] = {
@@ -135,23 +136,30 @@ class _Frames(FrameBuffer):
         self._validate_frame_length(size)
         if len(data) < 9 + size:
             raise StopIteration
+        if data[3] > _LAST_CORE_TYPE:
+            return self._update_header_buffer(self._takeExtension(size)) or next(self)
         self._mend(data, size > 0)
         return super().__next__()
+
+    def _takeExtension(self, size: int) -> Frame:
+        """Only WTHEADERS is parsed: the faults of one that we do not use must not matter."""
+        word, flags, streamID = _FRAME_HEADER.unpack_from(self._data)
+        body = bytes(self._data[9 : 9 + size])
+        del self._data[: 9 + size]
+        frame = ExtensionFrame(word & 0xFF, streamID & 0x7FFF_FFFF, flags, body)
+        if self.wtheaders and frame.type == WTHeadersFrame.type:
+            return parseWTHeaders(frame)
+        return frame
 
     def _mend(self, data: bytearray, hasBody: bool) -> None:
         kind = data[3]
         if kind in (WindowUpdateFrame.type, GoAwayFrame.type) and hasBody:
             # hyperframe takes the reserved bit for part of the number.
             data[9] &= 0x7F
-        elif kind == AltSvcFrame.type:
-            # We do not use this extension, so its faults must not matter.
-            data[3] = _UNKNOWN_FRAME
         elif kind == SettingsFrame.type and data[4] & 1 and hasBody:
             raise ConnectionFault(ErrorCodes.FRAME_SIZE_ERROR, "a SETTINGS ACK has a body")
 
     def _update_header_buffer(self, f: Frame | None) -> Frame | None:
-        if self.wtheaders and isinstance(f, ExtensionFrame) and f.type == WTHeadersFrame.type:
-            f = parseWTHeaders(f)
         whole = super()._update_header_buffer(f)
         if whole is None and sum(len(x.data) for x in self._headers_buffer) > self._maxHeaderSize:
             raise _headersTooLarge(self._maxHeaderSize)
