@@ -74,6 +74,7 @@ BORROWED = {
             "_update_traffic_key",
         },
     ),
+    "_http3/keys.py": (AIOQUIC, set()),
     # Loss recovery and packet sizes.
     "_http3/path.py": (
         AIOQUIC,

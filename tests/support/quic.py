@@ -1,21 +1,26 @@
 """
-An HTTP/3 client that is aioquic's own, with none of our mending.
+An HTTP/3 client and server that are aioquic's own, with none of our mending.
 """
 
 from collections import defaultdict
 from random import Random
 
+from aioquic.buffer import Buffer
 from aioquic.h3.connection import H3Connection
 from aioquic.h3.events import HeadersReceived
 from aioquic.quic import events
 from aioquic.quic.configuration import QuicConfiguration
 from aioquic.quic.connection import QuicConnection
+from aioquic.quic.packet import pull_quic_header
+from twisted.internet.protocol import DatagramProtocol
 
 from twisted_webtransport.testing._udp import MemoryUDP
 
+from .certificates import Issued
 from .raw import CONNECT
 
 SERVER = ("127.0.0.1", 443)
+ISSUED = Issued()
 
 
 class ImperfectUDP(MemoryUDP):
@@ -99,3 +104,55 @@ class RawQuic:
     def send(self, streamID, data, end=False):
         self.quic.send_stream_data(streamID, data, end)
         self.settle()
+
+
+class RawServer(DatagramProtocol):
+    """It sends the given SETTINGS, and accepts any request."""
+
+    def __init__(self, clock, settings, answer):
+        self.clock, self.settings, self.answer = clock, settings, answer
+        self.quic = self.http = self.request = None
+        self.resets, self.stops = {}, {}
+
+    def datagramReceived(self, data, address):
+        if self.quic is None:
+            configuration = QuicConfiguration(
+                is_client=False,
+                alpn_protocols=["h3"],
+                max_datagram_frame_size=65536,
+                certificate=ISSUED.certificate,
+                private_key=ISSUED.key,
+            )
+            first = pull_quic_header(Buffer(data=data), host_cid_length=8).destination_cid
+            self.quic = QuicConnection(
+                configuration=configuration, original_destination_connection_id=first
+            )
+        self.quic.receive_datagram(data, address, self.clock.seconds())
+        while event := self.quic.next_event():
+            self.handle(event)
+        self.flush()
+
+    def handle(self, event):
+        settings = {8: 1, 0x33: 1, **self.settings}
+
+        class HTTP(H3Connection):
+            def _get_local_settings(self):
+                return settings
+
+        # Until the handshake is over, a client's close would not carry its code.
+        if isinstance(event, events.HandshakeCompleted):
+            self.http = HTTP(self.quic, enable_webtransport=True)
+        elif isinstance(event, events.StreamReset):
+            self.resets[event.stream_id] = event.error_code
+        elif isinstance(event, events.StopSendingReceived):
+            self.stops[event.stream_id] = event.error_code
+        for each in self.http.handle_event(event) if self.http else ():
+            if isinstance(each, HeadersReceived):
+                self.request = dict(each.headers)
+                self.http.send_headers(each.stream_id, [(b":status", b"200"), *self.answer])
+
+    def flush(self):
+        for data, address in self.quic.datagrams_to_send(self.clock.seconds()):
+            self.transport.write(data, address)
+        if self.quic._pacing_at is not None:
+            self.clock.callLater(0.001, self.flush)

@@ -91,9 +91,11 @@ class CapsuleHandler:
 class CapsuleParser:
     """
     Only datagrams and small capsules are ever held; the rest pass through.
+
+    @ivar ignoredData: Whether any bytes have come after C{stop}.
     """
 
-    __slots__ = ("_delivering", "_handler", "_limits", "_partial", "_remaining")
+    __slots__ = ("_delivering", "_handler", "_limits", "_partial", "_remaining", "ignoredData")
 
     def __init__(self, handler: CapsuleHandler, limits: Limits) -> None:
         self._handler: CapsuleHandler | None = handler
@@ -101,6 +103,7 @@ class CapsuleParser:
         self._partial = b""
         self._remaining = 0
         self._delivering = False
+        self.ignoredData = False
 
     def checkCleanEnd(self) -> None:
         if self._partial or self._remaining:
@@ -129,6 +132,8 @@ class CapsuleParser:
             else:
                 self._partial = data[at:]
                 return
+        if at < end:
+            self.ignoredData = True
 
     def _capsule(self, handler: CapsuleHandler, data: bytes, at: int) -> int:
         """

@@ -7,13 +7,16 @@ data came, and would drop what comes ahead of its session.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from aioquic.h3.events import DataReceived
 from aioquic.quic import events
 
 from .._common.varint import decode
 from ..error import ProtocolViolation
 from . import codes
+from .closed import ClosedStreams
 from .stream import Stream
 
 if TYPE_CHECKING:
@@ -21,6 +24,7 @@ if TYPE_CHECKING:
     from .session import Session
 
 _DATAGRAM_COST = 128
+_LARGEST_QUARTER_STREAM_ID = (1 << 60) - 1
 
 
 class StreamDemultiplexer:
@@ -31,6 +35,8 @@ class StreamDemultiplexer:
         self._earlyDatagrams: list[tuple[int, bytes]] = []
         self.streams: dict[int, Stream] = {}
         self._lastRequest = -1
+        self.closedStreams = ClosedStreams(connection.quic)
+        self._afterFrames: list[Callable[[], None]] | None = None
 
     def add(self, streamID: int, sessionID: int, **headers: int) -> Stream:
         flow, trace = self._connection.flow, self._connection.trace
@@ -68,7 +74,26 @@ class StreamDemultiplexer:
         connection.quic.keepOpen(event.stream_id, connection.limits.streamWindow)
         if event.end_stream:
             self._plain.discard(event.stream_id)
-        connection.httpEvent(event)
+        if event.stream_id in self.closedStreams and self._session(event.stream_id) is None:
+            frames = connection.http.handle_event(event)
+            if any(isinstance(each, DataReceived) and each.data for each in frames):
+                self.closedStreams.dataReceived(event.stream_id)
+            return
+        calls: list[Callable[[], None]] = []
+        self._afterFrames = calls
+        try:
+            connection.httpEvent(event)
+        finally:
+            self._afterFrames = None
+        for call in calls:
+            call()
+
+    def afterFrames(self, call: Callable[[], None]) -> None:
+        """Call when the HTTP/3 frames that are being read, if any, have all been passed on."""
+        if self._afterFrames is None:
+            call()
+        else:
+            self._afterFrames.append(call)
 
     def _plainEnd(self, event: events.StreamReset | events.StopSendingReceived) -> None:
         connection, streamID = self._connection, event.stream_id
@@ -122,6 +147,10 @@ class StreamDemultiplexer:
             quarter, at = decode(data, 0)
         except IndexError:
             connection.fail(codes.DATAGRAM_ERROR, ProtocolViolation("a datagram names no session"))
+            return
+        if quarter > _LARGEST_QUARTER_STREAM_ID:
+            error = ProtocolViolation(f"a datagram names stream {4 * quarter}, which cannot exist")
+            connection.fail(codes.DATAGRAM_ERROR, error)
             return
         cost = len(data) - at + _DATAGRAM_COST
         if (session := self._session(4 * quarter)) is not None and session.started:

@@ -184,6 +184,10 @@ class Quic(Path, IdleStreams):
             if space.ack_at is not None:
                 space.ack_at = due
 
+    def isReceiving(self, streamID: int) -> bool:
+        stream = self._streams.get(streamID)
+        return stream is not None and not stream.receiver.is_finished
+
     def hold(self, streamID: int, held: bool) -> None:
         if (stream := self._streams.get(streamID)) is not None:
             stream.__class__ = _HeldStream if held else QuicStream
@@ -209,6 +213,13 @@ class Quic(Path, IdleStreams):
         if header and self._remote_reset_stream_at and self.resetCode(streamID) is None:
             self.reset_stream_at(streamID, code, header)
         else:
+            self.reset_stream(streamID, code)
+
+    def abortStream(self, streamID: int, code: int) -> None:
+        """Reset and stop it, as far as it is still open. Our end is open until acknowledged."""
+        if self.isReceiving(streamID):
+            self.stop_stream(streamID, code)
+        if not self.isAcknowledged(streamID):
             self.reset_stream(streamID, code)
 
     def isAcknowledged(self, streamID: int) -> bool:

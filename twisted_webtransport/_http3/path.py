@@ -16,7 +16,7 @@ from aioquic.quic.packet import QuicErrorCode, QuicFrameType, QuicPacketType
 from aioquic.quic.packet_builder import PACKET_NUMBER_SEND_SIZE, QuicPacketBuilder
 from aioquic.tls import Epoch
 
-from .handshake import Handshake
+from .keys import KeyUpdates
 from .mtu import BASE_SIZE, PathMTU
 from .recovery import Recovery
 from .reset import SMALLEST_RESET, TOKEN_SIZE
@@ -26,7 +26,7 @@ Packets = list[tuple[bytes, NetworkAddress]]
 _MOST_TIMEOUTS = 2
 
 
-class Path(Handshake):
+class Path(KeyUpdates):
     _loss: Recovery
 
     def __init__(self, **arguments: Any) -> None:

@@ -31,6 +31,8 @@ _MOST_UNSENT = 32768
 # Seconds for a page to hear of one thing before the next overtakes it. A browser acknowledges
 # a packet before the page has seen it, and nothing on the wire says when the page has.
 _LINGER = 0.2
+# QUIC has each stream's flow control, so the draft forbids these.
+_FORBIDDEN_CAPSULES = (capsules.MAX_STREAM_DATA, capsules.STREAM_DATA_BLOCKED)
 
 
 class _Page(Enum):
@@ -226,6 +228,8 @@ class Session(ConnectStream, capsules.CapsuleHandler):
 
     def feed(self, data: bytes) -> None:
         self._parser.feed(data)
+        if self._parser.ignoredData:
+            self._connection.demultiplexer.closedStreams.dataReceived(self.streamID)
 
     def checkCleanEnd(self) -> None:
         self._parser.checkCleanEnd()
@@ -239,14 +243,22 @@ class Session(ConnectStream, capsules.CapsuleHandler):
             self.listener.datagramReceived(payload)
 
     def controlCapsule(self, kind: int, values: list[int]) -> None:
-        if kind == capsules.DRAIN_SESSION and self.listener is not None:
+        if self.listener is None:
+            return
+        if kind == capsules.DRAIN_SESSION:
             self.listener.draining()
+        elif kind in _FORBIDDEN_CAPSULES:
+            name, _ = capsules.CONTROL[kind]
+            raise MalformedCapsule(f"{name} is not allowed over HTTP/3")
 
     def closeCapsule(self, code: int, reason: bytes) -> None:
         try:
-            self.peerClosed(SessionClosed(code, reason.decode(), byPeer=True))
+            closed = SessionClosed(code, reason.decode(), byPeer=True)
         except UnicodeDecodeError:
             raise MalformedCapsule("the reason in WT_CLOSE_SESSION is not UTF-8") from None
+        self._parser.stop()
+        self._connection.demultiplexer.closedStreams.add(self.streamID)
+        self.peerClosed(closed)
 
     # The end.
 
@@ -272,7 +284,8 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         self._sendCapsules(b"", True)
         if not self.delivered:
             self.peerDiscarded()
-        self.release()
+        # Frames that came along with the close must still be checked.
+        self._connection.demultiplexer.afterFrames(self.release)
 
     def tearDown(self, cause: SessionAborted | None) -> None:
         connection, code = self._connection, codes.REQUEST_CANCELLED
