@@ -5,6 +5,8 @@ The direction of imports, and our use of libraries' private names.
 import ast
 import inspect
 import re
+from collections import deque
+from functools import cache
 from pathlib import Path
 
 from aioquic.h3.connection import H3Connection
@@ -13,6 +15,8 @@ from aioquic.tls import Context
 from h2.connection import H2Connection
 from h2.frame_buffer import FrameBuffer
 from h2.stream import H2Stream
+from hpack import Decoder, Encoder
+from hpack.table import HeaderTable
 from OpenSSL import SSL, _util
 from twisted.internet import abstract, tcp
 from twisted.protocols import tls
@@ -38,6 +42,14 @@ def privateNames(tree):
     ]
 
 
+def methodsIn(tree):
+    classes = (node for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    return {
+        each.name for node in classes for each in node.body if isinstance(each, ast.FunctionDef)
+    }
+
+
+@cache
 def namesIn(*things):
     trees = (ast.parse(inspect.getsource(each)) for each in things)
     return {name for tree in trees for names in privateNames(tree) for name in names}
@@ -51,7 +63,15 @@ BORROWED = {
         (H2Connection, FrameBuffer, H2Stream),
         {"_data_to_send", "_update_header_buffer"},
     ),
-    "_http3/engine.py": (AIOQUIC, {"_local_max_data_window", "_write_connection_limits"}),
+    "_http3/engine.py": (
+        AIOQUIC,
+        {
+            "_local_max_data_window",
+            "_write_connection_limits",
+            "_write_datagram_frame",
+            "_write_stream_frame",
+        },
+    ),
     "_http3/idle.py": (
         AIOQUIC,
         {
@@ -120,6 +140,30 @@ class PrivateNames(SynchronousTestCase):
             self.assertLessEqual(assigned, made, path)
             self.assertEqual(((used - made) | assigned) - namesIn(*library), set(), path)
         self.assertTrue(callable(_util.lib.SSL_get_extms_support))
+
+    def test_everyOverrideIsListed(self):
+        """An override that was not listed would go unused, and unnoticed, after a rename."""
+        for path, (library, assigned) in BORROWED.items():
+            overrides = methodsIn(MODULES[path]) & namesIn(*library)
+            self.assertEqual(overrides - assigned, set(), path)
+
+    def test_hpackTables(self):
+        """These have no underscore, but hpack does not document them, and we replace them."""
+        for coder in Encoder(), Decoder():
+            self.assertIsInstance(coder.header_table, HeaderTable)
+            self.assertIsInstance(vars(coder.header_table)["dynamic_entries"], deque)
+        # Our list stands in for the deque, and has only these of its methods.
+        called = set(re.findall(r"dynamic_entries\.(\w+)", inspect.getsource(HeaderTable)))
+        self.assertIn("appendleft", called)
+        self.assertLessEqual(called, {"appendleft", "pop", "clear"})
+
+    def test_hpackTableSize(self):
+        """Our encoder overrides the property, and resizes the table by these two steps."""
+        self.assertIsInstance(Encoder.header_table_size, property)
+        encoder = Encoder()
+        encoder.header_table.maxsize = 10
+        encoder.table_size_changes = [10]
+        self.assertEqual(encoder.encode([]), bytes([0x20 | 10]))
 
 
 # From the bottom up. Within a floor, only these may import a neighbour.
