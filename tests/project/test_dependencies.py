@@ -1,5 +1,5 @@
 """
-The libraries that the package declares.
+The libraries that the package declares, and their tested versions.
 """
 
 import ast
@@ -7,6 +7,7 @@ import re
 import sys
 from pathlib import Path
 
+from packaging.requirements import Requirement
 from twisted.trial.unittest import SynchronousTestCase
 
 if sys.version_info >= (3, 11):
@@ -43,3 +44,23 @@ class Declared(SynchronousTestCase):
         modules = {each for path in paths for each in importedBy(path)}
         modules -= {"twisted_webtransport", *sys.stdlib_module_names}
         self.assertEqual({nameIn(LIBRARY_OF.get(each, each)) for each in modules}, declared)
+
+
+class Constraints(SynchronousTestCase):
+    def setUp(self):
+        self.text = (ROOT / "constraints.txt").read_text()
+
+    def test_everyLibraryIsPinned(self):
+        """Each has an exact version, within its declared range. See scripts/update-constraints."""
+        pins = re.findall(r"(?m)^([\w.-]+)==(\S+)", self.text)
+        extras = [each for name in EXTRAS.keys() - {"lint"} for each in EXTRAS[name]]
+        for each in PROJECT["dependencies"] + extras:
+            if nameIn(each) != PROJECT["name"]:
+                versions = [version for name, version in pins if nameIn(name) == nameIn(each)]
+                self.assertTrue(versions, f"{each} is not pinned")
+                for version in versions:
+                    self.assertIn(version, Requirement(each).specifier, each)
+
+    def test_noIndexOrPath(self):
+        """It holds versions alone, so it works with whichever index pip is set to use."""
+        self.assertNotRegex(self.text, r"(?m)://|^-|@")
