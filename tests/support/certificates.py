@@ -13,20 +13,34 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 
 
 class Issued:
-    def __init__(self, name="localhost", issuer=None, *, ca=False, key=None, days=(-1, 10)):
+    def __init__(
+        self,
+        name="localhost",
+        issuer=None,
+        *,
+        ca=False,
+        key=None,
+        days=(-1, 10),
+        pathLength=None,
+        extensions=(),
+    ):
+        """@param extensions: More of them, each marked as critical."""
         self.key = key or ec.generate_private_key(ec.SECP256R1())
         self.name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
         issuer, now = issuer or self, datetime.now(timezone.utc)
         names = [x509.DNSName(name), x509.IPAddress(ip_address("127.0.0.1"))]
-        self.certificate = (
+        self.issuer = None if issuer is self else issuer
+        builder = (
             x509.CertificateBuilder(issuer.name, self.name, self.key.public_key())
             .serial_number(x509.random_serial_number())
             .not_valid_before(now + timedelta(days=days[0]))
             .not_valid_after(now + timedelta(days=days[1]))
-            .add_extension(x509.BasicConstraints(ca, None), True)
+            .add_extension(x509.BasicConstraints(ca, pathLength), True)
             .add_extension(x509.SubjectAlternativeName(names), False)
-            .sign(issuer.key, hashes.SHA256())
         )
+        for each in extensions:
+            builder = builder.add_extension(each, True)
+        self.certificate = builder.sign(issuer.key, hashes.SHA256())
         self.pem = self.certificate.public_bytes(Encoding.PEM)
         self.hash = self.certificate.fingerprint(hashes.SHA256())
 

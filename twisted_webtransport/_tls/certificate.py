@@ -8,6 +8,7 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from datetime import datetime, timedelta, timezone
+from functools import cached_property
 from ipaddress import ip_address
 from typing import Any
 
@@ -26,15 +27,8 @@ from zope.interface import implementer
 from ..error import CertificateError
 from .files import CertificateFile, Passphrase, Path, isCurrent, nameOf, warnOfDates
 from .identity import Identity
-from .trust import (
-    KeyLog,
-    TrustRoot,
-    addKeyLog,
-    checkKeyLog,
-    checkTrustRoot,
-    rootFor,
-    whatChainLacks,
-)
+from .trust import KeyLog, TrustRoot, addKeyLog, checkKeyLog, checkTrustRoot, rootFor
+from .verifier import ChainVerifier
 
 # Browsers take a certificate by its hash only if it lasts under 14 days.
 _LIFETIME = timedelta(days=13)
@@ -245,19 +239,29 @@ class ServerCertificate:
         fault = identity.whyNotForTLS() or (identity.whyNotForQUIC() if self._servesQUIC else None)
         if fault:
             raise CertificateError(fault)
-        root = rootFor(self._clientTrustRoot, ExtendedKeyUsageOID.CLIENT_AUTH)
-        context = CertificateOptions(trustRoot=root).getContext()
-        identity.addTo(context)
+        context = self._newContext(identity)
         context.set_options(SSL.OP_NO_RENEGOTIATION)
         context.set_alpn_select_callback(_chooseProtocol)
         addKeyLog(context, self._keyLog)
         self._identity, self._context = identity, context
 
+    def _newContext(self, identity: Identity) -> SSL.Context:
+        """Whatever bears on a chain's verdict belongs here, so that it holds for QUIC too."""
+        root = rootFor(self._clientTrustRoot, ExtendedKeyUsageOID.CLIENT_AUTH)
+        context: SSL.Context = CertificateOptions(trustRoot=root).getContext()
+        identity.addTo(context)
+        return context
+
+    @cached_property
+    def _verifier(self) -> ChainVerifier:
+        # Nobody sees this certificate, and its key signs faster than an RSA key would.
+        return ChainVerifier(self._newContext(_developmentIdentity(datetime.now(timezone.utc))))
+
     def _checkClient(self, chain: Sequence[x509.Certificate]) -> str | None:
         """For QUIC, whose handshake is not OpenSSL's."""
         if self._clientTrustRoot is None:
             return None
-        fault = whatChainLacks(self._context, chain, ExtendedKeyUsageOID.CLIENT_AUTH)
+        fault = self._verifier.checkClient(chain)
         return fault and f"bad client certificate: {fault}"
 
     def serverConnectionForTLS(self, tlsProtocol: Any) -> SSL.Connection:

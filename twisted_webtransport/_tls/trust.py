@@ -39,6 +39,7 @@ from ..error import CertificateError
 from .der import PURPOSES
 from .files import CertificateFile, Passphrase, Path, isCurrent, warnOfDates
 from .identity import Identity
+from .verifier import ChainVerifier, describeDistrust
 
 # A Certificate, or the result of platformTrust or trustRootFromCertificates,
 # whose interface Twisted does not publish.
@@ -171,11 +172,20 @@ class Trust:
         self.identity = None if clientCertificate is None else _clientIdentity(clientCertificate)
         self.keyLog = keyLog
 
-    @cached_property
-    def _context(self) -> SSL.Context:
+    def _newContext(self) -> SSL.Context:
+        """Whatever bears on a chain's verdict belongs here, so that it holds for QUIC too."""
         context: SSL.Context = CertificateOptions(
             trustRoot=(self._trustRoot or platformTrust()) if self._byChain else None,
         ).getContext()
+        return context
+
+    @cached_property
+    def _verifier(self) -> ChainVerifier:
+        return ChainVerifier(self._newContext())
+
+    @cached_property
+    def _context(self) -> SSL.Context:
+        context = self._newContext()
         if self.identity is not None:
             self.identity.addTo(context)
         context.set_alpn_protos([b"h2", b"http/1.1"])
@@ -188,7 +198,7 @@ class Trust:
 
         def check(_: object, certificate: crypto.X509, error: int, depth: int, ok: int) -> bool:
             if self._byChain and not ok:
-                objections.append(_untrusted(error))
+                objections.append(describeDistrust(error))
             elif depth == 0 and (fault := self._checkLeaf(host, certificate.to_cryptography())):
                 objections.append(fault)
             return not objections
@@ -203,8 +213,7 @@ class Trust:
         """What is wrong with a chain that OpenSSL has not seen, if anything."""
         if not chain:
             return "there is none"
-        purpose = ExtendedKeyUsageOID.SERVER_AUTH
-        fault = whatChainLacks(self._context, chain, purpose) if self._byChain else None
+        fault = self._verifier.checkServer(chain) if self._byChain else None
         return fault or self._checkLeaf(host, chain[0])
 
     def _checkLeaf(self, host: str, leaf: x509.Certificate) -> str | None:
@@ -223,28 +232,3 @@ class Trust:
             except (VerificationError, UnusableCertificate, ValueError):
                 return f"it is not valid for {host}"
         return None
-
-
-def whatChainLacks(
-    context: SSL.Context, chain: Sequence[x509.Certificate], purpose: x509.ObjectIdentifier
-) -> str | None:
-    store = context.get_cert_store()
-    if store is None or not chain:
-        return "there is none"
-    leaf, *rest = map(crypto.X509.from_cryptography, chain)
-    try:
-        crypto.X509StoreContext(store, leaf, rest).verify_certificate()
-        usages = chain[0].extensions.get_extension_for_class(x509.ExtendedKeyUsage).value
-    except crypto.X509StoreContextError as error:
-        return _untrusted(error.errors[0])
-    except x509.ExtensionNotFound:
-        return None
-    except (ValueError, x509.DuplicateExtension, x509.UnsupportedGeneralNameType):
-        return "its extensions cannot be read"
-    return None if purpose in usages else "it is not meant for this end of a TLS connection"
-
-
-def _untrusted(code: Any) -> str:
-    names = {value: name for name, value in vars(SSL.X509VerificationCodes).items()}
-    why = names.get(code, f"error {code}").removeprefix("ERR_").removeprefix("DEPTH_ZERO_")
-    return f"it is not trusted ({why.lower().replace('_', ' ')})"
