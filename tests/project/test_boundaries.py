@@ -21,6 +21,7 @@ from OpenSSL import SSL, _util
 from twisted.internet import abstract, tcp
 from twisted.protocols import tls
 from twisted.trial.unittest import SynchronousTestCase
+from twisted.web import http
 from twisted.web.http import Request
 
 import twisted_webtransport
@@ -111,6 +112,7 @@ BORROWED = {
     # Other libraries.
     "_tls/direct.py": ((SSL.Connection, tls, tcp, abstract), set()),
     "_tls/transport.py": ((SSL.Connection,), set()),
+    "_web/head.py": ((http,), set()),
     "_web/requests.py": ((Request,), {"_respondToBadRequestAndDisconnect"}),
 }
 

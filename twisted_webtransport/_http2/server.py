@@ -67,6 +67,8 @@ class ServerConnection(Connection):
     def requestReceived(self, streamID: int, fields: Fields) -> None:
         protocol = wt.joined(fields, b":protocol")
         if self.lastStreamID is not None:
+            if protocol is not None:
+                self._logRefusedStream(fields, "the connection is going away")
             self.turnAway(streamID, ErrorCodes.REFUSED_STREAM)
         elif not self.takesStreams:
             self.server.log.limit(self.transport.getPeer(), "maxStreams", "refused a request")
@@ -76,9 +78,13 @@ class ServerConnection(Connection):
         elif wt.joined(fields, b"sec-webtransport-http3-draft02") is not None:
             # Firefox now and then sends its session request as a GET, and crashes
             # if the answer has a body. This lets it try again.
+            self._logRefusedStream(fields, "it is not a CONNECT for WebTransport")
             self.turnAway(streamID, ErrorCodes.REFUSED_STREAM)
         else:
             self._ordinary(self, streamID, fields)
+
+    def _logRefusedStream(self, fields: Fields, why: str) -> None:
+        self.server.log.refused(headOn(self.transport, fields, "HTTP/2"), "REFUSED_STREAM", why)
 
     def _sessionRequested(self, streamID: int, fields: Fields) -> None:
         server, transport, settings = self.server, self.transport, self.engine.peerSettings

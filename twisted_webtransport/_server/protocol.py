@@ -4,26 +4,26 @@ One accepted connection, from before its TLS handshake.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from OpenSSL import SSL
 from twisted.internet.interfaces import IDelayedCall, IHandshakeListener
 from twisted.internet.protocol import Protocol, connectionDone
 from twisted.python.failure import Failure
-from twisted.web.server import Request, Site
-from zope.interface import directlyProvides, implementer, providedBy
+from twisted.web.server import Site
+from zope.interface import implementer
 
 from .._common.carrier import Fields
 from .._common.timers import cancelTimers, isActive
 from .._http2.server import ServerConnection
 from .._web.ordinary import serve
-from .._web.resource import hideQuery
 from .._web.upgradable import takesPeer, upgradable
 from .._websocket.subprotocols import Offer, parseOffer
 from ..error import SessionAborted
 from .admission import Acceptor
-from .websocket import UpgradedConnection, WebSocketChannel, upgradeIn
+from .http11 import HTTP11Connection
+from .websocket import WEBSOCKET_IS_OFF, UpgradedConnection, WebSocketChannel, headOf
 
 
 @implementer(IHandshakeListener)
@@ -39,7 +39,7 @@ class ServerProtocol(Protocol):
         self._plain = plain
         self._acceptor = acceptor
         self._site = site
-        self._inner: ServerConnection | _HTTP11 | UpgradedConnection | None = None
+        self._inner: ServerConnection | HTTP11Connection | UpgradedConnection | None = None
         self._deadline: IDelayedCall | None = None
 
     def connectionMade(self) -> None:
@@ -61,12 +61,18 @@ class ServerProtocol(Protocol):
         self._deadline = None
         # Behind the PROXY protocol, this is the first sight of the true address.
         admitted = inTime and self._acceptor.registry.admit(self, self.transport.getPeer())
-        if admitted and (inner := self._buildInner()) is not None:
-            self._become(inner)
-        else:
+        if not admitted:
             self.transport.abortConnection()
+        elif (inner := self._buildInner()) is None:
+            self._logFailure("the Site declined this peer")
+            self.transport.abortConnection()
+        else:
+            self._become(inner)
 
-    def _become(self, inner: ServerConnection | _HTTP11 | UpgradedConnection) -> None:
+    def _logFailure(self, why: str) -> None:
+        self._acceptor.log.connectionFailed(self.transport.getPeer(), SessionAborted(why))
+
+    def _become(self, inner: ServerConnection | HTTP11Connection | UpgradedConnection) -> None:
         self._inner = inner
         self.dataReceived = inner.dataReceived  # type: ignore[method-assign]
         inner.makeConnection(self.transport)  # type: ignore[no-untyped-call]
@@ -76,20 +82,23 @@ class ServerProtocol(Protocol):
 
     def _serve(self, connection: ServerConnection, streamID: int, fields: Fields) -> None:
         acceptor = self._acceptor
-        if not (
-            acceptor.websocket and WebSocketChannel.serve(acceptor, connection, streamID, fields)
-        ):
-            if parseOffer(fields) is not None:
-                # It wants a session, and the Site would log a token in its query.
-                fields = [(n, v.partition(b"?")[0] if n == b":path" else v) for n, v in fields]
+        if acceptor.websocket and WebSocketChannel.serve(acceptor, connection, streamID, fields):
+            return
+        if parseOffer(fields) is None:
             serve(self._site, connection, streamID, fields)
+            return
+        # It wants a session, and the Site would log a token in its query.
+        fields = [(n, v.partition(b"?")[0] if n == b":path" else v) for n, v in fields]
+        head = headOf(acceptor, self.transport, fields, "HTTP/2")
+        refused = partial(acceptor.log.refused, head, why=WEBSOCKET_IS_OFF)
+        serve(self._site, connection, streamID, fields, refused)
 
-    def _buildInner(self) -> ServerConnection | _HTTP11 | None:
+    def _buildInner(self) -> ServerConnection | HTTP11Connection | None:
         """None if the Site declines the peer."""
         acceptor, site, peer = self._acceptor, self._site, self.transport.getPeer()
         if getattr(self.transport, "negotiatedProtocol", None) != b"h2":
             wrapper = upgradable(site, peer)
-            return None if wrapper is None else _HTTP11(acceptor, wrapper, self._upgrade)
+            return None if wrapper is None else HTTP11Connection(acceptor, wrapper, self._upgrade)
         if not takesPeer(site, peer, self.transport.getHost()):
             return None
         connection = ServerConnection(acceptor, acceptor.dialect, acceptor.fallback, self._serve)
@@ -103,6 +112,8 @@ class ServerProtocol(Protocol):
             self._inner.dataReceived(data)
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
+        if isActive(self._deadline) and reason.check(SSL.Error):
+            self._logFailure(f"the TLS handshake failed: {reason.getErrorMessage():.200}")
         cancelTimers(self._deadline)
         inner, self._inner = self._inner, None
         vars(self).pop("dataReceived", None)
@@ -126,85 +137,3 @@ class ServerProtocol(Protocol):
 
     def abort(self, error: SessionAborted) -> None:
         self.transport.abortConnection()
-
-
-class _HTTP11(Protocol):
-    """The Site's own protocol, watched for shutdown's sake, and for requests for sessions."""
-
-    transport: Any
-
-    def __init__(
-        self, acceptor: Acceptor, wrapper: Any, upgrade: Callable[[Offer, Fields], None]
-    ) -> None:
-        self._upgrade = upgrade
-        self._acceptor = acceptor
-        self._wrapper = wrapper
-        self._requests = 0
-        self._leaving = self._lost = False
-        self._handOver: IDelayedCall | None = None
-        self._deadline: IDelayedCall | None = None
-
-    def connectionMade(self) -> None:
-        channel: Any = self._wrapper.wrappedProtocol
-        channel.requestFactory = _reporting(channel.requestFactory, self._began)
-        self._wrapper.makeConnection(self.transport)
-
-    def dataReceived(self, data: bytes) -> None:
-        self._wrapper.dataReceived(data)
-
-    def _began(self, request: Request) -> None:
-        self._requests += 1
-        request.notifyFinish().addBoth(self._finished)
-        request.process = partial(self._process, request, request.process)  # type: ignore[method-assign]
-
-    def _process(self, request: Request, ordinary: Callable[[], None]) -> None:
-        del request.process
-        if (asked := upgradeIn(request)) is None:
-            ordinary()
-        elif not self._acceptor.websocket:
-            hideQuery(request)
-            ordinary()
-        else:
-            # Not while the Site's protocol is in the middle of reading.
-            self._handOver = self._acceptor.clock.callLater(0, self._leave, *asked)
-
-    def _leave(self, offer: Offer, fields: Fields) -> None:
-        self.transport.unregisterProducer()
-        self.connectionLost()
-        self.transport.resumeProducing()
-        self._upgrade(offer, fields)
-
-    def _finished(self, result: object) -> None:
-        self._requests -= 1
-        if self._leaving:
-            self.goAway()
-
-    def goAway(self) -> None:
-        self._leaving = True
-        if not self._requests:
-            self.close()
-
-    def close(self) -> None:
-        if self._deadline is None and not self._lost:
-            acceptor, transport = self._acceptor, self.transport
-            self._deadline = acceptor.clock.callLater(
-                acceptor.limits.closeTimeout, transport.abortConnection
-            )
-            transport.unregisterProducer()
-            transport.loseConnection()
-
-    def connectionLost(self, reason: Failure = connectionDone) -> None:
-        self._lost = True
-        cancelTimers(self._deadline, self._handOver)
-        self._wrapper.connectionLost(reason)
-
-
-def _reporting(build: Any, report: Callable[[Request], None]) -> Callable[..., Request]:
-    """A request factory that reports what it builds, and declares the same."""
-
-    def factory(*args: object) -> Request:
-        report(request := build(*args))
-        return request  # type: ignore[no-any-return]
-
-    directlyProvides(factory, providedBy(build))
-    return factory

@@ -77,7 +77,9 @@ class ConnectionRegistry:
         self._forget(member)
         if limit := self.exceeded(peer, 1):
             acceptor.log.limit(peer, limit, "refused a connection")
-        elif not acceptor.draining:
+        elif acceptor.draining:
+            acceptor.log.connectionFailed(peer, SessionAborted("the server is shutting down"))
+        else:
             self._add(member, network)
         return member in self.members
 

@@ -30,20 +30,32 @@ from ..error import SessionAborted
 from .admission import Acceptor
 
 _KEY = re.compile(rb"[+/0-9A-Za-z]{22}==")
+WEBSOCKET_IS_OFF = "it came as a WebSocket, which needs --websocket"
 
 
-def upgradeIn(request: Request) -> tuple[Offer, Fields] | None:
-    """What an HTTP/1.1 request offers and says, if it asks for a session."""
-    headers = request.requestHeaders
-    if request.method != b"GET" or (request.getHeader(b"upgrade") or b"").lower() != b"websocket":
-        return None
-    fields = [(name.lower(), each) for name, all in headers.getAllRawHeaders() for each in all]
-    fields += [(b":authority", joined(fields, b"host") or b""), (b":path", request.uri)]
-    offer = parseOffer(fields)
-    return None if offer is None else (offer, fields)
+def isUpgrade(request: Request) -> bool:
+    return (
+        request.method == b"GET" and (request.getHeader(b"upgrade") or b"").lower() == b"websocket"
+    )
 
 
-def _head(acceptor: Acceptor, transport: Any, fields: Fields, httpVersion: str) -> RequestHead:
+def fieldsOf(request: Request) -> Fields:
+    """An HTTP/1.1 request's, as HTTP/2 would give them."""
+    headers = request.requestHeaders.getAllRawHeaders()
+    fields = [(name.lower(), each) for name, values in headers for each in values]
+    return [*fields, (b":authority", joined(fields, b"host") or b""), (b":path", request.uri)]
+
+
+def _response(status: int, fields: Fields) -> bytes:
+    first = b"HTTP/1.1 %d %s\r\n" % (status, RESPONSES.get(status, b"Refused"))
+    return first + b"".join(b"%s: %s\r\n" % each for each in fields) + b"\r\n"
+
+
+def refusal(status: int, fields: Fields) -> bytes:
+    return _response(status, [(b"connection", b"close"), (b"content-length", b"0"), *fields])
+
+
+def headOf(acceptor: Acceptor, transport: Any, fields: Fields, httpVersion: str) -> RequestHead:
     client = acceptor.proxies.client(transport.getPeer(), fields)
     return replace(headOn(transport, fields, httpVersion), peer=client)
 
@@ -68,28 +80,33 @@ class UpgradedConnection(Protocol):
         budget = Budget(acceptor.limits.connectionBuffer)
         request = WebSocketRequest(acceptor, self.offer, transport, budget, self._respond)
         self._carrier = request.stream
-        head, secure = _head(acceptor, transport, fields, "HTTP/1.1"), tlsOf(transport) is not None
+        head, secure = headOf(acceptor, transport, fields, "HTTP/1.1"), tlsOf(transport) is not None
         fault = None
         if not (secure or self.plain):
             fault = "it has no TLS; see --listen-plain"
         elif not _KEY.fullmatch(joined(fields, b"sec-websocket-key") or b""):
             fault = "its Sec-WebSocket-Key is missing or invalid"
+        if acceptor.draining:
+            acceptor.log.refused(head, 503, "the server is shutting down")
+            request.refuse(503, [])
         # Behind a proxy, this is the first sight of the client's address.
-        if acceptor.draining or not acceptor.registry.admit(self.member, head.peer):
+        elif not acceptor.registry.admit(self.member, head.peer):
             request.refuse(503, [])
         else:
             own = b"https" if secure else b"http"
             request.submit(head, acceptor.proxies.scheme(transport.getPeer(), fields, own), fault)
 
     def _respond(self, status: int, fields: Fields) -> None:
-        own = [(b"connection", b"close"), (b"content-length", b"0")]
-        if status == 200:
-            token = generate_accept_token(joined(self.fields, b"sec-websocket-key") or b"")
-            own = [(b"connection", b"Upgrade"), (b"upgrade", b"websocket")]
-            status, own = 101, [*own, (b"sec-websocket-accept", token)]
-        lines = b"".join(b"%s: %s\r\n" % each for each in [*own, *fields])
-        first = b"HTTP/1.1 %d %s\r\n" % (status, RESPONSES.get(status, b"Refused"))
-        writeNow(self.transport, first + lines + b"\r\n")
+        if status != 200:
+            writeNow(self.transport, refusal(status, fields))
+            return
+        token = generate_accept_token(joined(self.fields, b"sec-websocket-key") or b"")
+        own = [
+            (b"connection", b"Upgrade"),
+            (b"upgrade", b"websocket"),
+            (b"sec-websocket-accept", token),
+        ]
+        writeNow(self.transport, _response(101, [*own, *fields]))
 
     def dataReceived(self, data: bytes) -> None:
         self._carrier.dataReceived(data)
@@ -117,7 +134,7 @@ class WebSocketChannel(BodyStream):
         if joined(fields, b":protocol") != b"websocket" or (offer := parseOffer(fields)) is None:
             return False
         transport = connection.transport
-        head = _head(acceptor, transport, fields, "HTTP/2")
+        head = headOf(acceptor, transport, fields, "HTTP/2")
         if not connection.admitsSession(head.peer):
             connection.answer(streamID, 429, [])
         else:

@@ -5,6 +5,7 @@ Ordinary HTTP/2 requests, handed to a Site.
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from enum import Enum, auto
 
 from twisted.internet.interfaces import IConsumer, IPushProducer, ITransport
@@ -42,7 +43,14 @@ def _isWellFormed(method: bytes, path: bytes, fields: Fields) -> bool:
     )
 
 
-def serve(site: Site, connection: ServerConnection, streamID: int, fields: Fields) -> None:
+def serve(
+    site: Site,
+    connection: ServerConnection,
+    streamID: int,
+    fields: Fields,
+    tunnelRefused: Callable[[int], None] = lambda status: None,
+) -> None:
+    """@param tunnelRefused: Told the status, if the Site refuses a WebSocket."""
     method, path = joined(fields, b":method") or b"", joined(fields, b":path") or b""
     if method == b"CONNECT" and joined(fields, b":protocol") != b"websocket":
         connection.answer(streamID, 501, [])
@@ -52,9 +60,10 @@ def serve(site: Site, connection: ServerConnection, streamID: int, fields: Field
         channel = RequestChannel(site, connection, streamID, method, path)
         channel.guarded("building a request", channel.begin, fields)
     elif (protocol := upgradable(site, connection.transport.getPeer())) is None:
+        tunnelRefused(403)
         connection.answer(streamID, 403, [])
     else:
-        WebSocketTunnel(connection, streamID, protocol).begin(path, fields)
+        WebSocketTunnel(connection, streamID, protocol, tunnelRefused).begin(path, fields)
 
 
 def _contentLength(fields: Fields) -> int | None:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import os
 from base64 import b64encode
+from collections.abc import Callable
 from typing import Any
 
 from twisted.internet.interfaces import IConsumer, IPushProducer, ISSLTransport
@@ -40,10 +41,17 @@ class WebSocketTunnel(BodyStream, SharedSocket):
     negotiatedProtocol = b"http/1.1"
     isTunnel = True
 
-    def __init__(self, connection: ServerConnection, streamID: int, protocol: Any) -> None:
+    def __init__(
+        self,
+        connection: ServerConnection,
+        streamID: int,
+        protocol: Any,
+        refused: Callable[[int], None],
+    ) -> None:
         super().__init__(connection, streamID)
         self._head = b""
         self._protocol = protocol
+        self._refused = refused
 
     def begin(self, path: bytes, fields: Fields) -> None:
         self._protocol.makeConnection(self)
@@ -80,7 +88,9 @@ class WebSocketTunnel(BodyStream, SharedSocket):
             super().write(rest)
         else:
             # Here a 2xx would mean acceptance, which it did not there.
-            self.respond(int(status) if status.isdigit() and status >= b"300" else 400, fields)
+            refusal = int(status) if status.isdigit() and status >= b"300" else 400
+            self._refused(refusal)
+            self.respond(refusal, fields)
             self.disconnecting = True
         # Not from within the resource's own call.
         then = self.loseConnection if self.disconnecting else self.resumeProducing

@@ -1,0 +1,148 @@
+"""
+An HTTP/1.1 connection, until a request on it becomes a session.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from twisted.internet.interfaces import IDelayedCall
+from twisted.internet.protocol import Protocol, connectionDone
+from twisted.python.failure import Failure
+from twisted.web.http import SWITCHING
+from twisted.web.server import Request
+from zope.interface import directlyProvides, providedBy
+
+from .._common.carrier import Fields
+from .._common.headers import TOO_LARGE
+from .._common.timers import cancelTimers
+from .._web.head import RefusedHead, watchHeads
+from .._web.resource import hideQuery
+from .._websocket.subprotocols import Offer, parseOffer
+from ..error import SessionAborted
+from .admission import Acceptor
+from .websocket import WEBSOCKET_IS_OFF, fieldsOf, headOf, isUpgrade, refusal
+
+# Seconds for the rest of a refused request to arrive. A socket that is closed with
+# bytes unread is reset, and the client might then lose our answer.
+_LINGER = 0.5
+_NO_UPGRADE = "it is not a GET with 'Upgrade: websocket', which a proxy must pass on"
+
+
+class HTTP11Connection(Protocol):
+    """The Site's own protocol, watched for shutdown's sake, and for requests for sessions."""
+
+    transport: Any
+
+    def __init__(
+        self, acceptor: Acceptor, wrapper: Any, upgrade: Callable[[Offer, Fields], None]
+    ) -> None:
+        self._upgrade = upgrade
+        self._acceptor = acceptor
+        self._wrapper = wrapper
+        self._requests = 0
+        self._leaving = self._lost = False
+        self._handOver: IDelayedCall | None = None
+        self._deadline: IDelayedCall | None = None
+        self._lingering: IDelayedCall | None = None
+
+    def connectionMade(self) -> None:
+        channel: Any = self._wrapper.wrappedProtocol
+        channel.requestFactory = _reporting(channel.requestFactory, self._began)
+        self._wrapper.makeConnection(self.transport)
+        limit = self._acceptor.limits.maxHeaderSize if self._acceptor.websocket else None
+        watchHeads(channel, limit, self._refuse)
+
+    def dataReceived(self, data: bytes) -> None:
+        if self._lingering is None:
+            self._wrapper.dataReceived(data)
+
+    def _refuse(self, refused: RefusedHead) -> None:
+        log, status = self._acceptor.log, refused.status
+        head = headOf(self._acceptor, self.transport, refused.fields, "HTTP/1.1")
+        why = f"refused a request with {status}: {refused.why}"
+        if status == TOO_LARGE:
+            log.limit(head.peer, "maxHeaderSize", why)
+        if parseOffer(refused.fields) is not None:
+            log.refused(head, status, refused.why)
+        elif status != TOO_LARGE:
+            # It may be for a session all the same, and have been refused before it said so.
+            log.connectionFailed(head.peer, SessionAborted(why))
+        if refused.answered:
+            self.close()
+        else:
+            self.transport.write(refusal(status, []))
+            self._lingering = self._acceptor.clock.callLater(_LINGER, self.close)
+
+    def _began(self, request: Request) -> None:
+        self._requests += 1
+        request.notifyFinish().addBoth(self._finished)
+        request.process = partial(self._process, request, request.process)  # type: ignore[method-assign]
+
+    def _process(self, request: Request, ordinary: Callable[[], None]) -> None:
+        del request.process
+        acceptor, fields = self._acceptor, fieldsOf(request)
+        if (offer := parseOffer(fields)) is None:
+            ordinary()
+        elif acceptor.websocket and isUpgrade(request):
+            # Not while the Site's protocol is in the middle of reading.
+            self._handOver = acceptor.clock.callLater(0, self._leave, offer, fields)
+        else:
+            hideQuery(request)
+            self._logUnlessUpgraded(request, fields)
+            ordinary()
+
+    def _logUnlessUpgraded(self, request: Request, fields: Fields) -> None:
+        """For a session that is left to the Site, which may have its own use for it."""
+        acceptor = self._acceptor
+        head = headOf(acceptor, self.transport, fields, "HTTP/1.1")
+        why = _NO_UPGRADE if acceptor.websocket else WEBSOCKET_IS_OFF
+
+        def finished(result: object) -> None:
+            if result is None and request.code != SWITCHING:
+                acceptor.log.refused(head, request.code, why)
+
+        request.notifyFinish().addBoth(finished)
+
+    def _leave(self, offer: Offer, fields: Fields) -> None:
+        self.transport.unregisterProducer()
+        self.connectionLost()
+        self.transport.resumeProducing()
+        self._upgrade(offer, fields)
+
+    def _finished(self, result: object) -> None:
+        self._requests -= 1
+        if self._leaving:
+            self.goAway()
+
+    def goAway(self) -> None:
+        self._leaving = True
+        if not self._requests:
+            self.close()
+
+    def close(self) -> None:
+        if self._deadline is None and not self._lost:
+            acceptor, transport = self._acceptor, self.transport
+            self._deadline = acceptor.clock.callLater(
+                acceptor.limits.closeTimeout, transport.abortConnection
+            )
+            transport.unregisterProducer()
+            transport.loseConnection()
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        self._lost = True
+        cancelTimers(self._deadline, self._handOver, self._lingering)
+        self._wrapper.connectionLost(reason)
+
+
+def _reporting(build: Any, report: Callable[[Request], None]) -> Callable[..., Request]:
+    """A request factory that reports what it builds, and declares the same."""
+
+    def factory(*args: object) -> Request:
+        report(request := build(*args))
+        return request  # type: ignore[no-any-return]
+
+    directlyProvides(factory, providedBy(build))
+    return factory

@@ -1,0 +1,148 @@
+"""
+The heads of HTTP/1.1 requests, watched as twisted.web reads them.
+
+Left alone, twisted.web holds a request for a session to the Site's limits, and logs no
+refusal. It gives no answer to a line that is too long, and over TLS it does not hang up
+either: TLS waits for the channel, which is still registered as its producer.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from twisted.web.http import BAD_REQUEST, HTTPChannel
+
+from .._common.carrier import Fields
+from .._common.fields import joined
+from .._common.headers import TOO_LARGE
+from .._websocket.subprotocols import parseOffer
+
+# HTTP/2 counts 32 bytes for each field, and here two of them are the colon and the space.
+_LINE_OVERHEAD = 30
+_OVER_SITES_LIMITS = "its headers are more than the Site's HTTPChannel takes"
+
+
+@dataclass(frozen=True)
+class RefusedHead:
+    """
+    @ivar why: It quotes nothing of the request.
+    @ivar fields: As many as were read.
+    @ivar answered: Whether twisted.web has sent the status, and hung up.
+    """
+
+    status: int
+    why: str
+    fields: Fields
+    answered: bool = False
+
+
+def watchHeads(protocol: Any, limit: int | None, refuse: Callable[[RefusedHead], None]) -> None:
+    """
+    @param protocol: A Site's, already connected.
+    @param limit: Bytes in the head of a request for a session, or C{None} if there are
+        no sessions. Other requests keep the Site's limits.
+    """
+    channel = getattr(protocol, "_channel", protocol)
+    if isinstance(channel, HTTPChannel):
+        _HeadWatcher(channel, limit, refuse)
+
+
+class _HeadWatcher:
+    """It applies both limits, as only a head's last line may show which is the right one."""
+
+    def __init__(
+        self, channel: Any, limit: int | None, refuse: Callable[[RefusedHead], None]
+    ) -> None:
+        self._transport = channel.transport
+        self._limit = limit
+        self._refuse = refuse
+        self._sitesLongestLine = channel.MAX_LENGTH
+        self._sitesMostBytes = channel.totalHeadersSize
+        self._sitesMostHeaders = channel.maxHeaders
+        self._parseLine = channel.lineReceived
+        self._acceptHead = channel.allHeadersReceived
+        self._accepted = False
+        self._beginHead()
+        channel.MAX_LENGTH = max(channel.MAX_LENGTH, limit or 0)
+        channel.totalHeadersSize = channel.maxHeaders = sys.maxsize
+        channel.lineReceived = self._lineReceived
+        channel.lineLengthExceeded = self._lineReceived
+        channel.allHeadersReceived = self._allHeadersReceived
+
+    def _beginHead(self) -> None:
+        self._fields: Fields = []
+        self._isGET = False
+        self._lines = self._bytes = self._longestLine = 0
+
+    @property
+    def _overOurLimit(self) -> bool:
+        return self._limit is None or self._bytes + _LINE_OVERHEAD * self._lines > self._limit
+
+    @property
+    def _overSitesLimits(self) -> bool:
+        headers = len(self._fields) - 1
+        return bool(
+            self._longestLine > self._sitesLongestLine
+            or self._bytes > self._sitesMostBytes
+            or headers > self._sitesMostHeaders
+        )
+
+    @property
+    def _asksForSession(self) -> bool:
+        upgrade = (joined(self._fields, b"upgrade") or b"").lower()
+        return self._isGET and upgrade == b"websocket" and parseOffer(self._fields) is not None
+
+    def _lineReceived(self, line: bytes) -> bool:
+        """Say whether the channel is to stop reading."""
+        if line:
+            self._count(line)
+            refusal = self._tooLarge() if self._overOurLimit and self._overSitesLimits else None
+        else:
+            refusal = self._judgeWholeHead()
+        refusal = refusal or self._parse(line)
+        if refusal is not None:
+            self._refuse(refusal)
+        if refusal is not None or not line:
+            self._beginHead()
+        return refusal is not None
+
+    def _count(self, line: bytes) -> None:
+        self._lines += 1
+        self._bytes += len(line)
+        self._longestLine = max(self._longestLine, len(line))
+        if not self._fields:
+            method, _, rest = line.partition(b" ")
+            self._isGET = method == b"GET"
+            self._fields.append((b":path", rest.partition(b" ")[0]))
+        elif not line.startswith((b" ", b"\t")):
+            name, _, value = line.partition(b":")
+            self._fields.append((name.lower(), value.strip()))
+
+    def _judgeWholeHead(self) -> RefusedHead | None:
+        if self._limit is not None and self._asksForSession:
+            return self._tooLarge() if self._overOurLimit else None
+        if self._overSitesLimits:
+            return RefusedHead(BAD_REQUEST, _OVER_SITES_LIMITS, self._fields)
+        return None
+
+    def _tooLarge(self) -> RefusedHead:
+        if self._limit is None:
+            return RefusedHead(BAD_REQUEST, _OVER_SITES_LIMITS, self._fields)
+        part = "request line is" if self._lines == 1 else "headers are"
+        return RefusedHead(TOO_LARGE, f"its {part} over {self._limit} bytes", self._fields)
+
+    def _parse(self, line: bytes) -> RefusedHead | None:
+        self._accepted, wasOpen = False, not self._transport.disconnecting
+        self._parseLine(line)
+        # Once the head is accepted, it is a resource that hangs up.
+        if self._accepted or not (wasOpen and self._transport.disconnecting):
+            return None
+        part = "its request line" if self._lines <= 1 else "one of its headers"
+        return RefusedHead(BAD_REQUEST, f"{part} is malformed", self._fields, answered=True)
+
+    def _allHeadersReceived(self) -> None:
+        self._accepted = True
+        self._acceptHead()
