@@ -9,7 +9,7 @@ from twisted.internet.task import deferLater
 
 from twisted_webtransport import EchoSession, Limits, WebTransportSession, error
 from twisted_webtransport._http2.capsules import CapsuleConnectStream
-from twisted_webtransport._http2.keepalive import HTTP2Keepalive
+from twisted_webtransport._link.tcp import TCPLink
 from twisted_webtransport._tls.transport import acknowledgedBytes
 
 from ..support import wire as w
@@ -191,7 +191,7 @@ class InternalErrors(Harness, Case):
         self.sessions()
         theirs = self.net.factory.openSessions
         ended = [each.whenClosed() for each in theirs]
-        self.breakOnce(HTTP2Keepalive, "_ping")
+        self.breakOnce(TCPLink, "probe")
         for each in ended:
             self.fails(error.SessionAborted, each, within=31)
 

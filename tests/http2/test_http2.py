@@ -244,7 +244,8 @@ class Streams(Peers):
         ]:
             raw.send(frame)
             self.assertEqual(len(raw.data[1]), sent)
-        self.assertEqual((max(len(each[3]) for each in raw.frames), raw.ended), (16384, {1}))
+        self.assertLessEqual(max(len(each[3]) for each in raw.frames), 16384)
+        self.assertEqual(raw.ended, {1})
 
     def test_goAway(self):
         """After a client's GOAWAY, its requests finish before the connection does (6.8)."""

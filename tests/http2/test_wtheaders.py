@@ -123,8 +123,9 @@ class Frames(WTCase):
         """The application sets and sees them, however long."""
         raw, session = self.client()
         stream = self.wait(session.openBidirectionalStream(headers=Headers({"x": ["~" * 20000]})))
-        self.assertEqual([each[0] for each in raw.frames[-3:-1]], [w.WTHEADERS, w.CONTINUATION])
-        self.assertEqual((len(raw.frames[-3][3]), raw.headers[2]["x"]), (16384, "~" * 20000))
+        frames = [each for each in raw.frames if each[0] != w.PING]
+        self.assertEqual([each[0] for each in frames[-3:-1]], [w.WTHEADERS, w.CONTINUATION])
+        self.assertEqual((len(frames[-3][3]), raw.headers[2]["x"]), (16384, "~" * 20000))
         raw.send(wtheaders(raw, 2, 1, {":status": "403", "why": "no"}))
         status, headers = self.wait(stream.whenAnswered())
         self.assertEqual((status, headers.getRawHeaders("why")), (403, ["no"]))

@@ -173,6 +173,7 @@ FLOORS = [
     ("error",),
     ("_common",),
     ("_capsules", "_tls"),
+    ("_link",),
     ("_http2", "_http3", "_websocket"),
     ("_session",),
     ("_server", "_client", "_web"),

@@ -13,6 +13,7 @@ from ..support import websocket as ws
 from ..support import wire as w
 from ..support.case import Case
 from ..support.protocols import Recording
+from ..support.quic import RawQuic
 from ..support.raw import RawClient, dial, link
 from ..support.sites import Leaf, tree
 from ..support.websocket import RawWebSocket, upgrade
@@ -194,3 +195,27 @@ class Others(RefusalCase):
         extra = {":protocol": "websocket", ":path": PATH, "sec-websocket-protocol": ws.OURS}
         self.assertEqual(raw.connect(extra=extra), 405)
         self.assertIn("at '/echo' with 405: it came as a WebSocket", self.lines())
+
+
+class MalformedOnOtherCarriers(RefusalCase):
+    def test_http2(self):
+        self.begin()
+        raw = RawClient(self.net)
+        raw.send(w.frame(w.HEADERS, w.END_HEADERS, 1, raw.encoder.encode({"cookie": "secret"})))
+        self.assertIn("PROTOCOL_ERROR: its headers are malformed", self.lines())
+        self.assertNotIn("secret", self.lines())
+
+    def quic(self):
+        self.serve(EchoSession, http3=True)
+        return RawQuic(self.net)
+
+    def test_http3Malformed(self):
+        raw = self.quic()
+        raw.quic.send_stream_data(0, b"\x01\x03\x00\x00\xc1")  # HEADERS with only ":path: /".
+        raw.settle()
+        self.assertEqual(raw.closeCode, 0x10E)
+        self.assertIn("code 0x10e", self.lines())
+
+    def test_http3Misdirected(self):
+        self.assertEqual(self.quic().connect(protocol="other"), 421)
+        self.assertIn("with 421", self.lines())

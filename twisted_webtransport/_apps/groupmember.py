@@ -12,6 +12,7 @@ from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 from twisted.python.failure import Failure
 
+from .._common.pauses import runningClock
 from .._common.timers import cancelTimers
 from .._session.session import WebTransportSession
 from .._session.stream import WebTransportStream
@@ -186,11 +187,13 @@ class Member:
             self._owner.tooSlow(self)
         elif self._timer is None and self.behind:
             # The first half is for the burst to end, and the second shows whether it gains.
-            self._timer = self._clock.callLater(bounds.slowTimeout / 2, self._measure, 0.5)
+            self._timer = runningClock(self._clock).callLater(
+                bounds.slowTimeout / 2, self._measure, 0.5
+            )
 
     def _measure(self, periods: float) -> None:
         delay = self._bounds.slowTimeout * periods
-        self._timer = self._clock.callLater(delay, self._judge, self._backlog())
+        self._timer = runningClock(self._clock).callLater(delay, self._judge, self._backlog())
 
     def _judge(self, before: int) -> None:
         self._timer, backlog = None, self._backlog()

@@ -12,6 +12,7 @@ from twisted.internet.interfaces import IDelayedCall, IReactorTime, IStreamClien
 from twisted.internet.protocol import Factory
 from twisted.python.failure import Failure
 
+from .._common.pauses import runningClock
 from .._common.timers import cancelTimers
 from ..error import NotSupported
 
@@ -42,7 +43,8 @@ class RedisConnection:
                 "a relay needs txredisapi: install twisted-webtransport[redis]"
             ) from None
         self._build = txredisapi.SubscriberProtocol if received else txredisapi.RedisProtocol
-        self._clock = clock
+        # A pause of ours is not silence from Redis.
+        self._clock = runningClock(clock)
         self._endpoint = endpoint
         self._login = login
         self._changed = changed

@@ -24,6 +24,7 @@ from .._common.fields import parseChosen, parseStatus
 from .._common.headers import toHeaders
 from .._common.limits import Limits, limitsOrDefault
 from .._common.outgoing import Answer, OutgoingConnection, Retry, Target
+from .._common.pauses import runningClock
 from .._common.threads import checkThread
 from .._http2.client import ClientConnection as HTTP2Connection
 from .._http3 import requireHTTP3
@@ -208,7 +209,7 @@ class WebTransportClient:
         return session
 
     async def _request(self, target: Target, fields: Fields) -> Answer:
-        clock, seconds = self._dialer.clock, self._dialer.limits.acceptTimeout
+        clock, seconds = runningClock(self._dialer.clock), self._dialer.limits.acceptTimeout
         tries = 0
         while True:
             connection = await self._pool.connection(target)

@@ -97,6 +97,14 @@ class StreamCarrier(Protocol):
 
 
 class SessionListener(Protocol):
+    @property
+    def bytesSent(self) -> int:
+        """How much the carrier has taken from the writers."""
+
+    @property
+    def unsentBytes(self) -> int:
+        """How much the writers still hold."""
+
     def streamOpened(self, stream: StreamCarrier, unidirectional: bool, fields: Fields) -> None:
         """The peer opened a stream: set its C{reader} and C{writer}."""
 
@@ -143,9 +151,6 @@ class SessionCarrier(Protocol):
     def flushed(self) -> bool:
         """Whether a close would arrive after all that it has taken from writers."""
 
-    def progress(self) -> object:
-        """While a close waits: something that changes as our data reaches the peer."""
-
     def describe(self) -> dict[str, str]:
         """What was negotiated, for people."""
 
@@ -164,6 +169,9 @@ class SessionCarrier(Protocol):
     def sendDatagram(self, data: bytes) -> bool: ...
 
     def drain(self) -> None: ...
+
+    def beginClose(self) -> None:
+        """A close now waits for the writers. End the session if their data stops moving."""
 
     def close(self, code: int, reason: str) -> None: ...
 

@@ -11,9 +11,14 @@ from twisted.internet.interfaces import IAddress, IReactorTime
 
 from ..error import SessionAborted
 from .carrier import Fields, SessionCarrier
-from .connect import ConnectStream
 from .headers import RequestHead
 from .limits import Limits
+
+
+class RequestStream(Protocol):
+    """@ivar onAbandoned: Called if the stream ends before there is a session."""
+
+    onAbandoned: Callable[[SessionAborted], None] | None
 
 
 class IncomingRequest(Protocol):
@@ -26,7 +31,7 @@ class IncomingRequest(Protocol):
     wrongResource: int
 
     @property
-    def stream(self) -> ConnectStream: ...
+    def stream(self) -> RequestStream: ...
 
     def accept(
         self, status: int, fields: Fields, subprotocol: str | None, dialect: str | None

@@ -5,21 +5,19 @@ What passes between a client and its carriers.
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 from urllib.parse import quote, urlsplit
 
 from twisted.internet.abstract import isIPAddress
 from twisted.internet.defer import Deferred
-from twisted.internet.interfaces import IReactorTime
 
 from ..error import ConnectFailed, SessionRefused
 from . import fields as wt
 from .addresses import asciiHost
 from .arguments import expect
 from .carrier import Fields, SessionCarrier
-from .headers import TOO_LARGE, RequestHead, toHeaders
+from .headers import RequestHead, toHeaders
 
 # An accepted request, and the fields of the response.
 Answer = tuple[SessionCarrier, RequestHead, Fields]
@@ -94,44 +92,3 @@ def checkAnswer(head: RequestHead, fields: Fields) -> None:
         raise ConnectFailed("request", "the server accepted with a content-length")
     if chosen is not None and chosen not in wt.parseOffered(head.fields):
         raise ConnectFailed("request", f"the server chose {chosen!r:.80}, which was not on offer")
-
-
-class ReleasedWithSocket:
-    """
-    Once a client's connection is closed, news of its sessions waits for its
-    socket to go, so that whoever awaits the last close leaves nothing behind.
-    """
-
-    clock: IReactorTime
-    closed: bool
-    _held: tuple[Callable[[], None], ...] | None = ()
-
-    def whenSettled(self, call: Callable[[], None]) -> None:
-        if self.closed and self._held is not None:
-            self._held += (call,)
-        else:
-            call()
-
-    def refuseTooLarge(self, why: str) -> Deferred[Answer]:
-        """Fail a request that was never sent, as its server would have."""
-        error = SessionRefused(TOO_LARGE)
-        error.args = (f"{error}: {why}",)
-        result: Deferred[Answer] = Deferred()
-        # By then the pool has closed this connection, if nobody else wants it.
-        self.clock.callLater(0, self.whenSettled, lambda: result.errback(error))
-        return result
-
-    def stopHolding(self) -> Sequence[Callable[[], None]]:
-        """The calls that have waited."""
-        held, self._held = self._held or (), None
-        return held
-
-
-class PendingRequest:
-    def __init__(self, connection: ReleasedWithSocket, giveUp: Callable[[], None]) -> None:
-        self._connection = connection
-        self.result: Deferred[Answer] = Deferred(lambda _: giveUp())
-
-    def fail(self, error: Exception) -> None:
-        result = self.result
-        self._connection.whenSettled(lambda: None if result.called else result.errback(error))

@@ -8,6 +8,8 @@ from collections.abc import Callable
 
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
+from .pauses import runningClock
+
 _CHECKS = 20
 
 
@@ -24,7 +26,7 @@ def cancelTimers(*timers: IDelayedCall | ProgressTimer | None) -> None:
 class ProgressTimer:
     """
     Calls C{expired} once C{measure} has given one value for C{seconds}. It
-    polls, so that moving data costs nothing.
+    polls, so that moving data costs nothing. Our own pauses do not count.
     """
 
     def __init__(
@@ -34,13 +36,13 @@ class ProgressTimer:
         measure: Callable[[], object],
         expired: Callable[[], object],
     ) -> None:
-        self._clock = clock
+        self._clock = runningClock(clock)
         self._interval = seconds / _CHECKS
         self._measure = measure
         self._expired = expired
         self._last = measure()
         self._stillFor = 0
-        self._timer = clock.callLater(self._interval, self._check)
+        self._timer = self._clock.callLater(self._interval, self._check)
 
     def active(self) -> bool:
         return self._timer.active()

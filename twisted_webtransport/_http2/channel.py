@@ -4,21 +4,10 @@ What an HTTP/2 connection expects of those who use it.
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 from .._common.carrier import Fields
-from ..error import SessionAborted
-
-
-class Sender(ABC):
-    queued = False
-
-    def pump(self) -> None:  # noqa: B027
-        """Send up to a quantum, and ask to be woken again if there is more."""
-
-    @abstractmethod
-    def lost(self, error: SessionAborted) -> None:
-        """Its stream or the connection has failed."""
+from .._link.tcp import Sender
 
 
 class Channel(Sender):

@@ -9,8 +9,6 @@ from functools import partial
 
 from h2.errors import ErrorCodes
 from twisted.internet.defer import Deferred
-from twisted.internet.protocol import connectionDone
-from twisted.python.failure import Failure
 
 from .._capsules import dialects
 from .._capsules.dialects import Dialect
@@ -18,8 +16,9 @@ from .._capsules.negotiation import Choice, chooseForServer, whatServerLacks
 from .._common import fields as wt
 from .._common.carrier import Fields
 from .._common.headers import RequestHead, whatIsTooLarge
-from .._common.outgoing import Answer, PendingRequest, ReleasedWithSocket, Retry, checkAnswer
+from .._common.outgoing import Answer, Retry, checkAnswer
 from .._common.tokenbucket import TokenBucket
+from .._link.requests import PendingRequest, refuseTooLarge
 from .._tls.dial import Dialer
 from .._tls.transport import headOn
 from ..error import ConnectFailed, LimitExceeded, ProtocolViolation, SessionAborted, SessionRefused
@@ -31,7 +30,7 @@ from .connection import Connection
 _MOST_RESETS = 100
 
 
-class ClientConnection(ReleasedWithSocket, Connection):
+class ClientConnection(Connection):
     """
     It closes when its last session ends. After a burst of resets it is retired:
     its sessions go on, and it takes no new ones.
@@ -111,12 +110,6 @@ class ClientConnection(ReleasedWithSocket, Connection):
         if not self.channels:
             self.close()
 
-    def connectionLost(self, reason: Failure = connectionDone) -> None:
-        calls = self.stopHolding()
-        super().connectionLost(reason)
-        for call in calls:
-            call()
-
     def request(self, fields: Fields) -> Deferred[Answer]:
         dialect, head = self.choice.dialect, headOn(self.transport, fields, "HTTP/2")
         fields, authority = list(fields), wt.joined(fields, b":authority") or b""
@@ -125,7 +118,7 @@ class ClientConnection(ReleasedWithSocket, Connection):
         if dialect.initHeader:
             fields.append((wt.INIT, wt.formatInit(self.limits.streamWindow)))
         if why := whatIsTooLarge(fields, self.engine.remote_settings.max_header_list_size):
-            return self.refuseTooLarge(why)
+            return refuseTooLarge(self, why)
         streamID = self.engine.openStream()
         self.engine.sendHeaders(streamID, fields)
         self.flushSoon()

@@ -7,8 +7,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from .._link.tcp import Sender
 from ..error import SessionAborted
-from .channel import Sender
 
 if TYPE_CHECKING:
     from .connection import Connection
@@ -48,7 +48,7 @@ class ConcurrencyLimit(Sender):
     def lost(self, error: SessionAborted) -> None:
         self._connection.abort(error)
 
-    def pump(self) -> None:
+    def pump(self, room: int) -> None:
         if self._waiting and self._free:
             self._turn = opener = next(iter(self._waiting))
             del self._waiting[opener]

@@ -10,11 +10,10 @@ from collections.abc import Callable, Mapping
 from h2.errors import ErrorCodes
 
 from .._capsules.negotiation import Choice
-from .._common.budget import Account
 from .._common.carrier import Features, Fields, StreamCarrier
-from .._common.connect import END_UNSENT, ConnectStream, State
 from .._common.fields import exporterContext
-from .._tls.receipts import Receipts
+from .._link.connect import END_UNSENT
+from .._link.tcpsession import TCPConnectStream
 from .._tls.transport import describeTLS, exportKeyingMaterial
 from ..error import (
     FlowControlViolation,
@@ -35,19 +34,17 @@ class Unanswered(SessionAborted):
     """The request was not looked at, so it is safe to make again."""
 
 
-class ConnectChannel(ConnectStream, Channel):
+class ConnectChannel(TCPConnectStream, Channel):
     """
     @ivar onResponse: For a client, called with the answer.
     """
 
-    isTunnel = flushed = True
+    isTunnel = True
     choice: Choice
 
     def __init__(self, connection: Connection, streamID: int, reserve: int) -> None:
-        super().__init__(connection.clock, connection.limits, Account(connection.budget, reserve))
+        super().__init__(connection, streamID, reserve)
         self.connection = connection
-        self.streamID = streamID
-        self.receipts = Receipts(connection.keepalive, self.releaseIfDone)
         self.onResponse: Callable[[Fields], None] | None = None
         self._closeCapsuleCame = False
         connection.add(streamID, self)
@@ -83,10 +80,6 @@ class ConnectChannel(ConnectStream, Channel):
     def maxDatagramSize(self) -> int:
         return self.limits.maxDatagramSize if self.features.datagrams else 0
 
-    @property
-    def roundTrip(self) -> float:
-        return self.connection.budget.roundTrip
-
     def describe(self) -> dict[str, str]:
         engine = self.connection.engine
         settings = {**engine.remote_settings, **engine.peerSettings}
@@ -108,37 +101,14 @@ class ConnectChannel(ConnectStream, Channel):
 
     # Closing.
 
-    @property
-    def delivered(self) -> bool:
-        return self.receipts.confirmed
-
-    def askForReceipt(self) -> None:
-        self.receipts.ask()
-
-    def progress(self) -> object:
-        # A close asks this first, so the ping goes ahead: a peer may hang up on reading a close.
-        if not (self.receipts.asking and self._deadline):
-            self.askForReceipt()
-        return self.receipts.progress(self.queued)
-
     def peerClosed(self, reason: SessionClosed) -> None:
         self._closeCapsuleCame = True
         super().peerClosed(reason)
 
     def sendEnd(self) -> None:
-        self.askForReceipt()
         self.connection.engine.sendEnd(self.streamID)
         self.connection.flushSoon()
         self.endSent()
-
-    def dataDiscarded(self) -> None:
-        if self.state is not State.RELEASED:
-            self.receipts.reportDiscard(self.streamID)
-
-    def lost(self, error: SessionAborted) -> None:
-        if self._deadline is not None and self.connection.paused:
-            self._undelivered = error
-        super().lost(error)
 
     def resetCode(self, error: SessionAborted) -> int:
         """The drafts have yet to number WebTransport's own error codes."""
@@ -155,24 +125,18 @@ class ConnectChannel(ConnectStream, Channel):
         """No more data will move."""
 
     def tearDown(self, cause: SessionAborted | None) -> None:
-        connection, closing = self.connection, self._deadline is not None
-        self.receipts.cancel()
+        connection, closing = self.connection, self.ending
         try:
             code = ErrorCodes.CANCEL if closing or cause is None else self.resetCode(cause)
             connection.engine.forget(self.streamID, code)
             self.dropStreams()
         finally:
             connection.remove(self.streamID)
-        if isinstance(cause, LimitExceeded) and connection.closed and not self.delivered:
-            # A link that has stood still for one timeout is not worth another.
-            connection.abort(cause)
-        elif closing and cause is None:
+        super().tearDown(cause)
+        if closing and cause is None:
             connection.useful(_FRAMES_IN_A_CLOSE)
         elif not closing and isinstance(cause, (ProtocolViolation, LimitExceeded)):
             connection.wasted()
-
-    def whenSettled(self, call: Callable[[], None]) -> None:
-        self.connection.whenSettled(call)
 
     # As a channel.
 

@@ -5,87 +5,64 @@ The Protocol that feeds h2, for either role.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 from h2 import events
 from h2.errors import ErrorCodes
 from h2.exceptions import ProtocolError
 from h2.settings import SettingCodes
-from twisted.internet.interfaces import IDelayedCall, IPushProducer, IReactorTime
-from twisted.internet.protocol import Protocol, connectionDone
-from twisted.python.failure import Failure
-from zope.interface import implementer
+from twisted.internet.interfaces import IReactorTime
+from twisted.internet.protocol import Protocol
 
 from .._capsules.dialects import Dialect
 from .._capsules.negotiation import advertise
-from .._common.batch import batchOf
 from .._common.budget import STREAM_COST, Budget, streamLimit
 from .._common.carrier import Fields
 from .._common.limits import Limits
-from .._common.log import internalError, log
-from .._common.timers import ProgressTimer, cancelTimers
-from .._common.tokenbucket import TokenBucket
-from .._tls.direct import takeShortCuts, writeNow
-from .._tls.keepalive import ACKNOWLEDGE_EVERY
-from .._tls.receipts import discardedBy
-from .._tls.transport import describeFailure, keepLatencyLow
+from .._common.log import log
+from .._link.receipts import discardedBy
+from .._link.tcp import TCPLink
 from ..error import LimitExceeded, ProtocolViolation, SessionAborted
-from .channel import Channel, Sender
+from .channel import Channel
 from .concurrency import ConcurrencyLimit
 from .engine import Engine
-from .frames import WTHEADERS_STREAM_ERROR, PlainData, StreamFault, StreamRequested, errorName
-from .keepalive import HTTP2Keepalive
+from .frames import (
+    BAD_HEADERS,
+    WTHEADERS_STREAM_ERROR,
+    PlainData,
+    StreamFault,
+    StreamRequested,
+    errorName,
+)
 
-# What one sender may write before the next gets a turn.
-QUANTUM = 65536
-# Replies that may pile up for a peer that is not reading.
-_MOST_UNREAD = 1 << 20
-_RECORD = 16384
 _DEFAULT_WINDOW = 65535
 
 
-@implementer(IPushProducer)
-class Connection(Protocol):
+class Connection(TCPLink, Protocol):
     """
-    Senders are asked for data only while the transport wants it, which is how
-    TCP's back-pressure reaches a stream's writer.
+    An HTTP/2 connection. It hands each of h2's events to the L{Channel} that owns
+    the stream, and a fault on one stream ends that channel alone.
 
-    @ivar unusedTimeout: Seconds for which an unused connection is kept.
     @ivar streamWindow: The window that each HTTP/2 stream starts with.
+    @ivar lastStreamID: What our GOAWAY said, once we have sent one.
     """
+
+    name = "an HTTP/2 connection"
 
     __slots__ = (
-        "_acknowledgedAt",
-        "_batch",
-        "_busy",
-        "_closeCall",
         "_greeted",
-        "_ready",
-        "_unread",
-        "_usedAt",
-        "_wastedFrames",
-        "budget",
+        "_startedAt",
         "channels",
-        "client",
-        "clock",
-        "closed",
         "dialect",
         "engine",
-        "keepalive",
         "lastStreamID",
-        "limits",
         "maxConcurrent",
         "ownStreams",
-        "paused",
         "peerGoingAway",
         "slots",
         "streamWindow",
         "trace",
-        "unusedTimeout",
         "wideWindow",
     )
-    transport: Any
-    keepalive: HTTP2Keepalive
 
     def __init__(
         self,
@@ -96,18 +73,13 @@ class Connection(Protocol):
         *,
         client: bool,
     ) -> None:
-        self.clock = clock
-        self.limits = limits
+        super().__init__(clock, limits, Budget(limits.connectionBuffer), client=client)
         self.dialect = dialect
         self.trace = trace
-        self.client = client
-        self.unusedTimeout = limits.idleTimeout
-        self.budget = Budget(limits.connectionBuffer)
         self.channels: dict[int, Channel] = {}
-        self._usedAt = self._acknowledgedAt = clock.seconds()
         self.ownStreams = 0
         self.slots = ConcurrencyLimit(self)
-        self.paused = self.closed = self.peerGoingAway = False
+        self.peerGoingAway = False
         self.lastStreamID: int | None = None
         # A smaller window would bind the peer only once it has acknowledged it.
         self.streamWindow = max(limits.streamWindow, _DEFAULT_WINDOW)
@@ -128,12 +100,8 @@ class Connection(Protocol):
             **advertise(dialect, client, limits),
         }
         self.engine = Engine(client, settings, self.wideWindow)
-        self._wastedFrames = TokenBucket(limits.maxWastedFrames, 10.0)
-        self._ready: list[Sender] = []
-        self._busy = self._greeted = False
-        self._unread = 0
-        self._batch = batchOf(clock)
-        self._closeCall: ProgressTimer | None = None
+        self._greeted = False
+        self._startedAt = self.liveness.heardAt
 
     # For the two roles to fill in.
 
@@ -143,31 +111,20 @@ class Connection(Protocol):
     def settingsReceived(self) -> None:
         """Called for each SETTINGS frame."""
 
-    def failed(self, error: SessionAborted) -> None:
-        """We are ending the connection, for this reason."""
+    def requestMalformed(self) -> None:
+        """We have reset a new stream for its headers."""
 
     def emptied(self) -> None:
         """The last channel has gone."""
 
-    def whenSettled(self, call: Callable[[], None]) -> None:
-        """Call back once a channel's going has had all its effects."""
-        call()
-
     # Receiving.
 
     def connectionMade(self) -> None:
-        self.keepalive = HTTP2Keepalive(self)
-        keepLatencyLow(self.transport)
-        takeShortCuts(self.transport)
-        self.transport.registerProducer(self, True)
-        self._write()
+        self.takeTransport()
+        self.liveness.awaitSettings()
+        self.flush()
 
-    def dataReceived(self, data: bytes) -> None:
-        if self.closed:
-            return
-        # An answer that we await may be queued behind the peer's own data.
-        now = self.keepalive.heard(len(data) >= 1024 and not self.paused)
-        self._busy = True
+    def receive(self, data: bytes) -> None:
         try:
             for event in self.engine.receive(data):
                 try:
@@ -175,56 +132,18 @@ class Connection(Protocol):
                     if not isinstance(event, PlainData):
                         self._handle(event)
                     elif channel := self.channels.get(event.stream_id):
-                        self.useful((size := len(event.data)) / _RECORD)
+                        self.payloadReceived(size := len(event.data))
                         channel.dataReceived(event.data, size)
                 except ProtocolError:
                     raise
                 except Exception:
-                    self._crashed(self.channels.get(getattr(event, "stream_id", 0)))
+                    self.senderCrashed(self.channels.get(getattr(event, "stream_id", 0)))
                 if self.closed:
                     return
-            due = now - self._acknowledgedAt >= ACKNOWLEDGE_EVERY
-            if due and self.engine.acknowledgeData(_RECORD // 2):
-                self._acknowledgedAt = now
         except ProtocolError as error:
             self.fail(
                 error.error_code, ProtocolViolation(f"HTTP/2 error: {repr(str(error))[1:-1]:.300}")
             )
-        except Exception:
-            self._crashed()
-        finally:
-            self._busy = False
-        self._flush()
-
-    def callLater(self, delay: float, call: Callable[..., None], *args: object) -> IDelayedCall:
-        """A timer whose failure would otherwise leave its sessions waiting."""
-        return self.clock.callLater(delay, self._guarded, call, *args)
-
-    def _guarded(self, call: Callable[..., None], *args: object) -> None:
-        try:
-            call(*args)
-        except Exception:
-            self._crashed()
-
-    def _crashed(self, culprit: Sender | None = None) -> None:
-        """End whatever the current exception has left in doubt."""
-        error = internalError("an HTTP/2 connection")
-        if culprit is None:
-            self.abort(error)
-        else:
-            self._guarded(culprit.lost, error)
-
-    def wasted(self) -> None:
-        """Count a frame that made us work, and got the peer nothing."""
-        if not self._wastedFrames.spend(self.keepalive.heardAt):
-            error = LimitExceeded(
-                "maxWastedFrames", "the peer sent a flood of frames that do no work"
-            )
-            self.fail(ErrorCodes.ENHANCE_YOUR_CALM, error)
-
-    def useful(self, count: float = 1) -> None:
-        """Work got done, which excuses C{count} frames that do none."""
-        self._wastedFrames.refill(count)
 
     def _handle(self, event: events.Event) -> None:
         channel = self.channels.get(getattr(event, "stream_id", 0))
@@ -238,7 +157,8 @@ class Connection(Protocol):
                 if channel:
                     channel.windowOpened()
                 elif not event.stream_id:
-                    self.keepalive.heard(True)
+                    # The peer gives the connection credit for what it has read.
+                    self.progress += 1
             case events.RequestReceived():
                 self.requestReceived(event.stream_id, event.headers)
             case StreamRequested():
@@ -269,15 +189,15 @@ class Connection(Protocol):
     def _onControl(self, event: events.Event) -> None:
         """Of the frames that belong to no stream, only an answer to our ping is free."""
         match event:
-            case events.PingAckReceived() if self.keepalive.pingAcknowledged(event.ping_data):
+            case events.PingAckReceived() if self.pongReceived(event.ping_data):
                 return
             case events.PingReceived():
                 if channel := self.channels.get(discardedBy(event.ping_data) or 0):
                     channel.peerDiscarded()
             case events.RemoteSettingsChanged():
                 self._onSettings(event)
-            case events.SettingsAcknowledged():
-                self.keepalive.settingsAcknowledged()
+            case events.SettingsAcknowledged() if not self.budget.roundTrip:
+                self.budget.measured(self.liveness.heardAt - self._startedAt)
         self.wasted()
 
     def _onStreamRequested(self, event: StreamRequested) -> None:
@@ -293,12 +213,14 @@ class Connection(Protocol):
     def _onFault(self, channel: Channel | None, message: str) -> None:
         if channel:
             channel.lost(ProtocolViolation(f"HTTP/2 stream error: {message!r}"))
+        elif message.startswith(BAD_HEADERS):
+            self.requestMalformed()
         self.wasted()
 
     def _onSettings(self, event: events.RemoteSettingsChanged) -> None:
         if not self._greeted:
             self._greeted = True
-            self.keepalive.greeted()
+            self.liveness.start()
         if SettingCodes.INITIAL_WINDOW_SIZE in event.changed_settings:
             for channel in list(self.channels.values()):
                 channel.windowOpened()
@@ -309,7 +231,7 @@ class Connection(Protocol):
         if event.error_code:
             debug = f": {event.additional_data[:200]!r}" if event.additional_data else ""
             name = errorName(event.error_code)
-            self._shutDown(SessionAborted(f"the peer ended the connection with {name}{debug}"))
+            self.hangUp(SessionAborted(f"the peer ended the connection with {name}{debug}"))
             return
         self.peerGoingAway = True
         for streamID, channel in list(self.channels.items()):
@@ -344,85 +266,36 @@ class Connection(Protocol):
         self.flushSoon()
         channel = self.channels.pop(streamID, None)
         if channel is not None and not self.closed:
-            # A peer that withholds credit decides how long the queue stands still.
-            if channel in self._ready:
-                self._ready.remove(channel)
-            self.used()
+            self.withdraw(channel)
+            self.liveness.used()
             if streamID % 2 == self.client:
                 self.ownStreams -= 1
                 self.slots.changed()
             if not self.channels:
                 self.emptied()
 
-    def used(self) -> None:
-        self._usedAt = self.clock.seconds()
-
-    def unusedFor(self, now: float) -> float:
-        return 0.0 if any(each.inUse for each in self.channels.values()) else now - self._usedAt
+    @property
+    def inUse(self) -> bool:
+        return any(each.inUse for each in self.channels.values())
 
     # Sending.
 
-    def wake(self, sender: Sender) -> None:
-        if not sender.queued:
-            sender.queued = True
-            self._ready.append(sender)
-            self.flushSoon()
+    @property
+    def hasSendWindow(self) -> bool:
+        return self.engine.outbound_flow_control_window > 0
 
-    def ping(self, payload: bytes) -> None:
+    @property
+    def unsent(self) -> int:
+        return self.engine.unsent
+
+    def takeFrames(self) -> bytes:
+        return self.engine.data_to_send()
+
+    def queuePing(self, payload: bytes) -> None:
         self.engine.ping(payload)
-        self.flushSoon()
 
-    def flushSoon(self) -> None:
-        """All that one turn of the reactor produces shares a write."""
-        if not (self._busy or self.closed):
-            self._batch.add(self._flush)
-
-    def _flush(self) -> None:
-        if self._busy or self.closed:
-            return
-        engine, ready, again = self.engine, self._ready, False
-        self._busy = True
-        try:
-            while not self.closed:
-                if ready and not self.paused and engine.outbound_flow_control_window > 0:
-                    sender = ready.pop(0)
-                    sender.queued = False
-                    try:
-                        sender.pump()
-                    except Exception:
-                        self._crashed(sender)
-                    if engine.unsent < QUANTUM:
-                        continue
-                elif not engine.unsent:
-                    break
-                self._write(again)
-                again = True
-        except Exception:
-            self._crashed()
-        finally:
-            self._busy = False
-
-    def _write(self, again: bool = False) -> None:
-        data = self.engine.data_to_send()
-        if self.paused:
-            self._unread += len(data)
-        if self._unread > _MOST_UNREAD:
-            self.abort(SessionAborted("the peer asks for replies, and does not read them"))
-        elif data:
-            writeNow(self.transport, data, again)
-
-    def pauseProducing(self) -> None:
-        self.paused = True
-
-    def resumeProducing(self) -> None:
-        self.paused = False
-        self._unread = 0
-        # A peer that is taking our bytes is alive, even if our ping is stuck.
-        self.keepalive.heard(True)
-        self._flush()
-
-    def stopProducing(self) -> None:
-        """C{connectionLost} follows."""
+    def acknowledgeData(self) -> None:
+        self.engine.acknowledgeData(1)
 
     # The end.
 
@@ -438,7 +311,7 @@ class Connection(Protocol):
     def close(self) -> None:
         if self.lastStreamID is None and not self.closed:
             self.engine.sendGoAway(self.engine.highest_inbound_stream_id, ErrorCodes.NO_ERROR)
-        self._shutDown(SessionAborted("this end closed the connection"))
+        self.hangUp(SessionAborted("this end closed the connection"))
 
     def fail(self, code: int, error: SessionAborted) -> None:
         if not self.closed:
@@ -446,37 +319,17 @@ class Connection(Protocol):
             last = self.engine.highest_inbound_stream_id if last is None else last
             self.engine.sendGoAway(last, code, str(error))
             self.failed(error)
-            self._shutDown(error)
+            self.hangUp(error)
 
-    def abort(self, error: SessionAborted) -> None:
-        if not self.closed:
-            self.failed(error)
-            self._end(error)
-        self.transport.abortConnection()
+    def giveUp(self, error: SessionAborted) -> None:
+        if isinstance(error, LimitExceeded) and error.limit == "maxWastedFrames":
+            self.fail(ErrorCodes.ENHANCE_YOUR_CALM, error)
+        else:
+            self.abort(error)
 
-    def _shutDown(self, error: SessionAborted) -> None:
-        if not self.closed:
-            writeNow(self.transport, self.engine.data_to_send())
-            abort = self.transport.abortConnection
-            self._closeCall = ProgressTimer(
-                self.clock, self.limits.closeTimeout, self.keepalive.progress, abort
-            )
-            self._end(error)
-            self.transport.unregisterProducer()
-            self.transport.loseConnection()
-
-    def _end(self, error: SessionAborted) -> None:
-        self.closed = True
-        self.keepalive.stop()
-        self._ready.clear()
-        self._batch.discard(self._flush)
+    def endSessions(self, error: SessionAborted) -> None:
         # Oldest first, so that a session learns before its streams do.
         for streamID in list(self.channels):
             if channel := self.channels.get(streamID):
                 with log.failuresHandled("ending an HTTP/2 stream failed"):
                     channel.lost(error)
-
-    def connectionLost(self, reason: Failure = connectionDone) -> None:
-        cancelTimers(self._closeCall)
-        if not self.closed:
-            self._end(SessionAborted(f"the connection was lost: {describeFailure(reason)}"))

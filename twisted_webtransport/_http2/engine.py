@@ -50,6 +50,7 @@ from hyperframe.frame import (
 from .._capsules import dialects
 from .._common.carrier import Fields
 from .frames import (
+    BAD_HEADERS,
     WTHEADERS_STREAM_ERROR,
     ConnectionFault,
     PlainData,
@@ -422,7 +423,8 @@ class Engine(H2Connection):
         except StreamClosedError:
             return self._fault(streamID, ErrorCodes.STREAM_CLOSED, "HEADERS came after END_STREAM")
         except (ProtocolError, IndexError) as error:
-            return self._fault(streamID, ErrorCodes.PROTOCOL_ERROR, f"bad headers: {error!s:.200}")
+            message = f"{BAD_HEADERS}: {error!s:.200}"
+            return self._fault(streamID, ErrorCodes.PROTOCOL_ERROR, message)
         return events
 
     # Sending.

@@ -17,6 +17,8 @@ from .._common.carrier import Fields
 WTHEADERS_STREAM_ERROR = 0xFB
 PROHIBITED_WT_CONNECT_DATA = 0xFC
 ERROR_NAMES = {0xFB: "WTHEADERS_STREAM_ERROR", 0xFC: "PROHIBITED_WT_CONNECT_DATA"}
+# How a L{StreamFault}'s message begins if a header block is malformed.
+BAD_HEADERS = "bad headers"
 
 
 class WTHeadersFrame(HeadersFrame):

@@ -41,6 +41,11 @@ class ServerConnection(Connection):
     def failed(self, error: SessionAborted) -> None:
         self.server.log.connectionFailed(self.transport.getPeer(), error)
 
+    def requestMalformed(self) -> None:
+        # h2's own complaint may quote a cookie or a query.
+        head = headOn(self.transport, [], "HTTP/2")
+        self.server.log.refused(head, "PROTOCOL_ERROR", "its headers are malformed")
+
     def emptied(self) -> None:
         if self.peerGoingAway or self.lastStreamID is not None:
             self.close()

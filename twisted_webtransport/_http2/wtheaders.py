@@ -11,9 +11,9 @@ from h2.errors import ErrorCodes
 
 from .._common.budget import STREAM_COST
 from .._common.carrier import Fields, StreamCarrier
-from .._common.connect import State
 from .._common.headers import TOO_LARGE, whatIsTooLarge
 from .._common.queues import Scheduler
+from .._link.connect import State
 from ..error import (
     LimitExceeded,
     ProtocolViolation,
@@ -23,7 +23,7 @@ from ..error import (
     StreamReset,
 )
 from .connect import ConnectChannel
-from .connection import QUANTUM, Connection
+from .connection import Connection
 from .frames import PROHIBITED_WT_CONNECT_DATA
 from .wtstream import WTStream
 
@@ -128,8 +128,8 @@ class WTHeadersConnectStream(ConnectChannel):
         self.ready.add(stream)
         self.connection.wake(self)
 
-    def pump(self) -> None:
-        room, ready, engine = QUANTUM, self.ready, self.connection.engine
+    def pump(self, room: int) -> None:
+        ready, engine = self.ready, self.connection.engine
         while ready.waiting and room > 0 and engine.outbound_flow_control_window > 0:
             room -= ready.pop().send(ready.share(room))
         if ready.waiting:

@@ -146,7 +146,7 @@ class WTStream(Channel):
         fin = self.writer.finishing and not outbox.size
         if not (size or fin):
             return 0
-        self._session.receipts.sent()
+        self._session.receipts.dataSent()
         if self._connection.trace is not None:
             self._trace("> DATA", f" bytes={size}{' FIN' * fin}")
         if fin:

@@ -23,11 +23,10 @@ from .._common.log import RateLimitedLog
 from .._common.outgoing import (
     Answer,
     OutgoingConnection,
-    PendingRequest,
-    ReleasedWithSocket,
     Target,
     checkAnswer,
 )
+from .._link.requests import PendingRequest, refuseTooLarge
 from .._tls.dial import Dialer
 from .._tls.trust import isAddress, serverName
 from ..error import ConnectFailed, LimitExceeded, SessionAborted, SessionRefused
@@ -81,7 +80,7 @@ class _Socket(DatagramProtocol):
         self.connection.fail(codes.NO_ERROR, SessionAborted(why))
 
 
-class ClientConnection(ReleasedWithSocket, Connection):
+class ClientConnection(Connection):
     """
     It carries one session, and closes with it.
 
@@ -110,7 +109,7 @@ class ClientConnection(ReleasedWithSocket, Connection):
         self._asking: tuple[RequestHead, PendingRequest] | None = None
         self.address = peer
         self.ready: Deferred[OutgoingConnection] = Deferred(lambda _: self.close())
-        self.guarded(quic.connect, peer, dialer.clock.seconds())
+        self.guarded(quic.connect, peer, self.deadlines.seconds())
         self.flushSoon()
 
     def whatIsWrongWithPeer(self) -> str | None:
@@ -152,7 +151,7 @@ class ClientConnection(ReleasedWithSocket, Connection):
         marked = self._inServersDraft(fields)
         limit = (self.peerSettings or {}).get(Setting.MAX_FIELD_SECTION_SIZE)
         if why := whatIsTooLarge(marked, limit):
-            return self.refuseTooLarge(why)
+            return refuseTooLarge(self, why)
         session = Session(self, self.quic.get_next_available_stream_id())
         self.sendHTTP(lambda: self.http.send_headers(session.streamID, marked))
         self.demultiplexer.sawRequest(session.streamID)
@@ -191,5 +190,4 @@ class ClientConnection(ReleasedWithSocket, Connection):
     def _settled(self, result: object) -> None:
         if isinstance(result, Failure):
             self.guarded(result.raiseException)
-        for call in self.stopHolding():
-            self.guarded(call)
+        self.settle()

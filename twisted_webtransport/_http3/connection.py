@@ -20,12 +20,11 @@ from twisted.internet.address import IPv4Address, IPv6Address
 from twisted.internet.interfaces import IAddress, IDelayedCall, IReactorTime
 from twisted.internet.ssl import Certificate
 
-from .._common.batch import batchOf
 from .._common.carrier import Fields
 from .._common.headers import RequestHead
 from .._common.limits import Limits
-from .._common.log import internalError
 from .._common.timers import cancelTimers
+from .._link.link import Link
 from ..error import LimitExceeded, SessionAborted
 from . import codes
 from .demultiplexer import StreamDemultiplexer
@@ -63,7 +62,20 @@ def twistedAddress(address: Address) -> IAddress:
     return (IPv6Address if ":" in address[0] else IPv4Address)("UDP", *address[:2])
 
 
-class Connection:
+def _describeClose(close: events.ConnectionTerminated) -> str:
+    why = f"code {close.error_code:#x}, {close.reason_phrase!r:.200}"
+    return f"the QUIC connection was closed with {why}"
+
+
+class Connection(Link):
+    """
+    It passes packets to and from aioquic, and aioquic's events to its session.
+
+    aioquic is given the time by C{deadlines}, so that a pause of ours neither
+    runs down its idle timeout nor looks like a long round trip.
+    """
+
+    name = "a QUIC connection"
     http: HTTP3
 
     def __init__(
@@ -75,26 +87,20 @@ class Connection:
         transport: Any,
         peer: Address,
     ) -> None:
-        self.clock = clock
-        self.limits = limits
+        super().__init__(clock, limits, client=quic.configuration.is_client)
         self.trace = None if trace is None else partial(self._trace, trace)
         self.quic = quic
         self.peer = twistedAddress(peer)
-        self.client = quic.configuration.is_client
         self.flow = ConnectionFlow(clock, limits, quic, self.flushSoon)
         self.demultiplexer = StreamDemultiplexer(self)
         self.session: Session | None = None
         self.peerSettings: dict[int, int] | None = None
         self.chain: list[x509.Certificate] = []
         self.cipher = ""
-        self.closed = False
         self._transport = transport
-        self._crash: SessionAborted | None = None
-        self._heardAt = self._usedAt = clock.seconds()
-        self._batch = batchOf(clock)
-        self._flushDue = self._flushing = False
         self._timer: IDelayedCall | None = None
-        self._keepalive = self.callLater(limits.handshakeTimeout, self._check)
+        self._timerDue = 0.0
+        self.liveness.awaitSettings()
 
     # For the two roles to fill in.
 
@@ -116,44 +122,23 @@ class Connection:
 
     def sessionGone(self) -> None:
         self.session = None
-        self._usedAt = self.clock.seconds()
+        self.liveness.used()
 
     def gone(self, error: SessionAborted) -> None:
         raise NotImplementedError
-
-    def whenSettled(self, call: Callable[[], None]) -> None:
-        call()
 
     def describeRequest(self, fields: Fields) -> RequestHead:
         leaf = self.chain[0].public_bytes(Encoding.PEM) if self.chain else None
         certificate = None if leaf is None else Certificate.loadPEM(leaf)
         return RequestHead(fields, self.peer, self._transport.getHost(), certificate, "HTTP/3")
 
-    # Exceptions.
-
-    def guarded(self, call: Callable[..., object], *args: object) -> None:
-        """All that the reactor starts runs in here, so an exception ends the connection."""
-        try:
-            call(*args)
-        except Exception:
-            self.fail(codes.INTERNAL_ERROR, self._crashed())
-
-    def callLater(self, delay: float, call: Callable[..., object], *args: object) -> IDelayedCall:
-        return self.clock.callLater(delay, self.guarded, call, *args)
-
-    def _crashed(self) -> SessionAborted:
-        """Only the first is logged, as the rest follow from it."""
-        self._crash = self._crash or internalError("a QUIC connection")
-        return self._crash
-
     def _trace(self, trace: Callable[[str], object], line: str) -> None:
-        """It is called from the middle of a stream's work, which must be finished first."""
+        """If tracing raises, fail the connection at the next flush, not in mid-update."""
         try:
             trace(line)
         except Exception:
-            if self._crash is None:
-                self._crashed()
-                self.flushSoon()
+            self.logCrash()
+            self.flushSoon()
 
     # Receiving.
 
@@ -161,7 +146,7 @@ class Connection:
         self.guarded(self._receive, data, address)
 
     def _receive(self, data: bytes, address: Address) -> None:
-        self._heardAt = now = self.clock.seconds()
+        now = self.liveness.heard()
         if self.client and not self.closed and self.quic.receiveReset(data, now):
             self._handleEvents(_RESET)
             return
@@ -186,11 +171,14 @@ class Connection:
             else:
                 self.demultiplexer.dispatch(event)
         if not self.closed and (close := quic.closeEvent) is not None:
-            why = f"code {close.error_code:#x}, {close.reason_phrase!r:.200}"
-            self._end(SessionAborted(cause or f"the QUIC connection was closed with {why}"))
+            self._end(SessionAborted(cause or _describeClose(close)))
 
     def httpEvent(self, event: events.QuicEvent) -> None:
-        for each in self.http.handle_event(event):
+        wasOpen = self.quic.closeEvent is None
+        httpEvents = self.http.handle_event(event)
+        # For a malformed request, or headers that are too large, aioquic closes by itself.
+        refusal = self.quic.closeEvent if wasOpen else None
+        for each in httpEvents:
             session = self.session
             if self.closed:
                 return
@@ -199,9 +187,11 @@ class Connection:
                 session = self.session
             if session is not None:
                 session.httpEvent(each)
-        if self.peerSettings is None and self.http.received_settings is not None:
+        if refusal is not None:
+            self.fail(refusal.error_code, SessionAborted(_describeClose(refusal)))
+        elif self.peerSettings is None and self.http.received_settings is not None:
             self.peerSettings = self.http.received_settings
-            self._keepalive.reset(self._interval)
+            self.liveness.start()
             self.settingsReceived()
 
     # Sending.
@@ -217,21 +207,10 @@ class Connection:
     def terminate(self, streamID: int, code: int) -> None:
         self.sendHTTP(lambda: self.http.terminate_request(streamID, error_code=code))
 
-    def flushSoon(self) -> None:
-        if not (self._flushDue or self.closed):
-            self._flushDue = True
-            if not self._flushing:
-                self._batch.add(self._guardedFlush)
-
-    def _guardedFlush(self) -> None:
-        if not self.closed:
-            self._flushing = True
-            self.guarded(self._flush)
-
     def _pump(self) -> bool:
         return not self.closed and self.session is not None and self.session.pump()
 
-    def _flush(self) -> None:
+    def sendPending(self) -> None:
         quic = self.quic
         self._handleEvents()
         self._pump()
@@ -242,7 +221,6 @@ class Connection:
             self._send()
             if self._pump():
                 self._flushDue = True
-        self._flushing = False
         # Sending issues connection ids, and a packet for one not yet registered would be reset.
         self._handleEvents()
         if self._crash is not None:
@@ -254,11 +232,11 @@ class Connection:
 
     def sendNow(self) -> None:
         """With what the session has been given acknowledged, and nothing that comes later."""
-        self.quic.hurry(self.clock.seconds())
+        self.quic.hurry(self.deadlines.seconds())
         self._send()
 
     def _send(self) -> None:
-        packets = self.quic.datagrams_to_send(self.clock.seconds())
+        packets = self.quic.datagrams_to_send(self.deadlines.seconds())
         for address, some in groupby(packets, itemgetter(1)):
             sendPackets(self._transport, [data for data, _ in some], address)
 
@@ -266,12 +244,13 @@ class Connection:
 
     def _wakeAt(self, due: float) -> None:
         # Waking early is harmless, and cheaper than moving the timer for each packet.
-        if self._timer is None or due < self._timer.getTime():
+        if self._timer is None or due < self._timerDue:
             cancelTimers(self._timer)
-            self._timer = self.callLater(max(due - self.clock.seconds(), 1e-4), self._wake)
+            self._timerDue = due
+            self._timer = self.callLater(max(due - self.deadlines.seconds(), 1e-4), self._wake)
 
     def _wake(self) -> None:
-        self._timer, now = None, self.clock.seconds()
+        self._timer, now = None, self.deadlines.seconds()
         if (due := self.quic.get_timer()) is not None and due > now:
             self._wakeAt(due)
         else:
@@ -280,26 +259,17 @@ class Connection:
             self.flushSoon()
 
     @property
-    def _interval(self) -> float:
+    def probeInterval(self) -> float:
+        """A ping can be lost, and the peer's idle timeout may be shorter than ours."""
         return max(0.1, self.quic.idleTimeout / 4)
 
-    def _check(self) -> None:
-        now, unusedTimeout = self.clock.seconds(), self.limits.idleTimeout
-        silence = now - self._heardAt
-        if self.peerSettings is None:
-            error = LimitExceeded("handshakeTimeout", "the peer sent no SETTINGS in time")
-            self.fail(codes.NO_ERROR, error)
-        elif silence >= unusedTimeout:
-            error = LimitExceeded("idleTimeout", f"the peer was silent for {silence:.0f} s")
-            self.fail(codes.NO_ERROR, error)
-        elif self.session is None and now - self._usedAt >= unusedTimeout:
-            self.close()
-        else:
-            if silence >= self._interval:
-                self.quic.send_ping(0)
-                self.flushSoon()
-            delay = max(0.001, min(self._interval, unusedTimeout - silence))
-            self._keepalive = self.callLater(delay, self._check)
+    def probe(self) -> None:
+        self.quic.send_ping(0)
+        self.flushSoon()
+
+    @property
+    def inUse(self) -> bool:
+        return self.session is not None
 
     # The end.
 
@@ -310,15 +280,22 @@ class Connection:
             self.quic.close(codes.NO_ERROR)
             self._end(SessionAborted("this end closed the connection"))
 
+    def giveUp(self, error: SessionAborted) -> None:
+        if not isinstance(error, LimitExceeded):
+            self.fail(codes.INTERNAL_ERROR, error)
+        elif error.limit == "maxWastedFrames":
+            self.fail(codes.EXCESSIVE_LOAD, error)
+        else:
+            self.fail(codes.NO_ERROR, error)
+
     def fail(self, code: int, error: SessionAborted) -> None:
         if not self.closed:
             self.quic.close(code, reason_phrase=str(error)[:200])
             self._end(error)
 
     def _end(self, error: SessionAborted) -> None:
-        self.closed = True
-        self._batch.discard(self._guardedFlush)
-        cancelTimers(self._timer, self._keepalive)
+        self.markClosed()
+        cancelTimers(self._timer)
         # Each step is taken, whatever became of the one before.
         self.guarded(self._send)
         if self.session is not None:

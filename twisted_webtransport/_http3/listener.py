@@ -25,6 +25,7 @@ from twisted.internet.protocol import DatagramProtocol
 
 from .._common.budget import quicStreamLimit
 from .._common.incoming import IncomingConnection, Server
+from .._common.pauses import runningClock
 from .._common.tokenbucket import TokenBucket
 from .._tls.certificate import ServerCertificate
 from ..error import SessionAborted
@@ -61,6 +62,7 @@ class Listener(DatagramProtocol):
         self.server = server
         self.certificate = certificate
         self.connections: dict[bytes, ServerConnection] = {}
+        self._deadlines = runningClock(server.clock)
         self._admit = admit
         self._onGone = onGone
         self._tokens = QuicRetryTokenHandler()
@@ -152,7 +154,7 @@ class Listener(DatagramProtocol):
         return None
 
     def _validate(self, header: QuicHeader, version: int, addr: Address) -> ServerConnection | None:
-        now = self.server.clock.seconds()
+        now = self._deadlines.seconds()
         try:
             original = self._tokens.validate_token(
                 address=addr, destination_cid=header.destination_cid, token=header.token, now=now

@@ -14,8 +14,7 @@ from .._common import fields as wt
 from .._common.carrier import Fields, SessionCarrier
 from .._common.fields import whatIsMalformed
 from .._common.headers import RequestHead
-from .._common.tokenbucket import TokenBucket
-from ..error import LimitExceeded, SessionAborted
+from ..error import SessionAborted
 from . import codes
 from .connection import Address, Connection
 from .engine import Quic
@@ -43,7 +42,6 @@ class ServerConnection(Connection):
         super().__init__(server.clock, server.limits, server.trace, quic, listener.transport, peer)
         self._listener = listener
         self._server = server
-        self._requests = TokenBucket(server.limits.maxWastedFrames, 10.0)
         self._waiting: RequestHead | None = None
         self._leaving = False
         self.admitted = True
@@ -75,16 +73,19 @@ class ServerConnection(Connection):
         self.demultiplexer.sawRequest(streamID)
         request, log = self.describeRequest(fields), self._server.log
         protocol = wt.joined(fields, b":protocol")
-        if not self._requests.spend(self.clock.seconds()):
-            error = LimitExceeded("maxWastedFrames", "the peer sent a flood of requests")
-            self.fail(codes.EXCESSIVE_LOAD, error)
-        elif protocol not in (codes.PROTOCOL, codes.OLD_PROTOCOL):
-            # Misdirected: the Site is on TCP.
+        self.wasted("requests")
+        if self.closed:
+            return
+        if protocol not in (codes.PROTOCOL, codes.OLD_PROTOCOL):
+            log.refused(request, 421, "it is not for a session, and the Site is on TCP")
             self._answer(streamID, 421, [])
         elif fault := whatIsMalformed(fields):
             log.refused(request, "H3_MESSAGE_ERROR", fault)
             self._turnAway(streamID, codes.MESSAGE_ERROR)
-        elif self.session is not None or self._leaving:
+        elif self._leaving:
+            log.refused(request, "H3_REQUEST_REJECTED", "the server is shutting down")
+            self._turnAway(streamID, codes.REQUEST_REJECTED)
+        elif self.session is not None:
             log.refused(request, "H3_REQUEST_REJECTED", "HTTP/3 carries one session at a time")
             self._turnAway(streamID, codes.REQUEST_REJECTED)
         else:
@@ -119,7 +120,7 @@ class ServerConnection(Connection):
         self, status: int, fields: Fields, subprotocol: str | None, dialect: str | None
     ) -> SessionCarrier:
         # Only requests that lead to no session count as a flood.
-        self._requests.refill(1)
+        self.useful()
         fields = [(b":status", b"%d" % status), *self._draftFields, *fields]
         if subprotocol is not None:
             fields.append((wt.CHOSEN, wt.formatNames([subprotocol])))

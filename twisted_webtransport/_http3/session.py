@@ -14,11 +14,11 @@ from twisted.internet.interfaces import IDelayedCall
 from .._capsules import capsules
 from .._common.budget import Account
 from .._common.carrier import Features, Fields, StreamCarrier
-from .._common.connect import ConnectStream
 from .._common.fields import exporterContext
 from .._common.queues import DatagramQueue, Scheduler
 from .._common.timers import cancelTimers, isActive
 from .._common.varint import encode
+from .._link.connect import ConnectStream
 from ..error import LimitExceeded, MalformedCapsule, SessionAborted, SessionClosed
 from . import codes
 from .stream import Stream
@@ -49,7 +49,7 @@ class Session(ConnectStream, capsules.CapsuleHandler):
     dialect = ("h3", "HTTP/3 has no dialects to choose from")
 
     def __init__(self, connection: Connection, streamID: int) -> None:
-        super().__init__(connection.clock, connection.limits, Account(connection.flow.budget, 0))
+        super().__init__(connection, Account(connection.flow.budget, 0))
         self._connection = connection
         self._quic = connection.quic
         self._parser = capsules.CapsuleParser(self, connection.limits)
@@ -60,7 +60,6 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         self._page = _Page.NONE
         self._beforeClose: IDelayedCall | None = None
         self._beforeLeaving: IDelayedCall | None = None
-        self._afterLeaving: list[Callable[[], None]] = []
         self.streamID = streamID
         self._datagrams = DatagramQueue(connection.limits.datagramBuffer, self.account)
         connection.sessionBegan(self)
@@ -87,6 +86,7 @@ class Session(ConnectStream, capsules.CapsuleHandler):
     def _linger(self, then: Callable[[], None]) -> IDelayedCall:
         return self._connection.callLater(min(_LINGER, self.limits.closeTimeout / 4), then)
 
+    @property
     def progress(self) -> object:
         acknowledged = [self._quic.acknowledgedOn(each.id) for each in self._unacknowledged]
         return acknowledged, self._datagrams.size
@@ -302,7 +302,8 @@ class Session(ConnectStream, capsules.CapsuleHandler):
             connection.terminate(self.streamID, code)
         if self._page is _Page.CLOSE_SENT and not connection.closed:
             # Chromium would report the loss of the connection in place of the close.
-            self._beforeLeaving = self._linger(self._leave)
+            connection.unsettle()
+            self._beforeLeaving = self._linger(self._leaveAndSettle)
         else:
             self._leave()
 
@@ -315,19 +316,14 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         super().lost(error)
         if self._connection.closed and isActive(self._beforeLeaving):
             cancelTimers(self._beforeLeaving)
-            self._leave()
+            self._leaveAndSettle()
 
     def _leave(self) -> None:
-        calls, self._afterLeaving = self._afterLeaving, []
-        try:
-            self._connection.demultiplexer.dropAll(self.streamID)
-            self._connection.sessionGone()
-        finally:
-            for call in calls:
-                self._connection.whenSettled(call)
+        self._connection.demultiplexer.dropAll(self.streamID)
+        self._connection.sessionGone()
 
-    def whenSettled(self, call: Callable[[], None]) -> None:
-        if isActive(self._beforeLeaving):
-            self._afterLeaving.append(call)
-        else:
-            self._connection.whenSettled(call)
+    def _leaveAndSettle(self) -> None:
+        try:
+            self._leave()
+        finally:
+            self._connection.settle()

@@ -21,6 +21,7 @@ from .._common.headers import RequestHead, toFields
 from .._common.incoming import IncomingRequest
 from .._common.limits import Limits
 from .._common.log import log
+from .._common.pauses import runningClock
 from .._common.timers import cancelTimers
 from .._session.driver import Driver
 from .._session.factory import NoRoute, WrongResource, asFactory
@@ -90,7 +91,8 @@ class _Admission:
         incoming.stream.onAbandoned = self._abandoned
         self._ask(acceptor.root)
         if not self._over:
-            self._deadline = acceptor.clock.callLater(acceptor.limits.acceptTimeout, self._tooSlow)
+            clock = runningClock(acceptor.clock)
+            self._deadline = clock.callLater(acceptor.limits.acceptTimeout, self._tooSlow)
 
     def _ask(self, application: object) -> None:
         request, factory = self._request, asFactory(application)

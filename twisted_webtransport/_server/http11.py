@@ -17,6 +17,7 @@ from zope.interface import directlyProvides, providedBy
 
 from .._common.carrier import Fields
 from .._common.headers import TOO_LARGE
+from .._common.pauses import runningClock
 from .._common.timers import cancelTimers
 from .._web.head import RefusedHead, watchHeads
 from .._web.resource import hideQuery
@@ -125,7 +126,7 @@ class HTTP11Connection(Protocol):
     def close(self) -> None:
         if self._deadline is None and not self._lost:
             acceptor, transport = self._acceptor, self.transport
-            self._deadline = acceptor.clock.callLater(
+            self._deadline = runningClock(acceptor.clock).callLater(
                 acceptor.limits.closeTimeout, transport.abortConnection
             )
             transport.unregisterProducer()

@@ -15,6 +15,7 @@ from twisted.web.server import Site
 from zope.interface import implementer
 
 from .._common.carrier import Fields
+from .._common.pauses import runningClock
 from .._common.timers import cancelTimers, isActive
 from .._http2.server import ServerConnection
 from .._web.ordinary import serve
@@ -45,7 +46,7 @@ class ServerProtocol(Protocol):
     def connectionMade(self) -> None:
         acceptor = self._acceptor
         if acceptor.registry.admit(self, self.transport.getPeer()):
-            self._deadline = acceptor.clock.callLater(
+            self._deadline = runningClock(acceptor.clock).callLater(
                 acceptor.limits.handshakeTimeout, self._tooSlow
             )
         else:

@@ -21,9 +21,11 @@ from .._common.fields import joined
 from .._common.headers import RequestHead
 from .._common.incoming import IncomingConnection
 from .._http2.server import ServerConnection
+from .._link.receipts import TunnelBacklog
 from .._tls.direct import writeNow
-from .._tls.transport import headOn, keepLatencyLow, tlsOf
+from .._tls.transport import headOn, tlsOf
 from .._web.body import BodyStream
+from .._websocket.frames import WebSocket
 from .._websocket.server import WebSocketRequest
 from .._websocket.subprotocols import Offer, parseOffer
 from ..error import SessionAborted
@@ -76,10 +78,9 @@ class UpgradedConnection(Protocol):
 
     def connectionMade(self) -> None:
         acceptor, transport, fields = self.acceptor, self.transport, self.fields
-        keepLatencyLow(transport)
         budget = Budget(acceptor.limits.connectionBuffer)
-        request = WebSocketRequest(acceptor, self.offer, transport, budget, self._respond)
-        self._carrier = request.stream
+        self._link = WebSocket(transport, acceptor.clock, acceptor.limits, budget, client=False)
+        request = WebSocketRequest(acceptor, self.offer, self._link, self._respond)
         head, secure = headOf(acceptor, transport, fields, "HTTP/1.1"), tlsOf(transport) is not None
         fault = None
         if not (secure or self.plain):
@@ -109,16 +110,16 @@ class UpgradedConnection(Protocol):
         writeNow(self.transport, _response(101, [*own, *fields]))
 
     def dataReceived(self, data: bytes) -> None:
-        self._carrier.dataReceived(data)
+        self._link.dataReceived(data)
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
-        self._carrier.connectionLost(reason)
+        self._link.connectionLost(reason)
 
     def goAway(self) -> None:
         """Its session is told, and it closes with that."""
 
     def close(self) -> None:
-        self._carrier.abort(SessionAborted("this end closed the connection"))
+        self._link.giveUp(SessionAborted("this end closed the connection"))
 
 
 class WebSocketChannel(BodyStream):
@@ -148,18 +149,28 @@ class WebSocketChannel(BodyStream):
         super().__init__(connection, streamID)
         # So that the socket's progress can be read through us.
         self.transport = connection.transport
-        self.request = WebSocketRequest(acceptor, offer, self, connection.budget, self.respond)
+        self._backlog = backlog = TunnelBacklog(connection)
+        self._link = WebSocket(
+            self, acceptor.clock, acceptor.limits, connection.budget, client=False, backlog=backlog
+        )
+        self.request = WebSocketRequest(acceptor, offer, self._link, self.respond)
+
+    def pump(self, room: int) -> None:
+        if self.outbox.size:
+            self._backlog.receipts.dataSent()
+        super().pump(room)
 
     def _topUp(self) -> None:
         # The session's own credit bounds what is buffered.
         self.connection.engine.topUp(self.streamID, self.connection.wideWindow)
 
     def bodyReceived(self, data: bytes) -> None:
-        self.request.stream.dataReceived(data)
+        self._link.dataReceived(data)
 
     def bodyEnded(self) -> None:
-        self.request.stream.connectionLost(Failure(ConnectionDone("the peer ended the stream")))
+        self._link.connectionLost(Failure(ConnectionDone("the peer ended the stream")))
         self.loseConnection()
 
     def streamGone(self, reason: Failure) -> None:
-        self.request.stream.connectionLost(reason)
+        self._backlog.receipts.cancel()
+        self._link.connectionLost(reason)

@@ -21,9 +21,7 @@ from .._common.headers import toFields
 from .._common.incoming import CarrierLog
 from .._common.limits import Limits
 from .._common.log import log
-from .._common.timers import ProgressTimer, cancelTimers
 from ..error import (
-    LimitExceeded,
     NotSupported,
     SessionAborted,
     SessionClosed,
@@ -87,7 +85,6 @@ class Driver:
         self._running: list[str] = []
         self._onHookDone: Callable[[], object] | None = None
         self._flushing: dict[Writer, None] = {}
-        self._deadline: ProgressTimer | None = None
         self._unsent: SessionEnded | None = None
         carrier.attach(self)
 
@@ -256,8 +253,7 @@ class Driver:
                 writer.whenIdle(self._writerIdle)
             self.flushed()
             if self.lifecycle.endReason is None:
-                clock, seconds = self.flow.clock, self.flow.limits.closeTimeout
-                self._deadline = ProgressTimer(clock, seconds, self._progress, self._tooSlow)
+                self.carrier.beginClose()
             self.bidirectional.failOpens(closing)
             self.unidirectional.failOpens(closing)
         return self.lifecycle.released.add()
@@ -281,13 +277,13 @@ class Driver:
             self.carrier.close(closing.code, closing.reason)
             self.ended(closing)
 
-    def _progress(self) -> object:
-        return self.flow.bytesSent, self.carrier.progress()
+    @property
+    def bytesSent(self) -> int:
+        return self.flow.bytesSent
 
-    def _tooSlow(self) -> None:
-        unsent = sum(writer.outbox.size for writer in self._flushing)
-        what = f"{unsent} bytes were unsent" if unsent else "data was unacknowledged"
-        self.abort(LimitExceeded("closeTimeout", f"{what} when closing, and nothing moved"))
+    @property
+    def unsentBytes(self) -> int:
+        return sum(writer.outbox.size for writer in self._writers())
 
     def abort(self, error: SessionAborted) -> None:
         if self.lifecycle.endReason is None:
@@ -307,7 +303,6 @@ class Driver:
         if not lifecycle.advance(SessionState.ENDED, reason):
             return
         self._endedAt = self.flow.clock.seconds()
-        cancelTimers(self._deadline)
         self._noteUnsent(reason)
         self.tasks.end()
         self.flow.end()

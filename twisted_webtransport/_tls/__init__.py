@@ -1,3 +1,3 @@
 """
-Certificates, trust, and what the carriers on TLS share: dialling, pings and receipts.
+Certificates, trust, dialling, and questions for a TLS transport.
 """

@@ -25,6 +25,7 @@ from zope.interface import implementer
 
 from .._common.limits import Limits
 from .._common.outgoing import OutgoingConnection, Target
+from .._common.pauses import runningClock
 from .._common.timers import cancelTimers
 from ..error import ConnectFailed
 from .transport import describeFailure, whatTLSLacks
@@ -83,7 +84,8 @@ class _Dial(Protocol):
         endpoint = dialer.endpointFactory(target.host, target.port)
         factory = Factory.forProtocol(lambda: self)
         factory.noisy = False
-        self._deadline = dialer.clock.callLater(dialer.limits.handshakeTimeout, self._tooSlow)
+        seconds = dialer.limits.handshakeTimeout
+        self._deadline = runningClock(dialer.clock).callLater(seconds, self._tooSlow)
         self._connecting = endpoint.connect(TLSMemoryBIOFactory(self, True, factory, dialer.clock))
         self._connecting.addErrback(self.connectionLost)
         return self._result

@@ -19,8 +19,8 @@ from .._common.carrier import Fields
 from .._common.headers import RequestHead
 
 EXPORTER_LABEL = b"EXPORTER-WebTransport"
-# Linux's struct tcp_info, as far as tcpi_bytes_acked.
-_BYTES_ACKED = struct.Struct("=120xQ")
+# Linux's struct tcp_info, of which we read tcpi_bytes_acked and tcpi_notsent_bytes.
+_SEND_QUEUE = struct.Struct("=120xQ16xI")
 _MOST_UNSENT = 1 << 17
 
 
@@ -50,16 +50,24 @@ def keepLatencyLow(transport: Any) -> None:
             handle.setsockopt(socket.IPPROTO_TCP, lowWater, _MOST_UNSENT)
 
 
-def acknowledgedBytes(transport: Any) -> int:
-    """How much the peer's TCP has taken, or 0 where the system will not say."""
+def sendQueueOf(transport: Any) -> tuple[int, int]:
+    """
+    How many bytes the next hop's TCP has acknowledged, and how many our kernel has
+    yet to send. Both are 0 where the system will not say.
+    """
     handle = _socketOf(transport)
     if sys.platform != "linux" or handle is None:
-        return 0
+        return 0, 0
     try:
-        info = handle.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _BYTES_ACKED.size)
-        return int(_BYTES_ACKED.unpack(info)[0])
+        info = handle.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _SEND_QUEUE.size)
+        acknowledged, unsent = _SEND_QUEUE.unpack(info)
     except (OSError, struct.error):
-        return 0
+        return 0, 0
+    return acknowledged, unsent
+
+
+def acknowledgedBytes(transport: Any) -> int:
+    return sendQueueOf(transport)[0]
 
 
 def whatTLSLacks(transport: Any) -> str | None:

@@ -16,7 +16,6 @@ from .._common.log import log
 from .._common.producers import ProducerSlot
 from .._common.queues import ByteQueue
 from .._http2.channel import Channel
-from .._http2.connection import QUANTUM
 from .._http2.frames import errorName
 from .._http2.server import ServerConnection
 from ..error import SessionAborted
@@ -116,15 +115,15 @@ class BodyStream(Channel):
 
     # As a channel.
 
-    def pump(self) -> None:
+    def pump(self, room: int) -> None:
         if self.gone or not self.outbox.size:
             return
         connection = self.connection
-        room = min(QUANTUM, connection.engine.sendWindow(self.streamID))
+        room = min(room, connection.engine.sendWindow(self.streamID))
         if room <= 0:
             return
         connection.engine.sendData(self.streamID, self.outbox.take(room))
-        connection.used()
+        connection.liveness.used()
         if self.outbox.size:
             connection.wake(self)
         elif self.disconnecting:
@@ -139,7 +138,7 @@ class BodyStream(Channel):
             connection.engine.topUp(self.streamID, connection.streamWindow)
 
     def dataReceived(self, data: bytes, flowLength: int) -> None:
-        self.connection.used()
+        self.connection.liveness.used()
         if self._reading:
             self._topUp()
             self.bodyReceived(data)

@@ -14,7 +14,9 @@ from twisted.protocols.policies import ProtocolWrapper, WrappingFactory
 from twisted.protocols.tls import TLSMemoryBIOProtocol
 from twisted.web.server import Site
 
+from .._common.clock import steadyClock
 from .._common.log import log
+from .._common.pauses import runningClock
 
 
 class _Wrapper(ProtocolWrapper):
@@ -48,7 +50,12 @@ def _build(site: Site, peer: IAddress) -> Any:
 def upgradable(site: Site, peer: IAddress) -> ProtocolWrapper | None:
     """The Site's protocol for this peer, or None if it declines the peer."""
     protocol = _build(site, peer)
-    return None if protocol is None else _Wrapper(WrappingFactory(site), protocol)
+    if protocol is None:
+        return None
+    if getattr(protocol, "callLater", None) == site.reactor.callLater:
+        # So that the Site's timeout does not end a request that waited for us.
+        protocol.callLater = runningClock(steadyClock(site.reactor)).callLater
+    return _Wrapper(WrappingFactory(site), protocol)
 
 
 def takesPeer(site: Site, peer: IAddress, host: IAddress) -> bool:

@@ -19,9 +19,10 @@ from .._common.carrier import Fields
 from .._common.headers import RequestHead, toHeaders
 from .._common.outgoing import Answer
 from .._tls.dial import Dialer
-from .._tls.transport import describeFailure, headOn, keepLatencyLow
+from .._tls.transport import describeFailure, headOn
 from ..error import ConnectFailed, SessionRefused
 from .carrier import WebSocketCarrier
+from .frames import WebSocket
 from .subprotocols import FIELD, OURS, makeOffer
 
 
@@ -37,13 +38,12 @@ class ClientConnection(Protocol):
         self._http = h11.Connection(h11.CLIENT, dialer.limits.maxHeaderSize)
         self._key = generate_nonce()
         self._head: RequestHead | None = None
-        self._carrier: WebSocketCarrier | None = None
+        self._link: WebSocket | None = None
         self._failure: Exception | None = None
         self._result: Deferred[Answer] = Deferred(lambda _: self._fail(None))
         self.closed = False
 
     def connectionMade(self) -> None:
-        keepLatencyLow(self.transport)
         self._onReady()
 
     @property
@@ -77,8 +77,8 @@ class ClientConnection(Protocol):
         return self._result
 
     def dataReceived(self, data: bytes) -> None:
-        if self._carrier is not None:
-            self._carrier.dataReceived(data)
+        if self._link is not None:
+            self._link.dataReceived(data)
         elif not self.closed:
             self._http.receive_data(data)
             try:
@@ -106,15 +106,16 @@ class ClientConnection(Protocol):
             self._fail(ConnectFailed("request", "the server's WebSocket is not the one asked for"))
             return
         dialer, budget = self._dialer, Budget(self._dialer.limits.connectionBuffer)
-        self._carrier = carrier = WebSocketCarrier(
-            self.transport, dialer.clock, dialer.limits, budget, OURS, client=True
+        self._link = link = WebSocket(
+            self.transport, dialer.clock, dialer.limits, budget, client=True
         )
+        carrier = WebSocketCarrier(link, OURS)
         carrier.establish(dialer.trace)
         own = [each for each in fields if not each[0].startswith(b"sec-websocket-")]
         if (chosen := offer[name]) is not None:
             own.append((wt.CHOSEN, wt.formatNames([chosen])))
         self._result.callback((carrier, head, [(b":status", b"200"), *own]))
-        carrier.dataReceived(self._http.trailing_data[0])
+        link.dataReceived(self._http.trailing_data[0])
 
     def _fail(self, failure: Exception | None) -> None:
         self.closed, self._failure = True, failure
@@ -122,8 +123,8 @@ class ClientConnection(Protocol):
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self.closed = True
-        if self._carrier is not None:
-            self._carrier.connectionLost(reason)
+        if self._link is not None:
+            self._link.connectionLost(reason)
         elif self._head is not None and not self._result.called:
             lost = ConnectFailed("request", f"the connection was lost: {describeFailure(reason)}")
             self._result.errback(self._failure or lost)

@@ -7,14 +7,13 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 from .._common import fields as wt
-from .._common.budget import Budget
 from .._common.carrier import Fields, SessionCarrier
 from .._common.headers import RequestHead
 from .._common.incoming import Server
 from .carrier import WebSocketCarrier
+from .frames import WebSocket
 from .subprotocols import FIELD, POLYFILL, Offer
 
 _VERSION = b"sec-websocket-version"
@@ -34,16 +33,13 @@ class WebSocketRequest:
         self,
         server: Server,
         offer: Offer,
-        transport: Any,
-        budget: Budget,
+        link: WebSocket,
         respond: Callable[[int, Fields], None],
     ) -> None:
         self._server = server
         self._offer = offer
         self._respond = respond
-        self.stream = WebSocketCarrier(
-            transport, server.clock, server.limits, budget, offer.dialect, client=False
-        )
+        self.stream = WebSocketCarrier(link, offer.dialect)
 
     def submit(self, head: RequestHead, scheme: bytes, fault: str | None = None) -> None:
         """Put it to the server as the CONNECT request that it stands for."""

@@ -1,5 +1,12 @@
 """
-The life of a CONNECT stream, on any carrier.
+The life of a CONNECT stream, on any carrier. Every close is decided here.
+
+A close has three steps, and one deadline watches them all:
+
+ 1. C{beginClose}: the session's writers hand over what they still hold.
+ 2. C{close}: the carrier sends our close, and ends its half of the stream.
+ 3. C{releaseIfDone}: both halves have ended, and the peer is known to have all
+    our data. Only now does the application's C{close()} succeed.
 """
 
 from __future__ import annotations
@@ -8,13 +15,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from enum import Enum, auto
 
-from twisted.internet.interfaces import IReactorTime
-
+from .._common.budget import Account
+from .._common.carrier import SessionListener
+from .._common.timers import ProgressTimer, cancelTimers
 from ..error import LimitExceeded, SessionAborted, SessionClosed
-from .budget import Account
-from .carrier import SessionListener
-from .limits import Limits
-from .timers import ProgressTimer, cancelTimers
+from .link import Link
 
 
 class State(Enum):
@@ -53,13 +58,16 @@ class ConnectStream(ABC):
     The part of a L{SessionCarrier} that opens and ends it.
 
     @ivar onAbandoned: Called if the stream ends before there is a session.
+    @ivar ending: Whether either end has begun to end the stream in an orderly way.
     """
 
-    def __init__(self, clock: IReactorTime, limits: Limits, account: Account) -> None:
-        self.clock = clock
-        self.limits = limits
+    def __init__(self, link: Link, account: Account) -> None:
+        self.link = link
+        self.clock = link.clock
+        self.limits = link.limits
         self.account = account
         self.state = State.REQUESTED
+        self.ending = False
         self.onAbandoned: Callable[[SessionAborted], None] | None = None
         self._listener: SessionListener | None = None
         self._early = bytearray()
@@ -85,16 +93,20 @@ class ConnectStream(ABC):
     def delivered(self) -> bool:
         """Whether the peer is known to have all of the stream data that was sent."""
 
+    @property
     @abstractmethod
-    def progress(self) -> object: ...
+    def progress(self) -> object:
+        """A value that changes while our data is reaching the peer."""
+
+    def askForReceipt(self) -> None:  # noqa: B027
+        """Have the peer confirm what was sent, if it does not do so unasked."""
+
+    def checkDelivery(self) -> None:  # noqa: B027
+        """Called now and then during a close, to bring C{progress} up to date."""
 
     @abstractmethod
     def tearDown(self, cause: SessionAborted | None) -> None:
         """Leave the connection, with a reset if the stream is still open."""
-
-    @abstractmethod
-    def whenSettled(self, call: Callable[[], None]) -> None:
-        """Call at once, or when a client's socket that is closing has gone."""
 
     # The state.
 
@@ -139,6 +151,26 @@ class ConnectStream(ABC):
 
     # Closing.
 
+    def beginClose(self) -> None:
+        if self._deadline is None and self.state is not State.RELEASED:
+            seconds = self.limits.closeTimeout
+            self._deadline = ProgressTimer(self.clock, seconds, self._measure, self._stalled)
+
+    def _measure(self) -> object:
+        self.checkDelivery()
+        listener = self.listener
+        return self.ending, None if listener is None else listener.bytesSent, self.progress
+
+    def _stalled(self) -> None:
+        listener = self.listener
+        if self.ending or listener is None:
+            why = "the peer did not take the end of the session"
+        elif unsent := listener.unsentBytes:
+            why = f"{unsent} bytes were unsent when closing, and nothing moved"
+        else:
+            why = "data was unacknowledged when closing, and nothing moved"
+        self.lost(LimitExceeded("closeTimeout", why))
+
     def close(self, code: int, reason: str) -> None:
         if not self.over:
             self._on("close")
@@ -157,11 +189,12 @@ class ConnectStream(ABC):
         self._undelivered = SessionAborted("the peer closed the session before it had all our data")
 
     def expectEnd(self) -> None:
-        if self._deadline is None and self.state is not State.RELEASED:
-            late = LimitExceeded("closeTimeout", "the peer did not take the end of the session")
-            self._deadline = ProgressTimer(
-                self.clock, self.limits.closeTimeout, self.progress, lambda: self.lost(late)
-            )
+        """The stream is about to end. Do not wait for that for ever."""
+        if self.state is not State.RELEASED:
+            self.ending = True
+            # Ahead of our close, because a peer may hang up as soon as it reads that.
+            self.askForReceipt()
+            self.beginClose()
 
     def endSent(self) -> None:
         self._on("our end")
@@ -212,4 +245,4 @@ class ConnectStream(ABC):
             self.tearDown(cause)
         finally:
             if listener is not None:
-                self.whenSettled(lambda: listener.released(error))
+                self.link.whenSettled(lambda: listener.released(error))

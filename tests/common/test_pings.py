@@ -1,0 +1,87 @@
+"""
+Pings among the data, and the backlogs that stand in for them.
+"""
+
+import socket
+from contextlib import suppress
+from types import SimpleNamespace
+
+from twisted.trial.unittest import SynchronousTestCase
+
+from twisted_webtransport._link.backlog import SocketBacklog
+from twisted_webtransport._link.pings import Pings
+from twisted_webtransport._link.receipts import TunnelBacklog
+from twisted_webtransport._tls.transport import acknowledgedBytes
+
+
+class Spacing(SynchronousTestCase):
+    def setUp(self):
+        self.sent = []
+        self.pings = Pings(self.sent.append)
+
+    def transfer(self, rate, seconds):
+        """To a peer that answers each ping as it comes to it."""
+        now = 0
+        while now < seconds:
+            now += self.pings.room / rate
+            self.pings.wrote(self.pings.room)
+            self.assertTrue(self.pings.answerReceived(self.sent[-1], now))
+
+    def test_slowReader(self):
+        self.transfer(1500, 60)
+        self.assertEqual(self.pings.room, 8192)
+
+    def test_fastReader(self):
+        """Pings thin out, and close up again after a quiet second."""
+        self.transfer(10**8, 1)
+        self.assertEqual(self.pings.room, 256 * 1024)
+        self.pings.forgetStalePace(2.1)
+        self.assertEqual(self.pings.room, 8192)
+
+    def test_peerThatAnswersNone(self):
+        for _ in range(2000):
+            self.pings.wrote(8192)
+        self.assertEqual(len(self.sent), 1000)
+
+    def test_onlyAwaitedAnswersCount(self):
+        """An answer stands for the earlier pings, so each is free once at most."""
+        called = []
+        self.pings.whenAnswered(self.pings.send(), lambda: called.append(1))
+        self.pings.send()
+        answers = [self.sent[1], self.sent[0], self.sent[1], (3).to_bytes(8, "big"), b""]
+        outcomes = [self.pings.answerReceived(each, 0) for each in answers]
+        self.assertEqual((outcomes, called), ([True, False, False, False, False], [1]))
+
+
+class Backlogs(SynchronousTestCase):
+    def test_socket(self):
+        """Bytes that the next hop takes at once prove nothing. A queue that drains does."""
+        server = socket.create_server(("127.0.0.1", 0))
+        self.socket = socket.create_connection(server.getsockname())
+        with server, self.socket, server.accept()[0] as far:
+            if not acknowledgedBytes(self):
+                self.skipTest("this system does not count acknowledged bytes")
+            backlog = SocketBacklog(self)
+            self.socket.sendall(bytes(5000))
+            self.assertEqual([backlog.hasMoved(), backlog.hasMoved()], [False, False])
+            self.socket.setblocking(False)
+            written = 5000
+            with suppress(BlockingIOError):
+                while True:
+                    written += self.socket.send(bytes(65536))
+            backlog.hasMoved()
+            far.recv(written, socket.MSG_WAITALL)
+            self.assertEqual([backlog.hasMoved(), backlog.hasMoved()], [True, False])
+
+    def test_tunnel(self):
+        """The connection's progress counts only until the next hop has the tunnel's bytes."""
+        sent = []
+        outer = SimpleNamespace(pings=Pings(sent.append), progress=0, checkBacklog=lambda: None)
+        backlog = TunnelBacklog(outer)
+        backlog.receipts.dataSent()
+        self.assertEqual([backlog.hasMoved(), backlog.hasMoved()], [False, False])
+        outer.progress += 1
+        self.assertTrue(backlog.hasMoved())
+        outer.pings.answerReceived(sent[0], 0)
+        outer.progress += 1
+        self.assertFalse(backlog.hasMoved())

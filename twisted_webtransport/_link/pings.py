@@ -1,0 +1,118 @@
+"""
+Pings on TCP, as evidence of how far the peer has read.
+
+TCP's acknowledgements are no such evidence. They come from the next machine's
+kernel, or from a proxy, and either can hold megabytes that the peer has not seen.
+But the peer itself answers pings, in order. So the answer to a ping shows that
+the peer has read all that went before it.
+
+One ping at the end of a long queue would be answered too late to show that a slow
+peer is alive. So pings also go among the data: close together while the peer
+reads slowly or we do not know its pace, and further apart while it reads fast.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from math import exp
+
+# In bytes. Older releases excuse one ping for each 8 KiB that they receive.
+_CLOSEST = 8 * 1024
+# If a fast link turns slow, 26 kB/s still reaches the next ping within a closeTimeout.
+_FURTHEST = 256 * 1024
+_PINGS_A_SECOND = 4
+# Senders are not asked for less than this just to put a ping in its exact place.
+_LEAST_ROOM = 2048
+# Enough to span 8 MB of buffers. A peer that answers none gets no more among the data.
+_MOST_UNANSWERED = 1000
+
+
+class Pings:
+    """
+    A link's pings. Each has the next number as its payload.
+
+    @param send: Puts a ping with this payload behind all that has been sent.
+    @ivar sent: The number of the latest ping.
+    @ivar answered: The number of the latest ping that the peer is known to have read.
+    """
+
+    __slots__ = (
+        "_answeredAt",
+        "_offsets",
+        "_rate",
+        "_read",
+        "_send",
+        "_spacing",
+        "_unmarked",
+        "_waiting",
+        "_written",
+        "answered",
+        "sent",
+    )
+
+    def __init__(self, send: Callable[[bytes], None]) -> None:
+        self._send = send
+        self.sent = self.answered = 0
+        # Bytes written in all, since the latest ping, and before the latest answered ping.
+        self._written = self._unmarked = self._read = 0
+        # For each unanswered ping, oldest first, how many bytes were written before it.
+        self._offsets: list[int] = []
+        self._waiting: list[tuple[int, Callable[[], None]]] = []
+        # Bytes that the peer read in about the last second, as of its latest answer.
+        self._rate = self._answeredAt = 0.0
+        self._spacing = _CLOSEST
+
+    def send(self) -> int:
+        """Send a ping, and return its number."""
+        self.sent += 1
+        self._offsets.append(self._written)
+        self._unmarked = 0
+        self._send(self.sent.to_bytes(8, "big"))
+        return self.sent
+
+    def whenAnswered(self, number: int, call: Callable[[], None]) -> None:
+        """Call back when that ping or a later one is answered, however long it takes."""
+        self._waiting.append((number, call))
+
+    def cancel(self, call: Callable[[], None]) -> None:
+        self._waiting = [each for each in self._waiting if each[1] != call]
+
+    def answerReceived(self, payload: bytes, now: float) -> bool:
+        """Say whether the answer was awaited. It stands for all earlier pings too."""
+        number = int.from_bytes(payload, "big") if len(payload) == 8 else 0
+        if not self.answered < number <= self.sent:
+            return False
+        count, self.answered = number - self.answered, number
+        self._measurePace(self._offsets[count - 1], now)
+        del self._offsets[:count]
+        # One at a time, because each call may cancel others.
+        while due := next((each for each in self._waiting if each[0] <= number), None):
+            self._waiting.remove(due)
+            due[1]()
+        return True
+
+    # Pings among the data.
+
+    def _measurePace(self, read: int, now: float) -> None:
+        self._rate = self._rate * exp(min(0.0, self._answeredAt - now)) + read - self._read
+        self._read, self._answeredAt = read, now
+        self._spacing = max(_CLOSEST, min(int(self._rate / _PINGS_A_SECOND), _FURTHEST))
+
+    def forgetStalePace(self, now: float) -> None:
+        """After a second with no answer, the link may no longer be as fast as it was."""
+        if now - self._answeredAt > 1:
+            self._spacing = _CLOSEST
+
+    @property
+    def room(self) -> int:
+        """About how many bytes may be written before the next ping is due."""
+        return max(self._spacing - self._unmarked, _LEAST_ROOM)
+
+    def wrote(self, size: int) -> None:
+        """Count bytes that are about to be written, and put a ping behind them if one is due."""
+        self._written += size
+        self._unmarked += size
+        if self._unmarked >= self._spacing:
+            self._unmarked = 0
+            if len(self._offsets) < _MOST_UNANSWERED:
+                self.send()

@@ -1,0 +1,310 @@
+"""
+A link on an ordered stream of bytes: an HTTP/2 connection, or a WebSocket.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+from twisted.internet.interfaces import IDelayedCall, IPushProducer, IReactorTime
+from twisted.internet.protocol import connectionDone
+from twisted.python.failure import Failure
+from zope.interface import implementer
+
+from .._common.budget import Budget
+from .._common.limits import Limits
+from .._common.log import internalError
+from .._common.timers import ProgressTimer, cancelTimers
+from .._tls.direct import takeShortCuts, writeNow
+from .._tls.transport import acknowledgedBytes, describeFailure, keepLatencyLow
+from ..error import SessionAborted
+from .backlog import Backlog, SocketBacklog
+from .link import Link
+from .pings import Pings
+
+# The most that one sender may write before the next gets a turn.
+QUANTUM = 65536
+# Replies that may pile up for a peer that is not reading.
+_MOST_UNREAD = 1 << 20
+# Receiving this many bytes excuses one wasted frame: twice the pings that we put among data.
+_BYTES_A_FRAME = 4096
+# A read of this size is data, and not only control frames.
+_BULK_READ = 1024
+# While data arrives, we tell the peer so after this many seconds and bytes.
+_ACKNOWLEDGE_SECONDS = 1.0
+_ACKNOWLEDGE_BYTES = 8192
+
+
+class Sender(ABC):
+    """Something that takes turns at writing to a link."""
+
+    queued = False
+
+    def pump(self, room: int) -> None:  # noqa: B027
+        """Send up to about C{room} bytes, and ask to be woken again if there is more."""
+
+    @abstractmethod
+    def lost(self, error: SessionAborted) -> None:
+        """Its stream or the connection has failed."""
+
+
+@implementer(IPushProducer)
+class TCPLink(Link):
+    """
+    Senders are asked for data only while the transport wants it, which is how
+    TCP's back-pressure reaches a stream's writer. Pings go among that data.
+
+    @ivar paused: Whether the transport has all that it wants.
+    @ivar progress: A count that rises while our bytes are reaching the peer.
+    """
+
+    transport: Any
+
+    __slots__ = (
+        "_acknowledgedAt",
+        "_backlog",
+        "_hangUpTimer",
+        "_ready",
+        "_roundTrips",
+        "_unacknowledged",
+        "_unread",
+        "budget",
+        "paused",
+        "pings",
+        "progress",
+    )
+
+    def __init__(
+        self, clock: IReactorTime, limits: Limits, budget: Budget, *, client: bool
+    ) -> None:
+        super().__init__(clock, limits, client=client)
+        self.budget = budget
+        self.pings = Pings(self.sendPing)
+        self.paused = False
+        self.progress = 0
+        self._ready: list[Sender] = []
+        # Bytes written since the transport paused us.
+        self._unread = 0
+        self._unacknowledged = 0
+        self._acknowledgedAt = self.liveness.heardAt
+        self._roundTrips: dict[Callable[[], None], IDelayedCall] = {}
+        self._hangUpTimer: ProgressTimer | None = None
+
+    # For a carrier to fill in.
+
+    @abstractmethod
+    def receive(self, data: bytes) -> None:
+        """Parse bytes from the peer, and act on them."""
+
+    @property
+    @abstractmethod
+    def unsent(self) -> int:
+        """How many bytes of frames are waiting for C{takeFrames}."""
+
+    @abstractmethod
+    def takeFrames(self) -> bytes: ...
+
+    @abstractmethod
+    def queuePing(self, payload: bytes) -> None: ...
+
+    @abstractmethod
+    def acknowledgeData(self) -> None:
+        """Queue a frame which tells the peer that its data is arriving."""
+
+    @abstractmethod
+    def endSessions(self, error: SessionAborted) -> None:
+        """The link has closed. Tell all that runs on it."""
+
+    @property
+    def hasSendWindow(self) -> bool:
+        """Whether the carrier's own flow control lets any sender write."""
+        return True
+
+    def failed(self, error: SessionAborted) -> None:
+        """We are ending the connection, for this reason."""
+
+    # Receiving.
+
+    def takeTransport(self, backlog: Backlog | None = None) -> None:
+        """@param backlog: Where our bytes queue, if the transport is not a socket."""
+        self._backlog = backlog or SocketBacklog(self.transport)
+        keepLatencyLow(self.transport)
+        takeShortCuts(self.transport)
+        self.transport.registerProducer(self, True)
+
+    def dataReceived(self, data: bytes) -> None:
+        if self.closed:
+            return
+        now, size = self.liveness.heard(), len(data)
+        if size >= _BULK_READ and not self.paused:
+            # The answer to our ping may be queued behind the peer's own data.
+            self.progress += 1
+        wasBusy, self._busy = self._busy, True
+        try:
+            self.receive(data)
+            self._unacknowledged += size
+            if self._unacknowledged >= _ACKNOWLEDGE_BYTES:
+                self._acknowledgeIfDue(now)
+        except Exception:
+            self.giveUp(self.logCrash())
+        finally:
+            self._busy = wasBusy
+        self.flush()
+
+    def payloadReceived(self, size: int) -> None:
+        """Data for a stream has come, which excuses the pings that go among it."""
+        self._wastedFrames.refill(size / _BYTES_A_FRAME)
+
+    def _acknowledgeIfDue(self, now: float) -> None:
+        """Older releases put no pings among their data, and judge a slow link by this."""
+        if now - self._acknowledgedAt >= _ACKNOWLEDGE_SECONDS and not (self.paused or self.closed):
+            self._acknowledgedAt, self._unacknowledged = now, 0
+            self.acknowledgeData()
+
+    def senderCrashed(self, sender: Sender | None) -> None:
+        """End whatever the current exception has left in doubt: one sender, or else the link."""
+        if sender is None:
+            self.giveUp(self.logCrash())
+        else:
+            self.guarded(sender.lost, internalError(self.name))
+
+    # Pings.
+
+    def sendPing(self, payload: bytes) -> None:
+        self.queuePing(payload)
+        self.flushSoon()
+
+    def pongReceived(self, payload: bytes) -> bool:
+        """Say whether it answers a ping that we awaited."""
+        if awaited := self.pings.answerReceived(payload, self.liveness.heardAt):
+            self.progress += 1
+        return awaited
+
+    def probe(self) -> None:
+        # A ping that is already on its way will do.
+        if self.pings.answered == self.pings.sent:
+            self.afterRoundTrip(lambda: None, self.probeInterval)
+
+    def checkBacklog(self) -> None:
+        if not self.closed and self._backlog.hasMoved():
+            self.progress += 1
+            self.liveness.heard()
+
+    def afterRoundTrip(self, call: Callable[[], None], patience: float | None = None) -> None:
+        """
+        Call back once all that the peer has sent so far has arrived, and measure that time.
+
+        @param patience: Seconds after which to call back anyway, as some peers answer no ping.
+        """
+        if patience is None:
+            patience = min(5.0, max(0.25, 4 * self.budget.roundTrip))
+        number, sentAt = self.pings.send(), self.deadlines.seconds()
+
+        def done() -> None:
+            cancelTimers(self._roundTrips.pop(done))
+            self.pings.cancel(done)
+            if self.pings.answered >= number:
+                self.budget.measured(self.liveness.heardAt - sentAt)
+            call()
+
+        self.pings.whenAnswered(number, done)
+        self._roundTrips[done] = self.deadlines.callLater(patience, self.guarded, done)
+
+    # Sending.
+
+    def wake(self, sender: Sender) -> None:
+        """Give a sender a turn in the next flush."""
+        if not sender.queued:
+            sender.queued = True
+            self._ready.append(sender)
+            self.flushSoon()
+
+    def withdraw(self, sender: Sender) -> None:
+        """Take a sender out of the queue, which a peer could keep standing still for ever."""
+        if sender in self._ready:
+            self._ready.remove(sender)
+
+    def sendPending(self) -> None:
+        ready, pings, wrote = self._ready, self.pings, False
+        pings.forgetStalePace(self.deadlines.seconds())
+        while not self.closed:
+            if ready and not self.paused and self.hasSendWindow:
+                sender, room = ready.pop(0), min(pings.room, QUANTUM)
+                sender.queued = False
+                try:
+                    sender.pump(room)
+                except Exception:
+                    self.senderCrashed(sender)
+                if self.unsent < room:
+                    continue
+            elif not self.unsent:
+                break
+            # Each write is a TLS record of its own, so a slow peer can read it without the next.
+            pings.wrote(self.unsent)
+            self._write(wrote)
+            wrote = True
+        self._flushDue = False
+
+    def _write(self, again: bool) -> None:
+        data = self.takeFrames()
+        if self.paused:
+            self._unread += len(data)
+        if self._unread > _MOST_UNREAD:
+            self.abort(SessionAborted("the peer asks for replies, and does not read them"))
+        elif data:
+            writeNow(self.transport, data, again)
+
+    def pauseProducing(self) -> None:
+        self.paused = True
+
+    def resumeProducing(self) -> None:
+        self.paused = False
+        self._unread = 0
+        self.flush()
+
+    def stopProducing(self) -> None:
+        """C{connectionLost} follows."""
+
+    # The end.
+
+    def hangUp(self, error: SessionAborted) -> None:
+        """Close the socket once what is queued has gone, or has stood still for a timeout."""
+        if self.closed:
+            return
+        transport = self.transport
+        if data := self.takeFrames():
+            writeNow(transport, data)
+        # We read no more answers, so the next hop is all that is left to wait for.
+        self._hangUpTimer = ProgressTimer(
+            self.clock,
+            self.limits.closeTimeout,
+            lambda: acknowledgedBytes(transport),
+            transport.abortConnection,
+        )
+        self._end(error)
+        transport.unregisterProducer()
+        transport.loseConnection()
+
+    def abort(self, error: SessionAborted) -> None:
+        """Close the socket now, and drop whatever is queued."""
+        if not self.closed:
+            self.failed(error)
+            self._end(error)
+        self.transport.abortConnection()
+
+    def _end(self, error: SessionAborted) -> None:
+        self.markClosed()
+        self._ready.clear()
+        roundTrips, self._roundTrips = self._roundTrips, {}
+        for done, timer in roundTrips.items():
+            self.pings.cancel(done)
+            cancelTimers(timer)
+        self.endSessions(error)
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        cancelTimers(self._hangUpTimer)
+        if not self.closed:
+            self._end(SessionAborted(f"the connection was lost: {describeFailure(reason)}"))
+        self.settle()
