@@ -2,8 +2,8 @@
 Pings among the data, and the backlogs that stand in for them.
 """
 
+import contextlib
 import socket
-from contextlib import suppress
 from types import SimpleNamespace
 
 from twisted.trial.unittest import SynchronousTestCase
@@ -66,7 +66,7 @@ class Backlogs(SynchronousTestCase):
             self.assertEqual([backlog.hasMoved(), backlog.hasMoved()], [False, False])
             self.socket.setblocking(False)
             written = 5000
-            with suppress(BlockingIOError):
+            with contextlib.suppress(BlockingIOError):
                 while True:
                     written += self.socket.send(bytes(65536))
             backlog.hasMoved()
