@@ -20,8 +20,8 @@ from tests.support.parsing import parse
 from tests.support.quic import RawQuic
 from tests.support.raw import CERTIFICATE, CONNECT, GET, RawPeer
 from twisted_webtransport import EchoSession, Limits, WebTransportServerFactory
-from twisted_webtransport._common import fields
-from twisted_webtransport._common.outgoing import parseURL
+from twisted_webtransport._carrier import fields
+from twisted_webtransport._carrier.outgoing import parseURL
 from twisted_webtransport._http2 import server
 from twisted_webtransport._server.origins import OriginPolicy
 from twisted_webtransport._tls.certificate import readIdentity

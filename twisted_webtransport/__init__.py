@@ -6,13 +6,13 @@ The public names are these, and those of C{error} and C{testing}.
 
 from ._apps.echo import EchoSession
 from ._apps.forward import ForwardingSessionFactory
-from ._apps.group import SessionGroup
 from ._apps.proxy import ProxySessionFactory
-from ._apps.relay import RedisRelay
+from ._carrier.interface import Features
+from ._carrier.limits import Limits
 from ._client.client import WebTransportClient, connect
 from ._client.reconnect import ReconnectingSessionService
-from ._common.carrier import Features
-from ._common.limits import Limits
+from ._groups.group import SessionGroup
+from ._groups.relay import RedisRelay
 from ._server.factory import WebTransportServerFactory
 from ._server.metrics import MetricsResource
 from ._server.service import WebTransportService

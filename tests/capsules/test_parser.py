@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from twisted.trial.unittest import SynchronousTestCase
 
 from twisted_webtransport import Limits
-from twisted_webtransport._common import varint
+from twisted_webtransport._carrier import varint
 
 from ..support import wire as w
 from ..support.parsing import parse

@@ -5,7 +5,7 @@ What HTTP/3 must treat as an error, and key updates, in both roles against aioqu
 from aioquic.tls import Epoch
 
 from twisted_webtransport import CloseInfo, WebTransportSession, error
-from twisted_webtransport._http3 import keys
+from twisted_webtransport._http3.quic import keys
 from twisted_webtransport.testing._udp import MemoryUDP
 
 from ..support import wire as w

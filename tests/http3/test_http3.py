@@ -25,7 +25,7 @@ from twisted_webtransport import (
 )
 from twisted_webtransport._cli.tap import makeService
 from twisted_webtransport._http3 import codes
-from twisted_webtransport._http3.handshake import export
+from twisted_webtransport._http3.quic.handshake import export
 
 from ..support import wire as w
 from ..support.case import Case

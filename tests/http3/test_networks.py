@@ -28,9 +28,9 @@ from twisted_webtransport import (
     connect,
     error,
 )
-from twisted_webtransport._http3 import port
-from twisted_webtransport._http3.reset import ResetTokens
-from twisted_webtransport._http3.udp import UDP
+from twisted_webtransport._http3.quic.reset import ResetTokens
+from twisted_webtransport._http3.sockets import port
+from twisted_webtransport._http3.sockets.udp import UDP
 
 from ..support.case import Case
 from ..support.harness import BIG, Harness

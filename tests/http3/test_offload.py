@@ -12,8 +12,8 @@ from twisted.internet import reactor
 from twisted.internet.protocol import DatagramProtocol
 from twisted.trial.unittest import SkipTest, SynchronousTestCase, TestCase
 
-from twisted_webtransport._http3 import offload, port
-from twisted_webtransport._http3.udp import UDP
+from twisted_webtransport._http3.sockets import offload, port
+from twisted_webtransport._http3.sockets.udp import UDP
 
 PACKETS = [bytes([n]) * size for n, size in enumerate((1200, 1200, 1200, 700, 1300, 1300))]
 EVERY_1200 = (socket.IPPROTO_UDP, 103, (1200).to_bytes(2, sys.byteorder))

@@ -64,7 +64,7 @@ BORROWED = {
         (H2Connection, FrameBuffer, H2Stream),
         {"_data_to_send", "_update_header_buffer"},
     ),
-    "_http3/engine.py": (
+    "_http3/quic/engine.py": (
         AIOQUIC,
         {
             "_local_max_data_window",
@@ -73,7 +73,7 @@ BORROWED = {
             "_write_stream_frame",
         },
     ),
-    "_http3/idle.py": (
+    "_http3/quic/idle.py": (
         AIOQUIC,
         {
             "_get_or_create_stream",
@@ -85,7 +85,7 @@ BORROWED = {
         },
     ),
     # The handshake.
-    "_http3/handshake.py": (
+    "_http3/quic/handshake.py": (
         AIOQUIC,
         {
             "_get_local_settings",
@@ -95,9 +95,9 @@ BORROWED = {
             "_update_traffic_key",
         },
     ),
-    "_http3/keys.py": (AIOQUIC, set()),
+    "_http3/quic/keys.py": (AIOQUIC, set()),
     # Loss recovery and packet sizes.
-    "_http3/path.py": (
+    "_http3/quic/path.py": (
         AIOQUIC,
         {
             "_close_event",
@@ -108,7 +108,7 @@ BORROWED = {
             "_write_application",
         },
     ),
-    "_http3/recovery.py": ((recovery, recovery.reno), {"_detect_loss", "_max_datagram_size"}),
+    "_http3/quic/recovery.py": ((recovery, recovery.reno), {"_detect_loss", "_max_datagram_size"}),
     # Other libraries.
     "_tls/direct.py": ((SSL.Connection, tls, tcp, abstract), set()),
     "_tls/transport.py": ((SSL.Connection,), set()),
@@ -134,7 +134,7 @@ class PrivateNames(SynchronousTestCase):
         """The page for developers names the same files."""
         page = (PACKAGE.parent / "docs/development.md").read_text()
         section = page.partition("### Libraries")[2].partition("\n## ")[0]
-        self.assertEqual(set(re.findall(r"`(_\w+/\w+\.py)`", section)), set(BORROWED))
+        self.assertEqual(set(re.findall(r"`(_[\w/]+\.py)`", section)), set(BORROWED))
 
     def test_librariesStillHaveThem(self):
         for path, (library, assigned) in BORROWED.items():
@@ -172,12 +172,13 @@ class PrivateNames(SynchronousTestCase):
 FLOORS = [
     ("error",),
     ("_common",),
+    ("_carrier",),
     ("_capsules", "_tls"),
     ("_link",),
     ("_http2", "_http3", "_websocket"),
     ("_session",),
     ("_server", "_client", "_web"),
-    ("_apps",),
+    ("_apps", "_groups"),
     ("testing",),
     ("_cli", "__init__"),
 ]
@@ -210,6 +211,12 @@ class Layers(SynchronousTestCase):
                 self.assertTrue(allowed, f"{path} imports {there}")
             self.assertIn(here, FLOOR)
 
+    def test_smallFolders(self):
+        """No folder has more than 15 files."""
+        for folder in {(PACKAGE / path).parent for path in MODULES}:
+            files = [each.name for each in folder.iterdir() if each.is_file()]
+            self.assertLessEqual(len(files), 15, folder)
+
     def test_circles(self):
         """No more than three files can reach each other by imports."""
         reach = {path: {each for each, _ in importsOf(path)} for path in MODULES}
@@ -223,9 +230,9 @@ class Layers(SynchronousTestCase):
 
     def test_appsUseThePublicAPI(self):
         """Apart from the common utilities, they use nothing that a user could not."""
-        for path in (each for each in MODULES if packageOf(each) == "_apps"):
+        for path in (each for each in MODULES if packageOf(each) in ("_apps", "_groups")):
             for module, name in importsOf(path):
-                if packageOf(module) not in ("_apps", "_common", "error"):
+                if packageOf(module) not in (packageOf(path), "_carrier", "_common", "error"):
                     self.assertIn(name, twisted_webtransport.__all__, path)
             used, made = privateNames(MODULES[path])
             self.assertEqual(used - made, set(), path)

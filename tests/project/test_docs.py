@@ -11,9 +11,9 @@ from twisted.python.reflect import namedAny
 from twisted.trial.unittest import SynchronousTestCase
 
 from twisted_webtransport import Limits
+from twisted_webtransport._carrier.limits import optionFor
 from twisted_webtransport._cli.arguments import parser
 from twisted_webtransport._cli.options import Options
-from twisted_webtransport._common.limits import optionFor
 
 from ..support.manual import PAGES, TEXT, Reader, blocks, pagesWith
 from ..support.processes import LiveCase, freePort, program

@@ -15,8 +15,8 @@ from twisted_webtransport import (
     WebTransportSession,
     connect,
 )
+from twisted_webtransport._carrier.outgoing import parseURL
 from twisted_webtransport._common.addresses import everyInterface
-from twisted_webtransport._common.outgoing import parseURL
 
 from ..support.case import Case
 from ..support.processes import LiveCase

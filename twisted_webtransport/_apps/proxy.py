@@ -10,10 +10,10 @@ from typing import Any
 
 from twisted.web.http_headers import Headers
 
+from .._carrier.outgoing import parseURL
 from .._client.client import WebTransportClient
 from .._common.clock import steadyClock
 from .._common.log import RateLimitedLog
-from .._common.outgoing import parseURL
 from .._session.request import SessionRequest
 from .._session.session import SessionFactory, WebTransportSession
 from ..error import ConnectFailed, SessionRefused

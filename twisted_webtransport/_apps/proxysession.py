@@ -15,8 +15,8 @@ from twisted.internet.task import deferLater
 from twisted.python.failure import Failure
 from twisted.web.http_headers import Headers
 
+from .._carrier.limits import Limits, stallTimeout
 from .._common.deferreds import Once
-from .._common.limits import Limits, stallTimeout
 from .._common.log import log
 from .._common.timers import ProgressTimer, cancelTimers
 from .._session.lifecycle import CloseInfo

@@ -22,8 +22,8 @@ from twisted.internet.task import deferLater
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
+from .._carrier.limits import Limits, stallTimeout
 from .._common.deferreds import Once
-from .._common.limits import Limits, stallTimeout
 from .._common.log import RateLimitedLog
 from .._common.timers import ProgressTimer, cancelTimers
 from .._session.stream import WebTransportStream

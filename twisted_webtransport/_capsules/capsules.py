@@ -4,8 +4,8 @@ Capsules (RFC 9297): their types, their encoding and an incremental parser.
 
 from __future__ import annotations
 
-from .._common.limits import Limits
-from .._common.varint import decode, encode
+from .._carrier.limits import Limits
+from .._carrier.varint import decode, encode
 from ..error import LimitExceeded, MalformedCapsule
 
 DATAGRAM = 0x00

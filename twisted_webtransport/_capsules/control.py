@@ -7,7 +7,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from .._common.credit import SendCredit
+from .._carrier.credit import SendCredit
 from ..error import FlowControlViolation, MalformedCapsule, StreamStateViolation
 from . import capsules
 from .streams import FIN_UNCONFIRMED, FINISHED, OPEN, RESET, STOPPED

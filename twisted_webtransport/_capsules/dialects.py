@@ -6,8 +6,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from .._common.carrier import Features
-from .._common.varint import MAX_VARINT
+from .._carrier.interface import Features
+from .._carrier.varint import MAX_VARINT
 from .capsules import (
     DRAIN_SESSION,
     PRIVATE_DRAIN,

@@ -7,8 +7,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from .._common.budget import firstWindow, streamLimit
-from .._common.limits import Limits
+from .._carrier.budget import firstWindow, streamLimit
+from .._carrier.limits import Limits
 from . import dialects as d
 from .dialects import Dialect
 

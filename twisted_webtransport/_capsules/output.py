@@ -6,12 +6,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
-from .._common.budget import Account, firstWindow, sessionReserve
-from .._common.carrier import StreamWriter
-from .._common.credit import SendCredit, SessionWindow
-from .._common.limits import Limits
-from .._common.queues import DatagramQueue, Scheduler
-from .._common.varint import encode
+from .._carrier.budget import Account, firstWindow, sessionReserve
+from .._carrier.credit import SendCredit, SessionWindow
+from .._carrier.interface import StreamWriter
+from .._carrier.limits import Limits
+from .._carrier.queues import DatagramQueue, Scheduler
+from .._carrier.varint import encode
 from . import capsules
 from .capsules import controlCapsule, streamHeader
 from .dialects import Dialect

@@ -8,10 +8,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol
 
-from .._common.budget import Account, streamLimit
-from .._common.carrier import SessionListener
-from .._common.credit import SendCredit
-from .._common.limits import Limits
+from .._carrier.budget import Account, streamLimit
+from .._carrier.credit import SendCredit
+from .._carrier.interface import SessionListener
+from .._carrier.limits import Limits
 from ..error import (
     FlowControlViolation,
     MalformedCapsule,

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import TYPE_CHECKING
 
-from .._common.carrier import StreamCarrier, StreamReader, StreamWriter
-from .._common.credit import ReceiveWindow, SendCredit
-from .._common.varint import encode
+from .._carrier.credit import ReceiveWindow, SendCredit
+from .._carrier.interface import StreamCarrier, StreamReader, StreamWriter
+from .._carrier.varint import encode
 from ..error import FlowControlViolation
 from . import capsules
 

@@ -6,7 +6,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from .._common.limits import Limits
+from .._carrier.limits import Limits
 from ..error import SessionAborted
 from . import capsules
 from .output import Output

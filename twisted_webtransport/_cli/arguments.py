@@ -14,8 +14,8 @@ from twisted.internet.ssl import Certificate
 from twisted.web.http_headers import Headers
 
 from .._capsules.dialects import DIALECTS
+from .._carrier.limits import Limits
 from .._client.client import WebTransportClient
-from .._common.limits import Limits
 from .._common.redaction import mayHoldKey
 from .._tls.certificate import loadClientCertificate
 from .._tls.files import Passphrase

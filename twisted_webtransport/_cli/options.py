@@ -10,7 +10,7 @@ from dataclasses import fields
 from twisted.python import usage
 
 from .._capsules.dialects import DIALECTS
-from .._common.limits import Limits, optionFor
+from .._carrier.limits import Limits, optionFor
 from .._common.redaction import mayHoldKey
 
 

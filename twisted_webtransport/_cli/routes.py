@@ -17,8 +17,8 @@ from .._apps.echo import EchoSession
 from .._apps.forward import ForwardingSessionFactory
 from .._apps.proxy import ProxySessionFactory
 from .._capsules.dialects import namedCapsuleDialect
+from .._carrier.limits import Limits
 from .._client.client import WebTransportClient
-from .._common.limits import Limits
 from .._common.redaction import redacted
 from .._session.factory import asFactory
 from .._session.request import SessionRequest

@@ -19,8 +19,8 @@ from twisted.internet.error import CannotListenError, ReactorNotRunning
 from twisted.web.resource import Resource
 from twisted.web.static import File
 
+from .._carrier.limits import Limits, isSize, optionFor
 from .._common.addresses import describeListener, everyInterface, serverDescription
-from .._common.limits import Limits, isSize, optionFor
 from .._common.log import log
 from .._common.redaction import redacted
 from .._http3 import requireHTTP3

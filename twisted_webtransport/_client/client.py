@@ -16,19 +16,19 @@ from twisted.web.http_headers import Headers
 from typing_extensions import Unpack
 
 from .._capsules import dialects
+from .._carrier.fields import parseChosen, parseStatus
+from .._carrier.headers import toHeaders
+from .._carrier.interface import Fields
+from .._carrier.limits import Limits, limitsOrDefault
+from .._carrier.outgoing import Answer, OutgoingConnection, Retry, Target
 from .._common.arguments import expect
-from .._common.carrier import Fields
 from .._common.clock import steadyClock
 from .._common.deferreds import PublicDeferred, public
-from .._common.fields import parseChosen, parseStatus
-from .._common.headers import toHeaders
-from .._common.limits import Limits, limitsOrDefault
-from .._common.outgoing import Answer, OutgoingConnection, Retry, Target
 from .._common.pauses import runningClock
 from .._common.threads import checkThread
 from .._http2.client import ClientConnection as HTTP2Connection
 from .._http3 import requireHTTP3
-from .._http3.udp import UDP
+from .._http3.sockets.udp import UDP
 from .._session.driver import Driver
 from .._session.request import requestFrom
 from .._session.session import WebTransportSession

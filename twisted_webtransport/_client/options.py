@@ -10,7 +10,7 @@ from typing import Any, Literal, TextIO, TypedDict
 from twisted.internet.interfaces import IStreamClientEndpoint
 from twisted.web.http_headers import Headers
 
-from .._common.limits import Limits
+from .._carrier.limits import Limits
 from .._tls.trust import ClientCertificate, TrustRoot
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from twisted.internet.defer import Deferred, maybeDeferred
 from twisted.python.failure import Failure
 
-from .._common.outgoing import OutgoingConnection, Target
+from .._carrier.outgoing import OutgoingConnection, Target
 from ..error import ConnectFailed
 
 

@@ -12,7 +12,7 @@ from twisted.internet.defer import Deferred, maybeDeferred
 from twisted.internet.interfaces import IReactorTime
 from twisted.python.failure import Failure
 
-from .._common.outgoing import OutgoingConnection
+from .._carrier.outgoing import OutgoingConnection
 from .._common.timers import cancelTimers
 
 _HEAD_START = 0.3

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 
 from twisted.web.http_headers import Headers
 
-from .._common import fields as wt
+from .._carrier import fields as wt
+from .._carrier.headers import checkHeaders, toFields
+from .._carrier.interface import Fields
+from .._carrier.outgoing import Target, parseURL
 from .._common.arguments import expect
-from .._common.carrier import Fields
-from .._common.headers import checkHeaders, toFields
-from .._common.outgoing import Target, parseURL
 
 
 def prepare(

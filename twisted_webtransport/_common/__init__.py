@@ -1,3 +1,3 @@
 """
-What every floor shares: the carrier interface, limits, credit, queues, fields and timers.
+Helpers that know nothing of WebTransport: Deferreds, clocks, timers, logs and addresses.
 """

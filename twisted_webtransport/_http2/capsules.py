@@ -7,7 +7,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from .._capsules.negotiation import Choice, firstCredit
-from .._common.budget import sessionReserve
+from .._carrier.budget import sessionReserve
 from .._link.capsules import CapsuleCarrier
 from .connect import ConnectChannel
 from .connection import Connection

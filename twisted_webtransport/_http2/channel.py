@@ -6,7 +6,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 
-from .._common.carrier import Fields
+from .._carrier.interface import Fields
 from .._link.tcp import Sender
 
 

@@ -13,10 +13,10 @@ from twisted.internet.defer import Deferred
 from .._capsules import dialects
 from .._capsules.dialects import Dialect
 from .._capsules.negotiation import Choice, chooseForServer, whatServerLacks
-from .._common import fields as wt
-from .._common.carrier import Fields
-from .._common.headers import RequestHead, whatIsTooLarge
-from .._common.outgoing import Answer, Retry, checkAnswer
+from .._carrier import fields as wt
+from .._carrier.headers import RequestHead, whatIsTooLarge
+from .._carrier.interface import Fields
+from .._carrier.outgoing import Answer, Retry, checkAnswer
 from .._common.tokenbucket import TokenBucket
 from .._link.requests import PendingRequest, refuseTooLarge
 from .._tls.dial import Dialer

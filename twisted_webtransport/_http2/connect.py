@@ -10,8 +10,8 @@ from collections.abc import Callable, Mapping
 from h2.errors import ErrorCodes
 
 from .._capsules.negotiation import Choice
-from .._common.carrier import Features, Fields, StreamCarrier
-from .._common.fields import exporterContext
+from .._carrier.fields import exporterContext
+from .._carrier.interface import Features, Fields, StreamCarrier
 from .._link.connect import END_UNSENT
 from .._link.tcpsession import TCPConnectStream
 from .._tls.transport import describeTLS, exportKeyingMaterial

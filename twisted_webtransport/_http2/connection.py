@@ -15,9 +15,9 @@ from twisted.internet.protocol import Protocol
 
 from .._capsules.dialects import Dialect
 from .._capsules.negotiation import advertise
-from .._common.budget import STREAM_COST, Budget, streamLimit
-from .._common.carrier import Fields
-from .._common.limits import Limits
+from .._carrier.budget import STREAM_COST, Budget, streamLimit
+from .._carrier.interface import Fields
+from .._carrier.limits import Limits
 from .._common.log import log
 from .._link.receipts import discardedBy
 from .._link.tcp import TCPLink

@@ -48,7 +48,7 @@ from hyperframe.frame import (
 )
 
 from .._capsules import dialects
-from .._common.carrier import Fields
+from .._carrier.interface import Fields
 from .frames import (
     BAD_HEADERS,
     WTHEADERS_STREAM_ERROR,

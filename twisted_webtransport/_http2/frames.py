@@ -12,7 +12,7 @@ from h2.exceptions import FrameDataMissingError, ProtocolError
 from hyperframe.exceptions import InvalidFrameError
 from hyperframe.frame import ContinuationFrame, ExtensionFrame, Frame, HeadersFrame
 
-from .._common.carrier import Fields
+from .._carrier.interface import Fields
 
 WTHEADERS_STREAM_ERROR = 0xFB
 PROHIBITED_WT_CONNECT_DATA = 0xFC

@@ -12,10 +12,10 @@ from twisted.internet.interfaces import IAddress
 
 from .._capsules.dialects import Dialect, named
 from .._capsules.negotiation import Choice, chooseForClient, whatClientLacks
-from .._common import fields as wt
-from .._common.budget import sessionReserve
-from .._common.carrier import Fields, SessionCarrier
-from .._common.incoming import Server
+from .._carrier import fields as wt
+from .._carrier.budget import sessionReserve
+from .._carrier.incoming import Server
+from .._carrier.interface import Fields, SessionCarrier
 from .._tls.transport import headOn, whatTLSLacks
 from ..error import SessionAborted
 from .carriers import connectStream

@@ -9,10 +9,10 @@ from __future__ import annotations
 
 from h2.errors import ErrorCodes
 
-from .._common.budget import STREAM_COST
-from .._common.carrier import Fields, StreamCarrier
-from .._common.headers import TOO_LARGE, whatIsTooLarge
-from .._common.queues import Scheduler
+from .._carrier.budget import STREAM_COST
+from .._carrier.headers import TOO_LARGE, whatIsTooLarge
+from .._carrier.interface import Fields, StreamCarrier
+from .._carrier.queues import Scheduler
 from .._link.connect import State
 from ..error import (
     LimitExceeded,

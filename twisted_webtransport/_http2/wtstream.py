@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 
 from h2.errors import ErrorCodes
 
-from .._common import fields as wt
-from .._common.budget import STREAM_COST
-from .._common.carrier import Fields, SessionListener, StreamReader, StreamWriter
-from .._common.credit import ReceiveWindow
+from .._carrier import fields as wt
+from .._carrier.budget import STREAM_COST
+from .._carrier.credit import ReceiveWindow
+from .._carrier.interface import Fields, SessionListener, StreamReader, StreamWriter
 from ..error import SessionAborted
 from .channel import Channel
 

@@ -15,26 +15,26 @@ from twisted.internet.defer import Deferred, maybeDeferred
 from twisted.internet.protocol import DatagramProtocol
 from twisted.python.failure import Failure
 
-from .._common import fields as wt
-from .._common.budget import quicStreamLimit
-from .._common.carrier import Fields
-from .._common.headers import RequestHead, whatIsTooLarge
-from .._common.log import RateLimitedLog
-from .._common.outgoing import (
+from .._carrier import fields as wt
+from .._carrier.budget import quicStreamLimit
+from .._carrier.headers import RequestHead, whatIsTooLarge
+from .._carrier.interface import Fields
+from .._carrier.outgoing import (
     Answer,
     OutgoingConnection,
     Target,
     checkAnswer,
 )
+from .._common.log import RateLimitedLog
 from .._link.requests import PendingRequest, refuseTooLarge
 from .._tls.dial import Dialer
 from .._tls.trust import isAddress, serverName
 from ..error import ConnectFailed, LimitExceeded, SessionAborted, SessionRefused
 from . import codes
 from .connection import Address, Connection, configuration
-from .engine import Quic
+from .quic.engine import Quic
 from .session import Session
-from .udp import UDP
+from .sockets.udp import UDP
 
 _NO_VERIFICATION = 0
 _GIVEN_UP = SessionAborted("the request was given up")

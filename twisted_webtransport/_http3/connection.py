@@ -20,19 +20,19 @@ from twisted.internet.address import IPv4Address, IPv6Address
 from twisted.internet.interfaces import IAddress, IDelayedCall, IReactorTime
 from twisted.internet.ssl import Certificate
 
-from .._common.carrier import Fields
-from .._common.headers import RequestHead
-from .._common.limits import Limits
+from .._carrier.headers import RequestHead
+from .._carrier.interface import Fields
+from .._carrier.limits import Limits
 from .._common.timers import cancelTimers
 from .._link.link import Link
 from ..error import LimitExceeded, SessionAborted
 from . import codes
 from .demultiplexer import StreamDemultiplexer
-from .engine import Quic
 from .flow import ConnectionFlow, firstWindow
-from .handshake import HTTP3
-from .mtu import BASE_SIZE
-from .port import sendPackets
+from .quic.engine import Quic
+from .quic.handshake import HTTP3
+from .quic.mtu import BASE_SIZE
+from .sockets.port import sendPackets
 
 if TYPE_CHECKING:
     from .session import Session

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from aioquic.h3.events import DataReceived
 from aioquic.quic import events
 
-from .._common.varint import decode
+from .._carrier.varint import decode
 from ..error import ProtocolViolation
 from . import codes
 from .closed import ClosedStreams

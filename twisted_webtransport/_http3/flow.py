@@ -8,10 +8,10 @@ from collections.abc import Callable
 
 from twisted.internet.interfaces import IReactorTime
 
-from .._common.budget import STREAM_COST, Account, Budget, quicStreamLimit
-from .._common.credit import ReceiveWindow, SessionWindow
-from .._common.limits import Limits
-from .engine import Quic
+from .._carrier.budget import STREAM_COST, Account, Budget, quicStreamLimit
+from .._carrier.credit import ReceiveWindow, SessionWindow
+from .._carrier.limits import Limits
+from .quic.engine import Quic
 
 
 def firstWindow(limits: Limits) -> int:

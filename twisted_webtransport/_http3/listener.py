@@ -23,19 +23,19 @@ from aioquic.quic.retry import QuicRetryTokenHandler
 from twisted.internet.interfaces import IAddress
 from twisted.internet.protocol import DatagramProtocol
 
-from .._common.budget import quicStreamLimit
-from .._common.incoming import IncomingConnection, Server
+from .._carrier.budget import quicStreamLimit
+from .._carrier.incoming import IncomingConnection, Server
 from .._common.pauses import runningClock
 from .._common.tokenbucket import TokenBucket
 from .._tls.certificate import ServerCertificate
 from ..error import SessionAborted
 from . import codes
 from .connection import Address, configuration
-from .engine import Quic
-from .port import sendPackets, setOptions
-from .reset import SMALLEST_RESET, ResetTokens
-from .routing import Router
+from .quic.engine import Quic
+from .quic.reset import SMALLEST_RESET, ResetTokens
 from .server import ServerConnection
+from .sockets.port import sendPackets, setOptions
+from .sockets.routing import Router
 
 _VERSIONS: list[int] = [QuicProtocolVersion.VERSION_1, QuicProtocolVersion.VERSION_2]
 _ID_LENGTH = 8

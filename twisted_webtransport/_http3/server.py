@@ -10,14 +10,14 @@ from aioquic.quic import events
 from aioquic.quic.packet import QuicErrorCode, QuicFrameType
 
 from .._capsules import capsules
-from .._common import fields as wt
-from .._common.carrier import Fields, SessionCarrier
-from .._common.fields import whatIsMalformed
-from .._common.headers import RequestHead
+from .._carrier import fields as wt
+from .._carrier.fields import whatIsMalformed
+from .._carrier.headers import RequestHead
+from .._carrier.interface import Fields, SessionCarrier
 from ..error import SessionAborted
 from . import codes
 from .connection import Address, Connection
-from .engine import Quic
+from .quic.engine import Quic
 from .session import Session
 
 if TYPE_CHECKING:

@@ -12,12 +12,12 @@ from aioquic.h3 import events as http
 from twisted.internet.interfaces import IDelayedCall
 
 from .._capsules import capsules
-from .._common.budget import Account
-from .._common.carrier import Features, Fields, StreamCarrier
-from .._common.fields import exporterContext
-from .._common.queues import DatagramQueue, Scheduler
+from .._carrier.budget import Account
+from .._carrier.fields import exporterContext
+from .._carrier.interface import Features, Fields, StreamCarrier
+from .._carrier.queues import DatagramQueue, Scheduler
+from .._carrier.varint import encode
 from .._common.timers import cancelTimers, isActive
-from .._common.varint import encode
 from .._link.connect import ConnectStream
 from ..error import LimitExceeded, MalformedCapsule, SessionAborted, SessionClosed
 from . import codes

@@ -7,8 +7,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Protocol
 
-from .._common.carrier import StreamCarrier, StreamReader, StreamWriter
-from .._common.credit import ReceiveWindow
+from .._carrier.credit import ReceiveWindow
+from .._carrier.interface import StreamCarrier, StreamReader, StreamWriter
 from . import codes
 from .flow import ConnectionFlow
 

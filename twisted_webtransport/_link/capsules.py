@@ -10,7 +10,7 @@ from collections.abc import Callable
 from .._capsules.negotiation import Choice, FirstCredit
 from .._capsules.output import Progress
 from .._capsules.session import CapsuleSession
-from .._common.carrier import Features, Fields, SessionListener, StreamCarrier
+from .._carrier.interface import Features, Fields, SessionListener, StreamCarrier
 from ..error import SessionClosed
 from .connect import END_UNSENT
 from .tcpsession import TCPConnectStream

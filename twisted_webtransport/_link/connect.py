@@ -15,8 +15,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from enum import Enum, auto
 
-from .._common.budget import Account
-from .._common.carrier import SessionListener
+from .._carrier.budget import Account
+from .._carrier.interface import SessionListener
 from .._common.timers import ProgressTimer, cancelTimers
 from ..error import LimitExceeded, SessionAborted, SessionClosed
 from .link import Link

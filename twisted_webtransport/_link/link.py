@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
+from .._carrier.limits import Limits
 from .._common.batch import batchOf
-from .._common.limits import Limits
 from .._common.log import internalError
 from .._common.pauses import runningClock
 from .._common.tokenbucket import TokenBucket

@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 from twisted.internet.defer import Deferred
 
-from .._common.headers import TOO_LARGE
-from .._common.outgoing import Answer
+from .._carrier.headers import TOO_LARGE
+from .._carrier.outgoing import Answer
 from ..error import SessionRefused
 from .link import Link
 

@@ -13,8 +13,8 @@ from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from .._common.budget import Budget
-from .._common.limits import Limits
+from .._carrier.budget import Budget
+from .._carrier.limits import Limits
 from .._common.log import internalError
 from .._common.timers import ProgressTimer, cancelTimers
 from .._tls.direct import takeShortCuts, writeNow

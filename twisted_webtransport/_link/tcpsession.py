@@ -6,7 +6,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 
-from .._common.budget import Account
+from .._carrier.budget import Account
 from ..error import LimitExceeded, SessionAborted
 from .connect import ConnectStream, State
 from .receipts import Receipts

@@ -14,12 +14,12 @@ from twisted.python.failure import Failure
 from twisted.web.http_headers import Headers
 
 from .._capsules.dialects import Dialect, namedCapsuleDialect
-from .._common import fields as wt
-from .._common.carrier import Fields
+from .._carrier import fields as wt
+from .._carrier.headers import RequestHead, toFields
+from .._carrier.incoming import IncomingRequest
+from .._carrier.interface import Fields
+from .._carrier.limits import Limits
 from .._common.deferreds import explainAsyncio
-from .._common.headers import RequestHead, toFields
-from .._common.incoming import IncomingRequest
-from .._common.limits import Limits
 from .._common.log import log
 from .._common.pauses import runningClock
 from .._common.timers import cancelTimers

@@ -15,11 +15,11 @@ from twisted.web.server import Site
 from zope.interface import implementer
 
 from .._capsules import dialects
+from .._carrier.incoming import IncomingConnection
+from .._carrier.limits import Limits, limitsOrDefault
 from .._common.arguments import expect
 from .._common.clock import steadyClock
-from .._common.incoming import IncomingConnection
-from .._common.limits import Limits, limitsOrDefault
-from .._http3.routing import Router
+from .._http3.sockets.routing import Router
 from .._session.factory import Application, asFactory
 from .._session.session import SessionFactory, WebTransportSession
 from .._tls.certificate import ServerCertificate

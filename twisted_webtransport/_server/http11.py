@@ -15,8 +15,8 @@ from twisted.web.http import SWITCHING
 from twisted.web.server import Request
 from zope.interface import directlyProvides, providedBy
 
-from .._common.carrier import Fields
-from .._common.headers import TOO_LARGE
+from .._carrier.headers import TOO_LARGE
+from .._carrier.interface import Fields
 from .._common.pauses import runningClock
 from .._common.timers import cancelTimers
 from .._web.head import RefusedHead, watchHeads

@@ -10,9 +10,9 @@ from typing import Any
 from twisted.internet.interfaces import IAddress, IReactorTime
 from twisted.logger import LogLevel
 
+from .._carrier.headers import RequestHead
+from .._carrier.limits import optionFor
 from .._common.addresses import unmapped
-from .._common.headers import RequestHead
-from .._common.limits import optionFor
 from .._common.log import RateLimitedLog, log
 from .._session.driver import Driver
 from ..error import LimitExceeded, SessionClosed, SessionEnded

@@ -14,7 +14,7 @@ from twisted.python.failure import Failure
 from twisted.web.server import Site
 from zope.interface import implementer
 
-from .._common.carrier import Fields
+from .._carrier.interface import Fields
 from .._common.pauses import runningClock
 from .._common.timers import cancelTimers, isActive
 from .._http2.server import ServerConnection

@@ -10,8 +10,8 @@ from ipaddress import ip_address, ip_network
 from twisted.internet.address import IPv4Address, IPv6Address, UNIXAddress
 from twisted.internet.interfaces import IAddress
 
-from .._common.carrier import Fields
-from .._common.fields import joined
+from .._carrier.fields import joined
+from .._carrier.interface import Fields
 
 
 class TrustedProxies:

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING
 from twisted.internet.defer import Deferred, DeferredList, succeed
 from twisted.internet.interfaces import IAddress, IDelayedCall
 
+from .._carrier.incoming import IncomingConnection
+from .._carrier.limits import stallTimeout
 from .._common.deferreds import Waiters
-from .._common.incoming import IncomingConnection
-from .._common.limits import stallTimeout
 from .._common.log import log
 from .._common.timers import ProgressTimer, cancelTimers
 from .._session.driver import Driver

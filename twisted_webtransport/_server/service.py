@@ -25,7 +25,7 @@ from .._common.log import log
 from .._common.redaction import redacted
 from .._common.unsent import whenSent
 from .._http3 import requireHTTP3
-from .._http3.port import listenAsServer
+from .._http3.sockets.port import listenAsServer
 from .._tls.certificate import ServerCertificate
 from ..error import CertificateError
 from .factory import WebTransportServerFactory, checkServer

@@ -15,11 +15,11 @@ from twisted.web.http import RESPONSES
 from twisted.web.server import Request
 from wsproto.utilities import generate_accept_token
 
-from .._common.budget import Budget
-from .._common.carrier import Fields
-from .._common.fields import joined
-from .._common.headers import RequestHead
-from .._common.incoming import IncomingConnection
+from .._carrier.budget import Budget
+from .._carrier.fields import joined
+from .._carrier.headers import RequestHead
+from .._carrier.incoming import IncomingConnection
+from .._carrier.interface import Fields
 from .._http2.server import ServerConnection
 from .._link.receipts import TunnelBacklog
 from .._tls.direct import writeNow

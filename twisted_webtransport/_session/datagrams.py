@@ -6,10 +6,10 @@ from __future__ import annotations
 
 from twisted.internet.defer import Deferred, succeed
 
-from .._common.carrier import SessionCarrier
+from .._carrier.interface import SessionCarrier
+from .._carrier.limits import Limits
+from .._carrier.queues import DATAGRAM_OVERHEAD, DatagramQueue
 from .._common.deferreds import Once
-from .._common.limits import Limits
-from .._common.queues import DATAGRAM_OVERHEAD, DatagramQueue
 from .lifecycle import Lifecycle
 
 # Roughly what a waiting coroutine costs.

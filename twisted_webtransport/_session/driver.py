@@ -14,12 +14,12 @@ from twisted.internet.interfaces import IReactorTime
 from twisted.python.failure import Failure
 from twisted.web.http_headers import Headers
 
-from .._common.budget import quicStreamLimit, streamLimit
-from .._common.carrier import Fields, SessionCarrier, StreamCarrier
+from .._carrier.budget import quicStreamLimit, streamLimit
+from .._carrier.headers import toFields
+from .._carrier.incoming import CarrierLog
+from .._carrier.interface import Fields, SessionCarrier, StreamCarrier
+from .._carrier.limits import Limits
 from .._common.deferreds import callHook, causeOf, explainAsyncio
-from .._common.headers import toFields
-from .._common.incoming import CarrierLog
-from .._common.limits import Limits
 from .._common.log import log
 from ..error import (
     NotSupported,

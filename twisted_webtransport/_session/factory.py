@@ -6,7 +6,7 @@ from __future__ import annotations
 
 from typing import TypeAlias
 
-from .._common.fields import checkedSubprotocols
+from .._carrier.fields import checkedSubprotocols
 from ..error import SessionRefused
 from .session import SessionFactory, WebTransportSession
 

@@ -8,9 +8,9 @@ from collections.abc import Callable
 
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
-from .._common.budget import Account
-from .._common.carrier import StreamCarrier
-from .._common.limits import Limits
+from .._carrier.budget import Account
+from .._carrier.interface import StreamCarrier
+from .._carrier.limits import Limits
 from .._common.timers import cancelTimers
 from ..error import LimitExceeded, SessionAborted
 from .lifecycle import Lifecycle

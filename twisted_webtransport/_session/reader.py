@@ -9,9 +9,9 @@ from enum import Enum, auto
 
 from twisted.internet.defer import Deferred, fail
 
-from .._common.carrier import StreamCarrier
+from .._carrier.interface import StreamCarrier
+from .._carrier.queues import ByteQueue
 from .._common.deferreds import PublicDeferred, fired, settle
-from .._common.queues import ByteQueue
 from ..error import DialectMismatch, IncompleteRead, ReadLimitExceeded, StreamReset
 from .flow import SessionFlow
 

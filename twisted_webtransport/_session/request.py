@@ -12,9 +12,9 @@ from twisted.internet.address import IPv4Address, IPv6Address
 from twisted.internet.ssl import Certificate
 from twisted.web.http_headers import Headers
 
-from .._common.carrier import Fields
-from .._common.fields import parseOffered
-from .._common.headers import RequestHead, toHeaders
+from .._carrier.fields import parseOffered
+from .._carrier.headers import RequestHead, toHeaders
+from .._carrier.interface import Fields
 
 if TYPE_CHECKING:
     from twisted.web.server import Request

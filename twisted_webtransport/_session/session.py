@@ -17,10 +17,10 @@ from twisted.python.failure import Failure
 from twisted.web.http_headers import Headers
 
 from .._capsules.dialects import namedCapsuleDialect
+from .._carrier.fields import checkedSubprotocols
+from .._carrier.interface import Features
+from .._carrier.limits import Limits
 from .._common.arguments import asBytes, expect
-from .._common.carrier import Features
-from .._common.fields import checkedSubprotocols
-from .._common.limits import Limits
 from .._common.threads import checkThread
 from ..error import SessionAborted
 from .endpoints import SessionEndpoint

@@ -11,9 +11,9 @@ from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IProtocol
 from twisted.web.http_headers import Headers
 
+from .._carrier.headers import toFields, toHeaders
+from .._carrier.interface import Fields, StreamCarrier
 from .._common.arguments import asBytes, expect
-from .._common.carrier import Fields, StreamCarrier
-from .._common.headers import toFields, toHeaders
 from .._common.threads import checkThread
 from ..error import NotSupported, StreamReset, StreamStopped
 from .reader import Reader, Receiving

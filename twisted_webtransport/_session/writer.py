@@ -10,10 +10,10 @@ from enum import Enum, auto
 from twisted.internet.defer import Deferred
 from twisted.web.http_headers import Headers
 
-from .._common.carrier import Fields, StreamCarrier
+from .._carrier.headers import toHeaders
+from .._carrier.interface import Fields, StreamCarrier
+from .._carrier.queues import ByteQueue
 from .._common.deferreds import Once, OptionalDeferred, Waiters, fired, optionalFailure
-from .._common.headers import toHeaders
-from .._common.queues import ByteQueue
 from ..error import StreamStopped
 from .flow import SessionFlow
 

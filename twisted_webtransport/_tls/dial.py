@@ -23,8 +23,8 @@ from twisted.protocols.tls import TLSMemoryBIOFactory
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from .._common.limits import Limits
-from .._common.outgoing import OutgoingConnection, Target
+from .._carrier.limits import Limits
+from .._carrier.outgoing import OutgoingConnection, Target
 from .._common.pauses import runningClock
 from .._common.timers import cancelTimers
 from ..error import ConnectFailed

@@ -15,8 +15,8 @@ from OpenSSL._util import lib
 from twisted.internet.ssl import Certificate
 from twisted.python.failure import Failure
 
-from .._common.carrier import Fields
-from .._common.headers import RequestHead
+from .._carrier.headers import RequestHead
+from .._carrier.interface import Fields
 
 EXPORTER_LABEL = b"EXPORTER-WebTransport"
 # Linux's struct tcp_info, of which we read tcpi_bytes_acked and tcpi_notsent_bytes.

@@ -11,10 +11,10 @@ from h2.errors import ErrorCodes
 from twisted.internet.error import ConnectionDone, ConnectionLost
 from twisted.python.failure import Failure
 
-from .._common.carrier import Fields
+from .._carrier.interface import Fields
+from .._carrier.queues import ByteQueue
 from .._common.log import log
 from .._common.producers import ProducerSlot
-from .._common.queues import ByteQueue
 from .._http2.channel import Channel
 from .._http2.frames import errorName
 from .._http2.server import ServerConnection

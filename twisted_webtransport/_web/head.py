@@ -15,9 +15,9 @@ from typing import Any
 
 from twisted.web.http import BAD_REQUEST, HTTPChannel
 
-from .._common.carrier import Fields
-from .._common.fields import joined
-from .._common.headers import TOO_LARGE
+from .._carrier.fields import joined
+from .._carrier.headers import TOO_LARGE
+from .._carrier.interface import Fields
 from .._websocket.subprotocols import parseOffer
 
 # HTTP/2 counts 32 bytes for each field, and here two of them are the colon and the space.

@@ -15,14 +15,14 @@ from twisted.web.http_headers import Headers
 from twisted.web.server import Request, Site
 from zope.interface import classImplements
 
-from .._common.carrier import Fields
-from .._common.fields import PATH, joined
-from .._common.headers import toFields, toHeaders
+from .._carrier.fields import PATH, joined
+from .._carrier.headers import toFields, toHeaders
+from .._carrier.interface import Fields
 from .._http2.server import ServerConnection
 from .body import BodyStream
 from .requests import WebChannel
+from .tunnel import WebSocketTunnel
 from .upgradable import upgradable
-from .websocket import WebSocketTunnel
 
 # What twisted.web accepts in an HTTP/1.1 request line.
 _METHOD = re.compile(rb"[-!#$%&'*+.^_`|~\w]+")

@@ -13,8 +13,8 @@ from twisted.web.http_headers import Headers
 from twisted.web.resource import Resource
 from twisted.web.server import NOT_DONE_YET, Request, Site
 
-from .._common.carrier import Fields
-from .._common.headers import toFields
+from .._carrier.headers import toFields
+from .._carrier.interface import Fields
 from .._session.factory import Application, WrongResource, asFactory
 from .._session.request import RequestObserver, SessionRequest
 from .._session.session import SessionFactory

@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 from .._capsules.dialects import Dialect
 from .._capsules.negotiation import Choice, FirstCredit
-from .._common.budget import sessionReserve
+from .._carrier.budget import sessionReserve
 from .._link.capsules import CapsuleCarrier
 from .._link.connect import END_UNSENT
 from .._tls.transport import describeTLS

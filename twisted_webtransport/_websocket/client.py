@@ -13,11 +13,11 @@ from twisted.internet.protocol import Protocol, connectionDone
 from twisted.python.failure import Failure
 from wsproto.utilities import generate_accept_token, generate_nonce
 
-from .._common import fields as wt
-from .._common.budget import Budget
-from .._common.carrier import Fields
-from .._common.headers import RequestHead, toHeaders
-from .._common.outgoing import Answer
+from .._carrier import fields as wt
+from .._carrier.budget import Budget
+from .._carrier.headers import RequestHead, toHeaders
+from .._carrier.interface import Fields
+from .._carrier.outgoing import Answer
 from .._tls.dial import Dialer
 from .._tls.transport import describeFailure, headOn
 from ..error import ConnectFailed, SessionRefused

@@ -9,8 +9,8 @@ from typing import Any, Protocol
 from twisted.internet.interfaces import IReactorTime
 from wsproto.frame_protocol import CloseReason, FrameProtocol, Opcode, ParseFailed
 
-from .._common.budget import Budget
-from .._common.limits import Limits
+from .._carrier.budget import Budget
+from .._carrier.limits import Limits
 from .._link.backlog import Backlog
 from .._link.receipts import discardedBy
 from .._link.tcp import TCPLink

@@ -7,8 +7,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from .._capsules import capsules
-from .._common.limits import Limits
-from .._common.varint import decode
+from .._carrier.limits import Limits
+from .._carrier.varint import decode
 from ..error import LimitExceeded, MalformedCapsule
 from .subprotocols import POLYFILL
 

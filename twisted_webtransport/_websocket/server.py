@@ -8,10 +8,10 @@ import re
 from collections.abc import Callable
 from dataclasses import replace
 
-from .._common import fields as wt
-from .._common.carrier import Fields, SessionCarrier
-from .._common.headers import RequestHead
-from .._common.incoming import Server
+from .._carrier import fields as wt
+from .._carrier.headers import RequestHead
+from .._carrier.incoming import Server
+from .._carrier.interface import Fields, SessionCarrier
 from .carrier import WebSocketCarrier
 from .frames import WebSocket
 from .subprotocols import FIELD, POLYFILL, Offer

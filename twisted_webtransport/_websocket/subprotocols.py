@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 from urllib.parse import quote, unquote
 
 from .._capsules.dialects import DRAFT_14, NODE, Dialect
-from .._common.carrier import Features, Fields
-from .._common.fields import joined
+from .._carrier.fields import joined
+from .._carrier.interface import Features, Fields
 
 FIELD = b"sec-websocket-protocol"
 _FEATURES = Features(keyingMaterial=False)

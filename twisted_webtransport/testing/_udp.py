@@ -11,7 +11,7 @@ from twisted.internet.address import IPv4Address
 from twisted.internet.defer import Deferred, succeed
 from twisted.internet.task import Clock
 
-from .._http3.udp import UDP
+from .._http3.sockets.udp import UDP
 from ..error import SessionAborted
 
 _SERVER = ("127.0.0.1", 443)

@@ -18,8 +18,8 @@ from twisted.internet.protocol import connectionDone
 from twisted.logger import eventAsText, globalLogBeginner
 from twisted.python.failure import Failure
 
-from ..._http3.port import InheritedPort
-from ..._http3.routing import Router
+from ..._http3.sockets.port import InheritedPort
+from ..._http3.sockets.routing import Router
 from ..._server.metrics import measure
 from ..._server.service import WebTransportService
 from ..._tls.certificate import ServerCertificate

@@ -11,10 +11,10 @@ from twisted.internet.interfaces import IAddress
 from twisted.internet.ssl import Certificate
 from twisted.web.http_headers import Headers
 
-from .addresses import unmapped
-from .arguments import expect
-from .carrier import Fields
+from .._common.addresses import unmapped
+from .._common.arguments import expect
 from .fields import joined
+from .interface import Fields
 
 # Meaningless in HTTP/2 and HTTP/3, where they make a message malformed.
 _HOP_BY_HOP = {

@@ -17,7 +17,7 @@ from .._common.log import RateLimitedLog
 from .._common.timers import cancelTimers
 from .._session.session import WebTransportSession
 from .._session.stream import WebTransportStream
-from .groupmember import MESSAGE_OVERHEAD, Bounds, Member, Message
+from .member import MESSAGE_OVERHEAD, Bounds, Member, Message
 from .relay import RedisChannel, RedisRelay
 
 

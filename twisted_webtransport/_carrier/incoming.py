@@ -10,8 +10,8 @@ from typing import Protocol
 from twisted.internet.interfaces import IAddress, IReactorTime
 
 from ..error import SessionAborted
-from .carrier import Fields, SessionCarrier
 from .headers import RequestHead
+from .interface import Fields, SessionCarrier
 from .limits import Limits
 
 

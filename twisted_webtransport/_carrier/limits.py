@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass, field, fields
 from typing import TypeVar
 
-from .arguments import expect
+from .._common.arguments import expect
 
 _KIB = 1024
 _MIB = 1024 * _KIB

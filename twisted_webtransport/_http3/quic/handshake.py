@@ -14,8 +14,8 @@ from aioquic.h3.connection import H3Connection
 from aioquic.quic.connection import QuicConnection, QuicConnectionAdapter
 from cryptography.hazmat.primitives import hashes
 
-from .._tls.transport import EXPORTER_LABEL
-from . import codes
+from ..._tls.transport import EXPORTER_LABEL
+from .. import codes
 
 
 class HTTP3(H3Connection):

@@ -12,12 +12,12 @@ from urllib.parse import quote, urlsplit
 from twisted.internet.abstract import isIPAddress
 from twisted.internet.defer import Deferred
 
+from .._common.addresses import asciiHost
+from .._common.arguments import expect
 from ..error import ConnectFailed, SessionRefused
 from . import fields as wt
-from .addresses import asciiHost
-from .arguments import expect
-from .carrier import Fields, SessionCarrier
 from .headers import RequestHead, toHeaders
+from .interface import Fields, SessionCarrier
 
 # An accepted request, and the fields of the response.
 Answer = tuple[SessionCarrier, RequestHead, Fields]

@@ -20,7 +20,7 @@ from twisted_webtransport import (
     WebTransportService,
     error,
 )
-from twisted_webtransport._apps import redisconnection, relay
+from twisted_webtransport._groups import redisconnection, relay
 from twisted_webtransport.testing import Loopback
 
 from ..support.processes import ROOT, LiveCase, freePort, program

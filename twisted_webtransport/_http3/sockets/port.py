@@ -18,9 +18,9 @@ from twisted.internet.posixbase import PosixReactorBase
 from twisted.internet.protocol import DatagramProtocol
 from twisted.python.failure import Failure
 
-from .._common.batch import Batch, batchOf
-from .._common.clock import steadyClock
-from .._common.log import log
+from ..._common.batch import Batch, batchOf
+from ..._common.clock import steadyClock
+from ..._common.log import log
 from . import offload
 
 _IP, _IPV6 = socket.IPPROTO_IP, socket.IPPROTO_IPV6

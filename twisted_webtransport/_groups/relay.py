@@ -21,7 +21,7 @@ from .._common.deferreds import Once, Waiters, fired
 from .._common.log import RateLimitedLog, log
 from .._common.timers import cancelTimers
 from .._common.unsent import busySenders
-from .groupmember import MESSAGE_OVERHEAD
+from .member import MESSAGE_OVERHEAD
 from .redisconnection import RETRY_DELAY, RedisConnection
 
 # Before the data: its kind, the group that sent it, and how many messages that has sent.

@@ -10,7 +10,7 @@ from typing import Any
 
 import http_sf
 
-from .carrier import Fields
+from .interface import Fields
 
 INIT = b"webtransport-init"
 OFFERED = b"wt-available-protocols"

@@ -16,9 +16,9 @@ from twisted.internet.interfaces import IConsumer, IPushProducer, ISSLTransport
 from twisted.python.failure import Failure
 from zope.interface import classImplements
 
-from .._common.carrier import Fields
-from .._common.fields import joined
-from .._common.headers import toFields, toHeaders
+from .._carrier.fields import joined
+from .._carrier.headers import toFields, toHeaders
+from .._carrier.interface import Fields
 from .._http2.server import ServerConnection
 from .._session.transport import SharedSocket
 from .._tls.transport import tlsOf

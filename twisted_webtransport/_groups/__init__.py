@@ -1,0 +1,3 @@
+"""
+Groups of sessions, and the Redis relay that joins them across processes.
+"""

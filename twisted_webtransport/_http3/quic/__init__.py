@@ -1,0 +1,3 @@
+"""
+Our changes to aioquic. No other folder knows its private names.
+"""

@@ -1,0 +1,3 @@
+"""
+UDP sockets as QUIC needs them. Nothing here needs aioquic.
+"""
