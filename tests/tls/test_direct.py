@@ -20,7 +20,7 @@ from twisted.protocols.tls import TLSMemoryBIOFactory
 from twisted.python.failure import Failure
 from twisted.trial.unittest import SynchronousTestCase
 
-from twisted_webtransport._tls.direct import takeShortCuts, writeNow
+from twisted_webtransport._tls.direct import enableDirectIO, writeNow
 from twisted_webtransport._tls.transport import keepLatencyLow
 
 from ..support.raw import CERTIFICATE
@@ -80,7 +80,7 @@ class Link:
         self.deliver(self.records())
         self.tcp.doWrite()
         if adopt:
-            takeShortCuts(self.transport)
+            enableDirectIO(self.transport)
 
     def records(self, *messages):
         for each in messages:
@@ -239,7 +239,7 @@ class Writing(SynchronousTestCase):
         """A Twisted that has renamed what we look at does the writing itself."""
         link = Link(self, adopt=False)
         del link.transport._aggregator
-        takeShortCuts(link.transport)
+        enableDirectIO(link.transport)
         writeNow(link.transport, b"hello")
         self.assertFalse(link.waiting)
         self.assertEqual(link.read(5, turning=True), b"hello")

@@ -7,7 +7,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from .._carrier.budget import firstWindow, streamLimit
+from .._carrier.budget import reservedWindow, streamLimit
 from .._carrier.limits import Limits
 from . import dialects as d
 from .dialects import Dialect
@@ -59,7 +59,7 @@ def advertise(dialect: Dialect, client: bool, limits: Limits) -> dict[int, int]:
         settings[d.MAX_SESSIONS] = limits.maxSessions
     settings.update(dict.fromkeys(dialect.clientSignals if client else dialect.serverSignals, 1))
     sizes = {
-        d.INITIAL_DATA: firstWindow(limits),
+        d.INITIAL_DATA: reservedWindow(limits),
         d.INITIAL_UNI_STREAMS: streamLimit(limits),
         d.INITIAL_BIDI_STREAMS: streamLimit(limits),
     }

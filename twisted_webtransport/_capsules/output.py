@@ -6,7 +6,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
-from .._carrier.budget import Account, firstWindow, sessionReserve
+from .._carrier.budget import Account, reservedWindow, sessionReserve
 from .._carrier.credit import SendCredit, SessionWindow
 from .._carrier.interface import StreamWriter
 from .._carrier.limits import Limits
@@ -49,7 +49,9 @@ class Output:
         # Early sessions start at speed, on what a full connection would leave over.
         over = budget.spare - (limits.maxSessions - budget.accounts) * sessionReserve(limits)
         lead = max(over // 3, limits.streamWindow if budget.accounts == 1 else 0)
-        self.window = SessionWindow(account, limits.sessionWindow, firstWindow(limits), lead, wake)
+        self.window = SessionWindow(
+            account, limits.sessionWindow, reservedWindow(limits), lead, wake
+        )
         # Whether anything went out that depends on which capsule is FIN.
         self.sentStreamCapsule = False
         self.holding = False

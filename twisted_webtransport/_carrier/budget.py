@@ -35,7 +35,7 @@ def quicStreamLimit(limits: Limits) -> int:
     return max(1, min(wanted, limits.connectionBuffer // (16 * STREAM_COST)))
 
 
-def firstWindow(limits: Limits) -> int:
+def reservedWindow(limits: Limits) -> int:
     """The data credit that every session starts with, and can count on."""
     share = limits.connectionBuffer // (8 * limits.maxSessions)
     return min(limits.sessionWindow, max(_LEAST_WINDOW, share))
@@ -43,7 +43,9 @@ def firstWindow(limits: Limits) -> int:
 
 def sessionReserve(limits: Limits) -> int:
     """For both kinds of stream, the first window, and a datagram that is half received."""
-    working = 2 * streamLimit(limits) * STREAM_COST + firstWindow(limits) + limits.maxDatagramSize
+    working = (
+        2 * streamLimit(limits) * STREAM_COST + reservedWindow(limits) + limits.maxDatagramSize
+    )
     return max(working + _LEAST_QUEUE, limits.maxEarlyBytes)
 
 

@@ -145,6 +145,10 @@ class SessionCarrier(Protocol):
     def maxDatagramSize(self) -> int: ...
 
     @property
+    def maxStreams(self) -> int:
+        """How many streams of each kind the peer may have open."""
+
+    @property
     def roundTrip(self) -> float: ...
 
     @property

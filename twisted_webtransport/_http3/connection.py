@@ -28,7 +28,7 @@ from .._link.link import Link
 from ..error import LimitExceeded, SessionAborted
 from . import codes
 from .demultiplexer import StreamDemultiplexer
-from .flow import ConnectionFlow, firstWindow
+from .flow import ConnectionFlow, initialMaxData
 from .quic.engine import Quic
 from .quic.handshake import HTTP3
 from .quic.mtu import BASE_SIZE
@@ -48,7 +48,7 @@ def configuration(limits: Limits, **more: Any) -> QuicConfiguration:
     return QuicConfiguration(
         alpn_protocols=["h3"],
         idle_timeout=limits.idleTimeout,
-        max_data=firstWindow(limits),
+        max_data=initialMaxData(limits),
         max_stream_data=limits.streamWindow,
         max_datagram_frame_size=65536,
         max_datagram_size=BASE_SIZE,

@@ -14,7 +14,7 @@ from .._carrier.limits import Limits
 from .quic.engine import Quic
 
 
-def firstWindow(limits: Limits) -> int:
+def initialMaxData(limits: Limits) -> int:
     return max(1, min(limits.sessionWindow, limits.connectionBuffer // 2))
 
 
@@ -34,7 +34,7 @@ class ConnectionFlow:
         self.budget = Budget(limits.connectionBuffer)
         self.mostUnacknowledged = max(1, limits.connectionBuffer // 4)
         # aioquic's objects double the cost of a stream.
-        streams, first = 4 * quicStreamLimit(limits) * STREAM_COST, firstWindow(limits)
+        streams, first = 4 * quicStreamLimit(limits) * STREAM_COST, initialMaxData(limits)
         account = Account(self.budget, streams + first + self.mostUnacknowledged)
         self._window = SessionWindow(account, limits.sessionWindow, first, first, flushSoon)
         self._unread = self._early = 0

@@ -12,7 +12,7 @@ from aioquic.h3 import events as http
 from twisted.internet.interfaces import IDelayedCall
 
 from .._capsules import capsules
-from .._carrier.budget import Account
+from .._carrier.budget import Account, quicStreamLimit
 from .._carrier.fields import exporterContext
 from .._carrier.interface import Features, Fields, StreamCarrier
 from .._carrier.queues import DatagramQueue, Scheduler
@@ -70,6 +70,10 @@ class Session(ConnectStream, capsules.CapsuleHandler):
     def maxDatagramSize(self) -> int:
         room = (self._quic.get_datagram_frame_capacity() or 0) - len(encode(self.streamID // 4))
         return max(0, min(room, self._connection.limits.maxDatagramSize))
+
+    @property
+    def maxStreams(self) -> int:
+        return quicStreamLimit(self.limits)
 
     @property
     def roundTrip(self) -> float:

@@ -17,7 +17,7 @@ from .._carrier.budget import Budget
 from .._carrier.limits import Limits
 from .._common.log import internalError
 from .._common.timers import ProgressTimer, cancelTimers
-from .._tls.direct import takeShortCuts, writeNow
+from .._tls.direct import enableDirectIO, writeNow
 from .._tls.transport import acknowledgedBytes, describeFailure, keepLatencyLow
 from ..error import SessionAborted
 from .backlog import Backlog, SocketBacklog
@@ -131,7 +131,7 @@ class TCPLink(Link):
         """@param backlog: Where our bytes queue, if the transport is not a socket."""
         self._backlog = backlog or SocketBacklog(self.transport)
         keepLatencyLow(self.transport)
-        takeShortCuts(self.transport)
+        enableDirectIO(self.transport)
         self.transport.registerProducer(self, True)
 
     def dataReceived(self, data: bytes) -> None:

@@ -6,7 +6,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 
-from .._carrier.budget import Account
+from .._carrier.budget import Account, streamLimit
 from ..error import LimitExceeded, SessionAborted
 from .connect import ConnectStream, State
 from .receipts import Receipts
@@ -33,6 +33,10 @@ class TCPConnectStream(ConnectStream, Sender):
     @abstractmethod
     def sendEnd(self) -> None:
         """All that we have to say is queued. End our half of the stream, and call C{endSent}."""
+
+    @property
+    def maxStreams(self) -> int:
+        return streamLimit(self.limits)
 
     @property
     def roundTrip(self) -> float:

@@ -14,7 +14,6 @@ from twisted.internet.interfaces import IReactorTime
 from twisted.python.failure import Failure
 from twisted.web.http_headers import Headers
 
-from .._carrier.budget import quicStreamLimit, streamLimit
 from .._carrier.headers import toFields
 from .._carrier.incoming import CarrierLog
 from .._carrier.interface import Fields, SessionCarrier, StreamCarrier
@@ -74,8 +73,7 @@ class Driver:
         self.bidirectional: StreamQueue[WebTransportStream] = StreamQueue()
         self.unidirectional: StreamQueue[WebTransportStream] = StreamQueue()
         self._serverLog = serverLog
-        limit = quicStreamLimit if request.httpVersion == "HTTP/3" else streamLimit
-        self._mostStreams = limit(limits)
+        self._maxStreams = carrier.maxStreams
         self._streamsOpened = 0
         self._arrived: list[WebTransportStream] = []
         self._unread: list[WebTransportStream] = []
@@ -195,7 +193,7 @@ class Driver:
         opened = WebTransportStream(self, stream, unidirectional, True, fields)
         self.streams[opened] = None
         held = (self.unidirectional if unidirectional else self.bidirectional).hold()
-        if held == self._mostStreams and self._serverLog is not None:
+        if held == self._maxStreams and self._serverLog is not None:
             # Once: a busy peer may live at the limit, but a leak stops there for good.
             serverLog, self._serverLog = self._serverLog, None
             serverLog.limit(self.request.peer, "maxStreams", _FULL)

@@ -26,7 +26,7 @@ _SOCKETS = (tcp.Server, tcp.Client)
 _allocate = ffi.new_allocator(should_clear_after_alloc=False)
 
 
-def takeShortCuts(transport: Any) -> None:
+def enableDirectIO(transport: Any) -> None:
     """From now on, records that arrive together are delivered together, and C{writeNow} works."""
     if type(transport) is BufferingTLSTransport and _hasOurNames(transport):
         # Endpoints build their own transports, so there is no sooner chance to choose.
