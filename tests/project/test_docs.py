@@ -167,6 +167,12 @@ class Tables(SynchronousTestCase):
         for name in cited:
             self.assertTrue(callable(namedAny(f"tests.{name}")), name)
 
+    def test_commandsNameRealTests(self):
+        named = re.findall(r"scripts/test (tests\.[\w.]+)", "".join(TEXT.values()))
+        self.assertIn("tests.http2.test_handshake.Settings", named)
+        for name in named:
+            self.assertIsNotNone(namedAny(name))
+
     def test_links(self):
         """Each link within the project leads to a file, and to a heading if it names one."""
         for name, text in TEXT.items():
