@@ -26,7 +26,7 @@ from .._tls.direct import writeNow
 from .._tls.transport import headOn, tlsOf
 from .._web.body import BodyStream
 from .._websocket.frames import WebSocket
-from .._websocket.server import WebSocketRequest
+from .._websocket.request import WebSocketRequest
 from .._websocket.subprotocols import Offer, parseOffer
 from ..error import SessionAborted
 from .admission import Acceptor

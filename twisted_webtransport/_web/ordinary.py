@@ -21,8 +21,8 @@ from .._carrier.interface import Fields
 from .._http2.server import ServerConnection
 from .body import BodyStream
 from .requests import WebChannel
-from .tunnel import WebSocketTunnel
 from .upgradable import upgradable
+from .websocket_bridge import WebSocketBridge
 
 # What twisted.web accepts in an HTTP/1.1 request line.
 _METHOD = re.compile(rb"[-!#$%&'*+.^_`|~\w]+")
@@ -63,7 +63,7 @@ def serve(
         tunnelRefused(403)
         connection.answer(streamID, 403, [])
     else:
-        WebSocketTunnel(connection, streamID, protocol, tunnelRefused).begin(path, fields)
+        WebSocketBridge(connection, streamID, protocol, tunnelRefused).begin(path, fields)
 
 
 def _contentLength(fields: Fields) -> int | None:

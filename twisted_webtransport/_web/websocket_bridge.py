@@ -37,7 +37,7 @@ def _passedOn(fields: Fields) -> Fields:
     return [each for each in toFields(toHeaders(fields)) if each[0] not in _NOT_PASSED_ON]
 
 
-class WebSocketTunnel(BodyStream, SharedSocket):
+class WebSocketBridge(BodyStream, SharedSocket):
     negotiatedProtocol = b"http/1.1"
     isTunnel = True
 
@@ -121,4 +121,4 @@ class WebSocketTunnel(BodyStream, SharedSocket):
         self.loseConnection()
 
 
-classImplements(WebSocketTunnel, ISSLTransport, IConsumer, IPushProducer)
+classImplements(WebSocketBridge, ISSLTransport, IConsumer, IPushProducer)
