@@ -5,7 +5,7 @@ From a server's CONNECT request to a session or a refusal, for any carrier.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from twisted.internet.defer import Deferred, maybeDeferred
@@ -27,6 +27,7 @@ from .._session.driver import Driver
 from .._session.factory import NoRoute, WrongResource, asFactory
 from .._session.request import SessionRequest, requestFrom
 from .._session.session import SessionFactory, WebTransportSession
+from .._tls.transport import headOn
 from ..error import LimitExceeded, SessionAborted, SessionRefused
 from .log import ServerLog
 from .origins import OriginPolicy
@@ -57,6 +58,11 @@ class Acceptor:
 
     def __post_init__(self) -> None:
         self.registry = ConnectionRegistry(self)
+
+    def headOf(self, transport: Any, fields: Fields, httpVersion: str) -> RequestHead:
+        """A WebSocket request's head, with the client's address in place of a trusted proxy's."""
+        client = self.proxies.client(transport.getPeer(), fields)
+        return replace(headOn(transport, fields, httpVersion), peer=client)
 
     def admit(self, head: RequestHead, incoming: IncomingRequest) -> None:
         request = requestFrom(head)

@@ -15,16 +15,19 @@ from twisted.web.http import SWITCHING
 from twisted.web.server import Request
 from zope.interface import directlyProvides, providedBy
 
+from .._carrier.fields import joined
 from .._carrier.headers import TOO_LARGE
 from .._carrier.interface import Fields
 from .._common.pauses import runningClock
 from .._common.timers import cancelTimers
 from .._web.head import RefusedHead, watchHeads
 from .._web.resource import hideQuery
+from .._websocket.handshake import isUpgrade
+from .._websocket.heads import formatRefusal
 from .._websocket.subprotocols import Offer, parseOffer
 from ..error import SessionAborted
 from .admission import Acceptor
-from .websocket import WEBSOCKET_IS_OFF, fieldsOf, headOf, isUpgrade, refusal
+from .log import WEBSOCKET_IS_OFF
 
 # Seconds for the rest of a refused request to arrive. A socket that is closed with
 # bytes unread is reset, and the client might then lose our answer.
@@ -62,7 +65,7 @@ class HTTP11Connection(Protocol):
 
     def _refuse(self, refused: RefusedHead) -> None:
         log, status = self._acceptor.log, refused.status
-        head = headOf(self._acceptor, self.transport, refused.fields, "HTTP/1.1")
+        head = self._acceptor.headOf(self.transport, refused.fields, "HTTP/1.1")
         why = f"refused a request with {status}: {refused.why}"
         if status == TOO_LARGE:
             log.limit(head.peer, "maxHeaderSize", why)
@@ -74,7 +77,7 @@ class HTTP11Connection(Protocol):
         if refused.answered:
             self.close()
         else:
-            self.transport.write(refusal(status, []))
+            self.transport.write(formatRefusal(status, []))
             self._lingering = self._acceptor.clock.callLater(_LINGER, self.close)
 
     def _began(self, request: Request) -> None:
@@ -84,10 +87,10 @@ class HTTP11Connection(Protocol):
 
     def _process(self, request: Request, ordinary: Callable[[], None]) -> None:
         del request.process
-        acceptor, fields = self._acceptor, fieldsOf(request)
+        acceptor, fields = self._acceptor, _fieldsOf(request)
         if (offer := parseOffer(fields)) is None:
             ordinary()
-        elif acceptor.websocket and isUpgrade(request):
+        elif acceptor.websocket and isUpgrade(request.method, request.getHeader(b"upgrade")):
             # Not while the Site's protocol is in the middle of reading.
             self._handOver = acceptor.clock.callLater(0, self._leave, offer, fields)
         else:
@@ -98,7 +101,7 @@ class HTTP11Connection(Protocol):
     def _logUnlessUpgraded(self, request: Request, fields: Fields) -> None:
         """For a session that is left to the Site, which may have its own use for it."""
         acceptor = self._acceptor
-        head = headOf(acceptor, self.transport, fields, "HTTP/1.1")
+        head = acceptor.headOf(self.transport, fields, "HTTP/1.1")
         why = _NO_UPGRADE if acceptor.websocket else WEBSOCKET_IS_OFF
 
         def finished(result: object) -> None:
@@ -136,6 +139,13 @@ class HTTP11Connection(Protocol):
         self._lost = True
         cancelTimers(self._deadline, self._handOver, self._lingering)
         self._wrapper.connectionLost(reason)
+
+
+def _fieldsOf(request: Request) -> Fields:
+    """An HTTP/1.1 request's fields, as HTTP/2 would give them."""
+    headers = request.requestHeaders.getAllRawHeaders()
+    fields = [(name.lower(), each) for name, values in headers for each in values]
+    return [*fields, (b":authority", joined(fields, b"host") or b""), (b":path", request.uri)]
 
 
 def _reporting(build: Any, report: Callable[[Request], None]) -> Callable[..., Request]:

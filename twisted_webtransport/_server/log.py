@@ -17,6 +17,8 @@ from .._common.log import RateLimitedLog, log
 from .._session.driver import Driver
 from ..error import LimitExceeded, SessionClosed, SessionEnded
 
+WEBSOCKET_IS_OFF = "it came as a WebSocket, which needs --websocket"
+
 
 def describeAddress(address: IAddress) -> str:
     address = unmapped(address)

@@ -14,17 +14,22 @@ from twisted.python.failure import Failure
 from twisted.web.server import Site
 from zope.interface import implementer
 
+from .._carrier.fields import joined
 from .._carrier.interface import Fields
 from .._common.pauses import runningClock
 from .._common.timers import cancelTimers, isActive
 from .._http2.server import ServerConnection
+from .._tls.transport import tlsOf
 from .._web.ordinary import serve
 from .._web.upgradable import takesPeer, upgradable
+from .._web.websocket_session import WebSocketChannel
+from .._websocket.handshake import hasValidKey
 from .._websocket.subprotocols import Offer, parseOffer
+from .._websocket.upgraded import UpgradedConnection
 from ..error import SessionAborted
 from .admission import Acceptor
 from .http11 import HTTP11Connection
-from .websocket import WEBSOCKET_IS_OFF, UpgradedConnection, WebSocketChannel, headOf
+from .log import WEBSOCKET_IS_OFF
 
 
 @implementer(IHandshakeListener)
@@ -79,18 +84,58 @@ class ServerProtocol(Protocol):
         inner.makeConnection(self.transport)  # type: ignore[no-untyped-call]
 
     def _upgrade(self, offer: Offer, fields: Fields) -> None:
-        self._become(UpgradedConnection(self._acceptor, self, offer, fields, self._plain))
+        """Take the connection from the Site, for an HTTP/1.1 request that asks for a session."""
+        acceptor, transport = self._acceptor, self.transport
+        upgraded = UpgradedConnection(acceptor, offer, fields)
+        self._become(upgraded)
+        head = acceptor.headOf(transport, fields, "HTTP/1.1")
+        secure = tlsOf(transport) is not None
+        fault = None
+        if not (secure or self._plain):
+            fault = "it has no TLS; see --listen-plain"
+        elif not hasValidKey(fields):
+            fault = "its Sec-WebSocket-Key is missing or invalid"
+        if acceptor.draining:
+            acceptor.log.refused(head, 503, "the server is shutting down")
+            upgraded.request.refuse(503, [])
+        # Behind a proxy, this is the first sight of the client's address.
+        elif not acceptor.registry.admit(self, head.peer):
+            upgraded.request.refuse(503, [])
+        else:
+            own = b"https" if secure else b"http"
+            scheme = acceptor.proxies.scheme(transport.getPeer(), fields, own)
+            upgraded.request.submit(head, scheme, fault)
 
     def _serve(self, connection: ServerConnection, streamID: int, fields: Fields) -> None:
+        """Route an HTTP/2 request that is not a native WebTransport CONNECT."""
         acceptor = self._acceptor
-        if acceptor.websocket and WebSocketChannel.serve(acceptor, connection, streamID, fields):
-            return
-        if parseOffer(fields) is None:
+        offer = parseOffer(fields)
+        if offer is None:
             serve(self._site, connection, streamID, fields)
-            return
-        # It wants a session, and the Site would log a token in its query.
+        elif acceptor.websocket and joined(fields, b":protocol") == b"websocket":
+            self._serveWebSocketSession(connection, streamID, fields, offer)
+        else:
+            self._leaveSessionToSite(connection, streamID, fields)
+
+    def _serveWebSocketSession(
+        self, connection: ServerConnection, streamID: int, fields: Fields, offer: Offer
+    ) -> None:
+        acceptor, transport = self._acceptor, connection.transport
+        head = acceptor.headOf(transport, fields, "HTTP/2")
+        if connection.admitsSession(head.peer):
+            scheme = acceptor.proxies.scheme(transport.getPeer(), fields, b"https")
+            WebSocketChannel(acceptor, connection, streamID, offer).request.submit(head, scheme)
+        else:
+            connection.answer(streamID, 429, [])
+
+    def _leaveSessionToSite(
+        self, connection: ServerConnection, streamID: int, fields: Fields
+    ) -> None:
+        """Give the Site a request for a session that we cannot take, and log if it refuses."""
+        acceptor = self._acceptor
+        # Drop the query, which may hold a token that the Site would write to its access log.
         fields = [(n, v.partition(b"?")[0] if n == b":path" else v) for n, v in fields]
-        head = headOf(acceptor, self.transport, fields, "HTTP/2")
+        head = acceptor.headOf(self.transport, fields, "HTTP/2")
         refused = partial(acceptor.log.refused, head, why=WEBSOCKET_IS_OFF)
         serve(self._site, connection, streamID, fields, refused)
 

@@ -18,6 +18,7 @@ from twisted.web.http import BAD_REQUEST, HTTPChannel
 from .._carrier.fields import joined
 from .._carrier.headers import TOO_LARGE
 from .._carrier.interface import Fields
+from .._websocket.handshake import isUpgrade
 from .._websocket.subprotocols import parseOffer
 
 # HTTP/2 counts 32 bytes for each field, and here two of them are the colon and the space.
@@ -74,7 +75,7 @@ class _HeadWatcher:
 
     def _beginHead(self) -> None:
         self._fields: Fields = []
-        self._isGET = False
+        self._method = b""
         self._lines = self._bytes = self._longestLine = 0
 
     @property
@@ -92,8 +93,8 @@ class _HeadWatcher:
 
     @property
     def _asksForSession(self) -> bool:
-        upgrade = (joined(self._fields, b"upgrade") or b"").lower()
-        return self._isGET and upgrade == b"websocket" and parseOffer(self._fields) is not None
+        upgrade = joined(self._fields, b"upgrade")
+        return isUpgrade(self._method, upgrade) and parseOffer(self._fields) is not None
 
     def _lineReceived(self, line: bytes) -> bool:
         """Say whether the channel is to stop reading."""
@@ -114,8 +115,7 @@ class _HeadWatcher:
         self._bytes += len(line)
         self._longestLine = max(self._longestLine, len(line))
         if not self._fields:
-            method, _, rest = line.partition(b" ")
-            self._isGET = method == b"GET"
+            self._method, _, rest = line.partition(b" ")
             self._fields.append((b":path", rest.partition(b" ")[0]))
         elif not line.startswith((b" ", b"\t")):
             name, _, value = line.partition(b":")

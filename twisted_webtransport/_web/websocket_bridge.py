@@ -1,14 +1,13 @@
 """
-WebSockets over HTTP/2 (RFC 8441), for resources that expect HTTP/1.1.
+A bridge from WebSockets over HTTP/2 (RFC 8441) to a Site's own WebSocket resources.
 
-WebTransport needs extended CONNECT to be on. Browsers that see it open their
-WebSockets that way too, so each becomes an upgrade on a connection in memory.
+WebTransport needs extended CONNECT to be on, and browsers that see it open their ordinary
+WebSockets that way too. A Site's resources expect an HTTP/1.1 upgrade, so each such request
+is replayed as one, on a connection in memory. No WebTransport session passes through here.
 """
 
 from __future__ import annotations
 
-import os
-from base64 import b64encode
 from collections.abc import Callable
 from typing import Any
 
@@ -22,22 +21,28 @@ from .._carrier.interface import Fields
 from .._http2.server import ServerConnection
 from .._session.transport import SharedSocket
 from .._tls.transport import tlsOf
+from .._websocket import handshake
+from .._websocket.heads import formatRequest, parseResponse
 from .body import BodyStream
 
-_NOT_PASSED_ON = (
-    b"host",
-    b"content-length",
-    b"expect",
-    b"sec-websocket-key",
-    b"sec-websocket-accept",
-)
+# The bridge supplies the host and the key itself, and passes on no body.
+_NOT_PASSED_ON = (b"host", b"content-length", b"expect", handshake.KEY, handshake.ACCEPT)
 
 
 def _passedOn(fields: Fields) -> Fields:
+    """The fields that cross the bridge, either way: no pseudo-headers, and none hop-by-hop."""
     return [each for each in toFields(toHeaders(fields)) if each[0] not in _NOT_PASSED_ON]
 
 
 class WebSocketBridge(BodyStream, SharedSocket):
+    """
+    An HTTP/2 stream that looks like a TLS connection to the Site's HTTP/1.1 protocol.
+    It translates the opening handshake, and after that passes bytes through unchanged.
+
+    @param protocol: The Site's protocol, not yet connected.
+    @param refused: Told the status, if the Site refuses the WebSocket.
+    """
+
     negotiatedProtocol = b"http/1.1"
     isTunnel = True
 
@@ -49,23 +54,16 @@ class WebSocketBridge(BodyStream, SharedSocket):
         refused: Callable[[int], None],
     ) -> None:
         super().__init__(connection, streamID)
-        self._head = b""
+        self._response = b""
         self._protocol = protocol
         self._refused = refused
 
     def begin(self, path: bytes, fields: Fields) -> None:
         self._protocol.makeConnection(self)
-        upgrade = [
-            (b"host", joined(fields, b":authority") or b""),
-            (b"connection", b"Upgrade"),
-            (b"upgrade", b"websocket"),
-            (b"sec-websocket-key", b64encode(os.urandom(16))),
-            *_passedOn(fields),
-        ]
-        lines = b"".join(b"%s: %s\r\n" % each for each in upgrade)
-        # Until it is accepted, the client's bytes would be read as requests.
+        upgrade = handshake.requestFields(joined(fields, b":authority") or b"", handshake.newKey())
+        # Until the Site accepts, it would read the client's bytes as more HTTP requests.
         self.pauseProducing()
-        self.bodyReceived(b"GET %s HTTP/1.1\r\n%s\r\n" % (path, lines))
+        self.bodyReceived(formatRequest(path, [*upgrade, *_passedOn(fields)]))
 
     def resumeProducing(self) -> None:
         if self.answered:
@@ -76,23 +74,21 @@ class WebSocketBridge(BodyStream, SharedSocket):
             if not self.disconnecting:
                 super().write(data)
             return
-        self._head += data
-        head, complete, rest = self._head.partition(b"\r\n\r\n")
-        if not complete:
+        self._response += data
+        head = parseResponse(self._response)
+        if head is None:
             return
-        first, *lines = head.split(b"\r\n")
-        status = first[9:12]
-        fields = _passedOn([line.partition(b":")[::2] for line in lines])
-        if status == b"101":
+        fields = _passedOn(head.fields)
+        if head.status == 101:
             self.respond(200, fields)
-            super().write(rest)
+            super().write(head.rest)
         else:
-            # Here a 2xx would mean acceptance, which it did not there.
-            refusal = int(status) if status.isdigit() and status >= b"300" else 400
+            # A 2xx opens no WebSocket in HTTP/1.1, but in HTTP/2 it would mean acceptance.
+            refusal = 400 if head.status is None or head.status < 300 else head.status
             self._refused(refusal)
             self.respond(refusal, fields)
             self.disconnecting = True
-        # Not from within the resource's own call.
+        # Wait a turn, so as not to re-enter the resource in the middle of its write.
         then = self.loseConnection if self.disconnecting else self.resumeProducing
         self.connection.clock.callLater(0, then)
 

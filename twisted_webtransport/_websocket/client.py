@@ -11,7 +11,6 @@ import h11
 from twisted.internet.defer import Deferred
 from twisted.internet.protocol import Protocol, connectionDone
 from twisted.python.failure import Failure
-from wsproto.utilities import generate_accept_token, generate_nonce
 
 from .._carrier import fields as wt
 from .._carrier.budget import Budget
@@ -21,6 +20,7 @@ from .._carrier.outgoing import Answer
 from .._tls.dial import Dialer
 from .._tls.transport import describeFailure, headOn
 from ..error import ConnectFailed, SessionRefused
+from . import handshake
 from .carrier import WebSocketCarrier
 from .frames import WebSocket
 from .subprotocols import FIELD, OURS, makeOffer
@@ -36,7 +36,7 @@ class ClientConnection(Protocol):
         self._dialer = dialer
         self._onReady = onReady
         self._http = h11.Connection(h11.CLIENT, dialer.limits.maxHeaderSize)
-        self._key = generate_nonce()
+        self._key = handshake.newKey()
         self._head: RequestHead | None = None
         self._link: WebSocket | None = None
         self._failure: Exception | None = None
@@ -58,11 +58,8 @@ class ClientConnection(Protocol):
         transport = self.transport
         self._head = headOn(transport, fields, "HTTP/1.1")
         headers = [
-            (b"host", wt.joined(fields, b":authority") or b""),
-            (b"connection", b"Upgrade"),
-            (b"upgrade", b"websocket"),
-            (b"sec-websocket-version", b"13"),
-            (b"sec-websocket-key", self._key),
+            *handshake.requestFields(wt.joined(fields, b":authority") or b"", self._key),
+            handshake.VERSION_FIELD,
             (FIELD, b", ".join(makeOffer(wt.parseOffered(fields)))),
             *(each for each in fields if each[0][:1] != b":" and each[0] != wt.OFFERED),
         ]
@@ -100,9 +97,9 @@ class ClientConnection(Protocol):
             self._fail(ConnectFailed("request", why))
 
     def _upgraded(self, head: RequestHead, fields: Fields) -> None:
-        offer, name = makeOffer(wt.parseOffered(head.fields)), wt.joined(fields, FIELD) or b""
-        proper = wt.joined(fields, b"sec-websocket-accept") == generate_accept_token(self._key)
-        if not proper or name not in offer or wt.joined(fields, b"sec-websocket-extensions"):
+        offer = makeOffer(wt.parseOffered(head.fields))
+        name = wt.joined(fields, FIELD) or b""
+        if name not in offer or not handshake.isValidAcceptance(fields, self._key):
             self._fail(ConnectFailed("request", "the server's WebSocket is not the one asked for"))
             return
         dialer, budget = self._dialer, Budget(self._dialer.limits.connectionBuffer)
@@ -111,7 +108,7 @@ class ClientConnection(Protocol):
         )
         carrier = WebSocketCarrier(link, OURS)
         carrier.establish(dialer.trace)
-        own = [each for each in fields if not each[0].startswith(b"sec-websocket-")]
+        own = handshake.withoutWebSocketFields(fields)
         if (chosen := offer[name]) is not None:
             own.append((wt.CHOSEN, wt.formatNames([chosen])))
         self._result.callback((carrier, head, [(b":status", b"200"), *own]))

@@ -12,11 +12,11 @@ from .._carrier import fields as wt
 from .._carrier.headers import RequestHead
 from .._carrier.incoming import Server
 from .._carrier.interface import Fields, SessionCarrier
+from . import handshake
 from .carrier import WebSocketCarrier
 from .frames import WebSocket
 from .subprotocols import FIELD, POLYFILL, Offer
 
-_VERSION = b"sec-websocket-version"
 _NOT_THE_SESSIONS = re.compile(
     rb":.*|sec-websocket-.*|host|connection|upgrade|wt-available-protocols"
 )
@@ -56,9 +56,9 @@ class WebSocketRequest:
         if self._offer.subprotocols:
             fields.append((wt.OFFERED, wt.formatNames(self._offer.subprotocols)))
         head = replace(head, fields=[(b":scheme", scheme), *fields])
-        if wt.joined(given, _VERSION) != b"13":
+        if not handshake.hasOurVersion(given):
             self._server.log.refused(head, 426, "its WebSocket version is not 13")
-            self.refuse(426, [(_VERSION, b"13")])
+            self.refuse(426, [handshake.VERSION_FIELD])
         elif fault := fault or wt.whatIsMalformed([(b":scheme", b"https"), *fields]):
             self._server.log.refused(head, 400, fault)
             self.refuse(400, [])
@@ -68,7 +68,7 @@ class WebSocketRequest:
     def accept(
         self, status: int, fields: Fields, subprotocol: str | None, dialect: str | None
     ) -> SessionCarrier:
-        own = [each for each in fields if not each[0].startswith(b"sec-websocket-")]
+        own = handshake.withoutWebSocketFields(fields)
         self._respond(200, [(FIELD, self._offer.names[subprotocol].encode("latin-1")), *own])
         self.stream.establish(self._server.trace)
         return self.stream
