@@ -34,12 +34,22 @@ from .origins import OriginPolicy
 from .proxies import TrustedProxies
 from .registry import ConnectionRegistry
 
+# A factory may answer with another factory. A chain longer than this must be a loop.
 _MOST_FACTORIES = 100
 
 
 @dataclass(kw_only=True)
 class Acceptor:
-    """What all of a server's connections share."""
+    """
+    The settings and state that all of a server's connections share, and the one place where
+    every carrier brings its requests for sessions.
+
+    @ivar fallback: What the C{auto} dialect speaks to a client that gives no sign.
+    @ivar websocket: Whether sessions may arrive as WebSockets.
+    @ivar root: The first factory to be asked about each request.
+    @ivar sessions: The open sessions, as an ordered set.
+    @ivar draining: Whether shutdown has begun.
+    """
 
     clock: IReactorTime
     limits: Limits
@@ -53,7 +63,7 @@ class Acceptor:
     trace: Callable[[str], object] | None
     sessions: dict[Driver, None] = field(default_factory=dict)
     draining: bool = False
-    # For the testing kit, which wants even a session that ends at once.
+    # Told of each session before it starts, so the testing kit sees even one that ends at once.
     onSession: Callable[[Driver], None] | None = None
 
     def __post_init__(self) -> None:
@@ -65,8 +75,11 @@ class Acceptor:
         return replace(headOn(transport, fields, httpVersion), peer=client)
 
     def admit(self, head: RequestHead, incoming: IncomingRequest) -> None:
+        """Check the limits and the origin, and then ask the application about the request."""
         request = requestFrom(head)
-        if limit := self.registry.exceeded(head.peer):
+        # Ended sessions that are still being read count as connections, so even a connection that
+        # was admitted can now be over a limit.
+        if limit := self.registry.exceededLimit(head.peer):
             self.log.limit(head.peer, limit, "refused a session while ended ones are being read")
             incoming.refuse(503, [])
             return
@@ -79,6 +92,13 @@ class Acceptor:
 
 
 class _Admission:
+    """
+    One request, while the application decides on it.
+
+    The application's answer, C{acceptTimeout} and the client's giving up race with each
+    other. The first to call L{_conclude} settles the request, so it is never answered twice.
+    """
+
     def __init__(
         self,
         acceptor: Acceptor,
@@ -93,32 +113,36 @@ class _Admission:
         self._over = False
         self._deadline: IDelayedCall | None = None
         self._building: Deferred[Any] | None = None
-        self._asked = 0
+        self._factoriesAsked = 0
         incoming.stream.onAbandoned = self._abandoned
         self._ask(acceptor.root)
+        # Most factories answer at once, and need no timer.
         if not self._over:
             clock = runningClock(acceptor.clock)
             self._deadline = clock.callLater(acceptor.limits.acceptTimeout, self._tooSlow)
 
     def _ask(self, application: object) -> None:
         request, factory = self._request, asFactory(application)
-        self._asked += 1
-        if self._asked > _MOST_FACTORIES:
+        self._factoriesAsked += 1
+        if self._factoriesAsked > _MOST_FACTORIES:
             raise RuntimeError("the session factories pass the request round in a circle")
         request.dialect = factory.dialect or request.dialect
         if factory.subprotocols:
+            # The client's order of preference decides.
             shared = (name for name in request.subprotocols if name in factory.subprotocols)
             request.subprotocol = next(shared, None)
         self._building = building = maybeDeferred(factory.buildSession, request)
         building.addCallback(self._built, factory).addErrback(self._failed)
 
     def _conclude(self) -> bool:
-        """Whether the request still needed an answer."""
-        wasOver, self._over = self._over, True
+        """Mark the request as settled, and say whether it still needed an answer."""
+        wasOver = self._over
+        self._over = True
         cancelTimers(self._deadline)
         return not wasOver
 
     def _built(self, session: object, factory: SessionFactory) -> None:
+        """Accept the request with a factory's session, or ask the factory that it gave instead."""
         request, acceptor = self._request, self._acceptor
         if self._over:
             return
@@ -134,7 +158,8 @@ class _Admission:
         if request.subprotocol is not None and request.subprotocol not in request.subprotocols:
             raise ValueError(f"the client did not offer the subprotocol {request.subprotocol!r}")
         dialect = None if request.dialect is None else namedCapsuleDialect(request.dialect).name
-        fields = self._answer(status, request.responseHeaders)
+        fields = self._responseFields(status, request.responseHeaders)
+        # Only now: if anything above raises, _failed must still be able to refuse with 500.
         self._conclude()
         carrier = self._incoming.accept(status, fields, request.subprotocol, dialect)
         session.factory = factory
@@ -145,14 +170,19 @@ class _Admission:
         if acceptor.onSession is not None:
             acceptor.onSession(driver)
         driver.start()
+        # Shutdown may have begun while the application was deciding.
         if acceptor.draining:
             driver.announceShutdown()
 
-    def _answer(self, status: int, headers: Headers | None) -> Fields:
+    def _responseFields(self, status: int, headers: Headers | None) -> Fields:
         fields = toFields(headers)
-        own = {name for name, _ in fields} - {b"set-cookie"}
-        fields += [x for x in self._request._observer.answered(status) if x[0] not in own]
-        return [x for x in fields if x[0] not in (*wt.NO_CAPSULE_FIELDS, wt.CHOSEN)]
+        # The application's headers override those of the Site's resources, but cookies add up.
+        overridden = {name for name, _ in fields} - {b"set-cookie"}
+        fromSite = self._request._observer.answered(status)
+        fields += [(name, value) for name, value in fromSite if name not in overridden]
+        # The carrier states the subprotocol itself.
+        barred = (*wt.NO_CAPSULE_FIELDS, wt.CHOSEN)
+        return [(name, value) for name, value in fields if name not in barred]
 
     def _failed(self, failure: Failure) -> None:
         error = failure.value
@@ -170,7 +200,7 @@ class _Admission:
     def _refuse(self, status: int, headers: Headers | None, why: str) -> None:
         if self._conclude():
             self._acceptor.log.refused(self._head, status, why)
-            self._incoming.refuse(status, self._answer(status, headers))
+            self._incoming.refuse(status, self._responseFields(status, headers))
             self._request._observer.finished()
 
     def _tooSlow(self) -> None:

@@ -87,6 +87,7 @@ class WebTransportServerFactory(ServerFactory):
             fallback = DefaultResource(lambda path: True)
         if websocket and site is None:
             fallback.putChild(b"webtransport.js", BrowserModuleResource())
+        # Even with no Site of the application's, ordinary requests need an answer.
         self._site = site or BodylessSite(fallback, timeout=limits.idleTimeout, reactor=reactor)  # type: ignore[no-untyped-call]
         self._reactor = reactor
         clock = steadyClock(reactor)
@@ -119,7 +120,7 @@ class WebTransportServerFactory(ServerFactory):
         return ServerProtocol(self._acceptor, self._site)
 
     def _plainFactory(self) -> WrappingFactory:
-        """For a listener with no TLS, behind a proxy that has ended it."""
+        """Make a factory for a listener with no TLS, behind a proxy that terminates TLS."""
         if not self._acceptor.websocket:
             raise ValueError("a plain listener carries only WebSockets, so it needs --websocket")
         return _PlainFactory(self)  # type: ignore[no-untyped-call]
@@ -127,6 +128,7 @@ class WebTransportServerFactory(ServerFactory):
     def _http3Listener(
         self, certificate: ServerCertificate, router: Router | None = None
     ) -> DatagramProtocol:
+        """Make the UDP protocol for HTTP/3, which shares this factory's limits and shutdown."""
         from .._http3.listener import Listener
 
         def admit(connection: IncomingConnection, peer: IAddress, host: IAddress) -> bool:
@@ -151,6 +153,8 @@ class WebTransportServerFactory(ServerFactory):
 
 
 class _PlainFactory(WrappingFactory):
+    """Serves the wrapped factory's sessions on connections that may lack TLS."""
+
     noisy = False
     wrappedFactory: WebTransportServerFactory
 

@@ -36,7 +36,15 @@ _NO_UPGRADE = "it is not a GET with 'Upgrade: websocket', which a proxy must pas
 
 
 class HTTP11Connection(Protocol):
-    """The Site's own protocol, watched for shutdown's sake, and for requests for sessions."""
+    """
+    Passes a connection's bytes to the Site's own protocol, and watches the requests on it.
+
+    It counts requests in progress, so that shutdown can wait for them. When one asks for a
+    session, it detaches the Site's protocol before any resource sees that request.
+
+    @param wrapper: The Site's protocol, from C{upgradable}.
+    @param upgrade: Called to take the connection over for a session.
+    """
 
     transport: Any
 
@@ -46,15 +54,17 @@ class HTTP11Connection(Protocol):
         self._upgrade = upgrade
         self._acceptor = acceptor
         self._wrapper = wrapper
-        self._requests = 0
-        self._leaving = self._lost = False
+        self._openRequests = 0
+        self._goingAway = False
+        self._lost = False
         self._handOver: IDelayedCall | None = None
         self._deadline: IDelayedCall | None = None
+        # Set once we have refused a head. Whatever arrives after that is dropped.
         self._lingering: IDelayedCall | None = None
 
     def connectionMade(self) -> None:
         channel: Any = self._wrapper.wrappedProtocol
-        channel.requestFactory = _reporting(channel.requestFactory, self._began)
+        channel.requestFactory = _reporting(channel.requestFactory, self._requestBegan)
         self._wrapper.makeConnection(self.transport)
         limit = self._acceptor.limits.maxHeaderSize if self._acceptor.websocket else None
         watchHeads(channel, limit, self._refuse)
@@ -64,6 +74,7 @@ class HTTP11Connection(Protocol):
             self._wrapper.dataReceived(data)
 
     def _refuse(self, refused: RefusedHead) -> None:
+        """Log a refused head, answer it unless twisted.web has, and close."""
         log, status = self._acceptor.log, refused.status
         head = self._acceptor.headOf(self.transport, refused.fields, "HTTP/1.1")
         why = f"refused a request with {status}: {refused.why}"
@@ -72,7 +83,7 @@ class HTTP11Connection(Protocol):
         if parseOffer(refused.fields) is not None:
             log.refused(head, status, refused.why)
         elif status != TOO_LARGE:
-            # It may be for a session all the same, and have been refused before it said so.
+            # The request may have been for a session, but refused before its headers said so.
             log.connectionFailed(head.peer, SessionAborted(why))
         if refused.answered:
             self.close()
@@ -80,26 +91,28 @@ class HTTP11Connection(Protocol):
             self.transport.write(formatRefusal(status, []))
             self._lingering = self._acceptor.clock.callLater(_LINGER, self.close)
 
-    def _began(self, request: Request) -> None:
-        self._requests += 1
-        request.notifyFinish().addBoth(self._finished)
+    def _requestBegan(self, request: Request) -> None:
+        self._openRequests += 1
+        request.notifyFinish().addBoth(self._requestFinished)
+        # twisted.web calls process once the request is whole, and before any resource sees it.
         request.process = partial(self._process, request, request.process)  # type: ignore[method-assign]
 
     def _process(self, request: Request, ordinary: Callable[[], None]) -> None:
+        # Uncover the class's own method again.
         del request.process
         acceptor, fields = self._acceptor, _fieldsOf(request)
         if (offer := parseOffer(fields)) is None:
             ordinary()
         elif acceptor.websocket and isUpgrade(request.method, request.getHeader(b"upgrade")):
-            # Not while the Site's protocol is in the middle of reading.
-            self._handOver = acceptor.clock.callLater(0, self._leave, offer, fields)
+            # Wait a turn, since the Site's protocol is still in the middle of reading.
+            self._handOver = acceptor.clock.callLater(0, self._handToSession, offer, fields)
         else:
             hideQuery(request)
             self._logUnlessUpgraded(request, fields)
             ordinary()
 
     def _logUnlessUpgraded(self, request: Request, fields: Fields) -> None:
-        """For a session that is left to the Site, which may have its own use for it."""
+        """Log why a request for a session failed, unless a resource of the Site upgrades it."""
         acceptor = self._acceptor
         head = acceptor.headOf(self.transport, fields, "HTTP/1.1")
         why = _NO_UPGRADE if acceptor.websocket else WEBSOCKET_IS_OFF
@@ -110,20 +123,22 @@ class HTTP11Connection(Protocol):
 
         request.notifyFinish().addBoth(finished)
 
-    def _leave(self, offer: Offer, fields: Fields) -> None:
+    def _handToSession(self, offer: Offer, fields: Fields) -> None:
+        # To the Site's protocol the connection is now lost. Undo its hold on the transport: it is
+        # the registered producer, and may have paused reading.
         self.transport.unregisterProducer()
         self.connectionLost()
         self.transport.resumeProducing()
         self._upgrade(offer, fields)
 
-    def _finished(self, result: object) -> None:
-        self._requests -= 1
-        if self._leaving:
+    def _requestFinished(self, result: object) -> None:
+        self._openRequests -= 1
+        if self._goingAway:
             self.goAway()
 
     def goAway(self) -> None:
-        self._leaving = True
-        if not self._requests:
+        self._goingAway = True
+        if not self._openRequests:
             self.close()
 
     def close(self) -> None:
@@ -132,6 +147,7 @@ class HTTP11Connection(Protocol):
             self._deadline = runningClock(acceptor.clock).callLater(
                 acceptor.limits.closeTimeout, transport.abortConnection
             )
+            # TLS does not close while the Site's protocol is registered as its producer.
             transport.unregisterProducer()
             transport.loseConnection()
 
@@ -149,11 +165,12 @@ def _fieldsOf(request: Request) -> Fields:
 
 
 def _reporting(build: Any, report: Callable[[Request], None]) -> Callable[..., Request]:
-    """A request factory that reports what it builds, and declares the same."""
+    """Wrap a request factory so that it reports each request that it builds."""
 
     def factory(*args: object) -> Request:
         report(request := build(*args))
         return request  # type: ignore[no-any-return]
 
+    # twisted.web chooses a request factory's arguments by the interfaces that it provides.
     directlyProvides(factory, providedBy(build))
     return factory

@@ -30,9 +30,12 @@ def describeAddress(address: IAddress) -> str:
 
 class ServerLog:
     """
-    Each event has a C{kind}. A peer's text is quoted and cut short.
+    Logs a server's events, each with a C{kind}, and counts them for the metrics.
 
-    @ivar counts: By a name and a label, for metrics.
+    A peer's text is quoted and cut short. Refusals, limits and failures are logged at a
+    limited rate, since a peer can cause any number of them, but every one is counted.
+
+    @ivar counts: Totals by kind and label, such as C{("session-refused", "404")}.
     """
 
     def __init__(self, clock: IReactorTime) -> None:
@@ -59,6 +62,7 @@ class ServerLog:
         )  # fmt: skip
 
     def refused(self, head: RequestHead, status: int | str, why: str) -> None:
+        # Leave out the query, which may hold a token.
         path = (head.text(b":path") or "").partition("?")[0]
         self._note(
             "session-refused", str(status), LogLevel.info,
@@ -96,6 +100,7 @@ def _logSession(driver: Driver, kind: str, format: str, **fields: object) -> Non
 
 
 def trafficOf(driver: Driver) -> dict[tuple[str, str], int]:
+    """A session's traffic so far, keyed as L{ServerLog.counts} is."""
     now = driver.statistics()
     return {
         ("stream-bytes", "in"): now.bytesReceived,

@@ -15,7 +15,7 @@ from ..error import NotSupported
 from .factory import WebTransportServerFactory, checkServer
 from .log import trafficOf
 
-# The log's name for each counter: ours, its label and its meaning.
+# For each kind in ServerLog.counts: the metric's name, its label's name and its help text.
 _COUNTERS = {
     "session-started": ("sessions_started", "dialect", "Sessions accepted."),
     "session-ended": ("sessions_ended", "outcome", "Sessions closed or aborted."),
@@ -42,6 +42,7 @@ Figures = tuple[Counter[tuple[str, str]], dict[str, int]]
 def measure(factory: WebTransportServerFactory) -> Figures:
     acceptor = factory._acceptor
     counters = Counter(acceptor.log.counts)
+    # The log adds a session's traffic only when the session ends.
     for driver in acceptor.sessions:
         counters.update(trafficOf(driver))
     return counters, {

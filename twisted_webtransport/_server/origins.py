@@ -14,12 +14,14 @@ from twisted.internet.abstract import isIPAddress
 from .._common.addresses import asciiHost
 
 _PORTS = {"https": 443, "http": 80}
+# An entry of allowedOrigins, such as "https://*.example.com:8443".
 _ENTRY = re.compile(r"(?P<scheme>[^:/]*://)?(?P<wildcard>\*\.)?(?P<host>[^:/]*)(?P<rest>.*)")
+# Scheme, host and port.
 _Origin = tuple[str, str, int | None]
 
 
 def _split(origin: str) -> _Origin | None:
-    """Scheme, host and port; the scheme is empty for a bare host."""
+    """Parse an origin, or give C{None} if it is invalid. A bare host has an empty scheme."""
     if not (origin.isascii() and origin.isprintable()) or any(c in origin for c in " @?#,\\*"):
         return None
     try:
@@ -51,10 +53,17 @@ def _parseAllowed(name: str) -> set[_Origin]:
             f"{name!r} is not an origin, such as https://example.com:8443 or https://*.example.com"
         )
     scheme, host, port = origin
-    # A name with no scheme never admits a page that the network could have altered.
-    implied = () if scheme else ("https", "http") if _isLoopback(host) else ("https",)
+    # An entry with no scheme implies http only on loopback, where no network can alter the page.
+    implied: tuple[str, ...]
+    if scheme:
+        implied = ()
+    elif _isLoopback(host):
+        implied = ("https", "http")
+    else:
+        implied = ("https",)
     if found["wildcard"]:
-        if host != "localhost" and ("." not in host or ":" in host or host[-1].isdigit()):
+        isAddress = ":" in host or host[-1:].isdigit()
+        if host != "localhost" and ("." not in host or isAddress):
             raise ValueError(f"{name!r} needs a domain after its *, as in https://*.example.com")
         host = f"*.{host}"
     return {
@@ -65,8 +74,8 @@ def _parseAllowed(name: str) -> set[_Origin]:
 
 class OriginPolicy:
     """
-    Admits no origin, the request's own, and those listed. Any page can make
-    its origin C{null}, so C{*} does not cover that.
+    Admits requests that have no Origin header, those from the server's own origin, and those
+    from a listed one. Any page can make its origin C{null}, so C{*} does not cover that.
     """
 
     def __init__(self, allowed: Iterable[str]) -> None:
@@ -78,18 +87,23 @@ class OriginPolicy:
         self._origins = {each for name in names - {"*", "null"} for each in _parseAllowed(name)}
         self._wildcards = [each for each in self._origins if each[1].startswith("*.")]
 
-    def _lists(self, origin: _Origin) -> bool:
-        return origin in self._origins or any(
-            (scheme, port) == (origin[0], origin[2]) and origin[1].endswith(host[1:])
-            for scheme, host, port in self._wildcards
+    def _isListed(self, origin: _Origin) -> bool:
+        if origin in self._origins:
+            return True
+        scheme, host, port = origin
+        return any(
+            (scheme, port) == (listedScheme, listedPort) and host.endswith(pattern.lstrip("*"))
+            for listedScheme, pattern, listedPort in self._wildcards
         )
 
     def admits(self, origin: str | None, authority: str, scheme: str = "https") -> bool:
+        # Browsers always send an origin, and any other client could send whichever it liked.
         if origin is None:
             return True
         if origin == "null":
             return self._null
         theirs, own = _split(origin), _split(f"{scheme}://{authority}")
-        if self._any or (theirs is not None and self._lists(theirs)):
+        if self._any or (theirs is not None and self._isListed(theirs)):
             return True
+        # The server's own origin also counts when it comes as a bare host, with or without a port.
         return own is not None and theirs in (own, ("", own[1], None), ("", own[1], own[2]))

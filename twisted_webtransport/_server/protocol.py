@@ -35,8 +35,12 @@ from .log import WEBSOCKET_IS_OFF
 @implementer(IHandshakeListener)
 class ServerProtocol(Protocol):
     """
-    Feeds its bytes to h2 if ALPN chose HTTP/2, and to the Site's own protocol
-    if not.
+    Stands for one TCP connection in the registry, whichever protocol comes to run on it.
+
+    After the TLS handshake it passes all bytes to an inner protocol: HTTP/2 if ALPN chose
+    that, and otherwise the Site's HTTP/1.1, which a session's WebSocket may replace later.
+
+    @param plain: Whether the listener is meant to have no TLS.
     """
 
     transport: Any
@@ -80,6 +84,7 @@ class ServerProtocol(Protocol):
 
     def _become(self, inner: ServerConnection | HTTP11Connection | UpgradedConnection) -> None:
         self._inner = inner
+        # Send bytes straight to the inner protocol, which saves a call for each read.
         self.dataReceived = inner.dataReceived  # type: ignore[method-assign]
         inner.makeConnection(self.transport)  # type: ignore[no-untyped-call]
 
@@ -140,7 +145,7 @@ class ServerProtocol(Protocol):
         serve(self._site, connection, streamID, fields, refused)
 
     def _buildInner(self) -> ServerConnection | HTTP11Connection | None:
-        """None if the Site declines the peer."""
+        """Build the protocol that ALPN chose, or give C{None} if the Site declines the peer."""
         acceptor, site, peer = self._acceptor, self._site, self.transport.getPeer()
         if getattr(self.transport, "negotiatedProtocol", None) != b"h2":
             wrapper = upgradable(site, peer)
@@ -152,7 +157,8 @@ class ServerProtocol(Protocol):
         return connection
 
     def dataReceived(self, data: bytes) -> None:
-        # Not every transport tells us about its handshake.
+        # A transport with no TLS, or behind a wrapper, may never report a handshake. Its first
+        # bytes count as one.
         self.handshakeCompleted()
         if self._inner is not None:
             self._inner.dataReceived(data)
@@ -162,6 +168,7 @@ class ServerProtocol(Protocol):
             self._logFailure(f"the TLS handshake failed: {reason.getErrorMessage():.200}")
         cancelTimers(self._deadline)
         inner, self._inner = self._inner, None
+        # Undo the shortcut that _become made.
         vars(self).pop("dataReceived", None)
         try:
             if inner is not None:

@@ -1,5 +1,5 @@
 """
-Whose word we take for a client's address and scheme.
+The proxies that are trusted to report a client's address and scheme.
 """
 
 from __future__ import annotations
@@ -37,11 +37,17 @@ class TrustedProxies:
             return self._unix
         if not (self._networks and isinstance(peer, (IPv4Address, IPv6Address))):
             return False
+        # A dual-stack socket shows an IPv4 peer as "::ffff:a.b.c.d".
         address = ip_address(peer.host.removeprefix("::ffff:") if "." in peer.host else peer.host)
         return any(address in each for each in self._networks)
 
     def client(self, peer: IAddress, fields: Fields) -> IAddress:
-        """Each proxy appends an address, so only those from the right can be believed."""
+        """
+        Find the client's address, reading X-Forwarded-For from the right.
+
+        Each proxy appends the address of its own peer, so an entry is believed only if a
+        trusted proxy added it. The client could have written anything further left.
+        """
         for text in reversed(_list(fields, b"x-forwarded-for")):
             if peer not in self:
                 break
@@ -53,6 +59,7 @@ class TrustedProxies:
         return peer
 
     def scheme(self, peer: IAddress, fields: Fields, own: bytes) -> bytes:
+        """The scheme that a trusted proxy reports, or else the connection's C{own}."""
         said = _list(fields, b"x-forwarded-proto")[-1].lower() if peer in self else own
         return said if said in (b"http", b"https") else own
 

@@ -26,7 +26,10 @@ if TYPE_CHECKING:
 
 
 def _network(peer: IAddress) -> object:
-    """Whoever has one IPv6 address has its whole /64."""
+    """
+    The key under which a peer's connections are counted, or C{None} if it has no IP address.
+    IPv6 peers are counted by /64, since one subscriber usually holds all of that.
+    """
     try:
         address = ip_address(getattr(peer, "host", ""))
     except ValueError:
@@ -37,6 +40,17 @@ def _network(peer: IAddress) -> object:
 
 
 class ConnectionRegistry:
+    """
+    Holds a server to its limits on connections, and runs its shutdown.
+
+    Shutdown has three steps. L{drain} asks everyone to finish. After C{drainTimeout} the
+    sessions are closed, and then their connections. After C{closeTimeout} more, whatever is
+    left is aborted. Shutdown is over as soon as no member remains.
+
+    @ivar members: Each connection or L{_Lingering} session, and the network that it is
+        counted under. A network of C{None} has no limit of its own.
+    """
+
     def __init__(self, acceptor: Acceptor) -> None:
         self._acceptor = acceptor
         self._perNetwork: Counter[object] = Counter()
@@ -46,10 +60,11 @@ class ConnectionRegistry:
         self._unread = UnreadLimit(acceptor.limits.connectionBuffer)
 
     def _networkOf(self, peer: IAddress) -> object:
-        """A trusted proxy speaks for many, who are counted as their addresses show."""
+        """As L{_network}, but C{None} for a trusted proxy: its clients are counted instead."""
         return None if peer in self._acceptor.proxies else _network(peer)
 
     def sessionEnded(self, driver: Driver) -> None:
+        """Keep account of an ended session for as long as it holds work or unread bytes."""
         if driver.inUse:
             self._add(
                 _Lingering(driver, self._stoppedLingering), self._networkOf(driver.request.peer)
@@ -61,7 +76,7 @@ class ConnectionRegistry:
         self._unread.add(driver)
         self.remove(member)
 
-    def exceeded(self, peer: IAddress, more: int = 0) -> str | None:
+    def exceededLimit(self, peer: IAddress, more: int = 0) -> str | None:
         """The limit that this peer is over, or would be with C{more} connections."""
         limits, network = self._acceptor.limits, self._networkOf(peer)
         if len(self.members) + more > limits.maxConnections:
@@ -70,12 +85,15 @@ class ConnectionRegistry:
         return "maxConnectionsPerAddress" if crowded and network is not None else None
 
     def admit(self, member: IncomingConnection, peer: IAddress) -> bool:
-        """Count a connection, or count it again under its true address."""
+        """
+        Count a connection, or count it again under its true address. Say whether it may stay,
+        and log why if not.
+        """
         acceptor, network = self._acceptor, self._networkOf(peer)
         if member in self.members and self.members[member] == network:
             return True
         self._forget(member)
-        if limit := self.exceeded(peer, 1):
+        if limit := self.exceededLimit(peer, 1):
             acceptor.log.limit(peer, limit, "refused a connection")
         elif acceptor.draining:
             acceptor.log.connectionFailed(peer, SessionAborted("the server is shutting down"))
@@ -97,8 +115,8 @@ class ConnectionRegistry:
     def remove(self, member: IncomingConnection) -> None:
         self._forget(member)
         if not self.members:
-            deadline, self._deadline = self._deadline, None
-            cancelTimers(deadline)
+            cancelTimers(self._deadline)
+            self._deadline = None
             self._emptied.fire(None)
 
     def whenEmpty(self) -> Deferred[None]:
@@ -119,7 +137,8 @@ class ConnectionRegistry:
         return emptied
 
     def _closeSessions(self) -> None:
-        acceptor, drivers = self._acceptor, list(self._acceptor.sessions)
+        acceptor = self._acceptor
+        drivers = list(acceptor.sessions)
         # A close lasts as long as it makes progress, so a slow peer could prolong it for ever.
         self._deadline = acceptor.clock.callLater(
             acceptor.limits.closeTimeout, self._abortTheRest, drivers
@@ -142,10 +161,14 @@ class ConnectionRegistry:
             kind="shutdown-timeout",
             count=len(self.members),
         )
-        # Sessions first, to give them the reason. One that has ended may still be delivering.
+        # Abort sessions before connections, so that they learn the true reason. A session
+        # that has ended may still have a carrier that is delivering its last data.
         for driver in dict.fromkeys([*closing, *acceptor.sessions]):
             with log.failuresHandled("aborting a session failed"):
-                (driver if driver.lifecycle.endReason is None else driver.carrier).abort(error)
+                if driver.lifecycle.endReason is None:
+                    driver.abort(error)
+                else:
+                    driver.carrier.abort(error)
         for member in list(self.members):
             with log.failuresHandled("aborting a connection failed"):
                 member.abort(error)
@@ -167,6 +190,7 @@ class _Lingering:
         driver.afterEachHook(self.goAway)
 
     def _poll(self) -> int:
+        """Stop if the application is done. Give the unread bytes, as the measure of progress."""
         if not self._driver.inUse:
             self._stop()
         return self._driver.unread()
@@ -175,7 +199,7 @@ class _Lingering:
         self._poll()
 
     def close(self) -> None:
-        """It has until the abort."""
+        """Do nothing: the application may go on until shutdown aborts what is left."""
 
     def abort(self, error: SessionAborted) -> None:
         self._stop()

@@ -13,7 +13,10 @@ from .._session.session import SessionFactory
 
 
 class Routes(SessionFactory):
-    """Paths match exactly, after percent-decoding and without the query."""
+    """
+    Picks the factory for a request's path, or else the default. Paths match exactly, after
+    percent-decoding and without the query.
+    """
 
     def __init__(self, routes: Mapping[str, object], default: SessionFactory | None) -> None:
         for path in routes:

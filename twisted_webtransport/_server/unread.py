@@ -12,29 +12,33 @@ from ..error import LimitExceeded
 
 class UnreadLimit:
     """
-    An application may read on after its session ends, and often does not. Then
-    only a full collection would free the bytes, long after a peer had sent more.
+    Bounds the bytes that ended sessions hold unread, by discarding those of the oldest.
+
+    An application may go on reading after its session ends, so the bytes are kept. Often it
+    does not, and then only a full garbage collection would free them. A peer that opens
+    session after session could fill memory long before that.
     """
 
     def __init__(self, limit: int) -> None:
         self._limit = limit
         self._drivers: WeakKeyDictionary[Driver, None] = WeakKeyDictionary()
-        self._atMost = 0
+        # The true total may be less: we are not told when bytes are read or collected.
+        self._upperBound = 0
 
     def add(self, driver: Driver) -> None:
         if size := driver.unread():
             self._drivers[driver] = None
-            self._atMost += size
-        if self._atMost > self._limit:
+            self._upperBound += size
+        if self._upperBound > self._limit:
             self._trim()
 
     def _trim(self) -> None:
         sizes = {driver: driver.unread() for driver in self._drivers}
-        self._atMost = sum(sizes.values())
+        self._upperBound = sum(sizes.values())
         error = LimitExceeded("connectionBuffer", "it was left unread after its session ended")
         for driver, size in sizes.items():
             # Going down to half keeps this scan rare.
-            if not size or 2 * self._atMost > self._limit:
-                self._atMost -= size
+            if not size or 2 * self._upperBound > self._limit:
+                self._upperBound -= size
                 del self._drivers[driver]
                 driver.discardUnread(error)

@@ -1,5 +1,5 @@
 """
-An HTTP/2 stream whose bytes come from twisted.web.
+An HTTP/2 stream that acts as a Twisted transport, for code that expects one.
 """
 
 from __future__ import annotations
@@ -22,7 +22,17 @@ from ..error import SessionAborted
 
 
 class BodyStream(Channel):
-    """A channel that is a consumer and a producer. It takes turns with sessions."""
+    """
+    The base of every HTTP/2 stream on a server that is not a native session.
+
+    Writes wait in C{outbox} until the connection gives this stream its turn, so a large
+    response cannot starve the sessions beside it. Subclasses receive through C{bodyReceived}
+    and C{bodyEnded}, and hear C{streamGone} exactly once.
+
+    @ivar answered: Whether the response's headers have been sent.
+    @ivar disconnecting: Whether the stream is to end once C{outbox} is empty.
+    @ivar gone: Whether the stream has been removed from its connection.
+    """
 
     def __init__(self, connection: ServerConnection, streamID: int) -> None:
         self.connection = connection
@@ -31,7 +41,8 @@ class BodyStream(Channel):
         self.producers = ProducerSlot(connection.clock, self.abortConnection)
         self.disconnecting = self.gone = self.answered = False
         self._reading = True
-        # Bounded by the stream's window, which stays shut meanwhile.
+        # What arrives while reading is paused. The stream's window bounds it, since we grant no
+        # more credit meanwhile.
         self._held = ByteQueue()
         self._heldEnd = False
         connection.add(streamID, self)
@@ -46,7 +57,7 @@ class BodyStream(Channel):
         raise NotImplementedError
 
     def guarded(self, what: str, call: Callable[..., object], *args: object) -> None:
-        """Run code of the Site's, whose failure must end this stream alone."""
+        """Call the Site's code. If it raises, log that and abort this stream alone."""
         with log.failuresHandled("{what} failed", what=what) as operation:
             call(*args)
         if operation.failed:
@@ -76,7 +87,7 @@ class BodyStream(Channel):
             self.endStream()
 
     def endStream(self) -> None:
-        """All that was written has been sent, and there will be no more."""
+        """End the stream, now that everything written has been sent."""
         self.connection.engine.sendEnd(self.streamID)
         self._remove(ErrorCodes.NO_ERROR, ConnectionDone())
 
@@ -116,6 +127,7 @@ class BodyStream(Channel):
     # As a channel.
 
     def pump(self, room: int) -> None:
+        """Take this stream's turn: send up to C{room} bytes, as its window allows."""
         if self.gone or not self.outbox.size:
             return
         connection = self.connection
@@ -132,7 +144,7 @@ class BodyStream(Channel):
         self.producers.setFull(self.outbox.size > connection.limits.writeBuffer)
 
     def _topUp(self) -> None:
-        # A peer that does not take its replies may not ask for more.
+        """Grant the peer more window, unless we are paused or it is not reading our replies."""
         connection = self.connection
         if self._reading and self.outbox.size <= connection.limits.writeBuffer:
             connection.engine.topUp(self.streamID, connection.streamWindow)
@@ -152,6 +164,7 @@ class BodyStream(Channel):
 
     def resetReceived(self, code: int) -> None:
         self._remove(ErrorCodes.CANCEL, ConnectionLost(f"Stream reset with {errorName(code)}"))
+        # Count resets, so that a flood of cancelled requests ends the connection.
         self.connection.wasted()
 
     def lost(self, error: SessionAborted) -> None:

@@ -21,7 +21,8 @@ from .._carrier.interface import Fields
 from .._websocket.handshake import isUpgrade
 from .._websocket.subprotocols import parseOffer
 
-# HTTP/2 counts 32 bytes for each field, and here two of them are the colon and the space.
+# To measure a head as HTTP/2 would: that adds 32 bytes to each field's name and value, and a
+# line's colon and space already make two of them.
 _LINE_OVERHEAD = 30
 _OVER_SITES_LIMITS = "its headers are more than the Site's HTTPChannel takes"
 
@@ -29,9 +30,11 @@ _OVER_SITES_LIMITS = "its headers are more than the Site's HTTPChannel takes"
 @dataclass(frozen=True)
 class RefusedHead:
     """
-    @ivar why: It quotes nothing of the request.
-    @ivar fields: As many as were read.
-    @ivar answered: Whether twisted.web has sent the status, and hung up.
+    A request that was refused for its head alone.
+
+    @ivar why: The reason, safe to log because it quotes nothing of the request.
+    @ivar fields: Those that had been read by then.
+    @ivar answered: Whether twisted.web has already sent the status and hung up.
     """
 
     status: int
@@ -42,17 +45,26 @@ class RefusedHead:
 
 def watchHeads(protocol: Any, limit: int | None, refuse: Callable[[RefusedHead], None]) -> None:
     """
-    @param protocol: A Site's, already connected.
-    @param limit: Bytes in the head of a request for a session, or C{None} if there are
-        no sessions. Other requests keep the Site's limits.
+    Apply size limits to each request's head, and call C{refuse} for a bad one.
+
+    @param protocol: A Site's protocol, already connected.
+    @param limit: The most bytes in the head of a request for a session, or C{None} if the
+        server takes no WebSocket sessions. Other requests keep the Site's limits.
     """
+    # twisted.web wraps its HTTPChannel. A Site with some other protocol is left unwatched.
     channel = getattr(protocol, "_channel", protocol)
     if isinstance(channel, HTTPChannel):
         _HeadWatcher(channel, limit, refuse)
 
 
 class _HeadWatcher:
-    """It applies both limits, as only a head's last line may show which is the right one."""
+    """
+    Sees each line of a head before the HTTPChannel does, and enforces the limits for it.
+
+    A request for a session has our limit and any other has the Site's, but the header that
+    tells them apart may come last. So an unfinished head is refused only when it is over
+    both, and a whole head is judged by the one that applies.
+    """
 
     def __init__(
         self, channel: Any, limit: int | None, refuse: Callable[[RefusedHead], None]
@@ -67,6 +79,7 @@ class _HeadWatcher:
         self._acceptHead = channel.allHeadersReceived
         self._accepted = False
         self._beginHead()
+        # Lift the channel's own limits, which we now apply in its place.
         channel.MAX_LENGTH = max(channel.MAX_LENGTH, limit or 0)
         channel.totalHeadersSize = channel.maxHeaders = sys.maxsize
         channel.lineReceived = self._lineReceived
@@ -84,6 +97,7 @@ class _HeadWatcher:
 
     @property
     def _overSitesLimits(self) -> bool:
+        # The first field is the path, from the request line.
         headers = len(self._fields) - 1
         return bool(
             self._longestLine > self._sitesLongestLine
@@ -97,10 +111,11 @@ class _HeadWatcher:
         return isUpgrade(self._method, upgrade) and parseOffer(self._fields) is not None
 
     def _lineReceived(self, line: bytes) -> bool:
-        """Say whether the channel is to stop reading."""
+        """Check and parse a line, and say whether it was refused. An empty line ends the head."""
         if line:
             self._count(line)
-            refusal = self._tooLarge() if self._overOurLimit and self._overSitesLimits else None
+            overBoth = self._overOurLimit and self._overSitesLimits
+            refusal = self._tooLarge() if overBoth else None
         else:
             refusal = self._judgeWholeHead()
         refusal = refusal or self._parse(line)
@@ -135,10 +150,13 @@ class _HeadWatcher:
         return RefusedHead(TOO_LARGE, f"its {part} over {self._limit} bytes", self._fields)
 
     def _parse(self, line: bytes) -> RefusedHead | None:
-        self._accepted, wasOpen = False, not self._transport.disconnecting
+        """Give a line to the channel, which shows that it is malformed only by hanging up."""
+        self._accepted = False
+        wasOpen = not self._transport.disconnecting
         self._parseLine(line)
-        # Once the head is accepted, it is a resource that hangs up.
-        if self._accepted or not (wasOpen and self._transport.disconnecting):
+        hungUp = wasOpen and self._transport.disconnecting
+        # After the head is accepted, a hang-up is a resource's doing and not the parser's.
+        if self._accepted or not hungUp:
             return None
         part = "its request line" if self._lines <= 1 else "one of its headers"
         return RefusedHead(BAD_REQUEST, f"{part} is malformed", self._fields, answered=True)

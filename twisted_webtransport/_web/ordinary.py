@@ -26,10 +26,11 @@ from .websocket_bridge import WebSocketBridge
 
 # What twisted.web accepts in an HTTP/1.1 request line.
 _METHOD = re.compile(rb"[-!#$%&'*+.^_`|~\w]+")
-# RFC 3986's, without a user name.
+# A scheme and an authority as RFC 3986 has them, but with no user name.
 _SCHEME = re.compile(rb"[A-Za-z][-+.A-Za-z0-9]*")
 _AUTHORITY = re.compile(rb"[-\w.~%!$&'()*+,;=:\[\]]+")
-# By a whole response: a browser gives its request a priority, and may change that.
+# How many frames a whole response excuses from the connection's flood count. A browser sends
+# frames to give its request a priority, and to change it.
 _FRAMES_EXCUSED = 4
 
 
@@ -48,9 +49,13 @@ def serve(
     connection: ServerConnection,
     streamID: int,
     fields: Fields,
-    tunnelRefused: Callable[[int], None] = lambda status: None,
+    bridgeRefused: Callable[[int], None] = lambda status: None,
 ) -> None:
-    """@param tunnelRefused: Told the status, if the Site refuses a WebSocket."""
+    """
+    Hand an HTTP/2 request to the Site, or refuse one that the Site could not take.
+
+    @param bridgeRefused: Told the status, if the Site refuses a WebSocket.
+    """
     method, path = joined(fields, b":method") or b"", joined(fields, b":path") or b""
     if method == b"CONNECT" and joined(fields, b":protocol") != b"websocket":
         connection.answer(streamID, 501, [])
@@ -60,10 +65,10 @@ def serve(
         channel = RequestChannel(site, connection, streamID, method, path)
         channel.guarded("building a request", channel.begin, fields)
     elif (protocol := upgradable(site, connection.transport.getPeer())) is None:
-        tunnelRefused(403)
+        bridgeRefused(403)
         connection.answer(streamID, 403, [])
     else:
-        WebSocketBridge(connection, streamID, protocol, tunnelRefused).begin(path, fields)
+        WebSocketBridge(connection, streamID, protocol, bridgeRefused).begin(path, fields)
 
 
 def _contentLength(fields: Fields) -> int | None:
@@ -72,6 +77,8 @@ def _contentLength(fields: Fields) -> int | None:
 
 
 class _Response(Enum):
+    """Whether a response is still being written, ended complete, or was cut short."""
+
     OPEN = auto()
     WHOLE = auto()
     CUT = auto()
@@ -79,8 +86,10 @@ class _Response(Enum):
 
 class RequestChannel(BodyStream, WebChannel):
     """
-    END_STREAM tells a client that it has the whole response, so one that is
-    cut off ends in a reset, after the bytes that were written.
+    One HTTP/2 stream, as the channel of one twisted.web request.
+
+    END_STREAM tells a client that it has the whole response. So a response that is cut short
+    ends in a reset instead, after the bytes that were written.
     """
 
     def __init__(
@@ -93,7 +102,7 @@ class RequestChannel(BodyStream, WebChannel):
         self._method = method
         self._path = path
         self._request: Request | None = None
-        self._working = False
+        self._processing = False
         self._response = _Response.OPEN
         self._status = self._written = 0
         self._length: int | None = None
@@ -101,13 +110,13 @@ class RequestChannel(BodyStream, WebChannel):
     @property
     def inUse(self) -> bool:
         # As in HTTP/1.1, the Site's timeout is for a slow client, not a slow resource.
-        return self._working and not self.outbox.size
+        return self._processing and not self.outbox.size
 
     def begin(self, fields: Fields) -> None:
         # Knowing that there is no body spares a temporary file.
         length = 0 if self.connection.engine.peerHasEnded(self.streamID) else _contentLength(fields)
         self._request = self.newRequest(toHeaders(fields), joined(fields, b":authority"), length)
-        # Resources hang up through this. The channel's own stays None, as
+        # Resources hang up through the request's transport. The channel's transport stays None, as
         # there is no connection for a WebSocket resource to take over.
         self._request.transport = self
         if (joined(fields, b"expect") or b"").lower() == b"100-continue":
@@ -119,7 +128,7 @@ class RequestChannel(BodyStream, WebChannel):
 
     def bodyEnded(self) -> None:
         if self._request is not None:
-            self._working = True
+            self._processing = True
             process = self._request.requestReceived
             self.guarded("processing a request", process, self._method, self._path, b"HTTP/2")
 
@@ -136,9 +145,16 @@ class RequestChannel(BodyStream, WebChannel):
 
     @property
     def _failedLate(self) -> bool:
-        """After an exception, twisted.web sets 500, appends its error page and finishes."""
+        """
+        Whether the resource raised after its headers were sent. twisted.web then sets the
+        code to 500, appends its error page and finishes as if all were well.
+        """
         request = self._request
-        return request is not None and request.code == INTERNAL_SERVER_ERROR != self._status
+        return (
+            request is not None
+            and request.code == INTERNAL_SERVER_ERROR
+            and self._status != INTERNAL_SERVER_ERROR
+        )
 
     def write(self, data: bytes) -> None:
         if not self.answered:
@@ -160,6 +176,10 @@ class RequestChannel(BodyStream, WebChannel):
         self._conclude(finished=True)
 
     def _conclude(self, finished: bool) -> None:
+        """
+        End the response. It is whole if it has its stated length, or states none and
+        finished.
+        """
         if self._response is _Response.OPEN:
             whole = finished if self._length is None else self._written == self._length
             self._response = _Response.WHOLE if whole else _Response.CUT

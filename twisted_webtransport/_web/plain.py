@@ -20,7 +20,7 @@ class _Discard(BytesIO):
 
 
 class BodylessSite(Site):
-    """For resources that read no body, which a Site would spool to disk."""
+    """A Site that discards request bodies, where an ordinary one would spool them to disk."""
 
     noisy = False
 
@@ -29,12 +29,14 @@ class BodylessSite(Site):
 
 
 class DefaultResource(Resource):
+    """Answers 405 at a path that has sessions, and 404 at any other."""
+
     def __init__(self, hasSessions: Callable[[str], bool]) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
         self._hasSessions = hasSessions
 
     def getChild(self, path: bytes, request: Request) -> Resource:
-        # The rest of the path leads nowhere else.
+        # Stop the lookup here: this resource answers for every path below it.
         request.postpath = []
         return self
 

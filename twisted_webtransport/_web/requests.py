@@ -16,6 +16,8 @@ from twisted.web.server import Request, Site
 
 
 class WebChannel:
+    """What a twisted.web request calls on its channel. Subclasses deliver the response."""
+
     # As on Twisted's own HTTP/2 streams.
     transport = None
 
@@ -26,8 +28,9 @@ class WebChannel:
 
     def newRequest(self, headers: Headers, authority: bytes | None, length: int | None) -> Request:
         build: Any = self.site.requestFactory
-        plain = INonQueuedRequestFactory.providedBy(build)
-        request: Request = build(self) if plain else build(self, False)
+        # Older request factories take a second argument, "queued".
+        nonQueued = INonQueuedRequestFactory.providedBy(build)
+        request: Request = build(self) if nonQueued else build(self, False)
         request.requestHeaders = headers
         if authority is not None:
             headers.setRawHeaders(b"host", [authority])

@@ -45,11 +45,12 @@ class WebTransportResource(Resource):
 
 
 def hideQuery(request: Request) -> None:
-    """A session's query may hold a token, so keep it from the access log. C{args} stays."""
+    """Keep the query, which may hold a token, out of the access log. C{request.args} stays."""
     request.uri = request.uri.partition(b"?")[0]
 
 
 def notASession(request: Request) -> bytes:
+    """Render the 405 for an ordinary request to a path that serves sessions."""
     hideQuery(request)
     request.setResponseCode(405)
     request.setHeader(b"allow", b"CONNECT")
@@ -58,6 +59,8 @@ def notASession(request: Request) -> bytes:
 
 
 class SiteSessions(SessionFactory):
+    """Finds each request's session factory in a Site's resource tree."""
+
     def __init__(self, site: Site) -> None:
         self._site = site
 
@@ -67,8 +70,11 @@ class SiteSessions(SessionFactory):
 
 class _Lookup(WebChannel, RequestObserver):
     """
-    Any other resource that renders the request refuses it, with its status and
-    headers. A success would open a session that nobody serves.
+    Runs a request for a session through a Site, as a twisted.web request on this channel.
+
+    Guards, cookies and the access log thus work as for any request. The lookup succeeds when
+    a L{WebTransportResource} renders the request. If any other resource answers, the session
+    is refused, even after a 2xx: passing that on would open a session that nobody serves.
     """
 
     def __init__(self, site: Site, request: SessionRequest) -> None:
@@ -76,6 +82,7 @@ class _Lookup(WebChannel, RequestObserver):
         self._sessionRequest = request
         self._result: Deferred[SessionFactory] = Deferred()
         self._fields: Fields = []
+        # Whether a WebTransportResource was reached, and whether the web request has ended.
         self._found = self._over = False
         self._producer: Any = None
 
@@ -100,19 +107,20 @@ class _Lookup(WebChannel, RequestObserver):
     # As the request's channel.
 
     def writeHeaders(self, version: bytes, code: bytes, reason: bytes, headers: Headers) -> None:
-        # Routing is over, and the access log is still to come.
+        # Resources have had their use of the query, and the access log is not yet written.
         hideQuery(self._request)
         self._fields = toFields(headers)
         if not self._result.called:
             status = int(code)
+            # A success, a 405 or a 501 all mean a resource that exists but has no WebTransport.
             # 501 is how twisted.web says that a resource has no render_CONNECT.
-            exists = not 300 <= status <= 599 or status in (405, 501)
-            if exists:
+            wrongResource = not 300 <= status <= 599 or status in (405, 501)
+            if wrongResource:
                 self._fields = []
-            self._result.errback(WrongResource() if exists else SessionRefused(status))
+            self._result.errback(WrongResource() if wrongResource else SessionRefused(status))
 
     def write(self, data: bytes) -> None:
-        """A refusal's body has no reader."""
+        """Drop the body: a refused session gets only a status and headers."""
 
     def requestDone(self, request: Request) -> None:
         self._over = True
@@ -126,6 +134,7 @@ class _Lookup(WebChannel, RequestObserver):
 
     def registerProducer(self, producer: Any, streaming: bool) -> None:
         self._producer = producer
+        # The resource means to stream a body, which nobody will pull. Take its status now.
         self.writeHeaders(b"", b"%d" % self._request.code, b"", self._request.responseHeaders)
 
     def unregisterProducer(self) -> None:
@@ -136,7 +145,8 @@ class _Lookup(WebChannel, RequestObserver):
     def answered(self, status: int) -> Fields:
         self._request.setResponseCode(status)
         if self._found and not self._request.startedWriting:
-            # This brings out the cookies and headers that resources have set.
+            # This makes twisted.web call writeHeaders, with the cookies and headers that resources
+            # have set.
             self._request.write(b"")
         return self._fields
 

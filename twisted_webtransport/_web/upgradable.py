@@ -1,6 +1,7 @@
 """
-A Site's HTTP/1.1 protocol, which a WebSocket resource may swap for its own.
-A Site declines a peer by building none.
+Building a Site's HTTP/1.1 protocol, wrapped so that a WebSocket resource can replace it.
+
+A Site declines a peer by returning None from C{buildProtocol}.
 """
 
 from __future__ import annotations
@@ -20,7 +21,10 @@ from .._common.pauses import runningClock
 
 
 class _Wrapper(ProtocolWrapper):
-    """The swap happens within this, so we still hear when the connection ends."""
+    """
+    A WebSocket resource replaces the protocol inside this wrapper, and not ours outside it.
+    So we still hear when the connection ends.
+    """
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
@@ -29,6 +33,8 @@ class _Wrapper(ProtocolWrapper):
 
 
 class _Nowhere(FileWrapper):
+    """A transport that has addresses, and sends nothing."""
+
     def __init__(self, peer: IAddress, host: IAddress) -> None:
         super().__init__(BytesIO())  # type: ignore[no-untyped-call]
         self._peer = peer
@@ -53,13 +59,17 @@ def upgradable(site: Site, peer: IAddress) -> ProtocolWrapper | None:
     if protocol is None:
         return None
     if getattr(protocol, "callLater", None) == site.reactor.callLater:
-        # So that the Site's timeout does not end a request that waited for us.
+        # Use a clock that stops while this process is stalled, so that the Site's timeout does not
+        # blame the client for our delay.
         protocol.callLater = runningClock(steadyClock(site.reactor)).callLater
     return _Wrapper(WrappingFactory(site), protocol)
 
 
 def takesPeer(site: Site, peer: IAddress, host: IAddress) -> bool:
-    """Ask the Site about a connection that will not use its protocol."""
+    """
+    Whether the Site accepts a peer whose connection will not use the Site's protocol. The
+    only way to ask is to build that protocol, which is then connected and dropped.
+    """
     protocol = _build(site, peer)
     if protocol is None:
         return False

@@ -59,6 +59,7 @@ class WebSocketBridge(BodyStream, SharedSocket):
         self._refused = refused
 
     def begin(self, path: bytes, fields: Fields) -> None:
+        """Connect the Site's protocol, and give it the request as an HTTP/1.1 upgrade."""
         self._protocol.makeConnection(self)
         upgrade = handshake.requestFields(joined(fields, b":authority") or b"", handshake.newKey())
         # Until the Site accepts, it would read the client's bytes as more HTTP requests.

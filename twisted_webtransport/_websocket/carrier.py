@@ -1,8 +1,9 @@
 """
 One session, as capsules in a WebSocket's binary messages.
 
-A session ends cleanly only by a close capsule. Whoever reads one sends the
-WebSocket's Close, so that the pings of both ends are answered before it.
+A session ends cleanly only by a close capsule. The end that reads the capsule, not the end
+that sent it, sends the WebSocket's Close frame. That leaves time for the pings that confirm
+delivery to be answered, in both directions.
 """
 
 from __future__ import annotations
@@ -30,12 +31,13 @@ class WebSocketCarrier(CapsuleCarrier):
         super().__init__(link, 0, sessionReserve(link.limits))
         link.receiver = self
         self._polyfill = polyfill.MessageReader(link.limits) if dialect is POLYFILL else None
+        # Whether the peer's close capsule has come; not its WebSocket Close frame.
         self._peerSentClose = False
         choice = Choice(dialect, "the WebSocket's subprotocol", declared=True)
         self.beginCapsules(choice, FirstCredit(), announce=True)
 
     def establish(self, trace: Callable[[str], object] | None) -> None:
-        """The handshake is complete."""
+        """Start sending, now that the handshake is complete."""
         if trace is not None:
             self._session.traceTo(trace, "ws")
         self.link.open()
@@ -52,6 +54,7 @@ class WebSocketCarrier(CapsuleCarrier):
         self.receive(data if self._polyfill is None else self._polyfill.read(data, last))
 
     def sendBytes(self, data: bytes, room: int) -> int:
+        """Queue capsule bytes as messages, and say how many were taken."""
         if self._polyfill is None:
             self.link.queueMessage(data[:room])
             return min(len(data), room)
@@ -63,7 +66,8 @@ class WebSocketCarrier(CapsuleCarrier):
     # The end.
 
     def sendEnd(self) -> None:
-        # The polyfill expects the end that closes to close the WebSocket too.
+        # Leave the Close frame to the peer, unless the peer closed the session or is the polyfill,
+        # which expects the end that closes the session to close the WebSocket too.
         if self._peerSentClose or self._polyfill is not None:
             self.link.sendClose()
         self.endSent()
@@ -71,7 +75,7 @@ class WebSocketCarrier(CapsuleCarrier):
     def peerClosed(self, reason: SessionClosed) -> None:
         self._peerSentClose = True
         super().peerClosed(reason)
-        # If the two closes crossed, ours may have gone already.
+        # If the two close capsules crossed, sendEnd may have run already without a Close frame.
         if self.state not in END_UNSENT:
             self.link.sendClose()
 
@@ -79,6 +83,10 @@ class WebSocketCarrier(CapsuleCarrier):
         raise SessionAborted("the WebSocket was closed without a close capsule")
 
     def closeReceived(self, code: int, reason: str) -> None:
+        """
+        Handle a Close frame, which is a clean end only once the session is over and
+        delivered.
+        """
         if self.over and self.delivered:
             self.endReceived()
         else:

@@ -27,7 +27,12 @@ from .subprotocols import FIELD, OURS, makeOffer
 
 
 class ClientConnection(Protocol):
-    """A failure is reported only once the connection has gone."""
+    """
+    Sends one upgrade request, and then passes all bytes to the WebSocket that it opens.
+
+    A failed request is reported only once the connection has gone, so that the caller is left
+    with nothing to clean up.
+    """
 
     transport: Any
     problem: ConnectFailed | None = None
@@ -37,7 +42,9 @@ class ClientConnection(Protocol):
         self._onReady = onReady
         self._http = h11.Connection(h11.CLIENT, dialer.limits.maxHeaderSize)
         self._key = handshake.newKey()
+        # Set when the connection's one request is made.
         self._head: RequestHead | None = None
+        # Set when the server accepts.
         self._link: WebSocket | None = None
         self._failure: Exception | None = None
         self._result: Deferred[Answer] = Deferred(lambda _: self._fail(None))
@@ -79,6 +86,7 @@ class ClientConnection(Protocol):
         elif not self.closed:
             self._http.receive_data(data)
             try:
+                # Skip any other 1xx response, such as 103 Early Hints.
                 while isinstance(event := self._http.next_event(), h11.InformationalResponse):
                     if event.status_code == 101 and self._head is not None:
                         self._upgraded(self._head, list(event.headers))
@@ -97,12 +105,14 @@ class ClientConnection(Protocol):
             self._fail(ConnectFailed("request", why))
 
     def _upgraded(self, head: RequestHead, fields: Fields) -> None:
+        """Check the server's 101, and report it as the 200 that any other carrier would give."""
         offer = makeOffer(wt.parseOffered(head.fields))
         name = wt.joined(fields, FIELD) or b""
         if name not in offer or not handshake.isValidAcceptance(fields, self._key):
             self._fail(ConnectFailed("request", "the server's WebSocket is not the one asked for"))
             return
-        dialer, budget = self._dialer, Budget(self._dialer.limits.connectionBuffer)
+        dialer = self._dialer
+        budget = Budget(dialer.limits.connectionBuffer)
         self._link = link = WebSocket(
             self.transport, dialer.clock, dialer.limits, budget, client=True
         )
@@ -112,10 +122,13 @@ class ClientConnection(Protocol):
         if (chosen := offer[name]) is not None:
             own.append((wt.CHOSEN, wt.formatNames([chosen])))
         self._result.callback((carrier, head, [(b":status", b"200"), *own]))
+        # The server's first frames may have come in the same read as its 101.
         link.dataReceived(self._http.trailing_data[0])
 
     def _fail(self, failure: Exception | None) -> None:
-        self.closed, self._failure = True, failure
+        """Abort the connection. C{connectionLost} then reports the failure."""
+        self.closed = True
+        self._failure = failure
         self.transport.abortConnection()
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:

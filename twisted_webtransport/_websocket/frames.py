@@ -32,7 +32,10 @@ class Receiver(Protocol):
 
 class WebSocket(TCPLink):
     """
-    It reads the transport's bytes from the request on, but writes none until C{open}.
+    Turns a transport's bytes into messages for one session, and its messages into frames.
+
+    It reads from the moment of the request, but writes nothing until C{open}, since the
+    handshake's answer must go first.
 
     @param backlog: Where its bytes queue, if it runs inside an HTTP/2 connection.
     @ivar receiver: To be set before any bytes arrive.
@@ -58,17 +61,18 @@ class WebSocket(TCPLink):
         self._frames: list[bytes | bytearray] = []
         self._unsent = 0
         self._owedPong: bytes | None = None
-        # Between the handshake's answer and our Close frame.
+        # True from the handshake's answer until our Close frame.
         self._mayWrite = False
         self.paused = True
 
     def open(self) -> None:
-        """The handshake has been answered."""
-        self._mayWrite, self.paused = True, False
+        """Start writing and watching the peer, now that the handshake has been answered."""
+        self._mayWrite = True
+        self.paused = False
         self.takeTransport(self._tunnelBacklog)
         self.liveness.start()
         self._sendPong()
-        # This measures the round trip, by which windows grow.
+        # Ping now to measure the round trip, which decides how fast windows grow.
         self.probe()
 
     # Receiving.
@@ -90,6 +94,8 @@ class WebSocket(TCPLink):
             self.giveUp(error)
 
     def _otherFrame(self, opcode: Opcode, payload: object, last: bool) -> None:
+        """Handle any frame but a binary one with data: Close, text, ping, pong or empty binary."""
+        # wsproto gives a Close frame's payload as (code, reason), and a text frame's as str.
         if isinstance(payload, tuple):
             self.receiver.closeReceived(int(payload[0]), payload[1])
             return
@@ -97,18 +103,21 @@ class WebSocket(TCPLink):
             raise ProtocolViolation("a WebSocket text message came, and capsules are binary")
         if opcode is Opcode.PONG and self.pongReceived(payload):
             return
+        # What remains carries no data, so it counts towards a flood, which may close the link.
         self.wasted()
         if self.closed:
             return
         if opcode is Opcode.PING:
             if discardedBy(payload) is not None:
                 self.receiver.peerDiscarded()
-            # A peer that is not reading is owed only the latest answer.
+            # Keep only the latest ping, so that pongs cannot pile up for a peer that is not
+            # reading.
             self._owedPong = payload
             if not self.paused:
                 self._sendPong()
         elif opcode is Opcode.PONG:
-            # Unasked, it is how this library says that our data is arriving.
+            # A pong that answers no ping is how this library says that our data is arriving; see
+            # acknowledgeData.
             self.progress += 1
         else:
             self.receiver.messageReceived(b"", last)
@@ -124,7 +133,9 @@ class WebSocket(TCPLink):
         return self._unsent
 
     def takeFrames(self) -> bytes:
-        frames, self._frames, self._unsent = self._frames, [], 0
+        frames = self._frames
+        self._frames = []
+        self._unsent = 0
         return b"".join(frames)
 
     def queueMessage(self, data: bytes) -> None:

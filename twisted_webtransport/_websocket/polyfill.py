@@ -1,5 +1,8 @@
 """
 The polyfill's framing: one capsule in each message, with a type and no length.
+
+The polyfill is the browser half of the npm package @fails-components/webtransport. This
+module translates between its messages and ordinary capsules.
 """
 
 from __future__ import annotations
@@ -16,31 +19,44 @@ _LONGEST_VARINT = 8
 
 
 def messages(data: bytes) -> Iterator[bytes]:
-    """Each of these whole capsules, as a message."""
+    """Turn each of the whole capsules in C{data} into a message, by dropping its length."""
     at = 0
     while at < len(data):
-        _, typed = decode(data, at)
-        size, body = decode(data, typed)
-        yield data[at:typed] + data[body : body + size]
+        _, afterType = decode(data, at)
+        size, body = decode(data, afterType)
+        yield data[at:afterType] + data[body : body + size]
         at = body + size
 
 
 class MessageReader:
-    """Turns the pieces of messages into ordinary capsules. Stream data is never held."""
+    """
+    Turns messages, which arrive in pieces, into ordinary capsules.
+
+    A capsule begins with its length, but a message's length is known only at its end. So
+    small messages are held until they are whole. Stream data is never held: each piece
+    becomes a capsule of its own.
+    """
 
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
+        # The longest message that is not stream data: a datagram, or a close with its 4-byte code
+        # and its reason, after the type.
         self._mostHeld = max(limits.maxDatagramSize, 4 + capsules.MAX_REASON) + _LONGEST_VARINT
-        self._begin()
+        self._beginMessage()
 
-    def _begin(self) -> None:
+    def _beginMessage(self) -> None:
         self._held = bytearray()
         self._size = 0
         # The type and the encoded id, once a stream's message has shown them.
         self._stream: tuple[int, bytes] | None = None
+        # Whether the rest of this message is to be dropped.
         self._skipping = False
 
     def read(self, data: bytes, last: bool) -> bytes:
+        """
+        Take a piece of a message, and give whatever capsules it yields. C{last} ends the
+        message.
+        """
         self._size += len(data)
         if self._size > self._limits.maxCapsuleSize:
             raise LimitExceeded("maxCapsuleSize", f"a message has over {self._size - 1} bytes")
@@ -49,7 +65,7 @@ class MessageReader:
         else:
             made = b"" if self._skipping else self._hold(data, last)
         if last:
-            self._begin()
+            self._beginMessage()
         return made
 
     def _hold(self, data: bytes, last: bool) -> bytes:
@@ -61,15 +77,17 @@ class MessageReader:
             if kind in (POLYFILL.dataCapsule, POLYFILL.finCapsule):
                 _, after = decode(start, at)
                 self._stream = kind, start[at:after]
-                opens = last and after == len(held) and kind == POLYFILL.dataCapsule
-                if opens:
+                onlyOpensStream = last and after == len(held) and kind == POLYFILL.dataCapsule
+                if onlyOpensStream:
                     return capsules.streamHeader(kind, start[at:after], 0)
                 return self._streamData(self._stream, bytes(held[after:]), last)
         except IndexError:
+            # The type or the stream id has not all arrived.
             if last:
                 raise MalformedCapsule("a message ends within its type or stream id") from None
             return b""
-        # What is too long for any small capsule is judged, or dropped, by its beginning.
+        # If the message is too long to hold, pass on its beginning for the capsule reader to
+        # reject or drop, and skip the rest.
         self._skipping = len(held) > self._mostHeld
         return capsules.capsule(kind, bytes(held[at:])) if last or self._skipping else b""
 

@@ -1,5 +1,5 @@
 """
-A WebSocket's opening handshake, as a request for a session.
+A WebSocket's opening handshake at a server, as a request for a session.
 """
 
 from __future__ import annotations
@@ -17,14 +17,18 @@ from .carrier import WebSocketCarrier
 from .frames import WebSocket
 from .subprotocols import FIELD, POLYFILL, Offer
 
-_NOT_THE_SESSIONS = re.compile(
+# Fields that the application does not see as they came: submit drops or rebuilds them.
+_HANDSHAKE_FIELDS = re.compile(
     rb":.*|sec-websocket-.*|host|connection|upgrade|wt-available-protocols"
 )
 
 
 class WebSocketRequest:
     """
-    @param respond: Sends a status and fields. 200 stands for acceptance.
+    Lets the server admit a WebSocket as it does any request, over either version of HTTP.
+
+    @param respond: Sends a status and fields. 200 stands for acceptance, which HTTP/1.1 sends
+        as 101.
     """
 
     wrongResource = 405
@@ -42,16 +46,23 @@ class WebSocketRequest:
         self.stream = WebSocketCarrier(link, offer.dialect)
 
     def submit(self, head: RequestHead, scheme: bytes, fault: str | None = None) -> None:
-        """Put it to the server as the CONNECT request that it stands for."""
-        path, given = wt.joined(head.fields, b":path") or b"", head.fields
+        """
+        Give the server the CONNECT request that this handshake stands for, or refuse a bad
+        one.
+
+        @param fault: A reason to refuse with 400, if the caller has found one.
+        """
+        given = head.fields
+        path = wt.joined(given, b":path") or b""
         # The polyfill doubles the first slash.
-        path = path[1:] if self._offer.dialect is POLYFILL and path[:2] == b"//" else path
+        if self._offer.dialect is POLYFILL and path.startswith(b"//"):
+            path = path[1:]
         fields = [
             (b":method", b"CONNECT"),
             (b":protocol", b"webtransport"),
             (b":authority", wt.joined(given, b":authority") or b""),
             (b":path", path),
-            *(each for each in given if not _NOT_THE_SESSIONS.fullmatch(each[0])),
+            *(each for each in given if not _HANDSHAKE_FIELDS.fullmatch(each[0])),
         ]
         if self._offer.subprotocols:
             fields.append((wt.OFFERED, wt.formatNames(self._offer.subprotocols)))
@@ -59,6 +70,7 @@ class WebSocketRequest:
         if not handshake.hasOurVersion(given):
             self._server.log.refused(head, 426, "its WebSocket version is not 13")
             self.refuse(426, [handshake.VERSION_FIELD])
+        # Check the fields as if for https, since a plain listener's scheme may be http.
         elif fault := fault or wt.whatIsMalformed([(b":scheme", b"https"), *fields]):
             self._server.log.refused(head, 400, fault)
             self.refuse(400, [])

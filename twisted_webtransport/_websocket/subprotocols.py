@@ -40,7 +40,10 @@ _NAMES = (
 @dataclass(frozen=True)
 class Offer:
     """
-    @ivar names: The WebSocket subprotocol for each of the application's, and for none.
+    What a client's list of WebSocket subprotocols asks for.
+
+    @ivar names: Maps each application protocol on offer to the WebSocket subprotocol that
+        accepts it. The key C{None} accepts the session with no application protocol.
     """
 
     dialect: Dialect
@@ -52,13 +55,13 @@ class Offer:
 
 
 def parseOffer(fields: Fields) -> Offer | None:
-    """C{None} for a WebSocket that is not a session."""
+    """Read a request's offer, or give C{None} if the request is not for a session."""
     offered = [each.strip() for each in (joined(fields, FIELD) or b"").decode("latin-1").split(",")]
-    for base, dialect, mark in _NAMES:
+    for base, dialect, separator in _NAMES:
         if base not in offered:
             continue
         names: dict[str | None, str] = {None: base}
-        for name in (each for each in offered if each.startswith(base + mark)):
+        for name in (each for each in offered if each.startswith(base + separator)):
             suffix = name[len(base) + 1 :]
             own = unquote(suffix) if dialect is OURS else suffix
             if own and own.isascii() and own.isprintable():
@@ -69,5 +72,6 @@ def parseOffer(fields: Fields) -> Offer | None:
 
 def makeOffer(subprotocols: Sequence[str]) -> dict[bytes, str | None]:
     """Our client's names, most wanted first, with the application's protocol for each."""
+    # Percent-encode, since a WebSocket subprotocol must be an HTTP token.
     names = {f"{_OUR_NAME}.{quote(each, safe='')}".encode(): each for each in subprotocols}
     return {**names, _OUR_NAME.encode(): None}
