@@ -5,6 +5,8 @@ The direction of imports, and our use of libraries' private names.
 import ast
 import inspect
 import re
+import subprocess
+import sys
 from collections import deque
 from functools import cache
 from pathlib import Path
@@ -25,6 +27,7 @@ from twisted.web import http
 from twisted.web.http import Request
 
 import twisted_webtransport
+from twisted_webtransport._http3 import quic
 
 PACKAGE = Path(twisted_webtransport.__file__).parent
 MODULES = {str(p.relative_to(PACKAGE)): ast.parse(p.read_text()) for p in PACKAGE.rglob("*.py")}
@@ -236,6 +239,33 @@ class Layers(SynchronousTestCase):
                     self.assertIn(name, twisted_webtransport.__all__, path)
             used, made = privateNames(MODULES[path])
             self.assertEqual(used - made, set(), path)
+
+    def test_aioquicIsInOneFolder(self):
+        """Only _http3/quic/ imports aioquic, and the rest use only what that folder exports."""
+        folder = "_http3/quic/"
+        for path in (each for each in MODULES if not each.startswith(folder)):
+            for node in ast.walk(MODULES[path]):
+                if isinstance(node, (ast.Import, ast.ImportFrom)):
+                    self.assertNotRegex(ast.unparse(node), r"\baioquic\b", path)
+            for module, name in importsOf(path):
+                if module.startswith(folder):
+                    self.assertEqual(module, f"{folder}__init__.py", path)
+                    self.assertIn(name, quic.__all__, path)
+
+    def test_quicInterfaceIsExact(self):
+        """Its protocols list all that the carrier asks of the engine, and nothing more."""
+        carrier = (each for each in MODULES if re.fullmatch(r"_http3/\w+\.py", each))
+        nodes = [node for path in carrier for node in ast.walk(MODULES[path])]
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+        for protocol, holders in (quic.Quic, ("quic", "_quic")), (quic.HTTP3, ("http",)):
+            used = {a.attr for a in attributes if ast.unparse(a.value).split(".")[-1] in holders}
+            members = [*vars(protocol), *inspect.get_annotations(protocol)]
+            self.assertEqual(used, {each for each in members if not each.startswith("_")})
+
+    def test_aioquicIsOptional(self):
+        """The package can be imported where aioquic cannot."""
+        program = "import sys; sys.modules['aioquic'] = None; import twisted_webtransport"
+        subprocess.run([sys.executable, "-c", program], cwd=PACKAGE.parent, check=True)
 
     def test_capsulesHaveNoIO(self):
         for path, tree in MODULES.items():

@@ -10,13 +10,11 @@ import socket
 from functools import partial
 from typing import Any
 
-from aioquic.h3.connection import Setting
 from twisted.internet.defer import Deferred, maybeDeferred
 from twisted.internet.protocol import DatagramProtocol
 from twisted.python.failure import Failure
 
 from .._carrier import fields as wt
-from .._carrier.budget import quicStreamLimit
 from .._carrier.headers import RequestHead, whatIsTooLarge
 from .._carrier.interface import Fields
 from .._carrier.outgoing import (
@@ -28,15 +26,14 @@ from .._carrier.outgoing import (
 from .._common.log import RateLimitedLog
 from .._link.requests import PendingRequest, refuseTooLarge
 from .._tls.dial import Dialer
-from .._tls.trust import isAddress, serverName
 from ..error import ConnectFailed, LimitExceeded, SessionAborted, SessionRefused
 from . import codes
-from .connection import Address, Connection, configuration
-from .quic.engine import Quic
+from .connection import Connection
+from .flow import initialMaxData
+from .quic import Address, clientQuic
 from .session import Session
 from .sockets.udp import UDP
 
-_NO_VERIFICATION = 0
 _GIVEN_UP = SessionAborted("the request was given up")
 _REFUSED = "nothing listens on that UDP port"
 
@@ -88,22 +85,11 @@ class ClientConnection(Connection):
     """
 
     def __init__(self, dialer: Dialer, target: Target, port: Any, peer: Address) -> None:
-        trust, own = dialer.trust, dialer.trust.identity
-        settings = configuration(
-            dialer.limits,
-            server_name=None if isAddress(target.host) else serverName(target.host),
-            # Trust does it, so that both versions of HTTP believe the same things.
-            verify_mode=_NO_VERIFICATION,
-            certificate=own and own.chain[0],
-            certificate_chain=list(own.chain[1:]) if own else [],
-            private_key=own and own.key,
-            secrets_log_file=trust.keyLog,
-        )
-        quic = Quic(settings, quicStreamLimit(dialer.limits))
+        quic = clientQuic(dialer.limits, initialMaxData(dialer.limits), dialer.trust, target.host)
         super().__init__(dialer.clock, dialer.limits, dialer.trace, quic, port, peer)
         log = RateLimitedLog(dialer.clock)
         quic.sendWarningsTo(partial(log.warn, "quic-warning", f"QUIC to {target.authority}"))
-        self._trust = trust
+        self._trust = dialer.trust
         self._target = target
         self._problem: ConnectFailed | None = None
         self._asking: tuple[RequestHead, PendingRequest] | None = None
@@ -149,7 +135,7 @@ class ClientConnection(Connection):
 
     def request(self, fields: Fields) -> Deferred[Answer]:
         marked = self._inServersDraft(fields)
-        limit = (self.peerSettings or {}).get(Setting.MAX_FIELD_SECTION_SIZE)
+        limit = (self.peerSettings or {}).get(codes.MAX_FIELD_SECTION_SIZE)
         if why := whatIsTooLarge(marked, limit):
             return refuseTooLarge(self, why)
         session = Session(self, self.quic.get_next_available_stream_id())

@@ -7,7 +7,7 @@ A session leaves as soon as it has the close, but its stream lasts until the pee
 from __future__ import annotations
 
 from . import codes
-from .quic.engine import Quic
+from .quic import Quic
 
 
 class ClosedStreams:

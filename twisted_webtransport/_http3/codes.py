@@ -7,6 +7,7 @@ from __future__ import annotations
 BIDIRECTIONAL_STREAM = 0x41
 UNIDIRECTIONAL_STREAM = 0x54
 
+MAX_FIELD_SECTION_SIZE = 0x6
 ENABLE_CONNECT = 0x8
 DATAGRAMS = 0x33
 # Drafts 15 and 16 have the first, and draft 17 the second.

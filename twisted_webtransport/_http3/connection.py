@@ -10,10 +10,6 @@ from itertools import groupby
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
-from aioquic.h3 import events as http
-from aioquic.h3.exceptions import H3Error
-from aioquic.quic import events
-from aioquic.quic.configuration import QuicConfiguration
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 from twisted.internet.address import IPv4Address, IPv6Address
@@ -28,41 +24,36 @@ from .._link.link import Link
 from ..error import LimitExceeded, SessionAborted
 from . import codes
 from .demultiplexer import StreamDemultiplexer
-from .flow import ConnectionFlow, initialMaxData
-from .quic.engine import Quic
-from .quic.handshake import HTTP3
-from .quic.mtu import BASE_SIZE
+from .flow import ConnectionFlow
+from .quic import (
+    HTTP3,
+    Address,
+    ConnectionIdIssued,
+    ConnectionIdRetired,
+    ConnectionTerminated,
+    H3Error,
+    HandshakeCompleted,
+    HeadersReceived,
+    ProtocolNegotiated,
+    Quic,
+    QuicEvent,
+)
 from .sockets.port import sendPackets
 
 if TYPE_CHECKING:
     from .session import Session
 
 
-Address = tuple[str, int]
 # aioquic remembers each packet until the peer acknowledges a later one.
 _MOST_PACKETS = 1 << 16
 _RESET = "the server sent a stateless reset: it has restarted, or forgotten the connection"
-
-
-def configuration(limits: Limits, **more: Any) -> QuicConfiguration:
-    return QuicConfiguration(
-        alpn_protocols=["h3"],
-        idle_timeout=limits.idleTimeout,
-        max_data=initialMaxData(limits),
-        max_stream_data=limits.streamWindow,
-        max_datagram_frame_size=65536,
-        max_datagram_size=BASE_SIZE,
-        migrate_to_preferred_address=False,
-        reliable_stream_reset=True,
-        **more,
-    )
 
 
 def twistedAddress(address: Address) -> IAddress:
     return (IPv6Address if ":" in address[0] else IPv4Address)("UDP", *address[:2])
 
 
-def _describeClose(close: events.ConnectionTerminated) -> str:
+def _describeClose(close: ConnectionTerminated) -> str:
     why = f"code {close.error_code:#x}, {close.reason_phrase!r:.200}"
     return f"the QUIC connection was closed with {why}"
 
@@ -87,7 +78,7 @@ class Connection(Link):
         transport: Any,
         peer: Address,
     ) -> None:
-        super().__init__(clock, limits, client=quic.configuration.is_client)
+        super().__init__(clock, limits, client=quic.isClient)
         self.trace = None if trace is None else partial(self._trace, trace)
         self.quic = quic
         self.peer = twistedAddress(peer)
@@ -114,7 +105,7 @@ class Connection(Link):
     def headersReceived(self, streamID: int, fields: Fields) -> None:
         raise NotImplementedError
 
-    def identifiersChanged(self, event: events.QuicEvent) -> None:
+    def identifiersChanged(self, event: QuicEvent) -> None:
         """A connection id was issued or retired."""
 
     def sessionBegan(self, session: Session) -> None:
@@ -147,7 +138,7 @@ class Connection(Link):
 
     def _receive(self, data: bytes, address: Address) -> None:
         now = self.liveness.heard()
-        if self.client and not self.closed and self.quic.receiveReset(data, now):
+        if self.client and not self.closed and self.quic.receiveStatelessReset(data, now):
             self._handleEvents(_RESET)
             return
         # More of a stream's data can wait, and be joined to the rest.
@@ -160,20 +151,20 @@ class Connection(Link):
         """@param cause: Why the connection has closed, if that is known."""
         quic = self.quic
         while not self.closed and (event := quic.next_event()) is not None:
-            if isinstance(event, events.ProtocolNegotiated):
-                self.http = HTTP3(quic, enable_webtransport=True)
-            elif isinstance(event, events.HandshakeCompleted):
+            if isinstance(event, ProtocolNegotiated):
+                self.http = quic.startHTTP3()
+            elif isinstance(event, HandshakeCompleted):
                 self.chain, self.cipher = event.peer_certificates, event.cipher_suite.name
                 if fault := self.whatIsWrongWithPeer():
                     self.fail(codes.REQUEST_REJECTED, SessionAborted(fault))
-            elif isinstance(event, (events.ConnectionIdIssued, events.ConnectionIdRetired)):
+            elif isinstance(event, (ConnectionIdIssued, ConnectionIdRetired)):
                 self.identifiersChanged(event)
             else:
                 self.demultiplexer.dispatch(event)
         if not self.closed and (close := quic.closeEvent) is not None:
             self._end(SessionAborted(cause or _describeClose(close)))
 
-    def httpEvent(self, event: events.QuicEvent) -> None:
+    def httpEvent(self, event: QuicEvent) -> None:
         wasOpen = self.quic.closeEvent is None
         httpEvents = self.http.handle_event(event)
         # For a malformed request, or headers that are too large, aioquic closes by itself.
@@ -182,7 +173,7 @@ class Connection(Link):
             session = self.session
             if self.closed:
                 return
-            if isinstance(each, http.HeadersReceived) and not each.is_trailers:
+            if isinstance(each, HeadersReceived) and not each.is_trailers:
                 self.headersReceived(each.stream_id, each.headers)
                 session = self.session
             if session is not None:
@@ -232,7 +223,7 @@ class Connection(Link):
 
     def sendNow(self) -> None:
         """With what the session has been given acknowledged, and nothing that comes later."""
-        self.quic.hurry(self.deadlines.seconds())
+        self.quic.skipSendDelays(self.deadlines.seconds())
         self._send()
 
     def _send(self) -> None:

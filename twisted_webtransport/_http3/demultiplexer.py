@@ -10,13 +10,18 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from aioquic.h3.events import DataReceived
-from aioquic.quic import events
-
 from .._carrier.varint import decode
 from ..error import ProtocolViolation
 from . import codes
 from .closed import ClosedStreams
+from .quic import (
+    DatagramFrameReceived,
+    DataReceived,
+    QuicEvent,
+    StopSendingReceived,
+    StreamDataReceived,
+    StreamReset,
+)
 from .stream import Stream
 
 if TYPE_CHECKING:
@@ -50,28 +55,28 @@ class StreamDemultiplexer:
     def sawRequest(self, streamID: int) -> None:
         self._lastRequest = max(self._lastRequest, streamID)
 
-    def dispatch(self, event: events.QuicEvent) -> None:
+    def dispatch(self, event: QuicEvent) -> None:
         connection = self._connection
-        if isinstance(event, events.DatagramFrameReceived):
+        if isinstance(event, DatagramFrameReceived):
             self._datagram(event.data)
-        elif isinstance(event, events.StreamDataReceived):
+        elif isinstance(event, StreamDataReceived):
             if (stream := self.streams.get(event.stream_id)) is not None:
                 stream.dataReceived(event.data, event.end_stream)
             elif event.stream_id in self._plain or event.stream_id % 2 != connection.client:
                 self._plainData(event)
             else:
                 self._begin(event)
-        elif isinstance(event, (events.StreamReset, events.StopSendingReceived)):
+        elif isinstance(event, (StreamReset, StopSendingReceived)):
             if (stream := self.streams.get(event.stream_id)) is None:
                 self._plainEnd(event)
-            elif isinstance(event, events.StreamReset):
+            elif isinstance(event, StreamReset):
                 stream.resetReceived(event.error_code)
             else:
                 stream.stopReceived(event.error_code)
 
-    def _plainData(self, event: events.StreamDataReceived) -> None:
+    def _plainData(self, event: StreamDataReceived) -> None:
         connection = self._connection
-        connection.quic.keepOpen(event.stream_id, connection.limits.streamWindow)
+        connection.quic.refillStreamWindow(event.stream_id, connection.limits.streamWindow)
         if event.end_stream:
             self._plain.discard(event.stream_id)
         if event.stream_id in self.closedStreams and self._session(event.stream_id) is None:
@@ -95,9 +100,9 @@ class StreamDemultiplexer:
         else:
             self._afterFrames.append(call)
 
-    def _plainEnd(self, event: events.StreamReset | events.StopSendingReceived) -> None:
+    def _plainEnd(self, event: StreamReset | StopSendingReceived) -> None:
         connection, streamID = self._connection, event.stream_id
-        if isinstance(event, events.StreamReset):
+        if isinstance(event, StreamReset):
             unknown = streamID not in self._plain and self._session(streamID) is None
             self._plain.discard(streamID)
             self._beginnings.pop(streamID, None)
@@ -106,7 +111,7 @@ class StreamDemultiplexer:
                 connection.quic.reset_stream(streamID, codes.REQUEST_CANCELLED)
         connection.httpEvent(event)
 
-    def _begin(self, event: events.StreamDataReceived) -> None:
+    def _begin(self, event: StreamDataReceived) -> None:
         connection, streamID = self._connection, event.stream_id
         event.data = data = self._beginnings.pop(streamID, b"") + event.data
         marker = codes.UNIDIRECTIONAL_STREAM if streamID & 2 else codes.BIDIRECTIONAL_STREAM

@@ -11,7 +11,7 @@ from twisted.internet.interfaces import IReactorTime
 from .._carrier.budget import STREAM_COST, Account, Budget, quicStreamLimit
 from .._carrier.credit import ReceiveWindow, SessionWindow
 from .._carrier.limits import Limits
-from .quic.engine import Quic
+from .quic import Quic
 
 
 def initialMaxData(limits: Limits) -> int:
@@ -59,7 +59,7 @@ class ConnectionFlow:
     def grant(self) -> None:
         window = self._window
         self.budget.roundTrip = self.quic.roundTrip
-        window.received, delivered = self.quic.arrivals
-        window.consume(delivered - self._unread - window.consumed)
+        window.received = self.quic.bytesReceived
+        window.consume(self.quic.bytesDelivered - self._unread - window.consumed)
         if window.grant(self._clock.seconds()):
-            self.quic.allow(window.limit)
+            self.quic.setMaxData(window.limit)

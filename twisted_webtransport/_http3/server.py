@@ -6,9 +6,6 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from aioquic.quic import events
-from aioquic.quic.packet import QuicErrorCode, QuicFrameType
-
 from .._capsules import capsules
 from .._carrier import fields as wt
 from .._carrier.fields import whatIsMalformed
@@ -16,8 +13,8 @@ from .._carrier.headers import RequestHead
 from .._carrier.interface import Fields, SessionCarrier
 from ..error import SessionAborted
 from . import codes
-from .connection import Address, Connection
-from .quic.engine import Quic
+from .connection import Connection
+from .quic import Address, ConnectionIdIssued, ConnectionIdRetired, Quic, QuicEvent
 from .session import Session
 
 if TYPE_CHECKING:
@@ -57,16 +54,16 @@ class ServerConnection(Connection):
         super().datagramReceived(data, address)
         # Only now are there keys with which to say so.
         if not self.admitted and not self.closed:
-            self.quic.close(QuicErrorCode.CONNECTION_REFUSED, QuicFrameType.PADDING, "server busy")
+            self.quic.refuse("server busy")
             self._end(SessionAborted("the connection was refused"))
 
     def whatIsWrongWithPeer(self) -> str | None:
         return self._listener.certificate._checkClient(self.chain)
 
-    def identifiersChanged(self, event: events.QuicEvent) -> None:
-        if isinstance(event, events.ConnectionIdIssued):
+    def identifiersChanged(self, event: QuicEvent) -> None:
+        if isinstance(event, ConnectionIdIssued):
             self._listener.register(event.connection_id, self)
-        elif isinstance(event, events.ConnectionIdRetired):
+        elif isinstance(event, ConnectionIdRetired):
             self._listener.unregister(event.connection_id, self)
 
     def headersReceived(self, streamID: int, fields: Fields) -> None:

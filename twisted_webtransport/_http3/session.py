@@ -8,7 +8,6 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import TYPE_CHECKING
 
-from aioquic.h3 import events as http
 from twisted.internet.interfaces import IDelayedCall
 
 from .._capsules import capsules
@@ -21,6 +20,15 @@ from .._common.timers import cancelTimers, isActive
 from .._link.connect import ConnectStream
 from ..error import LimitExceeded, MalformedCapsule, SessionAborted, SessionClosed
 from . import codes
+from .quic import (
+    DataReceived,
+    GoAwayReceived,
+    H3Event,
+    HeadersReceived,
+    ResetReceived,
+    StopReceived,
+)
+from .states import Sending
 from .stream import Stream
 
 if TYPE_CHECKING:
@@ -92,7 +100,7 @@ class Session(ConnectStream, capsules.CapsuleHandler):
 
     @property
     def progress(self) -> object:
-        acknowledged = [self._quic.acknowledgedOn(each.id) for each in self._unacknowledged]
+        acknowledged = [self._quic.bytesAcknowledged(each.id) for each in self._unacknowledged]
         return acknowledged, self._datagrams.size
 
     def describe(self) -> dict[str, str]:
@@ -187,21 +195,25 @@ class Session(ConnectStream, capsules.CapsuleHandler):
             self._blocked = set()
             self.listener.streamsAvailable()
             moved = True
-        for stream in [s for s in self._starved if not s.sending or quic.creditOn(s.id) > 0]:
+        for stream in [
+            each
+            for each in self._starved
+            if each.sending is Sending.ENDED or quic.sendCredit(each.id) > 0
+        ]:
             del self._starved[stream]
             self._ready.add(stream)
         return (bool(self._ready.waiting) and self._pumpStreams()) or moved
 
     def _pumpStreams(self) -> bool:
         quic, ready, moved = self._quic, self._ready, False
-        room = quic.room(_MOST_UNSENT, self._connection.flow.mostUnacknowledged)
+        room = quic.sendCapacity(_MOST_UNSENT, self._connection.flow.mostUnacknowledged)
         while ready.waiting and room > 0 and not self.over:
             stream, moved = ready.pop(), True
-            if stream.sending:
+            if stream.sending is Sending.OPEN:
                 self._unacknowledged[stream] = None
                 room -= stream.send(ready.share(room))
-            if stream.sending and stream.writer.outbox.size:
-                if quic.creditOn(stream.id) > 0:
+            if stream.sending is Sending.OPEN and stream.writer.outbox.size:
+                if quic.sendCredit(stream.id) > 0:
                     ready.add(stream)
                 else:
                     self._starved[stream] = None
@@ -209,23 +221,23 @@ class Session(ConnectStream, capsules.CapsuleHandler):
 
     # Receiving.
 
-    def httpEvent(self, event: http.H3Event) -> None:
-        if isinstance(event, http.GoAwayReceived):
+    def httpEvent(self, event: H3Event) -> None:
+        if isinstance(event, GoAwayReceived):
             self.controlCapsule(capsules.DRAIN_SESSION, [])
         elif getattr(event, "stream_id", None) != self.streamID:
             return
-        elif isinstance(event, (http.DataReceived, http.HeadersReceived)):
-            if isinstance(event, http.DataReceived):
+        elif isinstance(event, (DataReceived, HeadersReceived)):
+            if isinstance(event, DataReceived):
                 self.receive(event.data)
             elif not self._connection.client and b"origin" in dict(event.headers):
                 # Every browser sends one, and few other clients do.
                 self._page = _Page.CLOSE_SENT if self.over else _Page.UNAWARE
             if event.stream_ended:
                 self.endReceived()
-        elif isinstance(event, http.StopReceived):
+        elif isinstance(event, StopReceived):
             # This may come along with a close or a refusal, or ahead of one.
             self.expectEnd()
-        elif isinstance(event, http.ResetReceived):
+        elif isinstance(event, ResetReceived):
             if not self.over:
                 self._page = _Page.NONE
             self.lost(SessionAborted(f"the peer reset the session with {event.error_code:#x}"))

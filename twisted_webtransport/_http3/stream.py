@@ -11,6 +11,17 @@ from .._carrier.credit import ReceiveWindow
 from .._carrier.interface import StreamCarrier, StreamReader, StreamWriter
 from . import codes
 from .flow import ConnectionFlow
+from .states import (
+    AFTER_OUR_END,
+    AFTER_OUR_STOP,
+    AFTER_PEER_END,
+    AFTER_RELEASE,
+    DISCARDING,
+    PEER_ENDED,
+    Receiving,
+    Sending,
+    Use,
+)
 
 
 class Owner(Protocol):
@@ -56,17 +67,18 @@ class Stream(StreamCarrier):
         self._window = ReceiveWindow(flow.limits.streamWindow)
         self._window.received = self._window.consumed = theirHeader
         self._resetCode: int | None = None
-        self._receiving = not (streamID & 2 and ourHeader)
-        self._stopped = self._released = False
+        unidirectional = streamID & 2
+        self._receiving = Receiving.ENDED if unidirectional and ourHeader else Receiving.OPEN
+        self.sending = Sending.ENDED if unidirectional and theirHeader else Sending.OPEN
+        self._use = Use.HELD
         self.id = streamID
         self.sessionID = sessionID
         self._owner: Owner | None = None
         self.early: bytearray | None = bytearray() if theirHeader else None
-        self.sending = not (streamID & 2 and theirHeader)
         self.priority = 0
         self.queued = False
-        self._quic.allowOn(streamID, 0)
-        self._quic.hold(streamID, True)
+        self._quic.raiseMaxStreamData(streamID, 0)
+        self._quic.setPinned(streamID, True)
 
     def joinSession(self, owner: Owner) -> None:
         self._owner = owner
@@ -91,7 +103,7 @@ class Stream(StreamCarrier):
             self.reader.dataReceived(early)
         if self._resetCode is not None:
             self.reader.resetReceived(codes.fromWire(self._resetCode))
-        elif not self._receiving:
+        elif self._receiving in PEER_ENDED:
             self.reader.finReceived()
         if not self.id & 2 and (code := self._quic.resetCode(self.id)) is not None:
             self.stopReceived(code)
@@ -100,8 +112,8 @@ class Stream(StreamCarrier):
         """End both halves, and tell the application nothing."""
         self._owner = None
         self.takeEarly()
-        if self.sending:
-            self.sending = False
+        if self.sending is Sending.OPEN:
+            self.sending = AFTER_OUR_END[self.sending]
             self._quic.reset_stream(self.id, code)
         self._stop(code)
         self.release()
@@ -111,8 +123,10 @@ class Stream(StreamCarrier):
     def dataReceived(self, data: bytes, end: bool) -> None:
         if self._tracer is not None:
             self._trace("< STREAM", f"bytes={len(data)}{' FIN' * end}")
-        self._receiving = not end
-        if not (self._stopped or self._released):
+        if end:
+            self._receiving = AFTER_PEER_END[self._receiving]
+        wanted = self._receiving not in DISCARDING
+        if wanted and self._use is Use.HELD:
             self._window.received += len(data)
             self._flow.countUnread(len(data))
         if self.early is not None:
@@ -120,7 +134,7 @@ class Stream(StreamCarrier):
                 self.early += data
             else:
                 self.drop(codes.BUFFERED_STREAM_REJECTED)
-        elif self.session is not None and not self._stopped:
+        elif self.session is not None and wanted:
             if data:
                 self.reader.dataReceived(data)
                 self._grantIfDue()
@@ -131,7 +145,8 @@ class Stream(StreamCarrier):
 
     def resetReceived(self, code: int) -> None:
         self._trace("< RESET_STREAM", f"code={code:#x}")
-        self._receiving, self._resetCode = False, code
+        self._receiving = AFTER_PEER_END[self._receiving]
+        self._resetCode = code
         if self.session is not None:
             if code == codes.SESSION_GONE:
                 self.session.expectEnd()
@@ -141,7 +156,7 @@ class Stream(StreamCarrier):
 
     def stopReceived(self, code: int) -> None:
         self._trace("< STOP_SENDING", f"code={code:#x}")
-        self.sending = False
+        self.sending = AFTER_OUR_END[self.sending]
         if self.session is not None:
             if code == codes.SESSION_GONE:
                 self.session.stoppedByEnd(self)
@@ -166,18 +181,19 @@ class Stream(StreamCarrier):
     def send(self, room: int) -> int:
         """Hand QUIC what it has credit for, and return how much that was."""
         outbox = self.writer.outbox
-        size = max(0, min(room, outbox.size, self._quic.creditOn(self.id)))
+        size = max(0, min(room, outbox.size, self._quic.sendCredit(self.id)))
         fin = self.writer.finishing and size == outbox.size
         if size or fin:
             if self._tracer is not None:
                 self._trace("> STREAM", f"bytes={size}{' FIN' * fin}")
-            self.sending = not fin
+            if fin:
+                self.sending = AFTER_OUR_END[self.sending]
             self._quic.send_stream_data(self.id, outbox.take(size), fin)
             self.writer.sent(size, fin)
         return size
 
     def consumed(self, size: int) -> None:
-        if self._released:
+        if self._use is Use.RELEASED:
             return
         self._window.consumed += size
         self._flow.countUnread(-size)
@@ -186,38 +202,38 @@ class Stream(StreamCarrier):
 
     def _grantIfDue(self) -> None:
         window = self._window
-        if self._receiving and not (self._stopped or self._released) and window.grantDue():
+        if self._receiving is Receiving.OPEN and self._use is Use.HELD and window.grantDue():
             self._flow.tune(window)
             window.grant()
-            self._quic.allowOn(self.id, window.limit)
+            self._quic.raiseMaxStreamData(self.id, window.limit)
 
     def reset(self, code: int) -> None:
-        if self.sending:
-            self.sending = False
+        if self.sending is Sending.OPEN:
+            self.sending = AFTER_OUR_END[self.sending]
             self._trace("> RESET_STREAM", f"code={codes.toWire(code):#x}")
-            self._quic.resetKeeping(self.id, codes.toWire(code), self._ourHeader)
+            self._quic.resetAfterHeader(self.id, codes.toWire(code), self._ourHeader)
             self._flow.flushSoon()
 
     def stop(self, code: int) -> None:
         self._stop(codes.toWire(code))
 
     def _stop(self, code: int) -> None:
-        if self._receiving and not self._stopped:
-            self._stopped = True
+        if self._receiving in AFTER_OUR_STOP:
+            self._receiving = AFTER_OUR_STOP[self._receiving]
             self._trace("> STOP_SENDING", f"code={code:#x}")
             self._quic.stop_stream(self.id, code)
             self._flow.flushSoon()
 
     def release(self) -> None:
-        if not self._released:
-            self._released = True
+        if self._use in AFTER_RELEASE:
+            self._use = AFTER_RELEASE[self._use]
             if self.session is not None:
                 self.session.unschedule(self)
             self._flow.forget(self._window)
-            self._quic.hold(self.id, False)
+            self._quic.setPinned(self.id, False)
             self._flow.flushSoon()
             self._retire()
 
     def _retire(self) -> None:
-        if self._released and not self._receiving:
+        if self._use is Use.RELEASED and self._receiving in PEER_ENDED:
             self._onGone(self.id)

@@ -1,3 +1,91 @@
 """
-Our changes to aioquic. No other folder knows its private names.
+The QUIC engine: aioquic, with our changes. No other folder imports aioquic.
+
+The rest of the package uses only the names in C{__all__}, and of a connection only
+what L{Quic} and L{HTTP3} list. So a new aioquic, or another engine, touches only this folder.
+
+ - C{interface}: the operations that we use. Start here.
+ - C{create}: makes a connection for a client or a server.
+ - C{packets}, C{reset}: what a server reads and answers without a connection.
+ - C{engine}: the connection itself, with its credit and stream limits. It is built from
+   C{idle} (skipping idle streams), C{path} (packet sizes and connection ids), C{keys}
+   (key updates) and C{handshake} (TLS and SETTINGS).
+ - C{recovery}, C{mtu}: loss detection, and the search for the largest packet.
 """
+
+from aioquic.h3.events import (
+    DataReceived,
+    GoAwayReceived,
+    H3Event,
+    HeadersReceived,
+    ResetReceived,
+    StopReceived,
+)
+from aioquic.h3.exceptions import H3Error
+from aioquic.quic.events import (
+    ConnectionIdIssued,
+    ConnectionIdRetired,
+    ConnectionTerminated,
+    DatagramFrameReceived,
+    HandshakeCompleted,
+    ProtocolNegotiated,
+    QuicEvent,
+    StopSendingReceived,
+    StreamDataReceived,
+    StreamReset,
+)
+
+from .create import clientQuic, serverQuic
+from .interface import HTTP3, Address, Quic
+from .packets import (
+    FIXED_BIT,
+    ID_LENGTH,
+    INITIAL,
+    SMALLEST_INITIAL,
+    VERSIONS,
+    LongHeader,
+    RetryTokens,
+    parseLongHeader,
+    versionNegotiation,
+)
+from .reset import SMALLEST_RESET, ResetTokens
+
+__all__ = [  # noqa: RUF022
+    # Connections.
+    "Address",
+    "HTTP3",
+    "Quic",
+    "clientQuic",
+    "serverQuic",
+    # The events of Quic.next_event.
+    "QuicEvent",
+    "ConnectionIdIssued",
+    "ConnectionIdRetired",
+    "ConnectionTerminated",
+    "DatagramFrameReceived",
+    "HandshakeCompleted",
+    "ProtocolNegotiated",
+    "StopSendingReceived",
+    "StreamDataReceived",
+    "StreamReset",
+    # The events of HTTP3.handle_event, and the error of its methods that send.
+    "H3Event",
+    "DataReceived",
+    "GoAwayReceived",
+    "HeadersReceived",
+    "ResetReceived",
+    "StopReceived",
+    "H3Error",
+    # Packets that belong to no connection.
+    "FIXED_BIT",
+    "ID_LENGTH",
+    "INITIAL",
+    "SMALLEST_INITIAL",
+    "SMALLEST_RESET",
+    "VERSIONS",
+    "LongHeader",
+    "ResetTokens",
+    "RetryTokens",
+    "parseLongHeader",
+    "versionNegotiation",
+]

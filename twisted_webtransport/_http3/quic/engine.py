@@ -17,12 +17,14 @@ from functools import cached_property
 from aioquic.quic.configuration import QuicConfiguration
 from aioquic.quic.connection import NetworkAddress
 from aioquic.quic.events import ConnectionTerminated, QuicEvent, StreamDataReceived
-from aioquic.quic.packet import QuicFrameType
+from aioquic.quic.packet import QuicErrorCode, QuicFrameType
 from aioquic.quic.packet_builder import QuicPacketBuilder, QuicPacketBuilderStop
 from aioquic.quic.recovery import QuicPacketSpace
 from aioquic.quic.stream import QuicStream
 
+from .handshake import WebTransportH3
 from .idle import IdleStreams
+from .interface import HTTP3
 from .path import Path
 
 # How many bytes datagrams may get ahead of streams, or fall behind.
@@ -37,7 +39,7 @@ def _creditForClose(firstCredit: int) -> int:
     return 2048 if firstCredit >= 32768 else 0
 
 
-class _HeldStream(QuicStream):
+class _PinnedStream(QuicStream):
     """The peer is given another stream only when this one is finished."""
 
     @property
@@ -45,7 +47,15 @@ class _HeldStream(QuicStream):
         return False
 
 
-class Quic(Path, IdleStreams):
+class Engine(Path, IdleStreams):
+    """
+    Our implementation of L{Quic}, which describes the public methods and what they keep true.
+
+    Each base class mends one part of aioquic. A call of C{datagrams_to_send} passes through
+    this class, L{Path} and L{KeyUpdates} to aioquic, which builds packets by calling the
+    C{_write} methods that these classes and L{IdleStreams} override.
+    """
+
     def __init__(
         self,
         configuration: QuicConfiguration,
@@ -71,7 +81,18 @@ class Quic(Path, IdleStreams):
         self._datagramLead = 0
         self._streamsHadTurn = False
 
-    # The connection's state.
+    # The connection.
+
+    def startHTTP3(self) -> HTTP3:
+        return WebTransportH3(self, enable_webtransport=True)
+
+    def refuse(self, reason: str) -> None:
+        # Naming a frame type makes this a close of QUIC's, and not of the application's.
+        self.close(QuicErrorCode.CONNECTION_REFUSED, QuicFrameType.PADDING, reason)
+
+    @property
+    def isClient(self) -> bool:
+        return self.configuration.is_client
 
     @property
     def closeEvent(self) -> ConnectionTerminated | None:
@@ -132,26 +153,29 @@ class Quic(Path, IdleStreams):
         return any(isinstance(each, StreamDataReceived) for each in self._events)
 
     @property
-    def arrivals(self) -> tuple[int, int]:
-        """Bytes of the peer's credit that it has used, and that we have been given."""
-        return self._local_max_data.used, self._local_max_data_consumed
+    def bytesReceived(self) -> int:
+        return self._local_max_data.used
 
-    def allow(self, limit: int) -> None:
+    @property
+    def bytesDelivered(self) -> int:
+        return self._local_max_data_consumed
+
+    def setMaxData(self, limit: int) -> None:
         self._local_max_data.value = limit + self._extraCredit
 
-    def allowOn(self, streamID: int, limit: int) -> None:
+    def raiseMaxStreamData(self, streamID: int, limit: int) -> None:
         """From now on, this stream's credit is what we say."""
         if (stream := self._streams.get(streamID)) is not None:
             stream.max_stream_data_local_window = 0
             stream.max_stream_data_local = max(limit, stream.max_stream_data_local)
             self.activate(stream)
 
-    def keepOpen(self, streamID: int, window: int) -> None:
+    def refillStreamWindow(self, streamID: int, window: int) -> None:
         """For a stream whose bytes are dealt with as they come."""
         if (stream := self._streams.get(streamID)) is not None:
             offset = stream.receiver.starting_offset()
             due = 2 * (stream.max_stream_data_local - offset) <= window
-            self.allowOn(streamID, offset + window if due else 0)
+            self.raiseMaxStreamData(streamID, offset + window if due else 0)
 
     def _write_connection_limits(self, builder: QuicPacketBuilder, space: QuicPacketSpace) -> None:
         due = self._local_max_data.value != self._local_max_data.sent
@@ -173,7 +197,7 @@ class Quic(Path, IdleStreams):
             self._streamsHadTurn = False
         return packets
 
-    def hurry(self, now: float) -> None:
+    def skipSendDelays(self, now: float) -> None:
         """
         Let the next packet go at once. It has the acknowledgements that are owed, unless
         they would cover data that has yet to be reported.
@@ -188,9 +212,9 @@ class Quic(Path, IdleStreams):
         stream = self._streams.get(streamID)
         return stream is not None and not stream.receiver.is_finished
 
-    def hold(self, streamID: int, held: bool) -> None:
+    def setPinned(self, streamID: int, pinned: bool) -> None:
         if (stream := self._streams.get(streamID)) is not None:
-            stream.__class__ = _HeldStream if held else QuicStream
+            stream.__class__ = _PinnedStream if pinned else QuicStream
             self.activate(stream)
 
     # Sending.
@@ -199,7 +223,7 @@ class Quic(Path, IdleStreams):
         most = self._remote_max_streams_uni if unidirectional else self._remote_max_streams_bidi
         return self.get_next_available_stream_id(unidirectional) // 4 < most
 
-    def creditOn(self, streamID: int) -> int:
+    def sendCredit(self, streamID: int) -> int:
         stream = self._streams[streamID]
         return stream.max_stream_data_remote - stream.sender._buffer_stop
 
@@ -208,10 +232,10 @@ class Quic(Path, IdleStreams):
         stream = self._streams.get(streamID)
         return None if stream is None else stream.sender._reset_error_code
 
-    def resetKeeping(self, streamID: int, code: int, header: int) -> None:
+    def resetAfterHeader(self, streamID: int, code: int, headerSize: int) -> None:
         """Without its header, the peer could not tell whose stream this was."""
-        if header and self._remote_reset_stream_at and self.resetCode(streamID) is None:
-            self.reset_stream_at(streamID, code, header)
+        if headerSize and self._remote_reset_stream_at and self.resetCode(streamID) is None:
+            self.reset_stream_at(streamID, code, headerSize)
         else:
             self.reset_stream(streamID, code)
 
@@ -229,7 +253,7 @@ class Quic(Path, IdleStreams):
         sender = stream.sender
         return sender.is_finished if sender.is_ended else not sender._buffer
 
-    def acknowledgedOn(self, streamID: int) -> int:
+    def bytesAcknowledged(self, streamID: int) -> int:
         stream = self._streams.get(streamID)
         return 0 if stream is None else stream.sender._buffer_start
 
@@ -241,17 +265,17 @@ class Quic(Path, IdleStreams):
     def _keptCredit(self) -> int:
         return _creditForClose(self._remote_max_data)
 
-    def room(self, mostUnsent: int, mostHeld: int) -> int:
+    def sendCapacity(self, mostUnsent: int, mostUnacknowledged: int) -> int:
         """How many more bytes of streams may be queued."""
-        unsent = held = 0
+        unsent = unacknowledged = 0
         for stream in self._streams_queue:
             sender = stream.sender
             if sender._buffer and not sender.is_finished:
-                held += len(sender._buffer)
+                unacknowledged += len(sender._buffer)
                 if sender._reset_error_code is None:
                     unsent += sender._buffer_stop - sender.highest_offset
         credit = self._remote_max_data - self._remote_max_data_used - self._keptCredit
-        return min(mostUnsent - unsent, credit - unsent, mostHeld - held)
+        return min(mostUnsent - unsent, credit - unsent, mostUnacknowledged - unacknowledged)
 
     @property
     def datagramsWaiting(self) -> bool:

@@ -18,7 +18,9 @@ from ..._tls.transport import EXPORTER_LABEL
 from .. import codes
 
 
-class HTTP3(H3Connection):
+class WebTransportH3(H3Connection):
+    """HTTP/3 whose SETTINGS offer WebTransport in the way of every draft that we speak."""
+
     def _get_local_settings(self) -> dict[int, int]:
         return {**super()._get_local_settings(), **dict.fromkeys(codes.SIGNALS, 1)}
 

@@ -140,7 +140,7 @@ class Path(KeyUpdates):
         super()._replenish_connection_ids()
         self._mark()
 
-    def receiveReset(self, data: bytes, now: float) -> bool:
+    def receiveStatelessReset(self, data: bytes, now: float) -> bool:
         """If this is the peer's stateless reset, say so, and never send again."""
         token = self._peer_cid.stateless_reset_token
         if not (
