@@ -39,12 +39,15 @@ _REFUSED = "nothing listens on that UDP port"
 
 
 def dial(dialer: Dialer, udp: UDP, target: Target, address: str) -> Deferred[OutgoingConnection]:
+    """Start a connection. The result fires once the server's SETTINGS allow a session."""
     if dialer.trust.identity and (fault := dialer.trust.identity.whyNotForQUIC()):
         raise ConnectFailed("certificate", f"bad client certificate: {fault}")
     return _Socket(dialer, udp, target, (address, target.port)).connection.ready
 
 
 class _Socket(DatagramProtocol):
+    """The UDP socket of one client connection. It passes on packets and the socket's errors."""
+
     noisy = False
     transport: Any
 
@@ -66,7 +69,10 @@ class _Socket(DatagramProtocol):
             self.connection.callLater(0, self.connection.fail, codes.NO_ERROR, error)
 
     def stopProtocol(self) -> None:
-        """On an ICMP error, a reactor that polls closes the port and gives no reason."""
+        """
+        Fail the connection if its socket closes first. On an ICMP error, a reactor that polls
+        closes the port and gives no reason, so C{_lost} asks the socket.
+        """
         if not self.connection.closed:
             self.connection.guarded(self._lost)
 
@@ -79,7 +85,10 @@ class _Socket(DatagramProtocol):
 
 class ClientConnection(Connection):
     """
-    It carries one session, and closes with it.
+    A client's connection, which carries one session and closes with it.
+
+    A failure to connect is reported only after the socket has closed, so that nothing is left
+    in the reactor.
 
     @ivar ready: Fires when the server's SETTINGS allow a session.
     """
@@ -91,8 +100,10 @@ class ClientConnection(Connection):
         quic.sendWarningsTo(partial(log.warn, "quic-warning", f"QUIC to {target.authority}"))
         self._trust = dialer.trust
         self._target = target
+        # Why we rejected the server, which says more than the close that follows.
         self._problem: ConnectFailed | None = None
-        self._asking: tuple[RequestHead, PendingRequest] | None = None
+        # The CONNECT request that awaits its answer.
+        self._pendingRequest: tuple[RequestHead, PendingRequest] | None = None
         self.address = peer
         self.ready: Deferred[OutgoingConnection] = Deferred(lambda _: self.close())
         self.guarded(quic.connect, peer, self.deadlines.seconds())
@@ -121,6 +132,7 @@ class ClientConnection(Connection):
         self.fail(code, SessionAborted(why))
 
     def _inServersDraft(self, fields: Fields) -> Fields:
+        """Adapt a request's fields to the draft that the server's SETTINGS show."""
         if any(map((self.peerSettings or {}).get, codes.WT_ENABLED)):
             return [(k, codes.PROTOCOL if k == b":protocol" else v) for k, v in fields]
         return [*fields, (b"sec-webtransport-http3-draft02", b"1")]
@@ -143,17 +155,21 @@ class ClientConnection(Connection):
         self.demultiplexer.sawRequest(session.streamID)
         pending = PendingRequest(self, lambda: session.release(_GIVEN_UP))
         session.onAbandoned = lambda error: pending.fail(ConnectFailed("request", str(error)))
-        self._asking = self.describeRequest(fields), pending
+        self._pendingRequest = self.describeRequest(fields), pending
         return pending.result
 
     def headersReceived(self, streamID: int, fields: Fields) -> None:
-        session, interim = self.session, fields[0][1].startswith(b"1")
-        if self._asking is None or session is None or interim:
+        session = self.session
+        # The first field is :status, and a 1xx answer is followed by the real one.
+        interim = fields[0][1].startswith(b"1")
+        if self._pendingRequest is None or session is None or interim:
             return
-        (head, pending), self._asking = self._asking, None
+        head, pending = self._pendingRequest
+        self._pendingRequest = None
         try:
             checkAnswer(head, fields)
         except (SessionRefused, ConnectFailed) as error:
+            # The server chose a subprotocol that we did not offer.
             if wt.parseChosen(fields) not in (None, *wt.parseOffered(head.fields)):
                 self.terminate(streamID, codes.ALPN_ERROR)
             session.release(_GIVEN_UP)
@@ -166,11 +182,18 @@ class ClientConnection(Connection):
         self.close()
 
     def gone(self, error: SessionAborted) -> None:
+        """Close the socket, and then fail C{ready} if it has not fired."""
         timedOut = isinstance(error, LimitExceeded) or "timeout" in str(error)
+        # With no certificate from the server, the handshake never finished.
         why = "no answer came over UDP" if timedOut and not self.chain else error
         message = f"cannot connect to {self._target.authority} with HTTP/3: {why}"
         problem = self._problem or ConnectFailed("quic", message, timedOut=timedOut)
-        self.whenSettled(lambda: None if self.ready.called else self.ready.errback(problem))
+
+        def failIfWaiting() -> None:
+            if not self.ready.called:
+                self.ready.errback(problem)
+
+        self.whenSettled(failIfWaiting)
         maybeDeferred(self._transport.stopListening).addBoth(self._settled)
 
     def _settled(self, result: object) -> None:

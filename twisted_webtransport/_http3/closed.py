@@ -19,10 +19,11 @@ class ClosedStreams:
         return streamID in self._streamIDs
 
     def add(self, streamID: int) -> None:
-        # Without those that have ended, QUIC's limit on streams bounds the set.
+        # Drop the streams that have ended, so that QUIC's limit on streams bounds the set.
         self._streamIDs = {streamID, *filter(self._quic.isReceiving, self._streamIDs)}
 
     def dataReceived(self, streamID: int) -> None:
+        """Abort the stream, if the peer had already sent its close there."""
         if streamID in self._streamIDs:
             self._streamIDs.remove(streamID)
             self._quic.abortStream(streamID, codes.MESSAGE_ERROR)

@@ -44,7 +44,8 @@ if TYPE_CHECKING:
     from .session import Session
 
 
-# aioquic remembers each packet until the peer acknowledges a later one.
+# The engine remembers each packet until the peer acknowledges a later one, so a peer that
+# acknowledges nothing could otherwise use up our memory.
 _MOST_PACKETS = 1 << 16
 _RESET = "the server sent a stateless reset: it has restarted, or forgotten the connection"
 
@@ -60,10 +61,17 @@ def _describeClose(close: ConnectionTerminated) -> str:
 
 class Connection(Link):
     """
-    It passes packets to and from aioquic, and aioquic's events to its session.
+    Drives a L{Quic}: moves packets between it and the socket, runs its timer, and passes its
+    events to the session. Subclasses add the client's or the server's part.
 
-    aioquic is given the time by C{deadlines}, so that a pause of ours neither
-    runs down its idle timeout nor looks like a long round trip.
+    There is at most one session at a time. Packets normally leave in L{sendPending}, once for
+    all that a turn of the reactor produced. Every way of ending goes through C{_end}.
+
+    The engine is given the time by C{deadlines}, so that a pause of this process neither runs
+    down the idle timeout nor looks like a long round trip.
+
+    @ivar http: The HTTP/3 layer, which exists once the handshake has chosen the protocol.
+    @ivar chain: The peer's certificates, leaf first. Empty until the handshake completes.
     """
 
     name = "a QUIC connection"
@@ -96,7 +104,7 @@ class Connection(Link):
     # For the two roles to fill in.
 
     def whatIsWrongWithPeer(self) -> str | None:
-        """Asked once C{chain} is known."""
+        """Say why the peer's C{chain} is unacceptable, or return C{None}."""
         raise NotImplementedError
 
     def settingsReceived(self) -> None:
@@ -105,7 +113,7 @@ class Connection(Link):
     def headersReceived(self, streamID: int, fields: Fields) -> None:
         raise NotImplementedError
 
-    def identifiersChanged(self, event: QuicEvent) -> None:
+    def connectionIDsChanged(self, event: QuicEvent) -> None:
         """A connection id was issued or retired."""
 
     def sessionBegan(self, session: Session) -> None:
@@ -116,6 +124,7 @@ class Connection(Link):
         self.liveness.used()
 
     def gone(self, error: SessionAborted) -> None:
+        """The connection has ended, and its session has been told."""
         raise NotImplementedError
 
     def describeRequest(self, fields: Fields) -> RequestHead:
@@ -141,33 +150,39 @@ class Connection(Link):
         if self.client and not self.closed and self.quic.receiveStatelessReset(data, now):
             self._handleEvents(_RESET)
             return
-        # More of a stream's data can wait, and be joined to the rest.
+        # More data for known streams waits for the flush, where each stream's chunks are joined.
         if self.quic.receive(data, address, now, self.demultiplexer.streams):
             self._handleEvents()
         # Once for all the packets that one turn of the reactor brings.
         self.flushSoon()
 
     def _handleEvents(self, cause: str | None = None) -> None:
-        """@param cause: Why the connection has closed, if that is known."""
+        """
+        Act on all the engine's events, and end the connection if QUIC has closed.
+
+        @param cause: Why the connection has closed, if the caller knows.
+        """
         quic = self.quic
         while not self.closed and (event := quic.next_event()) is not None:
             if isinstance(event, ProtocolNegotiated):
                 self.http = quic.startHTTP3()
             elif isinstance(event, HandshakeCompleted):
-                self.chain, self.cipher = event.peer_certificates, event.cipher_suite.name
+                self.chain = event.peer_certificates
+                self.cipher = event.cipher_suite.name
                 if fault := self.whatIsWrongWithPeer():
                     self.fail(codes.REQUEST_REJECTED, SessionAborted(fault))
             elif isinstance(event, (ConnectionIdIssued, ConnectionIdRetired)):
-                self.identifiersChanged(event)
+                self.connectionIDsChanged(event)
             else:
                 self.demultiplexer.dispatch(event)
         if not self.closed and (close := quic.closeEvent) is not None:
             self._end(SessionAborted(cause or _describeClose(close)))
 
     def httpEvent(self, event: QuicEvent) -> None:
+        """Pass a QUIC event through the HTTP/3 layer, and act on what comes out."""
         wasOpen = self.quic.closeEvent is None
         httpEvents = self.http.handle_event(event)
-        # For a malformed request, or headers that are too large, aioquic closes by itself.
+        # For a malformed request, or headers that are too large, the engine closes by itself.
         refusal = self.quic.closeEvent if wasOpen else None
         for each in httpEvents:
             session = self.session
@@ -188,7 +203,12 @@ class Connection(Link):
     # Sending.
 
     def sendHTTP(self, send: Callable[[], object]) -> None:
-        """The peer may have stopped the stream, in a packet that we are still reading."""
+        """
+        Call C{send}, which writes to a request's stream, and ask for a flush.
+
+        An error is ignored: the peer may have stopped the stream, in a packet that we are still
+        reading.
+        """
         try:
             send()
         except H3Error:
@@ -202,17 +222,20 @@ class Connection(Link):
         return not self.closed and self.session is not None and self.session.pump()
 
     def sendPending(self) -> None:
+        """Move data from the session to the engine, and packets from the engine to the socket."""
         quic = self.quic
         self._handleEvents()
         self._pump()
-        # Asking aioquic for packets is costly even when it has none, so only with a reason.
+        # Asking the engine for packets is costly even when it has none, so ask only when something
+        # has called for a flush, or the session has moved more data.
         while self._flushDue and not self.closed:
             self.flow.grant()
             self._flushDue = False
             self._send()
             if self._pump():
                 self._flushDue = True
-        # Sending issues connection ids, and a packet for one not yet registered would be reset.
+        # Sending may issue connection ids. Register them now, or the listener would answer
+        # the peer's packets to them with a stateless reset.
         self._handleEvents()
         if self._crash is not None:
             self.fail(codes.INTERNAL_ERROR, self._crash)
@@ -222,7 +245,10 @@ class Connection(Link):
             self._wakeAt(due)
 
     def sendNow(self) -> None:
-        """With what the session has been given acknowledged, and nothing that comes later."""
+        """
+        Send without waiting for a flush, acknowledging only the data that the session has been
+        given.
+        """
         self.quic.skipSendDelays(self.deadlines.seconds())
         self._send()
 
@@ -234,6 +260,7 @@ class Connection(Link):
     # Timers.
 
     def _wakeAt(self, due: float) -> None:
+        """Make sure that C{_wake} runs by the time C{due}."""
         # Waking early is harmless, and cheaper than moving the timer for each packet.
         if self._timer is None or due < self._timerDue:
             cancelTimers(self._timer)
@@ -241,7 +268,8 @@ class Connection(Link):
             self._timer = self.callLater(max(due - self.deadlines.seconds(), 1e-4), self._wake)
 
     def _wake(self) -> None:
-        self._timer, now = None, self.deadlines.seconds()
+        self._timer = None
+        now = self.deadlines.seconds()
         if (due := self.quic.get_timer()) is not None and due > now:
             self._wakeAt(due)
         else:
@@ -251,7 +279,7 @@ class Connection(Link):
 
     @property
     def probeInterval(self) -> float:
-        """A ping can be lost, and the peer's idle timeout may be shorter than ours."""
+        """A quarter of the idle timeout that both ends agreed, since a ping can be lost."""
         return max(0.1, self.quic.idleTimeout / 4)
 
     def probe(self) -> None:
@@ -266,6 +294,7 @@ class Connection(Link):
 
     def close(self) -> None:
         if not self.closed:
+            # Send what is queued first, since a closing connection sends only its close.
             self.guarded(self._send)
         if not self.closed:
             self.quic.close(codes.NO_ERROR)
@@ -287,7 +316,7 @@ class Connection(Link):
     def _end(self, error: SessionAborted) -> None:
         self.markClosed()
         cancelTimers(self._timer)
-        # Each step is taken, whatever became of the one before.
+        # Each step has its own guard, so that an exception in one does not skip the rest.
         self.guarded(self._send)
         if self.session is not None:
             self.guarded(self.session.lost, error)

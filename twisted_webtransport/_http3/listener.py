@@ -42,8 +42,12 @@ _RESETS_A_SECOND = 1000
 
 class Listener(DatagramProtocol):
     """
-    Every client gets a Retry, so nothing is kept or counted for an address
-    until it has shown that it can receive.
+    Passes each packet on a server's UDP port to its connection, and accepts new connections.
+
+    Every client gets a Retry, so nothing is kept or counted for an address until it has shown
+    that it can receive.
+
+    @ivar connections: By connection id. A connection has several ids at once.
     """
 
     noisy = False
@@ -63,10 +67,11 @@ class Listener(DatagramProtocol):
         self._deadlines = runningClock(server.clock)
         self._admit = admit
         self._onGone = onGone
-        self._tokens = RetryTokens()
-        self._resets = TokenBucket(_RESETS_A_SECOND, 1.0)
-        self._derived: ResetTokens | None = None
+        self._retryTokens = RetryTokens()
+        self._resetAllowance = TokenBucket(_RESETS_A_SECOND, 1.0)
+        self._cachedResetTokens: ResetTokens | None = None
         self._router = router
+        # With several workers, the start of a connection id says which one has the connection.
         self._prefix = b"" if router is None else router.prefix
         if router is not None:
             router.add(self.datagramReceived)
@@ -92,6 +97,7 @@ class Listener(DatagramProtocol):
         self._onGone(connection)
 
     def datagramReceived(self, datagram: bytes, addr: Address) -> None:
+        # The first byte's top bit marks a long header, which only the handshake uses.
         if datagram[:1] < b"\x80":
             connection = self._shortHeader(datagram, addr)
         else:
@@ -100,43 +106,51 @@ class Listener(DatagramProtocol):
             connection.datagramReceived(datagram, addr)
 
     def _shortHeader(self, datagram: bytes, addr: Address) -> ServerConnection | None:
+        """Find an established connection, or answer an unknown id with a stateless reset."""
         identifier = datagram[1 : 1 + ID_LENGTH]
         if (
             identifier not in self.connections
-            and not self._passedOn(identifier, datagram, addr)
+            and not self._passOn(identifier, datagram, addr)
             and len(datagram) > SMALLEST_RESET
             and datagram[0] & FIXED_BIT
-            and self._resets.spend(self.server.clock.seconds())
+            and self._resetAllowance.spend(self.server.clock.seconds())
         ):
             sendPackets(
                 self.transport, [self._resetTokens().packet(identifier, len(datagram))], addr
             )
         return self.connections.get(identifier)
 
-    def _passedOn(self, identifier: bytes, datagram: bytes, addr: Address) -> bool:
-        """Whether that id is for another process on this port."""
+    def _passOn(self, identifier: bytes, datagram: bytes, addr: Address) -> bool:
+        """
+        If the id belongs to another listener on this port, hand the packet over and return
+        true.
+        """
         router = self._router
         return router is not None and router.passOn(
             self.datagramReceived, identifier, datagram, addr
         )
 
     def _resetTokens(self) -> ResetTokens:
+        """The tokens for the current key, which changes when the certificate is replaced."""
         key = self.certificate._identity.key
-        if self._derived is None or self._derived.key is not key:
+        if self._cachedResetTokens is None or self._cachedResetTokens.key is not key:
             here = self.transport.getHost()
-            self._derived = ResetTokens(key, f"{here.host} {here.port}")
-        return self._derived
+            self._cachedResetTokens = ResetTokens(key, f"{here.host} {here.port}")
+        return self._cachedResetTokens
 
     def _longHeader(self, datagram: bytes, addr: Address) -> ServerConnection | None:
+        """Find the connection for a handshake's packet, or start one."""
         header = parseLongHeader(datagram)
         if header is None:
             return None
         known = self.connections.get(header.destination_cid)
-        # A client makes up the id of its first packet, and is then given one by a Retry.
+        # Only an id that a server issued can name a worker. A client makes up the id of its first
+        # Initial packet, which has no token.
         issued = header.token or header.packet_type is not INITIAL
-        if not known and issued and self._passedOn(header.destination_cid, datagram, addr):
+        if not known and issued and self._passOn(header.destination_cid, datagram, addr):
             return None
-        # A reply to a short packet could be larger than it.
+        # Never answer a small datagram, since the reply could be the larger and amplify an attack.
+        # Version 0 marks a version negotiation, which gets no answer either.
         if known or len(datagram) < SMALLEST_INITIAL or not header.version:
             return known
         if header.version not in VERSIONS:
@@ -146,12 +160,13 @@ class Listener(DatagramProtocol):
         return None
 
     def _validate(self, header: LongHeader, version: int, addr: Address) -> ServerConnection | None:
+        """Accept a client that has a valid token, and send any other a Retry."""
         now = self._deadlines.seconds()
-        originalID = self._tokens.validate(header, addr, now)
+        originalID = self._retryTokens.validate(header, addr, now)
         if originalID is not None:
             return self._accept(originalID, header.destination_cid, addr)
         retryID = self._prefix + os.urandom(ID_LENGTH - len(self._prefix))
-        retry = self._tokens.retryPacket(header, version, addr, retryID, now)
+        retry = self._retryTokens.retryPacket(header, version, addr, retryID, now)
         sendPackets(self.transport, [retry], addr)
         return None
 

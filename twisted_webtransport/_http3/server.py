@@ -29,7 +29,15 @@ _UNLIMITED_CREDIT = b"".join(
 
 
 class ServerConnection(Connection):
-    """It stands for its own L{IncomingRequest}, as it has one at a time."""
+    """
+    A server's connection. It screens each request, and passes the valid ones to the server.
+
+    There is one session at a time, so the connection also serves as its own L{IncomingRequest}.
+
+    @ivar stream: The session that the current request asks for.
+    @ivar admitted: False if the server refused the connection.
+    @ivar identifiers: The connection ids under which the listener knows this connection.
+    """
 
     wrongResource = 405
     stream: Session
@@ -39,6 +47,7 @@ class ServerConnection(Connection):
         super().__init__(server.clock, server.limits, server.trace, quic, listener.transport, peer)
         self._listener = listener
         self._server = server
+        # A request that came ahead of the client's SETTINGS.
         self._waiting: RequestHead | None = None
         self._leaving = False
         self.admitted = True
@@ -47,12 +56,12 @@ class ServerConnection(Connection):
         quic.sendWarningsTo(self._quicWarned)
 
     def _quicWarned(self, text: str) -> None:
-        """On a server, aioquic warns only as it closes the connection."""
+        """Log a failed connection: on a server, the engine warns only as it closes one."""
         self._server.log.connectionFailed(self.peer, SessionAborted(f"QUIC reported {text}"))
 
     def datagramReceived(self, data: bytes, address: Address) -> None:
         super().datagramReceived(data, address)
-        # Only now are there keys with which to say so.
+        # A refusal must wait for the first packet, which gives us the keys to send it with.
         if not self.admitted and not self.closed:
             self.quic.refuse("server busy")
             self._end(SessionAborted("the connection was refused"))
@@ -60,7 +69,7 @@ class ServerConnection(Connection):
     def whatIsWrongWithPeer(self) -> str | None:
         return self._listener.certificate._checkClient(self.chain)
 
-    def identifiersChanged(self, event: QuicEvent) -> None:
+    def connectionIDsChanged(self, event: QuicEvent) -> None:
         if isinstance(event, ConnectionIdIssued):
             self._listener.register(event.connection_id, self)
         elif isinstance(event, ConnectionIdRetired):
@@ -86,13 +95,15 @@ class ServerConnection(Connection):
             log.refused(request, "H3_REQUEST_REJECTED", "HTTP/3 carries one session at a time")
             self._turnAway(streamID, codes.REQUEST_REJECTED)
         else:
-            self.stream, self._waiting = Session(self, streamID), request
+            self.stream = Session(self, streamID)
+            self._waiting = request
             old = protocol == codes.OLD_PROTOCOL
             self._draftFields = [(b"sec-webtransport-http3-draft", b"draft02")] if old else []
             if self.peerSettings is not None:
                 self.settingsReceived()
 
     def settingsReceived(self) -> None:
+        """Decide the waiting request, if there is one, now that the client's SETTINGS are known."""
         request, self._waiting = self._waiting, None
         if request is None or self.session is None:
             return
@@ -103,6 +114,7 @@ class ServerConnection(Connection):
             self._server.admit(request, self)
 
     def _turnAway(self, streamID: int, code: int) -> None:
+        """End a request's stream, and any streams that were opened for its session."""
         self.terminate(streamID, code)
         self.demultiplexer.dropAll(streamID)
 
@@ -133,7 +145,10 @@ class ServerConnection(Connection):
     # The end.
 
     def goAway(self) -> None:
-        """Its session's drain capsule says all that GOAWAY would."""
+        """
+        Take no more sessions, and close once the current one is gone. No GOAWAY is sent, since
+        the session's drain capsule says as much.
+        """
         self._leaving = True
         if self.session is None:
             self.close()

@@ -1,5 +1,12 @@
 """
 A session's carrier on HTTP/3.
+
+The engine would queue any amount, and knows nothing of priorities. So data stays in the
+writers, and L{Session.pump} hands over only a little more than has been sent.
+
+QUIC's streams are not ordered with one another, so a close could overtake data, which the peer
+would then discard. A session is therefore C{flushed} only when the peer has acknowledged all
+its streams' data. A browser also needs time to tell its page: see C{_Page}.
 """
 
 from __future__ import annotations
@@ -34,10 +41,11 @@ from .stream import Stream
 if TYPE_CHECKING:
     from .connection import Connection
 
-# What may wait in aioquic, where priorities no longer apply.
+# How many unsent bytes may wait in the engine, where priorities no longer apply.
 _MOST_UNSENT = 32768
-# Seconds for a page to hear of one thing before the next overtakes it. A browser acknowledges
-# a packet before the page has seen it, and nothing on the wire says when the page has.
+# Seconds that we give a browser to pass data or a close on to its page, before we send what would
+# cancel it. A browser acknowledges a packet before the page has seen it, and nothing on the wire
+# says when the page has.
 _LINGER = 0.2
 # QUIC has each stream's flow control, so the draft forbids these.
 _FORBIDDEN_CAPSULES = (capsules.MAX_STREAM_DATA, capsules.STREAM_DATA_BLOCKED)
@@ -48,11 +56,20 @@ class _Page(Enum):
 
     # The peer is no browser, has no session, or ended it itself.
     NONE = auto()
+    # The page takes the session to be open.
     UNAWARE = auto()
+    # Our close is on its way, and the page needs time to see it.
     CLOSE_SENT = auto()
 
 
 class Session(ConnectStream, capsules.CapsuleHandler):
+    """
+    One session: its CONNECT stream, and the scheduling of its streams and datagrams.
+
+    Every stream with bytes in the engine is in C{_unacknowledged}, until the peer confirms
+    them. L{ConnectStream} decides when to close, and this class sends what that takes.
+    """
+
     features = Features()
     dialect = ("h3", "HTTP/3 has no dialects to choose from")
 
@@ -62,10 +79,13 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         self._quic = connection.quic
         self._parser = capsules.CapsuleParser(self, connection.limits)
         self._ready: Scheduler[Stream] = Scheduler()
+        # Streams that have data and await the peer's credit. These dicts are ordered sets.
         self._starved: dict[Stream, None] = {}
         self._unacknowledged: dict[Stream, None] = {}
+        # The kinds of stream (true for unidirectional) that the peer's limit kept us from opening.
         self._blocked: set[bool] = set()
         self._page = _Page.NONE
+        # The waits for a page: from our last data to our close, and from our close to leaving.
         self._beforeClose: IDelayedCall | None = None
         self._beforeLeaving: IDelayedCall | None = None
         self.streamID = streamID
@@ -89,17 +109,21 @@ class Session(ConnectStream, capsules.CapsuleHandler):
 
     @property
     def flushed(self) -> bool:
-        # A close that overtook data would make the peer discard it.
+        # A close that overtook data would make the peer discard that data.
         unsent = self._datagrams.size or self._quic.datagramsWaiting
-        # And what has arrived must first reach its streams.
+        # A page may need time to read, and data that has arrived must first reach its streams.
         waiting = isActive(self._beforeClose) or self._quic.hasUnreportedData
         return not (self._unacknowledged or unsent or waiting)
 
     def _linger(self, then: Callable[[], None]) -> IDelayedCall:
+        """Call C{then} after a browser's page has had time to catch up."""
         return self._connection.callLater(min(_LINGER, self.limits.closeTimeout / 4), then)
 
     @property
     def progress(self) -> object:
+        """
+        A value that changes whenever queued data moves, so that a slow close is not timed out.
+        """
         acknowledged = [self._quic.bytesAcknowledged(each.id) for each in self._unacknowledged]
         return acknowledged, self._datagrams.size
 
@@ -117,8 +141,9 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         return self._quic.exportKeyingMaterial(context, length)
 
     def start(self) -> None:
+        """Deliver the streams and datagrams that came before the session began."""
         demultiplexer = self._connection.demultiplexer
-        for stream in demultiplexer.of(self.streamID):
+        for stream in demultiplexer.streamsOf(self.streamID):
             if stream.early is not None:
                 self.announce(stream)
         for data in demultiplexer.takeDatagrams(self.streamID):
@@ -126,6 +151,7 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         super().start()
 
     def announce(self, stream: Stream) -> None:
+        """Give the application a stream that the peer opened, with what has already arrived."""
         if self.listener is not None:
             stream.joinSession(self)
             early = stream.takeEarly()
@@ -169,9 +195,14 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         self._ready.discard(stream)
 
     def pump(self) -> bool:
-        """Feed QUIC a little, and say whether anything moved."""
-        quic, moved = self._quic, False
-        # Datagrams would overtake the answer, and be dropped.
+        """
+        Give the engine some data, and tell writers what was acknowledged. Return whether
+        anything moved, in which case the caller should send and call again.
+        """
+        quic = self._quic
+        moved = False
+        # Wait until the CONNECT stream is sent: a datagram that overtook the answer to the request
+        # would be dropped.
         if self._datagrams.size and not quic.datagramsWaiting and quic.isSent(self.streamID):
             # The path may have narrowed since they were queued.
             capacity = quic.get_datagram_frame_capacity() or 0
@@ -202,13 +233,18 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         ]:
             del self._starved[stream]
             self._ready.add(stream)
-        return (bool(self._ready.waiting) and self._pumpStreams()) or moved
+        if self._ready.waiting and self._pumpStreams():
+            moved = True
+        return moved
 
     def _pumpStreams(self) -> bool:
-        quic, ready, moved = self._quic, self._ready, False
+        """Give the engine data from the ready streams, by priority, while it has room."""
+        quic, ready = self._quic, self._ready
+        moved = False
         room = quic.sendCapacity(_MOST_UNSENT, self._connection.flow.mostUnacknowledged)
         while ready.waiting and room > 0 and not self.over:
-            stream, moved = ready.pop(), True
+            stream = ready.pop()
+            moved = True
             if stream.sending is Sending.OPEN:
                 self._unacknowledged[stream] = None
                 room -= stream.send(ready.share(room))
@@ -230,7 +266,7 @@ class Session(ConnectStream, capsules.CapsuleHandler):
             if isinstance(event, DataReceived):
                 self.receive(event.data)
             elif not self._connection.client and b"origin" in dict(event.headers):
-                # Every browser sends one, and few other clients do.
+                # Every browser sends an Origin header, and few other clients do.
                 self._page = _Page.CLOSE_SENT if self.over else _Page.UNAWARE
             if event.stream_ended:
                 self.endReceived()
@@ -283,14 +319,17 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         return not any(each.undelivered for each in self._unacknowledged)
 
     def stoppedByEnd(self, stream: Stream) -> None:
+        """The peer stopped a stream because it has ended the session."""
         if stream in self._unacknowledged:
             self.peerDiscarded()
         self.expectEnd()
 
     def sendClose(self, closed: SessionClosed | None) -> None:
+        """Send our close capsule, or with C{None}, answer the peer's close by ending our half."""
         if closed is not None:
             self._sendCapsules(capsules.closeCapsule(closed.code, closed.reason), True)
-            # The peer takes data that is acknowledged by the time of our close for delivered.
+            # The peer counts as delivered only what we have acknowledged by the time of our close,
+            # so send the acknowledgements with it.
             self._connection.sendNow()
             if self._page is _Page.UNAWARE:
                 self._page = _Page.CLOSE_SENT
@@ -304,20 +343,27 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         self._connection.demultiplexer.afterFrames(self.release)
 
     def tearDown(self, cause: SessionAborted | None) -> None:
-        connection, code = self._connection, codes.REQUEST_CANCELLED
+        """End what is left of the session, in a way that a browser reports truly to its page."""
+        connection = self._connection
         self._parser.stop()
         self._datagrams.take(self._datagrams.size)
-        if isinstance(cause, (MalformedCapsule, LimitExceeded)):
-            code = codes.EXCESSIVE_LOAD if isinstance(cause, LimitExceeded) else codes.MESSAGE_ERROR
+        if isinstance(cause, LimitExceeded):
+            code = codes.EXCESSIVE_LOAD
+        elif isinstance(cause, MalformedCapsule):
+            code = codes.MESSAGE_ERROR
+        else:
+            code = codes.REQUEST_CANCELLED
         cancelTimers(self._beforeClose)
         if self._page is _Page.UNAWARE and not connection.closed:
-            # Firefox passes a reset of the session on to each stream, as a reset with code 0.
+            # Close the connection, and not just the session: Firefox passes a reset of the session
+            # on to each stream, as a reset with code 0.
             self._quic.close(code)
             connection.close()
         elif cause is not None:
             connection.terminate(self.streamID, code)
         if self._page is _Page.CLOSE_SENT and not connection.closed:
-            # Chromium would report the loss of the connection in place of the close.
+            # Stay a while, or Chromium would report the loss of the connection in place of the
+            # close.
             connection.unsettle()
             self._beforeLeaving = self._linger(self._leaveAndSettle)
         else:

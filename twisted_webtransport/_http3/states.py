@@ -2,7 +2,7 @@
 The states of a stream on HTTP/3, and all their transitions.
 
 A stream has three states, which change independently: one for each half, and one for the
-application's use of it. Each table is an event, and maps a state to the state after that
+application's use of it. Each table stands for an event, and maps a state to the state after that
 event. A state that a table lacks is one in which the event cannot happen, or is ignored.
 
 The enums are integers because a plain enum's hash is a call into Python.

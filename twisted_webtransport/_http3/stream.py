@@ -41,8 +41,18 @@ class Owner(Protocol):
 
 class Stream(StreamCarrier):
     """
-    @param onGone: Called when neither QUIC nor the application will use it again.
-    @ivar early: What came before its session began.
+    Joins a QUIC stream to the application's reader and writer.
+
+    The peer gets credit only as the application reads, and may open another stream in this
+    one's place only after L{release}. A stream may arrive before its session, and then keeps
+    its data until L{catchUp}. Its states and their transitions are in C{states}.
+
+    @param onGone: Called once the stream is released and the peer has ended its half.
+    @param theirHeader: The size of the stream's header, if the peer opened the stream.
+    @param ourHeader: The size of the stream's header, if we opened the stream.
+    @ivar early: The data that came before the application knew of the stream, or C{None} once
+        the application knows.
+    @ivar queued: Whether the stream is in its session's scheduler.
     """
 
     reader: StreamReader
@@ -65,6 +75,7 @@ class Stream(StreamCarrier):
         self._onGone = onGone
         self._ourHeader = ourHeader
         self._window = ReceiveWindow(flow.limits.streamWindow)
+        # The header used credit, but is not for the application to read.
         self._window.received = self._window.consumed = theirHeader
         self._resetCode: int | None = None
         unidirectional = streamID & 2
@@ -77,6 +88,7 @@ class Stream(StreamCarrier):
         self.early: bytearray | None = bytearray() if theirHeader else None
         self.priority = 0
         self.queued = False
+        # This grants nothing, but stops the engine from granting credit by itself.
         self._quic.raiseMaxStreamData(streamID, 0)
         self._quic.setPinned(streamID, True)
 
@@ -85,7 +97,7 @@ class Stream(StreamCarrier):
 
     @property
     def session(self) -> Owner | None:
-        """Its session, while the application may be told things."""
+        """The stream's session, or C{None} if the application must not be told of events."""
         return None if self._owner is None or self._owner.over else self._owner
 
     def _trace(self, what: str, detail: str) -> None:
@@ -93,8 +105,9 @@ class Stream(StreamCarrier):
             self._tracer(f"[{self.sessionID}] {what} stream={self.id} {detail}")
 
     def takeEarly(self) -> bytes:
-        early, self.early = bytes(self.early or b""), None
-        self._flow.holdEarly(-len(early))
+        early = bytes(self.early or b"")
+        self.early = None
+        self._flow.countEarly(-len(early))
         return early
 
     def catchUp(self, early: bytes) -> None:
@@ -105,6 +118,7 @@ class Stream(StreamCarrier):
             self.reader.resetReceived(codes.fromWire(self._resetCode))
         elif self._receiving in PEER_ENDED:
             self.reader.finReceived()
+        # A stop that came early left its code in the engine, which reset our half in answer.
         if not self.id & 2 and (code := self._quic.resetCode(self.id)) is not None:
             self.stopReceived(code)
 
@@ -122,7 +136,7 @@ class Stream(StreamCarrier):
 
     def dataReceived(self, data: bytes, end: bool) -> None:
         if self._tracer is not None:
-            self._trace("< STREAM", f"bytes={len(data)}{' FIN' * end}")
+            self._trace("< STREAM", f"bytes={len(data)}{' FIN' if end else ''}")
         if end:
             self._receiving = AFTER_PEER_END[self._receiving]
         wanted = self._receiving not in DISCARDING
@@ -130,7 +144,7 @@ class Stream(StreamCarrier):
             self._window.received += len(data)
             self._flow.countUnread(len(data))
         if self.early is not None:
-            if self._flow.holdEarly(len(data)):
+            if self._flow.countEarly(len(data)):
                 self.early += data
             else:
                 self.drop(codes.BUFFERED_STREAM_REJECTED)
@@ -141,7 +155,7 @@ class Stream(StreamCarrier):
             if end:
                 self.reader.finReceived()
         if end:
-            self._retire()
+            self._forgetIfDone()
 
     def resetReceived(self, code: int) -> None:
         self._trace("< RESET_STREAM", f"code={code:#x}")
@@ -149,10 +163,11 @@ class Stream(StreamCarrier):
         self._resetCode = code
         if self.session is not None:
             if code == codes.SESSION_GONE:
+                # The session's own end is on its way, and will tell the application why.
                 self.session.expectEnd()
             else:
                 self.reader.resetReceived(codes.fromWire(code))
-        self._retire()
+        self._forgetIfDone()
 
     def stopReceived(self, code: int) -> None:
         self._trace("< STOP_SENDING", f"code={code:#x}")
@@ -179,13 +194,13 @@ class Stream(StreamCarrier):
             self.session.schedule(self)
 
     def send(self, room: int) -> int:
-        """Hand QUIC what it has credit for, and return how much that was."""
+        """Give the engine up to C{room} bytes from the writer, and return how many."""
         outbox = self.writer.outbox
         size = max(0, min(room, outbox.size, self._quic.sendCredit(self.id)))
         fin = self.writer.finishing and size == outbox.size
         if size or fin:
             if self._tracer is not None:
-                self._trace("> STREAM", f"bytes={size}{' FIN' * fin}")
+                self._trace("> STREAM", f"bytes={size}{' FIN' if fin else ''}")
             if fin:
                 self.sending = AFTER_OUR_END[self.sending]
             self._quic.send_stream_data(self.id, outbox.take(size), fin)
@@ -232,8 +247,8 @@ class Stream(StreamCarrier):
             self._flow.forget(self._window)
             self._quic.setPinned(self.id, False)
             self._flow.flushSoon()
-            self._retire()
+            self._forgetIfDone()
 
-    def _retire(self) -> None:
+    def _forgetIfDone(self) -> None:
         if self._use is Use.RELEASED and self._receiving in PEER_ENDED:
             self._onGone(self.id)

@@ -1,12 +1,14 @@
 """
-aioquic's streams and credit, mended for our use, by way of its private names.
+The QUIC connection: aioquic's, with its streams and credit mended by way of its private names.
 
- - It grants credit for bytes and streams as they arrive, read or not.
- - It holds freed streams back until the peer has used half of its own.
- - It queues any amount to send, and does not say how much is queued.
- - It sends every waiting datagram before any stream's data.
- - It reports a peer's close only some time later.
- - It reports each packet's share of a stream apart.
+Left to itself, aioquic:
+
+ - grants credit for bytes and streams as they arrive, read or not;
+ - delays MAX_STREAMS until the peer is running out of streams;
+ - queues any amount to send, and does not say how much is queued;
+ - sends every waiting datagram before any stream's data;
+ - reports a peer's close only some time later;
+ - makes an event for each packet's share of a stream.
 """
 
 from __future__ import annotations
@@ -33,14 +35,15 @@ _MOST_LEAD = 4096
 
 def _creditForClose(firstCredit: int) -> int:
     """
-    What our streams leave unused, so that a peer who reads none still gets a close.
-    We grant as much on top of our window. A tiny window cannot spare it.
+    The bytes of credit that our streams leave unused, so that a close can still be sent to a
+    peer who reads nothing. We grant as much on top of our own window. A tiny window cannot
+    spare any.
     """
     return 2048 if firstCredit >= 32768 else 0
 
 
 class _PinnedStream(QuicStream):
-    """The peer is given another stream only when this one is finished."""
+    """A stream that never looks finished, so aioquic does not let the peer replace it."""
 
     @property
     def is_finished(self) -> bool:
@@ -68,16 +71,18 @@ class Engine(Path, IdleStreams):
             original_destination_connection_id=originalID,
             retry_source_connection_id=retryID,
         )
-        # The CONNECT stream, and HTTP/3's three, are not the application's.
-        for limit, extra in (
-            (self._local_max_streams_bidi, not configuration.is_client),
-            (self._local_max_streams_uni, 3),
-        ):
-            limit.value = limit.sent = maxStreams + extra
+        # Allow for the peer's streams that are not the application's: a client's CONNECT
+        # stream, and HTTP/3's control stream and two QPACK streams.
+        bidi, uni = self._local_max_streams_bidi, self._local_max_streams_uni
+        connectStreams = 0 if configuration.is_client else 1
+        bidi.value = bidi.sent = maxStreams + connectStreams
+        uni.value = uni.sent = maxStreams + 3
         self._extraCredit = _creditForClose(configuration.max_data)
         credit = self._local_max_data
         credit.value = credit.sent = configuration.max_data + self._extraCredit
+        # With no window, aioquic never raises MAX_DATA by itself.
         self._local_max_data_window = 0
+        # How many more bytes datagrams have sent than streams. Whichever is behind goes next.
         self._datagramLead = 0
         self._streamsHadTurn = False
 
@@ -104,7 +109,6 @@ class Engine(Path, IdleStreams):
 
     @property
     def idleTimeout(self) -> float:
-        """The shorter of the two ends'."""
         return self._idle_timeout()
 
     @property
@@ -123,7 +127,6 @@ class Engine(Path, IdleStreams):
     def receive(
         self, data: bytes, address: NetworkAddress, now: float, streams: Container[int]
     ) -> bool:
-        """Say whether it brought anything to report but data for these C{streams}."""
         events, before = self._events, len(self._events)
         self.receive_datagram(data, address, now)
         for index in range(before, len(events)):
@@ -133,7 +136,6 @@ class Engine(Path, IdleStreams):
         return self._close_event is not None
 
     def next_event(self) -> QuicEvent | None:
-        """With a run of one stream's chunks joined."""
         events = self._events
         first = events.popleft() if events else None
         if isinstance(first, StreamDataReceived):
@@ -164,14 +166,12 @@ class Engine(Path, IdleStreams):
         self._local_max_data.value = limit + self._extraCredit
 
     def raiseMaxStreamData(self, streamID: int, limit: int) -> None:
-        """From now on, this stream's credit is what we say."""
         if (stream := self._streams.get(streamID)) is not None:
             stream.max_stream_data_local_window = 0
             stream.max_stream_data_local = max(limit, stream.max_stream_data_local)
             self.activate(stream)
 
     def refillStreamWindow(self, streamID: int, window: int) -> None:
-        """For a stream whose bytes are dealt with as they come."""
         if (stream := self._streams.get(streamID)) is not None:
             offset = stream.receiver.starting_offset()
             due = 2 * (stream.max_stream_data_local - offset) <= window
@@ -181,14 +181,16 @@ class Engine(Path, IdleStreams):
         due = self._local_max_data.value != self._local_max_data.sent
         for limit in (self._local_max_streams_bidi, self._local_max_streams_uni):
             if limit.value != limit.sent:
-                # As for a lost frame, which is never held back.
-                limit.sent, due = 0, True
+                # Zero `sent`, as after a loss, so that aioquic sends MAX_STREAMS now.
+                limit.sent = 0
+                due = True
         if due:
             super()._write_connection_limits(builder, space)
 
     def datagrams_to_send(self, now: float) -> list[tuple[bytes, NetworkAddress]]:
         packets = super().datagrams_to_send(now)
-        # It notices finished streams only after it has written a packet's limits.
+        # aioquic notices finished streams only after it has written a packet's limits, so the new
+        # MAX_STREAMS needs a second pass. So do datagrams that gave way to streams.
         bidi, uni = self._local_max_streams_bidi, self._local_max_streams_uni
         if bidi.value != bidi.sent or uni.value != uni.sent or self._datagrams_pending:
             # Datagrams may have whatever room the streams have left.
@@ -198,10 +200,6 @@ class Engine(Path, IdleStreams):
         return packets
 
     def skipSendDelays(self, now: float) -> None:
-        """
-        Let the next packet go at once. It has the acknowledgements that are owed, unless
-        they would cover data that has yet to be reported.
-        """
         due = now + self._ack_delay if self.hasUnreportedData else now
         self._loss._pacer.bucket_time = self._loss._pacer.bucket_max
         for space in self._loss.spaces:
@@ -214,6 +212,7 @@ class Engine(Path, IdleStreams):
 
     def setPinned(self, streamID: int, pinned: bool) -> None:
         if (stream := self._streams.get(streamID)) is not None:
+            # aioquic makes the streams itself, so we can only change an existing one's class.
             stream.__class__ = _PinnedStream if pinned else QuicStream
             self.activate(stream)
 
@@ -228,26 +227,22 @@ class Engine(Path, IdleStreams):
         return stream.max_stream_data_remote - stream.sender._buffer_stop
 
     def resetCode(self, streamID: int) -> int | None:
-        """A peer's stop resets the stream before we hear of it."""
         stream = self._streams.get(streamID)
         return None if stream is None else stream.sender._reset_error_code
 
     def resetAfterHeader(self, streamID: int, code: int, headerSize: int) -> None:
-        """Without its header, the peer could not tell whose stream this was."""
         if headerSize and self._remote_reset_stream_at and self.resetCode(streamID) is None:
             self.reset_stream_at(streamID, code, headerSize)
         else:
             self.reset_stream(streamID, code)
 
     def abortStream(self, streamID: int, code: int) -> None:
-        """Reset and stop it, as far as it is still open. Our end is open until acknowledged."""
         if self.isReceiving(streamID):
             self.stop_stream(streamID, code)
         if not self.isAcknowledged(streamID):
             self.reset_stream(streamID, code)
 
     def isAcknowledged(self, streamID: int) -> bool:
-        """Whether the peer has all that was written, or has no use for it."""
         if (stream := self._streams.get(streamID)) is None:
             return True
         sender = stream.sender
@@ -266,7 +261,6 @@ class Engine(Path, IdleStreams):
         return _creditForClose(self._remote_max_data)
 
     def sendCapacity(self, mostUnsent: int, mostUnacknowledged: int) -> int:
-        """How many more bytes of streams may be queued."""
         unsent = unacknowledged = 0
         for stream in self._streams_queue:
             sender = stream.sender
@@ -287,7 +281,7 @@ class Engine(Path, IdleStreams):
         self, builder: QuicPacketBuilder, data: bytes, frame_type: QuicFrameType
     ) -> bool:
         if len(data) > (self.get_datagram_frame_capacity() or 0):
-            # The path has narrowed. Kept, it would hold up all that is behind it.
+            # The path has narrowed. Drop the datagram, or it would block those behind it.
             return False
         if self._datagramLead > 0 and not self._streamsHadTurn:
             raise QuicPacketBuilderStop
@@ -302,9 +296,11 @@ class Engine(Path, IdleStreams):
         stream: QuicStream,
         max_offset: int,
     ) -> int:
-        # A stream can use any scrap of the congestion window, so none would grow to fit a datagram.
+        # Give way to waiting datagrams. A stream can use any scrap of the congestion window, so
+        # otherwise the free part would never grow to fit a datagram.
         if self._datagramLead < 0 and self._datagrams_pending:
             return 0
+        # Streams are as far ahead as we count, so there is no need to measure this frame.
         if self._datagramLead == -_MOST_LEAD:
             return super()._write_stream_frame(builder, space, stream, max_offset)
         room = builder.remaining_buffer_space

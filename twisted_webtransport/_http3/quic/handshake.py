@@ -1,6 +1,8 @@
 """
-aioquic's TLS and SETTINGS: it has no exporter, no client certificates, and only
-draft-02's setting, and it warns on standard error. This uses private names of aioquic's.
+Our additions to aioquic's TLS and SETTINGS, by way of its private names.
+
+aioquic has no keying material exporter, has no public way to ask for a client's certificate,
+announces WebTransport only as draft 02 does, and writes its warnings to standard error.
 """
 
 from __future__ import annotations
@@ -26,7 +28,7 @@ class WebTransportH3(H3Connection):
 
 
 def export(algorithm: hashes.HashAlgorithm, secret: bytes, context: bytes, length: int) -> bytes:
-    """RFC 8446, section 7.5."""
+    """Derive keying material from the exporter secret (RFC 8446, section 7.5)."""
 
     def digest(data: bytes) -> bytes:
         hashing = hashes.Hash(algorithm)
@@ -39,7 +41,7 @@ def export(algorithm: hashes.HashAlgorithm, secret: bytes, context: bytes, lengt
 
 
 class _WarningAdapter(QuicConnectionAdapter):
-    """What is below a warning still goes to aioquic's logger, for debugging."""
+    """Diverts aioquic's warnings to a function. Lesser messages still go to its logger."""
 
     def __init__(self, original: QuicConnectionAdapter, warn: Callable[[str], None]) -> None:
         super().__init__(original.logger, original.extra)
@@ -49,13 +51,15 @@ class _WarningAdapter(QuicConnectionAdapter):
         if level < logging.WARNING:
             super().log(level, msg, *args, **kwargs)
         else:
-            # It may hold a peer's text.
+            # Quote and shorten the message, which may hold a peer's text.
             self._warn(f"{str(msg) % args if args else str(msg)!r:.200}")
 
 
 class Handshake(QuicConnection):
     """
-    @ivar demandsCertificate: Whether a server asks for the client's.
+    Adds client certificates, the exporter and the diversion of warnings.
+
+    @ivar demandsCertificate: Whether a server asks for the client's certificate.
     """
 
     demandsCertificate = False
@@ -75,7 +79,8 @@ class Handshake(QuicConnection):
         secret: bytes,
     ) -> None:
         super()._update_traffic_key(direction, epoch, cipher_suite, secret)
-        # The server's key is made from the same transcript as the exporter's.
+        # The exporter secret comes from the same transcript as the server's 1-RTT key, so it must
+        # be derived now, before the transcript grows.
         serversKey = (direction is tls.Direction.DECRYPT) == self._is_client
         if epoch is tls.Epoch.ONE_RTT and serversKey and (keys := self.tls.key_schedule):
             self._exporter = keys.algorithm, keys.derive_secret(b"exp master")

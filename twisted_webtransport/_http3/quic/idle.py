@@ -13,7 +13,7 @@ from aioquic.quic.stream import QuicStream
 
 
 def _isIdle(stream: QuicStream) -> bool:
-    """Whether it has no frame to send, and none in flight whose fate would go unnoticed."""
+    """Whether a stream has no frame to send, and none in flight whose loss we would miss."""
     sender, receiver = stream.sender, stream.receiver
     if stream.is_finished or receiver.stop_pending:
         return False
@@ -29,8 +29,9 @@ def _isIdle(stream: QuicStream) -> bool:
 
 class IdleStreams(QuicConnection):
     """
-    aioquic's queue of streams holds only the active ones. Whatever may give an idle
-    stream something to send, or finish it, must call L{activate}.
+    Keeps only the active streams in aioquic's queue, so that idle ones cost a packet nothing.
+
+    Whatever may give an idle stream something to send, or finish it, must call L{activate}.
     """
 
     def __init__(self, **arguments: Any) -> None:
@@ -62,6 +63,7 @@ class IdleStreams(QuicConnection):
     def _write_application(
         self, builder: QuicPacketBuilder, network_path: QuicNetworkPath, now: float
     ) -> None:
+        """Write packets while aioquic sees only the active streams, then restore the rest."""
         every, active = self._streams, {}
         for stream in self._streams_queue:
             if stream.sender.is_finished:
@@ -75,6 +77,7 @@ class IdleStreams(QuicConnection):
         try:
             super()._write_application(builder, network_path, now)
         finally:
+            # aioquic has removed the finished streams from the table that we lent it.
             for discarded in active.keys() - self._streams.keys():
                 del every[discarded]
             self._streams = every

@@ -20,6 +20,8 @@ _GIVE_UP_AFTER = _CONFIDENTIALITY_LIMIT - (1 << 16)
 
 
 class KeyUpdates(Handshake):
+    """Updates the keys before they have protected too many packets, or else closes."""
+
     _keyPhase = 0
     # The number of the first packet under the current key. Packet 0 is the handshake's.
     _firstOfPhase = 1

@@ -6,21 +6,31 @@ from __future__ import annotations
 
 from aioquic.quic.packet_builder import QuicDeliveryState, QuicSentPacket
 
+# Every path that QUIC can use carries this size.
 BASE_SIZE = 1200
-# What fits IPv6's smallest MTU; that MTU over IPv4; any datagram from a page; a tunnel; Ethernet.
+# The sizes to try. In order: IPv6's smallest MTU; that MTU over IPv4; room for any datagram
+# from a page; a tunnel; Ethernet.
 _SIZES = (1232, 1252, 1280, 1372, 1452)
 _PRESUMED_SIZE = 1280
+# One loss may be chance. After this many, we blame the size.
 _MOST_LOSSES = 3
 _SEARCH_AGAIN_SECONDS = 600
 
 
 class PathMTU:
     """
-    @ivar size: The largest that is known to arrive.
+    Finds a path's packet size by a binary search, with one probe in flight at a time.
+
+    A size is used for streams only after a probe of that size was acknowledged. If large
+    packets keep getting lost, the path may have narrowed, and the search starts again from
+    C{BASE_SIZE}.
+
+    @ivar size: The largest packet that is known to arrive.
     """
 
     def __init__(self) -> None:
         self._ceiling = _SIZES[-1]
+        # The number of the last large packet sent.
         self._newest = -1
         self._trials: set[int] = set()
         self.restart()
@@ -31,23 +41,26 @@ class PathMTU:
         self._candidates = [each for each in _SIZES if each <= self._ceiling]
         self._presumed = _PRESUMED_SIZE
         self._searchAt: float | None = None
+        # The packet number of the probe in flight.
         self._probe: int | None = None
         self._probesLost = 0
         # Round trips in which a large packet was lost and none as large arrived.
         self._badRounds = 0
+        # Losses up to this packet number belong to a round trip that is already counted.
         self._roundEnd = self._newest
         self._smallestLost = BASE_SIZE
 
     def limit(self, ceiling: int) -> None:
-        """The peer takes nothing larger."""
+        """Start again, and try no size above C{ceiling}, the largest that the peer takes."""
         self._ceiling = ceiling
         self.restart()
 
     @property
     def datagramSize(self) -> int:
         """
-        A datagram may be lost anyway, so it need not wait for the search: it
-        may try a size that nearly every path carries, until this one fails to.
+        The largest packet for a datagram. A datagram may be lost anyway, so it need not wait
+        for the search: it may use a size that nearly every path carries, until that size fails
+        here.
         """
         return max(self.size, min(self._presumed, max(self._candidates, default=0)))
 
@@ -55,7 +68,8 @@ class PathMTU:
         """The size to try, if a probe is due."""
         if not self._candidates:
             if self._searchAt is None:
-                self._searchAt, self._presumed = now + _SEARCH_AGAIN_SECONDS, BASE_SIZE
+                self._searchAt = now + _SEARCH_AGAIN_SECONDS
+                self._presumed = BASE_SIZE
             elif now >= self._searchAt:
                 self._searchAt = None
                 self._candidates = [each for each in _SIZES if self.size < each <= self._ceiling]
@@ -67,10 +81,11 @@ class PathMTU:
         self._probe = number
 
     def isTrial(self, packet: QuicSentPacket) -> bool:
-        """Whether it was larger, when sent, than the path was known to carry."""
+        """Whether the packet was larger, when sent, than the path was known to carry."""
         return packet.packet_number in self._trials
 
     def watch(self, packet: QuicSentPacket) -> None:
+        """Ask to be told whether a packet arrives, if it is larger than C{BASE_SIZE}."""
         if packet.sent_bytes > BASE_SIZE and packet.in_flight:
             self._newest = number = packet.packet_number
             if packet.sent_bytes > self.size:
@@ -87,17 +102,20 @@ class PathMTU:
             self.size, self._probesLost = size, 0
             self._candidates = [each for each in self._candidates if each > size]
         else:
-            self._probesLost = (self._probesLost + 1) % _MOST_LOSSES
-            if not self._probesLost:
+            self._probesLost += 1
+            if self._probesLost == _MOST_LOSSES:
+                self._probesLost = 0
                 self._candidates = [each for each in self._candidates if each < size]
 
     def _delivered(self, state: QuicDeliveryState, number: int, size: int) -> None:
+        """Note the fate of a large packet that was no probe, to detect a path that has narrowed."""
         self._trials.discard(number)
         if state is QuicDeliveryState.ACKED:
             if size >= self._smallestLost:
                 self._badRounds = 0
         elif size <= self.size and number > self._roundEnd:
             self._smallestLost = min(size, self._smallestLost) if self._badRounds else size
-            self._badRounds, self._roundEnd = self._badRounds + 1, self._newest
+            self._badRounds += 1
+            self._roundEnd = self._newest
             if self._badRounds == _MOST_LOSSES:
                 self.restart()

@@ -1,6 +1,7 @@
 """
-aioquic on real networks: it has one packet size, and neither makes nor knows a
-stateless reset. This uses private names of aioquic's.
+Packet sizes, connection ids and stateless resets, by way of aioquic's private names.
+
+aioquic sends packets of one fixed size, and neither makes nor recognises a stateless reset.
 """
 
 from __future__ import annotations
@@ -27,6 +28,13 @@ _MOST_TIMEOUTS = 2
 
 
 class Path(KeyUpdates):
+    """
+    Fits packets to the network path, and makes connection ids that a server can route.
+
+    A packet that is larger than the path is known to carry holds only a probe or one datagram,
+    so its loss costs no stream anything.
+    """
+
     _loss: Recovery
 
     def __init__(self, **arguments: Any) -> None:
@@ -45,10 +53,14 @@ class Path(KeyUpdates):
         return self._capacity(self._mtu.datagramSize)
 
     def _capacity(self, packetSize: int) -> int | None:
-        """With the connection id that is in use, where aioquic allows for the longest."""
+        """
+        The largest datagram payload that fits a packet of this size. This allows for the
+        connection id in use, where aioquic allows for the longest.
+        """
         header = 1 + len(self._peer_cid.cid) + PACKET_NUMBER_SEND_SIZE
         room = packetSize - header - self._cryptos[Epoch.ONE_RTT].aead_tag_size
         frame = min(room, self._remote_max_datagram_frame_size or 0)
+        # Take off the frame's type and length fields.
         return None if frame < 2 else frame - 1 - size_uint_var(frame - 2)
 
     def datagrams_to_send(self, now: float) -> Packets:
@@ -56,7 +68,8 @@ class Path(KeyUpdates):
             return super().datagrams_to_send(now)
         self._followPath()
         packets = self._probeSize(now) + self._sendWithin(self._mtu.size, now)
-        # aioquic stops for good at a datagram that does not fit its packets.
+        # A datagram that does not fit would block its queue in aioquic for ever. Send it in a
+        # larger packet of its own, or drop it if even that is too small.
         while self._datagrams_pending and self._isTooLarge(self._mtu.size):
             if self._isTooLarge(self._mtu.datagramSize):
                 self._datagrams_pending.popleft()
@@ -68,12 +81,18 @@ class Path(KeyUpdates):
         return packets
 
     def _isTooLarge(self, packetSize: int) -> bool:
+        """Whether the next waiting datagram cannot fit a packet of this size."""
         return len(self._datagrams_pending[0]) > (self._capacity(packetSize) or 0)
 
     def _followPath(self) -> None:
+        """
+        Restart the search for a size if the peer has moved, or if packets have stopped
+        arriving.
+        """
         host = self._network_paths[0].addr[0]
         if self._peerHost is None:
             parameters = get_transport_parameters(self.tls.received_extensions or [])
+            # 65527 is the default of this transport parameter.
             self._mtu.limit(parameters.max_udp_payload_size or 65527)
         elif host != self._peerHost or (
             self._loss.timeouts >= _MOST_TIMEOUTS and self._mtu.size > BASE_SIZE
@@ -106,7 +125,9 @@ class Path(KeyUpdates):
     def _sendAlone(
         self, size: int, write: Callable[[QuicPacketBuilder], None], now: float
     ) -> Packets:
-        """One packet that may be too large, with nothing else in it to lose."""
+        """
+        Build one packet that may be too large for the path, with only what C{write} puts in it.
+        """
         self._writeAlone = write
         try:
             return self._sendWithin(size, now)
@@ -125,7 +146,10 @@ class Path(KeyUpdates):
     # Connection ids and stateless resets.
 
     def markConnectionIDs(self, prefix: bytes, resetToken: Callable[[bytes], bytes]) -> None:
-        """Each is to begin with C{prefix} and have a derived token, where aioquic's are random."""
+        """
+        Make each of our connection ids begin with C{prefix}, and take its stateless reset token
+        from C{resetToken}. aioquic would make both at random.
+        """
         self._prefix, self._resetToken = prefix, resetToken
         self._mark()
         self.host_cid = self._local_initial_source_connection_id = self._host_cids[0].cid
@@ -141,7 +165,6 @@ class Path(KeyUpdates):
         self._mark()
 
     def receiveStatelessReset(self, data: bytes, now: float) -> bool:
-        """If this is the peer's stateless reset, say so, and never send again."""
         token = self._peer_cid.stateless_reset_token
         if not (
             token and len(data) >= SMALLEST_RESET and compare_digest(data[-TOKEN_SIZE:], token)

@@ -25,13 +25,13 @@ from .mtu import PathMTU
 
 # How many lost packets are remembered, in case they were only late.
 _MOST_LOST = 256
-# In round trips.
+# The longest that we wait before declaring an overtaken packet lost, in round trips.
 _MOST_TIME_THRESHOLD = 2.0
 
 
 @dataclass
 class _CongestionEvent:
-    """The controller's state before it, and the lost packets that still justify it."""
+    """The congestion controller's state before a cut, and the losses that still justify the cut."""
 
     window: int
     slowStartThreshold: int | None
@@ -40,8 +40,11 @@ class _CongestionEvent:
 
 class Recovery(QuicPacketRecovery):
     """
-    The first packet that proves to have been late, not lost, leaves time as the only
-    test of loss. Later ones lengthen that time.
+    Loss detection that learns how much a path reorders packets.
+
+    Once a packet that was declared lost is acknowledged after all, only time decides what is
+    lost, and that time grows to cover the delay seen. If every loss behind a cut of the
+    congestion window proves false, the cut is undone.
     """
 
     def __init__(
@@ -57,7 +60,8 @@ class Recovery(QuicPacketRecovery):
         self._mtu = mtu
         self._packetThreshold: int | None = K_PACKET_THRESHOLD
         self._timeThreshold = K_TIME_THRESHOLD
-        # aioquic numbers packets in one series, whatever their space.
+        # When each lost packet was sent, by number. aioquic numbers packets in one series, whatever
+        # their space.
         self._lostSentAt: dict[int, float] = {}
         self._firstAcknowledged: dict[QuicPacketSpace, int] = {}
         self._congestion: _CongestionEvent | None = None
@@ -96,6 +100,7 @@ class Recovery(QuicPacketRecovery):
         return max(self._rtt_latest, self._rtt_smoothed)
 
     def _wasLate(self, number: int, now: float) -> None:
+        """Adapt to the acknowledgement of a packet that we had declared lost."""
         took = (now - self._lostSentAt.pop(number)) / self._roundTrip
         self._packetThreshold = None
         self._timeThreshold = min(max(self._timeThreshold, took + 1 / 16), _MOST_TIME_THRESHOLD)
@@ -108,6 +113,7 @@ class Recovery(QuicPacketRecovery):
 
     def _detect_loss(self, *, now: float, space: QuicPacketSpace) -> None:
         delay, largest = self._timeThreshold * self._roundTrip, space.largest_acked_packet
+        # Packets up to this number are lost by count, however recently they were sent.
         overtaken = -1 if self._packetThreshold is None else largest - self._packetThreshold
         lost, excused = [], []
         space.loss_time = None
@@ -129,13 +135,14 @@ class Recovery(QuicPacketRecovery):
 
     def _isExcused(self, packet: QuicSentPacket, space: QuicPacketSpace) -> bool:
         """
-        Its loss says nothing of congestion if it may have been too large (RFC 9000,
-        14.4), or have arrived before its keys (RFC 9002, 7.4).
+        Whether a packet's loss says nothing of congestion: the packet may have been too large
+        (RFC 9000, 14.4), or have arrived before its keys (RFC 9002, 7.4).
         """
         early = packet.packet_number < self._firstAcknowledged.get(space, 0)
         return self._mtu.isTrial(packet) or (early and packet.epoch is not Epoch.INITIAL)
 
     def _declareLost(self, lost: list[QuicSentPacket], now: float, space: QuicPacketSpace) -> None:
+        """Report losses to the congestion controller, and remember them in case they are false."""
         before = _CongestionEvent(self._cc.congestion_window, self._cc.ssthresh)
         persistent = self._in_persistent_congestion(packets=lost)
         self._on_packets_lost(now=now, packets=lost, persistent_congestion=persistent, space=space)
@@ -146,6 +153,7 @@ class Recovery(QuicPacketRecovery):
             if self._congestion is not None:
                 self._congestion.packets.add(packet.packet_number)
             if len(self._lostSentAt) > _MOST_LOST:
-                del self._lostSentAt[oldest := next(iter(self._lostSentAt))]
+                oldest = next(iter(self._lostSentAt))
+                del self._lostSentAt[oldest]
                 if self._congestion is not None and oldest in self._congestion.packets:
                     self._congestion = None

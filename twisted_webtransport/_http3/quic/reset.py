@@ -18,8 +18,10 @@ _LARGEST_RESET = 43
 
 class ResetTokens:
     """
-    @param scope: Names the port. Without it, one port could be made to give
-        away the token of a connection that is alive on another (RFC 9000, 21.11).
+    Derives each connection id's reset token from the server's private key.
+
+    @param scope: Names the port. Without it, one port could be made to give away the token of a
+        connection that is alive on another (RFC 9000, 21.11).
     """
 
     def __init__(self, key: PrivateKeyTypes, scope: str) -> None:
@@ -38,6 +40,10 @@ class ResetTokens:
         return mac.finalize()[:TOKEN_SIZE]
 
     def packet(self, identifier: bytes, answering: int) -> bytes:
-        """Shorter than the packet it answers, so that two servers cannot keep each other going."""
+        """
+        Make a stateless reset in answer to a packet of C{answering} bytes. The reset is the
+        shorter, so that two servers cannot answer each other for ever.
+        """
         noise = os.urandom(min(answering - 1, _LARGEST_RESET) - TOKEN_SIZE)
+        # The first two bits are those of a short header.
         return bytes([0x40 | noise[0] & 0x3F]) + noise[1:] + self.token(identifier)
