@@ -1,5 +1,8 @@
 """
 The exceptions of L{twisted_webtransport}.
+
+A L{StreamError} concerns one stream. A L{SessionEnded} means that the whole session is
+over: either L{SessionClosed}, on purpose, or L{SessionAborted}.
 """
 
 from __future__ import annotations
@@ -36,7 +39,8 @@ class WebTransportError(Exception):
     """The base of every exception here."""
 
     def __reduce__(self) -> tuple[object, ...]:
-        # Exception would call __init__ with the message, and ours take other things.
+        # Copy and unpickle without __init__. Exception would call that with the message, but our
+        # subclasses take other arguments.
         return _rebuild, (type(self), self.args), vars(self)
 
 
@@ -45,7 +49,7 @@ def _rebuild(kind: type[WebTransportError], args: tuple[object, ...]) -> WebTran
 
 
 class NotSupported(WebTransportError):
-    """A session lacks that feature, a stream that half, or the installation that extra."""
+    """The session lacks a feature, the stream lacks a half, or an extra is not installed."""
 
 
 class CertificateError(WebTransportError):

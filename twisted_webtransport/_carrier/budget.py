@@ -1,6 +1,9 @@
 """
 The memory that one connection may use, and each session's part of it.
 
+Windows alone do not bound memory well: every session's full window, added up,
+is far more than C{Limits.connectionBuffer}. So the sessions draw on one budget.
+
 Credit cannot be taken back, so it is counted when it is granted. A session is
 admitted with a reserve that lets it work whatever the others do, and anything
 more comes from what is spare. Nothing is ever ended to make room.
@@ -12,12 +15,13 @@ from collections.abc import Callable
 
 from .limits import Limits, Unset
 
-# Our objects for an open stream, with some room for the application's.
+# The bytes charged for an open stream: our objects, and some room for the application's.
 STREAM_COST = 2048
-# Datagrams that a session can queue when nothing is spare.
+# Bytes of datagrams that a session can queue even when nothing is spare.
 _LEAST_QUEUE = 8192
 _LEAST_WINDOW = 16384
-# A second's worth for a page that sends video. Chromium fails a stream that has no credit.
+# A second's worth of streams for a page that sends video. At the limit, Chromium fails to open a
+# stream rather than wait.
 _QUIC_STREAMS = 1000
 
 
@@ -28,8 +32,9 @@ def streamLimit(limits: Limits) -> int:
 
 def quicStreamLimit(limits: Limits) -> int:
     """
-    A QUIC connection has one session, so it can afford more by default. Its
-    streams may take a quarter of the budget, at twice the usual cost.
+    The stream limit on HTTP/3, where a connection has one session and can afford more.
+
+    The two kinds of stream may take a quarter of the budget, at twice the usual cost each.
     """
     wanted = _QUIC_STREAMS if isinstance(limits.maxStreams, Unset) else limits.maxStreams
     return max(1, min(wanted, limits.connectionBuffer // (16 * STREAM_COST)))
@@ -37,12 +42,19 @@ def quicStreamLimit(limits: Limits) -> int:
 
 def reservedWindow(limits: Limits) -> int:
     """The data credit that every session starts with, and can count on."""
+    # Even at maxSessions, these shares come to only an eighth of the budget.
     share = limits.connectionBuffer // (8 * limits.maxSessions)
     return min(limits.sessionWindow, max(_LEAST_WINDOW, share))
 
 
 def sessionReserve(limits: Limits) -> int:
-    """For both kinds of stream, the first window, and a datagram that is half received."""
+    """
+    The bytes set aside for a session when it is admitted.
+
+    They cover both kinds of stream, the first window, one half-received datagram and a
+    short datagram queue, or else what may arrive before the session is accepted, if that is
+    more.
+    """
     working = (
         2 * streamLimit(limits) * STREAM_COST + reservedWindow(limits) + limits.maxDatagramSize
     )
@@ -51,8 +63,15 @@ def sessionReserve(limits: Limits) -> int:
 
 class Budget:
     """
+    Counts the memory of one connection, across all of its sessions.
+
+    A charge is never refused, so C{spare} can be negative. Callers look at what is spare
+    before they admit a session or grant more credit.
+
     @ivar held: Bytes that the sessions hold, or have been promised.
+    @ivar accounts: How many accounts are open.
     @ivar spareGrowth: How much more the streams' windows may grow between them.
+    @ivar roundTrip: The connection's round trip in seconds, by which windows are tuned.
     """
 
     __slots__ = ("_waiting", "accounts", "held", "limit", "roundTrip", "spareGrowth")
@@ -70,13 +89,14 @@ class Budget:
 
     @property
     def hasRoom(self) -> bool:
-        """Whether another session would do well here, rather than just fit."""
+        """Whether a client should add a session: there is none, or an eighth is spare."""
         return not self.accounts or 8 * self.spare >= self.limit
 
     def measured(self, roundTrip: float) -> None:
         self.roundTrip = roundTrip
 
     def admits(self, reserve: int) -> bool:
+        """Whether a session with this reserve fits. The first session always does."""
         return not self.accounts or reserve <= self.spare
 
     def charge(self, size: int) -> None:
@@ -88,7 +108,10 @@ class Budget:
                 call()
 
     def whenFreed(self, call: Callable[[], None]) -> None:
-        """Call once, when anything is freed. It must do no more than schedule work."""
+        """
+        Call C{call} once, when memory is next freed. It runs in the middle of a charge, so
+        it must do no more than schedule work.
+        """
         if self._waiting is None:
             self._waiting = {}
         self._waiting[call] = None
@@ -96,10 +119,11 @@ class Budget:
 
 class Account:
     """
-    One session's part of a L{Budget}.
+    One session's part of a L{Budget}. Closing the account returns all that it holds, and
+    later charges no longer reach the budget.
 
-    @ivar held: Its reserve, and all that it has been charged since.
-    @ivar unsent: The part of that which is written data.
+    @ivar held: The reserve, and all that has been charged since.
+    @ivar unsent: The part of C{held} that is written data, waiting to be sent.
     """
 
     __slots__ = ("_open", "_reserve", "budget", "held", "unsent")
@@ -114,10 +138,17 @@ class Account:
 
     @property
     def available(self) -> int:
-        """What it may still take: as much as it leaves for others, or more if it is alone."""
-        budget, own = self.budget, self.held - self._reserve - self.unsent
-        pool = budget.spare + own
-        return max(0, (pool * 3 // 4 if budget.accounts == 1 else pool // 2) - own)
+        """
+        How many more bytes the session may take for input.
+
+        Beyond its reserve, a session may have half of the memory that is otherwise free, or
+        three quarters if it is alone. So something is always left for a newcomer.
+        """
+        budget = self.budget
+        borrowed = self.held - self._reserve - self.unsent
+        pool = budget.spare + borrowed
+        share = pool * 3 // 4 if budget.accounts == 1 else pool // 2
+        return max(0, share - borrowed)
 
     def canQueue(self, queued: int, size: int) -> bool:
         """Whether a datagram queue that holds C{queued} bytes may grow by C{size}."""

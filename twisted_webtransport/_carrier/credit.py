@@ -1,5 +1,15 @@
 """
-Flow-control arithmetic.
+Flow control: how much we may send, and how much we let the peer send. There is no I/O here.
+
+A I{limit} is a total, counted from the start, that a sender may not pass. A I{grant} raises
+the limit, and I{credit} is what is left below it. A I{window} is how far the limit may run
+ahead of what the application has consumed, and so bounds the unread bytes.
+
+No fixed window will do. A small one caps the speed at one window for each round trip, and a
+large one promises memory to peers that are idle. So windows start small, and grow only
+while the peer fills them quickly and the L{Budget} can afford it.
+
+"A grant of credit" in docs/development.md shows who calls what.
 """
 
 from __future__ import annotations
@@ -8,40 +18,50 @@ from collections.abc import Callable
 
 from .budget import Account, Budget
 
-# Below this, it is the two processes' turn-taking that delays credit.
+# Seconds. On a faster link, credit is delayed by the two processes' scheduling, not the network.
 _SHORTEST_ROUND_TRIP = 0.002
 
 
 class SendCredit:
-    """How many bytes or streams the peer lets us use."""
+    """
+    How many bytes or streams the peer lets us use.
 
-    __slots__ = ("_reported", "assumed", "limit", "used")
+    @ivar assumed: Whether C{limit} is our guess, which the peer's next grant replaces even
+        if that is lower.
+    """
+
+    __slots__ = ("_reportedLimit", "assumed", "limit", "used")
 
     def __init__(self, limit: int, assumed: bool = False) -> None:
         self.limit = limit
         self.used = 0
         self.assumed = assumed
-        self._reported = -1
+        self._reportedLimit = -1
 
     def update(self, limit: int) -> bool:
-        """Take a grant, unless it is no news."""
+        """Take a new limit from the peer. Return C{False} if it is ignored, as no higher."""
         if limit <= self.limit and not self.assumed:
             return False
         self.limit, self.assumed = limit, False
         return True
 
     def newlyBlocked(self) -> bool:
-        """Whether the peer has yet to hear that this limit holds us up."""
-        if self.used < self.limit or self._reported == self.limit:
+        """
+        Whether the credit is used up. True only once for each limit, so the peer is told
+        once.
+        """
+        if self.used < self.limit or self._reportedLimit == self.limit:
             return False
-        self._reported = self.limit
+        self._reportedLimit = self.limit
         return True
 
 
 def _worthSending(gain: int, left: int) -> bool:
     """
-    Whether a grant would about double what the peer has left. A little less
-    will do, so that a burst of one window brings two grants rather than one.
+    Whether a grant that adds C{gain} would about double the credit that the peer has
+    C{left}.
+
+    Seven eighths will do, so that a burst of one window brings two grants rather than one.
     """
     return gain > 0 and 8 * gain >= 7 * left
 
@@ -52,14 +72,21 @@ def _withinTwoRoundTrips(then: float | None, now: float, budget: Budget) -> bool
 
 class ReceiveWindow:
     """
-    How many bytes or streams we let the peer use.
+    How many bytes we let the peer send on one stream, or how many streams we let it open.
 
-    C{limit} moves only as a grant is sent, so a peer that never reads gains
-    nothing by guessing it.
+    C{limit} never falls, and rises only as a grant is sent. So a peer that does not read
+    our grants gains nothing by guessing them.
+
+    @ivar size: The window: how far a grant puts C{limit} ahead of C{consumed}.
+    @ivar received: The total that has arrived. The carrier keeps this up to date.
+    @ivar consumed: The total that the application is done with. The carrier keeps this too.
+    @ivar growth: How much the window has taken from the budget's C{spareGrowth}.
+    @ivar _tunedAt: When the pace was last measured; C{_tunedTo} is C{consumed} at that
+        time.
     """
 
     __slots__ = (
-        "_first",
+        "_initial",
         "_tunedAt",
         "_tunedTo",
         "consumed",
@@ -70,7 +97,7 @@ class ReceiveWindow:
     )
 
     def __init__(self, size: int) -> None:
-        self.size = self.limit = self._first = size
+        self.size = self.limit = self._initial = size
         self.received = self.consumed = self.growth = self._tunedTo = 0
         self._tunedAt: float | None = None
 
@@ -84,22 +111,30 @@ class ReceiveWindow:
         return gain
 
     def useAtMost(self, cap: int) -> None:
-        """Leave growth past C{cap} unused. It stays counted, as the peer may have that credit."""
-        self.size = max(self._first, min(self._first + self.growth, cap))
+        """
+        Limit the window to C{cap}, though never below its initial size.
+
+        The unused growth stays counted, because the peer may still have that credit.
+        """
+        self.size = max(self._initial, min(self._initial + self.growth, cap))
 
     def tune(self, now: float, cap: int, budget: Budget) -> int:
         """
         Double the window if about half was read in under two round trips, since
         then it is what limits the sender. Returns the growth.
         """
+        # Measure the pace each time that two fifths of the window have been read.
         if 5 * (self.consumed - self._tunedTo) < 2 * self.size:
             return 0
-        last, self._tunedAt, self._tunedTo = self._tunedAt, now, self.consumed
+        last = self._tunedAt
+        self._tunedAt = now
+        self._tunedTo = self.consumed
         if not _withinTwoRoundTrips(last, now, budget):
             return 0
         return self.grow(min(self.size, cap - self.size), budget)
 
     def grow(self, wanted: int, budget: Budget) -> int:
+        """Enlarge the window by as much of C{wanted} as the budget allows, and return that."""
         more = max(0, min(wanted, budget.spareGrowth, budget.spare // 2))
         budget.spareGrowth -= more
         self.size += more
@@ -107,7 +142,7 @@ class ReceiveWindow:
         return more
 
     def shrink(self, budget: Budget) -> int:
-        """Give the growth back, and return it."""
+        """Give a finished stream's growth back to the budget, and return how much that was."""
         growth, self.growth = self.growth, 0
         budget.spareGrowth += growth
         return growth
@@ -115,15 +150,19 @@ class ReceiveWindow:
 
 class SessionWindow:
     """
-    How many bytes we let the peer send on all of a session's streams. Each one
-    that is granted and not yet read is charged to the account.
+    How many bytes we let the peer send on all of a session's streams. Each byte that is
+    granted and not yet read is paid for by the account.
 
-    The limit runs only so far ahead of what has arrived, so that quiet sessions
-    leave the budget to busy ones. That lead grows while the peer uses it up fast.
+    The limit runs only a I{lead} ahead of what has arrived, so that quiet sessions leave
+    the budget to busy ones. The lead grows while the peer uses it up fast.
 
     @param first: The credit that the peer starts with, out of the account's reserve.
+    @param lead: The lead to start with.
     @param wake: Called when a grant that the budget held back may be due.
     @ivar size: The most that may be unread.
+    @ivar _funded: The window that the account has paid for, C{first} included.
+    @ivar _tunedAt: When the pace was last measured; C{_tunedTo} is C{received} at that
+        time.
     """
 
     def __init__(
@@ -131,32 +170,41 @@ class SessionWindow:
     ) -> None:
         self._account = account
         self._wake = wake
-        self._first = self._funded = self.limit = first
+        self._initial = self._funded = self.limit = first
         self._lead = max(first, min(lead, size))
         self._tunedAt: float | None = None
         self.size = size
         self.received = self.consumed = self._tunedTo = 0
 
-    def _wanted(self) -> int:
+    def _wantedWindow(self) -> int:
+        """The window if memory were no object: the unread bytes and the lead, up to C{size}."""
         return min(self.size, self.received - self.consumed + self._lead)
 
     def _fund(self, size: int) -> None:
+        """Charge or refund the account, so that it pays for a window of C{size}."""
         self._account.charge(size - self._funded)
         self._funded = size
 
     def widen(self, growth: int) -> None:
-        """A stream's window has grown, and must neither crowd out the rest nor wait for us."""
+        """
+        Follow a change in a stream's window; C{growth} is negative when the stream has
+        gone.
+
+        C{size} follows so that one stream cannot use up the others' credit. The lead grows
+        so that the session's limit does not slow that stream.
+        """
         self.size += growth
         self._lead = min(self.size, max(self._lead, 4 * growth))
 
     def consume(self, size: int) -> None:
+        """Count bytes that were read, and refund memory that is no longer promised."""
         self.consumed += size
         if self._funded > self._lead:
-            needed = max(self._first, self._wanted(), self.limit - self.consumed)
+            needed = max(self._initial, self._wantedWindow(), self.limit - self.consumed)
             if needed < self._funded:
                 self._fund(needed)
 
-    def _due(self, window: int) -> bool:
+    def _isDueWith(self, window: int) -> bool:
         return _worthSending(self.consumed + window - self.limit, self.limit - self.received)
 
     def grantDue(self) -> bool:
@@ -164,8 +212,9 @@ class SessionWindow:
         # The peer's pace is measured from its first byte.
         if self._tunedAt is None and self.received:
             return True
-        # Asked for each message, and nearly always settled by this.
-        if 3 * (left := self.limit - self.received) > 2 * self._lead:
+        # A quick answer, as this runs for each message: two thirds of the lead are left.
+        left = self.limit - self.received
+        if 3 * left > 2 * self._lead:
             return False
         wanted = min(self.consumed + self.size, self.received + self._lead)
         return _worthSending(wanted - self.limit, left)
@@ -174,18 +223,21 @@ class SessionWindow:
         """Move the limit up if that is due and affordable, and say whether it moved."""
         if not self.grantDue():
             return False
-        if not self._due(self._wanted()):
+        # grantDue() was true only for the first byte, so just start timing.
+        if not self._isDueWith(self._wantedWindow()):
             self._tunedAt = now
             return False
         account = self._account
+        # Measure the pace each time that two fifths of the lead have arrived.
         if self._tunedAt is None or 5 * (self.received - self._tunedTo) >= 2 * self._lead:
             if _withinTwoRoundTrips(self._tunedAt, now, account.budget):
                 self._lead = min(self.size, 4 * self._lead)
             self._tunedAt, self._tunedTo = now, self.received
-        window = min(self._wanted(), self._funded + account.available)
-        if window < self._wanted():
+        # Grant only what the account can pay for, and try for the rest when memory is freed.
+        window = min(self._wantedWindow(), self._funded + account.available)
+        if window < self._wantedWindow():
             account.budget.whenFreed(self._wake)
-        if not self._due(window):
+        if not self._isDueWith(window):
             return False
         if window > self._funded:
             self._fund(window)

@@ -30,6 +30,7 @@ def joined(fields: Fields, name: bytes) -> bytes | None:
 
 
 def whatIsMalformed(fields: Fields) -> str | None:
+    """Say what is wrong with a CONNECT request's fields, or return C{None}."""
     if joined(fields, b":scheme") != b"https":
         return ":scheme is not https"
     if not _AUTHORITY.fullmatch(joined(fields, b":authority") or b""):
@@ -50,6 +51,10 @@ def _parse(value: bytes, kind: str) -> Any:
 
 def parseInit(fields: Fields) -> dict[str, int]:
     """
+    Read the streams' first limits from WebTransport-Init: C{u} for unidirectional streams,
+    and C{bl} and C{br} for bidirectional ones that the field's sender or its recipient
+    opens.
+
     @raise ValueError: If the field is there but invalid.
     """
     value = joined(fields, INIT)
@@ -71,7 +76,9 @@ def formatInit(window: int) -> bytes:
 
 def parseOffered(fields: Fields) -> tuple[str, ...]:
     """
-    An invalid field counts as absent. Earlier drafts used tokens for strings.
+    Return the subprotocols that a client offers. An invalid field counts as absent.
+
+    Tokens are accepted as well as strings, because earlier drafts used them.
     """
     value = joined(fields, OFFERED)
     names = [name for name, _ in (_parse(value, "list") if value else None) or ()]
@@ -107,13 +114,14 @@ def parseChosen(fields: Fields) -> str | None:
 
 
 def parseStatus(fields: Fields) -> int | None:
+    """Return a response's final status, or C{None} if that is missing or not 200 to 599."""
     value = joined(fields, b":status") or b""
     valid = len(value) == 3 and value.isdigit() and 200 <= int(value) <= 599
     return int(value) if valid else None
 
 
 def exporterContext(sessionID: int, label: bytes, context: bytes) -> bytes:
-    """What sets one session's keying material apart from its connection's."""
+    """Build the TLS exporter's context, which makes each session's keying material differ."""
     if len(label) > 255 or len(context) > 255:
         raise ValueError("an exporter's label and context are at most 255 bytes each")
     return sessionID.to_bytes(8, "big") + bytes([len(label), *label, len(context), *context])

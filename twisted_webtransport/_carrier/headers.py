@@ -35,7 +35,8 @@ def toHeaders(fields: Fields) -> Headers:
         except ValueError:
             # Pseudo-headers, and other names that are not tokens.
             continue
-    # RFC 9113, section 8.2.3, and RFC 9114, section 4.2.1.
+    # Cookies may come as several fields, which must be joined (RFC 9113, section 8.2.3, and RFC
+    # 9114, section 4.2.1).
     if cookies := headers.getRawHeaders(b"cookie"):
         headers.setRawHeaders(b"cookie", [b"; ".join(cookies)])
     return headers
@@ -76,15 +77,21 @@ class RequestHead:
 
 
 TOO_LARGE = 431
-# RFC 9113, section 6.5.2, and RFC 9114, section 4.2.2.
+# What each field adds to a header block's size (RFC 9113, section 6.5.2, and RFC 9114, section
+# 4.2.2).
 _FIELD_OVERHEAD = 32
-# What nghttp2 and h2 take, whether or not they say so.
+# The size of header block that nghttp2 and h2 accept, even when they state no limit.
 _USUAL_LIMIT = 65536
+# For each byte, the length of its Huffman code, as a table for bytes.translate().
 _HUFFMAN_BITS = bytes(REQUEST_CODES_LENGTH[:256])
 
 
 def whatIsTooLarge(fields: Fields, limit: int | None) -> str | None:
-    """A block over the peer's C{limit} may end the connection, for all who share it."""
+    """
+    Say how C{fields} exceed the peer's C{limit}, or return C{None} if they fit.
+
+    Sending such a block might end the connection, for every session that shares it.
+    """
     text = b"".join(name + value for name, value in fields)
     # Peers hold the encoded block to the limit too, and Huffman coding lengthens rare bytes.
     size = max(len(text), sum(text.translate(_HUFFMAN_BITS)) // 8) + _FIELD_OVERHEAD * len(fields)

@@ -16,7 +16,11 @@ from .limits import Limits
 
 
 class RequestStream(Protocol):
-    """@ivar onAbandoned: Called if the stream ends before there is a session."""
+    """
+    The stream that a request came on.
+
+    @ivar onAbandoned: Called if the stream ends before there is a session.
+    """
 
     onAbandoned: Callable[[SessionAborted], None] | None
 
@@ -41,6 +45,8 @@ class IncomingRequest(Protocol):
 
 
 class IncomingConnection(Protocol):
+    """A server's connection, as shutdown sees it."""
+
     def goAway(self) -> None:
         """Take no new work, and close when the rest is done."""
 
@@ -59,6 +65,8 @@ class CarrierLog(Protocol):
 
 
 class Server(Protocol):
+    """What a carrier needs of the server that accepted its connection."""
+
     clock: IReactorTime
     limits: Limits
     trace: Callable[[str], object] | None

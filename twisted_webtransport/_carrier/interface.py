@@ -41,6 +41,8 @@ class Features:
 
 
 class StreamReader(Protocol):
+    """A stream's receiving half, to which the carrier delivers."""
+
     def dataReceived(self, data: bytes) -> None: ...
 
     def finReceived(self) -> None: ...
@@ -49,7 +51,7 @@ class StreamReader(Protocol):
 
 
 class StreamWriter(Protocol):
-    """The carrier takes from C{outbox} as it has credit and room."""
+    """A stream's sending half. The carrier takes from C{outbox} as it has credit and room."""
 
     outbox: ByteQueue
 
@@ -60,7 +62,7 @@ class StreamWriter(Protocol):
         """What was taken has been handed to the connection."""
 
     def acknowledged(self) -> None:
-        """The carrier is C{flushed} again."""
+        """The stream's carrier may be C{flushed} again."""
 
     def stopReceived(self, code: int) -> None:
         """The peer wants no more. The carrier has reset the stream."""
@@ -69,6 +71,8 @@ class StreamWriter(Protocol):
 
 
 class StreamCarrier(Protocol):
+    """The carrier's side of one stream. The session layer sets C{reader} and C{writer}."""
+
     id: int
     priority: int
     reader: StreamReader
@@ -76,27 +80,29 @@ class StreamCarrier(Protocol):
 
     @property
     def flushed(self) -> bool:
-        """Whether a reset would spare all that it has taken from the writer."""
+        """Whether all data taken from the writer would still arrive after a reset."""
 
     def wake(self) -> None:
         """The writer has something to send."""
 
     def consumed(self, size: int) -> None:
-        """The application has read or discarded this much."""
+        """The application has read or discarded C{size} bytes, so more credit may be due."""
 
     def reset(self, code: int) -> None: ...
 
     def stop(self, code: int) -> None: ...
 
     def respond(self, status: int, fields: Fields) -> None:
-        """Only with C{Features.streamHeaders}."""
+        """Answer the stream's headers. Called only with C{Features.streamHeaders}."""
         return
 
     def release(self) -> None:
-        """The application is done with it, so the peer may open another."""
+        """The application is done with the stream, so the peer may open another."""
 
 
 class SessionListener(Protocol):
+    """What a carrier tells and asks its session. C{Driver} implements this."""
+
     @property
     def bytesSent(self) -> int:
         """How much the carrier has taken from the writers."""
@@ -108,7 +114,8 @@ class SessionListener(Protocol):
     def streamOpened(self, stream: StreamCarrier, unidirectional: bool, fields: Fields) -> None:
         """The peer opened a stream: set its C{reader} and C{writer}."""
 
-    def streamsAvailable(self) -> None: ...
+    def streamsAvailable(self) -> None:
+        """The peer may now allow more streams, so try the waiting opens again."""
 
     def datagramReceived(self, data: bytes) -> None: ...
 
@@ -130,7 +137,11 @@ class SessionListener(Protocol):
 
 
 class SessionCarrier(Protocol):
-    """After C{close} or C{abort}, the listener hears only C{released}."""
+    """
+    Moves one session's streams and datagrams over some kind of connection.
+
+    After C{close} or C{abort}, the listener hears only C{released}.
+    """
 
     account: Account
 
@@ -139,7 +150,7 @@ class SessionCarrier(Protocol):
 
     @property
     def dialect(self) -> tuple[str, str]:
-        """Its name, and why it was chosen."""
+        """The dialect's name, and why it was chosen."""
 
     @property
     def maxDatagramSize(self) -> int: ...
@@ -153,7 +164,7 @@ class SessionCarrier(Protocol):
 
     @property
     def flushed(self) -> bool:
-        """Whether a close would arrive after all that it has taken from writers."""
+        """Whether a close would arrive after all the data taken from the writers."""
 
     def describe(self) -> dict[str, str]:
         """What was negotiated, for people."""

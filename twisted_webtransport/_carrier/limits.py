@@ -16,7 +16,7 @@ _T = TypeVar("_T")
 
 
 class Unset(int):
-    """A default that a carrier may raise, unlike the same number given by the user."""
+    """Marks a default, which a carrier may raise. The same number from the user is kept."""
 
 
 def _limit(default: _T, meaning: str) -> _T:
@@ -59,7 +59,7 @@ class Limits:
         for each in fields(self):
             value = getattr(self, each.name)
             if each.type == "int":
-                # Several travel in SETTINGS, and some as sums of two.
+                # Several limits travel in 32-bit SETTINGS, some as the sum of two, so leave room.
                 if type(value) not in (int, Unset) or not 1 <= value < 2**30:
                     raise ValueError(
                         f"{each.name} must be a whole number from 1 to {2**30 - 1}, not {value!r}"
@@ -88,7 +88,8 @@ def isSize(name: str) -> bool:
 def stallTimeout(limits: Limits) -> float:
     """
     How long data is held for a receiver that takes none of it, once its session is over.
-    Longer than a close would wait: the sender has been told of success, and
-    many peers show a slow reader's progress only after half a window.
+
+    This is at least as long as a close would wait, because the sender has been told of
+    success, and many peers show a slow reader's progress only after half a window.
     """
     return max(limits.closeTimeout, limits.idleTimeout)

@@ -22,12 +22,18 @@ from .interface import Fields, SessionCarrier
 # An accepted request, and the fields of the response.
 Answer = tuple[SessionCarrier, RequestHead, Fields]
 
+# Characters that are not percent-encoded in a path or query. With % among them, existing escapes
+# are kept.
 _LEFT_ALONE = "!$%&'()*+,/:;=?@[]"
 _HOST = re.compile(r"[-\w.:%]+")
 
 
 class Retry(Exception):
-    """A shared connection turned the request away; another might not."""
+    """
+    A shared connection turned the request away; another might not.
+
+    @ivar error: What to report if the client gives up.
+    """
 
     def __init__(self, error: Exception) -> None:
         self.error = error
@@ -48,6 +54,8 @@ class OutgoingConnection(Protocol):
 
 @dataclass(frozen=True)
 class Target:
+    """Where a URL leads. C{path} is percent-encoded, and includes the query."""
+
     host: str
     port: int
     path: str
@@ -60,7 +68,7 @@ class Target:
 
 def parseURL(url: str) -> Target:
     expect(isinstance(url, str), "a URL", "str", url)
-    # An error may be logged, and a query may hold a token.
+    # Errors leave out the query, because they may be logged and a query may hold a token.
     shown = url.partition("?")[0]
     try:
         parts = urlsplit(url)

@@ -10,24 +10,30 @@ from typing import Generic, Protocol, TypeVar
 
 from .budget import Account
 
+# Chunks of fewer bytes than this are joined as they are queued.
 _SMALL = 512
 # Roughly what Python spends on keeping one datagram.
 DATAGRAM_OVERHEAD = 64
+# The bytes that one stream may send in its turn while others wait.
+_TURN_SIZE = 16384
 
 
 class ByteQueue:
+    """Bytes in order, kept as chunks so that taking some does not copy the rest."""
+
     __slots__ = ("_chunks", "_offset", "size")
 
     def __init__(self) -> None:
-        # Not a deque, of which an empty one would be a third of a stream's memory.
+        # A list, because an empty deque would be a third of a stream's memory.
         self._chunks: list[bytes] = []
+        # How much of the first chunk has been taken already.
         self._offset = 0
         self.size = 0
 
     def append(self, data: bytes) -> None:
         chunks = self._chunks
         self.size += len(data)
-        # Kept apart, tiny chunks would cost many times what they count for.
+        # Join tiny chunks, whose objects would otherwise take many times the memory counted.
         if chunks and len(data) < _SMALL and len(chunks[-1]) < _SMALL:
             chunks[-1] += data
         else:
@@ -59,7 +65,11 @@ class ByteQueue:
 
 
 class DatagramQueue:
-    """Datagrams up to a total size; when it is full, the newest is refused."""
+    """
+    Datagrams up to a total size, charged to an account. When full, it refuses the newest.
+
+    @ivar size: The bytes queued, with C{DATAGRAM_OVERHEAD} for each datagram.
+    """
 
     __slots__ = ("_account", "_capacity", "_items", "size")
 
@@ -72,6 +82,7 @@ class DatagramQueue:
 
     def offer(self, datagram: bytes) -> bool:
         cost = len(datagram) + DATAGRAM_OVERHEAD
+        # An empty queue may take one datagram that is larger than its capacity.
         if self.size and self.size + cost > self._capacity:
             return False
         if not self._account.canQueue(self.size, cost):
@@ -108,11 +119,12 @@ _S = TypeVar("_S", bound=_Schedulable)
 
 
 class Scheduler(Generic[_S]):
-    """Higher priorities go first; equal ones take turns."""
+    """Chooses the stream that sends next. Higher priorities go first; equal ones take turns."""
 
     __slots__ = ("_turn", "waiting")
 
     def __init__(self) -> None:
+        # A heap of (negated priority, turn, stream).
         self.waiting: list[tuple[int, int, _S]] = []
         self._turn = 0
 
@@ -128,7 +140,10 @@ class Scheduler(Generic[_S]):
         return item
 
     def discard(self, item: _S) -> None:
-        """A peer that withholds credit decides how long the queue stands still."""
+        """
+        Remove C{item} now. Left for C{pop}, it would stay as long as the peer withheld
+        credit.
+        """
         if item.queued:
             item.queued = False
             self.waiting[:] = [each for each in self.waiting if each[2] is not item]
@@ -136,4 +151,4 @@ class Scheduler(Generic[_S]):
 
     def share(self, room: int) -> int:
         """How much of C{room} the item just popped may use."""
-        return min(room, 16384) if self.waiting else room
+        return min(room, _TURN_SIZE) if self.waiting else room

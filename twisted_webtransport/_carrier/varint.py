@@ -1,5 +1,8 @@
 """
 Variable-length integers (RFC 9000, section 16).
+
+The top two bits of the first byte give the length: 1, 2, 4 or 8 bytes. The other bits are
+the value, most significant first.
 """
 
 MAX_VARINT = 2**62 - 1

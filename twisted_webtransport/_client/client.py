@@ -1,5 +1,5 @@
 """
-Opening sessions.
+Opening a session: get a connection from the pool, send the request, and start a driver.
 """
 
 from __future__ import annotations
@@ -42,11 +42,12 @@ from .race import race
 from .request import prepare
 
 _S = TypeVar("_S", bound=WebTransportSession)
+# How often to send a request that connections keep turning away with Retry.
 _MOST_TRIES = 10
 
 
 def _hostnameEndpoint(reactor: Any, host: str, port: int) -> IStreamClientEndpoint:
-    # Its own timeout goes by the wall clock, and handshakeTimeout covers it.
+    # The endpoint's own timeout goes by the wall clock. Limits.handshakeTimeout is used instead.
     return HostnameEndpoint(reactor, host, port, timeout=None)  # type: ignore[arg-type]
 
 
@@ -108,6 +109,7 @@ class WebTransportClient:
             endpointFactory=endpointFactory or partial(_hostnameEndpoint, reactor),
         )
         self._pool = Pool(self._dial)
+        # Ordered sets of what close() must cancel and close.
         self._connecting: dict[Deferred[Any], None] = {}
         self._sessions: dict[Driver, None] = {}
 
@@ -126,6 +128,7 @@ class WebTransportClient:
         return dialer.dial(target, b"h2", partial(HTTP2Connection, dialer, *self._dialects))
 
     def _dialHTTP3(self, target: Target) -> Deferred[OutgoingConnection]:
+        # Imported late, because it needs the optional http3 extra.
         from .._http3.client import dial
 
         def resolved(addresses: list[str]) -> Deferred[OutgoingConnection]:
@@ -209,6 +212,7 @@ class WebTransportClient:
         return session
 
     async def _request(self, target: Target, fields: Fields) -> Answer:
+        """Send the request on a pooled connection, and try again if that raises L{Retry}."""
         clock, seconds = runningClock(self._dialer.clock), self._dialer.limits.acceptTimeout
         tries = 0
         while True:

@@ -21,7 +21,7 @@ class RequestOptions(TypedDict, total=False):
 
 
 class ClientOptions(TypedDict, total=False):
-    """All but C{endpointFactory}, which the testing kit supplies itself."""
+    """A client's options, but for C{endpointFactory}, which the testing kit supplies itself."""
 
     trustRoot: TrustRoot | None
     certificateHashes: Iterable[bytes | str]
@@ -45,6 +45,7 @@ class ConnectOptions(LoopbackOptions, total=False):
 
 
 def splitOptions(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Those for a client, and those for one of its requests."""
-    request = {k: v for k, v in options.items() if k in RequestOptions.__annotations__}
-    return {k: v for k, v in options.items() if k not in request}, request
+    """Split keywords into those for a client and those for one of its requests."""
+    forRequest = {k: v for k, v in options.items() if k in RequestOptions.__annotations__}
+    forClient = {k: v for k, v in options.items() if k not in forRequest}
+    return forClient, forRequest

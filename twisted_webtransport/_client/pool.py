@@ -14,7 +14,12 @@ from ..error import ConnectFailed
 
 
 class Pool:
-    """Whoever gets a connection must make their request at once."""
+    """
+    Finds a connection with room for a session, or dials one.
+
+    Each host and port has at most one dial under way, which all who wait share. Room is not
+    reserved, so whoever gets a connection must make the request at once.
+    """
 
     def __init__(self, dial: Callable[[Target], Deferred[OutgoingConnection]]) -> None:
         self._dial = dial
@@ -34,6 +39,7 @@ class Pool:
         return waiter
 
     def _cancel(self, key: str, waiter: Deferred[OutgoingConnection]) -> None:
+        """Forget a waiter, and stop the dial if nobody else waits for it."""
         waiting = self._waiting.get(key, [])
         if waiter in waiting:
             waiting.remove(waiter)
@@ -46,6 +52,7 @@ class Pool:
             dialing.addBoth(self._dialed, key, target)
 
     def _dialed(self, result: OutgoingConnection | Failure, key: str, target: Target) -> None:
+        """Give a new connection to as many waiters as fit, and dial again for the rest."""
         del self._dialing[key]
         waiting = self._waiting.pop(key, [])
         if not isinstance(result, Failure) and not result.hasRoom:
@@ -56,12 +63,9 @@ class Pool:
                 if not waiter.called:
                     waiter.errback(result)
             return
-        self._connections = {
-            each: live
-            for each, connections in self._connections.items()
-            if (live := [c for c in connections if not c.closed])
-        }
+        self._forgetClosed()
         self._connections.setdefault(key, []).append(result)
+        # Each callback makes its request at once, which uses up some of the room.
         while waiting and result.hasRoom:
             if not (waiter := waiting.pop(0)).called:
                 waiter.callback(result)
@@ -69,3 +73,10 @@ class Pool:
         if waiting := [each for each in waiting if not each.called]:
             self._waiting.setdefault(key, []).extend(waiting)
             self._dialFor(key, target)
+
+    def _forgetClosed(self) -> None:
+        for key, connections in list(self._connections.items()):
+            if live := [each for each in connections if not each.closed]:
+                self._connections[key] = live
+            else:
+                del self._connections[key]

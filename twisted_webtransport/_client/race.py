@@ -15,6 +15,7 @@ from twisted.python.failure import Failure
 from .._carrier.outgoing import OutgoingConnection
 from .._common.timers import cancelTimers
 
+# Seconds that an attempt has to itself before the next begins.
 _HEAD_START = 0.3
 
 
@@ -22,8 +23,9 @@ def race(
     clock: IReactorTime, attempts: Sequence[Callable[[], Deferred[OutgoingConnection]]]
 ) -> Deferred[OutgoingConnection]:
     """
-    Each begins when the one before has failed or had its head start. The first
-    to succeed wins; if none does, the result is the failure of the last.
+    Return the connection of the first attempt to succeed, or else the last one's failure.
+
+    Each attempt begins when the one before has failed or had its head start.
     """
     ahead: Deferred[OutgoingConnection] = maybeDeferred(attempts[0])
     if len(attempts) == 1:
@@ -38,7 +40,11 @@ def race(
 
     def finished(outcome: Any) -> Any:
         cancelTimers(headStart)
-        return outcome[1] if isinstance(outcome, tuple) else outcome.value.failures[-1]
+        # defer.race gives (index, result), or fails with a group of all the failures.
+        if isinstance(outcome, tuple):
+            _, connection = outcome
+            return connection
+        return outcome.value.failures[-1]
 
     behind = turn.addCallback(lambda _: race(clock, attempts[1:]))
     return defer.race([ahead.addErrback(failed), behind]).addBoth(finished)

@@ -52,28 +52,35 @@ class ReconnectingSessionService(ClientService, Generic[_S]):
         forClient, forRequest = splitOptions(options)
         if forClient:
             raise TypeError(f"{', '.join(forClient)}: a client's options go to WebTransportClient")
-        # So that a mistake is raised here, and not logged at each attempt.
+        # Check the arguments now, so that a mistake is raised here and not logged at each attempt.
         prepare("https://localhost/" if callable(url) else url, session, **forRequest)
         endpoint = _Endpoint(url, lambda url: client.connect(url, session, **options))
         factory = Factory.forProtocol(Protocol)
-        self._turns = client._dialer.clock
-        super().__init__(endpoint, factory, retryPolicy, self._turns)
+        self._turnClock = client._dialer.clock
+        super().__init__(endpoint, factory, retryPolicy, self._turnClock)
 
     def whenConnected(self, failAfterFailures: int | None = None) -> Deferred[_S]:  # type: ignore[override]
-        connected = self._apart(super().whenConnected(failAfterFailures))
+        connected = self._onNextTurn(super().whenConnected(failAfterFailures))
         return connected.addCallback(lambda protocol: protocol.transport.session)
 
     def stopService(self) -> Deferred[None]:
-        return self._apart(super().stopService())
+        return self._onNextTurn(super().stopService())
 
-    def _apart(self, waiter: Deferred[Any]) -> Deferred[Any]:
-        """ClientService fires waiters in mid-transition, when a call back into it would raise."""
+    def _onNextTurn(self, waiter: Deferred[Any]) -> Deferred[Any]:
+        """
+        Delay a pending C{waiter}'s result by one turn of the reactor.
+
+        ClientService fires waiters in the middle of a change of state, when a callback that
+        called the service again would raise.
+        """
         if waiter.called:
             return waiter
-        return public(waiter.addBoth(lambda result: deferLater(self._turns, 0, lambda: result)))
+        return public(waiter.addBoth(lambda result: deferLater(self._turnClock, 0, lambda: result)))
 
 
 class _SessionAsTransport:
+    """As much of a transport as ClientService needs in order to close a session."""
+
     def __init__(self, session: WebTransportSession) -> None:
         self.session = session
 
@@ -83,6 +90,8 @@ class _SessionAsTransport:
 
 @implementer(IStreamClientEndpoint)
 class _Endpoint:
+    """Presents each session to ClientService as a connection, lost when the session is released."""
+
     def __init__(
         self,
         url: str | Callable[[], Any],
@@ -97,6 +106,7 @@ class _Endpoint:
 
     def _connectTo(self, url: str) -> Deferred[WebTransportSession]:
         connecting = self._connect(url)
+        # The name is logged, so leave out the query, which may hold a token.
         self._name = url.partition("?")[0]
         return connecting
 

@@ -22,7 +22,7 @@ def prepare(
     headers: Headers | None = None,
     subprotocols: Sequence[str] = (),
 ) -> tuple[Target, Fields]:
-    """Where a request goes and what it says, or else what is wrong with the arguments."""
+    """Check the caller's arguments, and return where the request goes and its fields."""
     expect(callable(session), "session", "a WebTransportSession class", session)
     target = parseURL(url)
     checkHeaders(headers)

@@ -12,17 +12,26 @@ from .._carrier.queues import DATAGRAM_OVERHEAD, DatagramQueue
 from .._common.deferreds import Once
 from .lifecycle import Lifecycle
 
-# Roughly what a waiting coroutine costs.
+# Roughly the bytes of memory that a waiting coroutine takes.
 _HANDLER_COST = 16 * DATAGRAM_OVERHEAD
 
 
 class Datagrams:
+    """
+    Sends and queues a session's datagrams, and counts them.
+
+    Datagrams have no flow control, so an incoming one is dropped if there is no room. Both
+    the queue and the unfinished C{datagramReceived} hooks are bounded by
+    C{Limits.datagramBuffer} and charged to the session's account.
+    """
+
     def __init__(self, carrier: SessionCarrier, limits: Limits, lifecycle: Lifecycle) -> None:
         self._carrier = carrier
         self._lifecycle = lifecycle
         self._capacity = limits.datagramBuffer
         self._waiters: Once[bytes] = Once()
-        self._handling = 0
+        # The memory charged for hooks that have not finished.
+        self._hookBytes = 0
         self.queue = DatagramQueue(limits.datagramBuffer, carrier.account)
         self.sent = self.received = self.droppedOutgoing = self.droppedIncoming = 0
 
@@ -34,10 +43,10 @@ class Datagrams:
         return False
 
     def admit(self, data: bytes) -> bool:
-        """Count one that has arrived. Hooks that have not finished are a queue too."""
-        if self._handling and not (
-            self._handling < self._capacity
-            and self._carrier.account.canQueue(self._handling, len(data) + _HANDLER_COST)
+        """Count an arrival, and return C{False} if unfinished hooks leave no room for it."""
+        if self._hookBytes and not (
+            self._hookBytes < self._capacity
+            and self._carrier.account.canQueue(self._hookBytes, len(data) + _HANDLER_COST)
         ):
             self.drop()
             return False
@@ -49,21 +58,26 @@ class Datagrams:
         hook.addCallback(self._charge, -size - _HANDLER_COST)
 
     def _charge(self, result: object, cost: int) -> None:
-        self._handling += cost
+        self._hookBytes += cost
         self._carrier.account.charge(cost)
 
     def drop(self) -> None:
         self.droppedIncoming += 1
 
     def keep(self, data: bytes) -> None:
+        """Give a datagram to the oldest waiting C{receive}, or else queue it."""
         if self._waiters.waiting:
             self._waiters.fireOldest(data)
         elif not self.queue.offer(data):
+            # admit() has counted this datagram as received.
             self.received -= 1
             self.drop()
 
     def receive(self) -> Deferred[bytes]:
-        return succeed(self.queue.take(0)[0]) if self.queue.size else self._waiters.add()
+        if not self.queue.size:
+            return self._waiters.add()
+        # Even with no room, take() gives one datagram.
+        return succeed(self.queue.take(0)[0])
 
     def end(self, reason: Exception) -> None:
         self._waiters.fire(reason)

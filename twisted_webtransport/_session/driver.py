@@ -1,5 +1,12 @@
 """
-Between a session and its carrier: it listens to the one and calls the other's hooks.
+The working part of a session, between the application and the carrier.
+
+Applications subclass L{WebTransportSession}, so any state kept there could clash with their
+own names. The session therefore holds only a L{Driver}, and passes its calls on.
+
+Hooks are the hard part. A hook may close or abort the session while the driver is halfway
+through an event. So the driver changes its state first and calls out afterwards, and each
+step of the end is safe to ask for twice.
 """
 
 from __future__ import annotations
@@ -39,15 +46,36 @@ from .streamqueue import StreamQueue
 from .tasks import Tasks
 from .writer import Writer
 
-# What a peer can make any handler raise, so no sign of a bug.
+# A peer can make any handler raise these, so they are no sign of a bug.
 _ORDINARY = (StreamError, SessionEnded, CancelledError, defer.TimeoutError)
-_MIRRORED = (StreamReset, StreamStopped)
-_FULL = "no more streams until one has been read to its end or stopped, and finished or reset"
+# When a stream's handler fails with one of these, its stream is ended with the same code.
+_WITH_CODE = (StreamReset, StreamStopped)
+_AT_STREAM_LIMIT = (
+    "no more streams until one has been read to its end or stopped, and finished or reset"
+)
 
 
 class Driver:
     """
-    @param serverLog: Given if this is the server's end.
+    Runs one session. It turns the application's calls into calls on the carrier, and, as
+    the carrier's L{SessionListener}, turns the carrier's events into hooks and Deferreds.
+
+    It keeps these things true:
+
+    - The session ends once. Every kind of end goes through C{ended}, which settles the
+      waiting reads, writes, opens and accepts, and calls C{sessionEnded}.
+    - C{close} reaches the carrier only after the writers have emptied. If the session ends
+      with written data unsent, the Deferred of C{close} fails.
+    - The peer's streams go to their hooks in the order in which the carrier reported them.
+    - What arrived before the end can still be read after it, until C{discardUnread}.
+    - A hook's exception never reaches the carrier. It resets a stream or aborts the
+      session.
+
+    @param serverLog: Given on a server, and C{None} on a client.
+    @ivar thread: The thread that built the driver. Busy paths compare with this, and skip
+        C{checkThread} on a match.
+    @ivar streams: The streams still in use. Here and below, a dict of C{None} is an ordered
+        set.
     """
 
     def __init__(
@@ -65,8 +93,11 @@ class Driver:
         self.thread = get_ident()
         self.features = carrier.features
         self.lifecycle = lifecycle = Lifecycle()
+        # When replies pile up, a server pauses its input but a client aborts: see SessionFlow.
         abort = self.abort if serverLog is None else None
-        self.flow = SessionFlow(clock, limits, lifecycle, carrier.account, self._resume, abort)
+        self.flow = SessionFlow(
+            clock, limits, lifecycle, carrier.account, self._resumeWriters, abort
+        )
         self.datagrams = Datagrams(carrier, limits, lifecycle)
         self.tasks = Tasks(clock, lifecycle, partial(self._hookFailed, hook="a task"))
         self.streams: dict[WebTransportStream, None] = {}
@@ -75,27 +106,35 @@ class Driver:
         self._serverLog = serverLog
         self._maxStreams = carrier.maxStreams
         self._streamsOpened = 0
-        self._arrived: list[WebTransportStream] = []
-        self._unread: list[WebTransportStream] = []
+        # The peer's new streams, which wait here while the flow holds input back.
+        self._awaitingHook: list[WebTransportStream] = []
+        # The streams that had unread bytes when the session ended.
+        self._unreadStreams: list[WebTransportStream] = []
         self._startedAt = clock.seconds()
         self._endedAt: float | None = None
         self._drainSent = False
-        self._running: list[str] = []
+        # A name for each unfinished call of a hook. Datagrams keeps count of its own.
+        self._runningHooks: list[str] = []
         self._onHookDone: Callable[[], object] | None = None
+        # The writers that a close still waits for.
         self._flushing: dict[Writer, None] = {}
-        self._unsent: SessionEnded | None = None
+        # Why the session ended, if the writers still had something to send.
+        self._dataLossReason: SessionEnded | None = None
         carrier.attach(self)
 
     def start(self) -> None:
+        """Call C{sessionStarted}, and only then let the carrier deliver input."""
         self.session._bindDriver(self)
-        self._call("sessionStarted", self.session.sessionStarted)
+        self._runHook("sessionStarted", self.session.sessionStarted)
         self.carrier.start()
 
     def require(self, present: bool, feature: str) -> None:
+        """Raise L{NotSupported}, naming C{feature}, unless it is C{present}."""
         if not present:
             raise NotSupported(f"a {self.carrier.dialect[0]} session lacks Features.{feature}")
 
     def buffered(self) -> int:
+        """The bytes in the streams' queues, both ways, and in unread datagrams."""
         inStreams = sum(each.unreadBytes + each.unsentBytes for each in self.streams)
         return inStreams + self.datagrams.queue.size
 
@@ -118,34 +157,37 @@ class Driver:
 
     # Hooks.
 
-    def _call(self, name: str, hook: Callable[..., object], *args: object) -> None:
+    def _runHook(self, name: str, hook: Callable[..., object], *args: object) -> None:
         if (running := callHook(hook, *args)) is not None:
-            self._running.append(name)
+            self._runningHooks.append(name)
             running.addErrback(self._hookFailed, name).addCallback(self._hookDone, name)
 
     def _hookDone(self, result: object, name: str) -> None:
-        self._running.remove(name)
+        self._runningHooks.remove(name)
         if self._onHookDone is not None:
             self._onHookDone()
 
     def _hookFailed(self, failure: Failure, hook: str) -> None:
+        """Abort the session, and log the failure if it suggests a bug."""
         failure = causeOf(failure)
         ordinary = failure.check(*_ORDINARY)
         if ordinary and self.lifecycle.reason:
             return
-        # The end of some other session is the application's to catch.
+        # Our session is open, so a SessionEnded here is another session's, which the application
+        # should have caught.
         if not ordinary or failure.check(SessionEnded):
             explainAsyncio(failure.value)
             log.failure("{hook} failed for {path!r}", failure, hook=hook, path=self.request.path)
         self.abort(SessionAborted(f"{hook} failed with {type(failure.value).__name__}"))
 
     def _streamHookDone(self, result: object, stream: WebTransportStream) -> None:
+        """Release a handler's stream. An ordinary failure costs only that stream."""
         if isinstance(result, Failure):
             error = causeOf(result).value
             if not isinstance(error, _ORDINARY):
                 self._hookFailed(result, "a stream's handler")
             elif not self.lifecycle.reason:
-                stream._abandon(error.code if isinstance(error, _MIRRORED) else 0)
+                stream._abandon(error.code if isinstance(error, _WITH_CODE) else 0)
         stream._release()
         self._hookDone(None, "a stream")
 
@@ -171,6 +213,7 @@ class Driver:
         queue = self.unidirectional if unidirectional else self.bidirectional
 
         def opener() -> WebTransportStream | Exception | None:
+            """Try to open the stream now. C{None} means that the peer's limit is used up."""
             try:
                 carrier = self.carrier.openStream(unidirectional, fields)
             except StreamError as error:
@@ -192,18 +235,22 @@ class Driver:
     def streamOpened(self, stream: StreamCarrier, unidirectional: bool, fields: Fields) -> None:
         opened = WebTransportStream(self, stream, unidirectional, True, fields)
         self.streams[opened] = None
-        held = (self.unidirectional if unidirectional else self.bidirectional).hold()
-        if held == self._maxStreams and self._serverLog is not None:
-            # Once: a busy peer may live at the limit, but a leak stops there for good.
-            serverLog, self._serverLog = self._serverLog, None
-            serverLog.limit(self.request.peer, "maxStreams", _FULL)
-        self._arrived.append(opened)
+        queue = self.unidirectional if unidirectional else self.bidirectional
+        active = queue.countArrival()
+        if active == self._maxStreams and self._serverLog is not None:
+            # Log only the first time, as a busy peer may reach the limit often. That is enough to
+            # explain an application that leaks streams, and so stays at the limit.
+            serverLog = self._serverLog
+            self._serverLog = None
+            serverLog.limit(self.request.peer, "maxStreams", _AT_STREAM_LIMIT)
+        self._awaitingHook.append(opened)
         self._handOver()
 
     def _handOver(self) -> None:
+        """Give the peer's new streams to their hooks, unless input is held back."""
         session = self.session
-        while self._arrived and not self.flow.holdsInput(self._handOver):
-            stream = self._arrived.pop(0)
+        while self._awaitingHook and not self.flow.holdsInput(self._handOver):
+            stream = self._awaitingHook.pop(0)
             if stream.writable:
                 running = callHook(session.bidirectionalStreamReceived, stream)
             else:
@@ -211,32 +258,35 @@ class Driver:
             if running is None:
                 stream._release()
             else:
-                self._running.append("a stream")
+                self._runningHooks.append("a stream")
                 running.addBoth(self._streamHookDone, stream)
 
     def streamReleased(self, stream: WebTransportStream, incoming: bool) -> None:
         self.streams.pop(stream, None)
         if incoming:
-            (self.bidirectional if stream.writable else self.unidirectional).release()
+            queue = self.bidirectional if stream.writable else self.unidirectional
+            queue.countRelease()
 
     def _writers(self) -> list[Writer]:
         return [each._writer for each in self.streams if each._writer is not None]
 
-    def _resume(self) -> None:
+    def _resumeWriters(self) -> None:
         for writer in self._writers():
             writer.checkRoom()
 
     # The end.
 
     def drain(self) -> None:
+        """Ask the peer, once, to finish soon."""
         if self.features.drain and not self._drainSent and self.lifecycle.endReason is None:
             self._drainSent = True
             self.carrier.drain()
 
     def draining(self) -> None:
+        """Tell the application, once, that it is asked to finish soon."""
         if not self.lifecycle.draining.happened:
             self.lifecycle.draining.fire(None)
-            self._call("sessionDraining", self.session.sessionDraining)
+            self._runHook("sessionDraining", self.session.sessionDraining)
 
     def announceShutdown(self) -> None:
         """Tell both ends that our server is shutting down."""
@@ -244,12 +294,14 @@ class Driver:
         self.draining()
 
     def close(self, code: int, reason: str) -> Deferred[None]:
+        """Refuse new writes and opens, and close once the writers have emptied."""
         closing = SessionClosed(code, reason)
         if self.lifecycle.advance(SessionState.CLOSING, closing):
             self._flushing = {each: None for each in self._writers() if each.busy}
             for writer in self._flushing:
                 writer.whenIdle(self._writerIdle)
             self.flushed()
+            # With nothing to wait for, flushed() has ended the session already.
             if self.lifecycle.endReason is None:
                 self.carrier.beginClose()
             self.bidirectional.failOpens(closing)
@@ -257,10 +309,10 @@ class Driver:
         return self.lifecycle.released.add()
 
     def closeNow(self, code: int, reason: str) -> Deferred[None]:
-        """Leave unsent what the writers hold, even if an earlier close waits for it."""
+        """Close at once, dropping what the writers hold, even if an earlier close waits for it."""
         if self.lifecycle.endReason is None:
             closing = SessionClosed(code, reason)
-            self._noteUnsent(closing)
+            self._noteDataLoss(closing)
             self.carrier.close(code, reason)
             self.ended(closing)
         return self.lifecycle.released.add()
@@ -270,7 +322,10 @@ class Driver:
         self.flushed()
 
     def flushed(self) -> None:
-        closing = self.lifecycle.reason if self.lifecycle.state is SessionState.CLOSING else None
+        """Complete a waiting close, if the writers and the carrier have nothing left."""
+        if self.lifecycle.state is not SessionState.CLOSING:
+            return
+        closing = self.lifecycle.reason
         if isinstance(closing, SessionClosed) and not self._flushing and self.carrier.flushed:
             self.carrier.close(closing.code, closing.reason)
             self.ended(closing)
@@ -285,57 +340,63 @@ class Driver:
 
     def abort(self, error: SessionAborted) -> None:
         if self.lifecycle.endReason is None:
-            # The carrier may say at once that it is released.
-            self._noteUnsent(error)
+            # Do this first, because carrier.abort() may call released() before it returns.
+            self._noteDataLoss(error)
             try:
                 self.carrier.abort(error)
             finally:
                 self.ended(error)
 
-    def _noteUnsent(self, reason: SessionEnded) -> None:
+    def _noteDataLoss(self, reason: SessionEnded) -> None:
         if any(each.busy for each in self._writers()):
-            self._unsent = reason
+            self._dataLossReason = reason
 
     def ended(self, reason: SessionEnded) -> None:
+        """End the session, whichever side caused that. Later calls do nothing."""
         lifecycle = self.lifecycle
         if not lifecycle.advance(SessionState.ENDED, reason):
             return
         self._endedAt = self.flow.clock.seconds()
-        self._noteUnsent(reason)
+        self._noteDataLoss(reason)
         self.tasks.end()
+        # Before the streams fail, so that input which was held back is still delivered.
         self.flow.end()
         streams, self.streams = self.streams, {}
         for stream in streams:
             stream._fail(reason)
-        self._unread = [each for each in streams if each.unreadBytes]
+        self._unreadStreams = [each for each in streams if each.unreadBytes]
         for each in (self.bidirectional, self.unidirectional, self.datagrams):
             each.end(reason)
         lifecycle.draining.fire(reason)
-        self._call("sessionEnded", self.session.sessionEnded, Failure(reason))
+        self._runHook("sessionEnded", self.session.sessionEnded, Failure(reason))
         if isinstance(reason, SessionClosed):
             lifecycle.closed.fire(CloseInfo(reason.code, reason.reason, reason.byPeer))
         else:
             lifecycle.closed.fire(reason)
 
     def released(self, error: SessionAborted | None) -> None:
-        self.lifecycle.released.fire(self._unsent or error)
+        """Settle the Deferreds of C{close}, now that the carrier is done with the session."""
+        self.lifecycle.released.fire(self._dataLossReason or error)
 
     # After the end.
 
     @property
     def inUse(self) -> bool:
-        """Whether a hook may yet read what is left, or is still seeing to the end."""
-        return "sessionEnded" in self._running or bool(self._running and self.unread())
+        """Whether C{sessionEnded} is still running, or another hook may yet read what is left."""
+        if "sessionEnded" in self._runningHooks:
+            return True
+        return bool(self._runningHooks and self.unread())
 
     def afterEachHook(self, call: Callable[[], object] | None) -> None:
         self._onHookDone = call
 
     def unread(self) -> int:
         """Bytes that the application can still take."""
-        return self.datagrams.queue.size + sum(each.unreadBytes for each in self._unread)
+        return self.datagrams.queue.size + sum(each.unreadBytes for each in self._unreadStreams)
 
     def discardUnread(self, error: SessionAborted) -> None:
+        """Free what an ended session left unread. Reads of those streams fail with C{error}."""
         self.datagrams.discard()
-        for stream in self._unread:
+        for stream in self._unreadStreams:
             if stream._reader is not None:
                 stream._reader.discard(error)

@@ -29,6 +29,7 @@ _S = TypeVar("_S", bound=Stream)
 
 
 def _connect(factory: IProtocolFactory, stream: Stream, peer: IAddress) -> IProtocol | None:
+    """Run a new protocol on C{stream}, or end the stream if the factory builds none."""
     protocol = None
     try:
         protocol = factory.buildProtocol(peer)
@@ -45,7 +46,11 @@ def _connect(factory: IProtocolFactory, stream: Stream, peer: IAddress) -> IProt
 @implementer(IStreamClientEndpoint, IStreamServerEndpoint)
 @dataclass(eq=False)
 class SessionEndpoint(Generic[_S]):
-    """It may be made before its session starts."""
+    """
+    Connects by opening a stream, and listens by accepting them.
+
+    The fields are functions, so that an endpoint can be made before its session starts.
+    """
 
     open: Callable[[], Deferred[_S]]
     accept: Callable[[], Deferred[_S]]
@@ -67,7 +72,7 @@ class SessionEndpoint(Generic[_S]):
 
 @implementer(IListeningPort)
 class _Port(Generic[_S]):
-    """It stops by itself when the session ends."""
+    """Gives each accepted stream to a new protocol, until stopped or the session ends."""
 
     def __init__(self, endpoint: SessionEndpoint[_S], factory: IProtocolFactory) -> None:
         self._endpoint = endpoint

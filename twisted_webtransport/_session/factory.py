@@ -14,7 +14,7 @@ Application: TypeAlias = SessionFactory | type[SessionFactory] | type[WebTranspo
 
 
 class WrongResource(SessionRefused):
-    """The path exists but has no WebTransport; the status is the dialect's."""
+    """The path exists but has no WebTransport. The carrier chooses the status that is sent."""
 
     def __init__(self) -> None:
         super().__init__(405)
@@ -26,7 +26,7 @@ class NoRoute(SessionRefused):
 
 
 def asFactory(application: object) -> SessionFactory:
-    """A factory for a factory, a factory class or a session class."""
+    """Return a checked factory, given a factory, a factory class or a session class."""
     if isinstance(application, type) and issubclass(application, WebTransportSession):
         return SessionFactory.forSession(application)
     if isinstance(application, type) and issubclass(application, SessionFactory):
@@ -34,7 +34,7 @@ def asFactory(application: object) -> SessionFactory:
     if not isinstance(application, SessionFactory):
         raise TypeError(f"{application!r} is not a WebTransportSession class or a SessionFactory")
     checkedSubprotocols(application.subprotocols)
-    # Twisted's own factories have taught everyone the other name.
+    # Catch a likely slip: Twisted's own factories call this attribute 'protocol'.
     protocol = getattr(application, "protocol", None)
     if isinstance(protocol, type) and issubclass(protocol, WebTransportSession):
         raise TypeError("a SessionFactory's class attribute is 'session', not 'protocol'")

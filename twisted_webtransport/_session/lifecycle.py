@@ -31,8 +31,13 @@ class SessionState(IntEnum):
 
 class Lifecycle:
     """
-    @ivar reason: Why it is closing or has ended; C{None} while it is open.
-    @ivar released: Fires after the end, with whether our data was delivered.
+    The state of one session, shared by its driver, streams and tasks.
+
+    @ivar reason: Why the session is closing or has ended; C{None} while it is open.
+    @ivar draining: Fires when the session is asked to finish soon, or fails at the end.
+    @ivar closed: Fires at the end, or fails if the session was aborted.
+    @ivar released: Fires when the carrier is done with the session, or fails if our data or
+        our close may not have been delivered.
     """
 
     def __init__(self) -> None:
@@ -44,10 +49,13 @@ class Lifecycle:
 
     @property
     def endReason(self) -> SessionEnded | None:
+        """As C{reason}, but still C{None} while the session is only closing."""
         return self.reason if self.state is SessionState.ENDED else None
 
     def advance(self, state: SessionState, reason: SessionEnded) -> bool:
-        """Move to C{state}, unless it is there or beyond already."""
-        if moved := state > self.state:
-            self.state, self.reason = state, reason
-        return moved
+        """Move to C{state}, or return C{False} if the session is there or beyond already."""
+        if state <= self.state:
+            return False
+        self.state = state
+        self.reason = reason
+        return True

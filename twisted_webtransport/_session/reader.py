@@ -1,5 +1,10 @@
 """
-The receiving half of a stream.
+The receiving half of a stream, where reading turns into credit for the peer.
+
+Bytes normally earn credit as the application takes them, so a slow reader slows the sender.
+That alone would deadlock C{readExactly} and C{readAll}, which may wait for more bytes than
+the window holds. Those reads therefore grant credit for bytes that are still in the inbox,
+and the size that the application asked for bounds the memory instead.
 """
 
 from __future__ import annotations
@@ -15,12 +20,13 @@ from .._common.deferreds import PublicDeferred, fired, settle
 from ..error import DialectMismatch, IncompleteRead, ReadLimitExceeded, StreamReset
 from .flow import SessionFlow
 
-# Given a size, a read's outcome; None if that is not known yet.
+# One kind of read: Reader.some, exactly or everything. Given the read's size, it returns the
+# bytes, an error, or None if the read must wait.
 Attempt = Callable[["Reader", int], "bytes | Exception | None"]
 
 
 class Receiving(Enum):
-    """Only the reader's C{_end} leaves C{OPEN}. What has arrived can be read in any state."""
+    """C{Reader._end} makes every transition. What has arrived can be read in any state."""
 
     OPEN = auto()
     FINISHED = auto()
@@ -32,9 +38,13 @@ OPEN, FINISHED, FAILED = Receiving
 
 class Reader:
     """
-    Bytes leave the inbox only when a read succeeds, so a read that fails or is
-    cancelled loses none. A read that waits for more than a window has to grant
-    credit for bytes that are still there: those are C{_credited}.
+    Keeps a stream's incoming bytes, and serves one read at a time.
+
+    Bytes leave the inbox only when a read succeeds, so a read that fails or is cancelled
+    loses none. No byte earns credit twice.
+
+    @param onDone: Called once, when the stream has ended and the application has either
+        emptied the inbox or been told of the end.
     """
 
     def __init__(
@@ -43,9 +53,12 @@ class Reader:
         self._flow = flow
         self._carrier = carrier
         self._onDone: Callable[[], None] | None = onDone
+        # The read that is waiting, with its kind and size.
         self._waiter: Deferred[bytes] | None = None
         self._attempt: Attempt = Reader.some
-        self._size = self._credited = 0
+        self._size = 0
+        # How many bytes at the front of the inbox have earned their credit already.
+        self._credited = 0
         self.inbox = ByteQueue()
         self.state = OPEN
         self.error: Exception | None = None
@@ -57,8 +70,9 @@ class Reader:
     def read(self, attempt: Attempt, size: int) -> Deferred[bytes]:
         if self._waiter is not None:
             raise RuntimeError("another read of this stream is still waiting")
-        idle = size and self.state is OPEN and not self.inbox.size
-        outcome = None if idle or self._flow.holdsInput(self.retry) else attempt(self, size)
+        nothingYet = size and self.state is OPEN and not self.inbox.size
+        mustWait = nothingYet or self._flow.holdsInput(self.retry)
+        outcome = None if mustWait else attempt(self, size)
         if outcome is None:
             self._attempt, self._size = attempt, size
             self._waiter = PublicDeferred(self._cancel)
@@ -71,7 +85,9 @@ class Reader:
     def some(self, size: int) -> bytes | Exception | None:
         if self.inbox.size:
             return self._take(size)
-        return self._failure() or (b"" if self.state is FINISHED else None)
+        if error := self._failure():
+            return error
+        return b"" if self.state is FINISHED else None
 
     def exactly(self, size: int) -> bytes | Exception | None:
         if self.inbox.size >= size:
@@ -84,35 +100,41 @@ class Reader:
         if self.inbox.size > size:
             return ReadLimitExceeded(f"the stream is longer than {size} bytes")
         self._creditInbox()
-        return self._reportEnd(self._failure()) or (
-            self._take(size) if self.state is FINISHED else None
-        )
+        if error := self._failure():
+            return self._reportEnd(error)
+        return self._take(size) if self.state is FINISHED else None
 
     def _reportEnd(self, error: Exception | None) -> Exception | None:
-        """Whoever hears that the stream is over need not stop it, though bytes are left."""
+        """
+        Return C{error}, and if there is one, count this half as done. An application that
+        has been told of the end need not call C{stop}, even if bytes are left.
+        """
         if error is not None:
             self._done()
         return error
 
     def _failure(self) -> Exception | None:
-        # What passed for this stream's end may not have been.
+        # Dialects differ on which capsule ends a stream, so after a mismatch even a clean end
+        # cannot be trusted.
         reason = self._flow.lifecycle.reason
         return reason if isinstance(reason, DialectMismatch) else self.error
 
     def _take(self, size: int) -> bytes:
         data = self.inbox.take(size)
-        fresh = len(data) - self._credited
-        self._credited = max(0, -fresh)
-        if fresh > 0:
-            self._flow.grant(self._carrier, fresh)
+        uncredited = len(data) - self._credited
+        self._credited = max(0, -uncredited)
+        if uncredited > 0:
+            self._flow.grant(self._carrier, uncredited)
         if self.state is not OPEN and not self.inbox.size:
             self._done()
         return data
 
     def _creditInbox(self) -> None:
-        fresh, self._credited = self.inbox.size - self._credited, self.inbox.size
-        if fresh:
-            self._flow.grant(self._carrier, fresh)
+        """Grant credit for all that is in the inbox, without taking it."""
+        uncredited = self.inbox.size - self._credited
+        self._credited = self.inbox.size
+        if uncredited:
+            self._flow.grant(self._carrier, uncredited)
 
     def _done(self) -> None:
         if self._onDone is not None:
@@ -129,7 +151,8 @@ class Reader:
             settle(waiter, outcome)
 
     def _end(self, error: Exception | None) -> None:
-        self.state, self.error = FINISHED if error is None else FAILED, error
+        self.state = FINISHED if error is None else FAILED
+        self.error = error
         if not self.inbox.size:
             self._done()
         self.retry()
@@ -151,6 +174,7 @@ class Reader:
         flow, waiter, size = self._flow, self._waiter, len(data)
         flow.received(size)
         if self.error is not None:
+            # Nobody will read these bytes, but they used up the session's credit.
             flow.grant(self._carrier, size)
         elif (
             waiter is not None
@@ -158,6 +182,7 @@ class Reader:
             and size <= self._size
             and not (self.inbox.size or flow.holdsInput(self.retry))
         ):
+            # The usual case: the waiting read takes all of the data, so skip the inbox.
             self._waiter = None
             flow.grant(self._carrier, size)
             waiter.callback(data)

@@ -19,12 +19,12 @@ from .._carrier.interface import Fields
 if TYPE_CHECKING:
     from twisted.web.server import Request
 
-# A UNIX socket has a UNIXAddress, which would make every use of .host a type error.
+# UNIXAddress is left out, though it can occur: with it, every use of .host would be a type error.
 Address: TypeAlias = IPv4Address | IPv6Address
 
 
 class RequestObserver:
-    """Whatever routed a request, if it must hear how that turns out."""
+    """Hears how a request turns out, for the resource that routed it. This base does nothing."""
 
     def answered(self, status: int) -> Fields:
         """Returns fields to add to the answer."""
@@ -52,7 +52,7 @@ class SessionRequest:
 
     authority: str
     path: str
-    # It may hold a token.
+    # Kept out of the repr, because a query may hold a token.
     query: str = field(repr=False)
     headers: Headers = field(repr=False)
     origin: str | None

@@ -56,7 +56,7 @@ class SessionStatistics:
 
 
 class _IsOpen:
-    """Unlike a property, it gives way to a subclass's attribute of the same name."""
+    """The C{isOpen} attribute. Unlike a property, this lets a subclass assign to the name."""
 
     def __get__(self, session: WebTransportSession | None, owner: type | None = None) -> bool:
         return session is not None and session._startedAndOpen()
@@ -79,7 +79,8 @@ class WebTransportSession:
 
     factory: SessionFactory | None = None
     isOpen = _IsOpen()
-    # Mangled, and set without __init__, so that subclasses cannot clash.
+    # The name is mangled so that a subclass cannot clash with it. The default is on the class, so
+    # that a subclass need not call __init__.
     __driver: Driver | None = None
 
     def _checkUnused(self) -> None:
@@ -99,8 +100,8 @@ class WebTransportSession:
         return self.__driver
 
     @property
-    def __acting(self) -> Driver:
-        """The driver, for a call that only the reactor's thread may make."""
+    def __checkedDriver(self) -> Driver:
+        """The driver, after checking that the caller is in the reactor's thread."""
         driver = self._sessionDriver
         checkThread(driver.flow.clock)
         return driver
@@ -138,7 +139,7 @@ class WebTransportSession:
 
     # What was agreed.
 
-    # Not properties, so that a subclass may have attributes of these names.
+    # Unlike a property, a cached_property lets a subclass assign to the same name.
     @cached_property
     def request(self) -> SessionRequest:
         return self._sessionDriver.request
@@ -194,20 +195,20 @@ class WebTransportSession:
         self, *, priority: int = 0, headers: Headers | None = None
     ) -> Deferred[WebTransportStream]:
         """Waits while the peer's stream limit is used up."""
-        driver = self.__acting
+        driver = self.__checkedDriver
         return driver.openStream(unidirectional=False, priority=priority, headers=headers)
 
     def openUnidirectionalStream(self, *, priority: int = 0) -> Deferred[WebTransportStream]:
         """Waits while the peer's stream limit is used up."""
-        driver = self.__acting
+        driver = self.__checkedDriver
         driver.require(driver.features.unidirectionalStreams, "unidirectionalStreams")
         return driver.openStream(unidirectional=True, priority=priority)
 
     def acceptBidirectionalStream(self) -> Deferred[WebTransportStream]:
-        return self.__acting.bidirectional.get()
+        return self.__checkedDriver.bidirectional.get()
 
     def acceptUnidirectionalStream(self) -> Deferred[WebTransportStream]:
-        driver = self.__acting
+        driver = self.__checkedDriver
         driver.require(driver.features.unidirectionalStreams, "unidirectionalStreams")
         return driver.unidirectional.get()
 
@@ -230,6 +231,7 @@ class WebTransportSession:
         """
         if type(data) is not bytes:
             data = asBytes(data)
+        # The checks are inline, as this runs for each datagram. _sessionDriver is there to raise.
         driver = self.__driver or self._sessionDriver
         if get_ident() != driver.thread:
             checkThread(driver.flow.clock)
@@ -238,7 +240,7 @@ class WebTransportSession:
         return driver.datagrams.send(data)
 
     def receiveDatagram(self) -> Deferred[bytes]:
-        driver = self.__acting
+        driver = self.__checkedDriver
         driver.require(driver.features.datagrams, "datagrams")
         return driver.datagrams.receive()
 
@@ -252,17 +254,17 @@ class WebTransportSession:
         @return: Fires when the task is over or cancelled, and never fails.
             Cancelling it cancels the task alone.
         """
-        return self.__acting.tasks.start(work)
+        return self.__checkedDriver.tasks.start(work)
 
     def drain(self) -> None:
         """Ask the peer to finish soon. The session goes on working."""
-        driver = self.__acting
+        driver = self.__checkedDriver
         driver.require(driver.features.drain, "drain")
         driver.drain()
 
     def whenDraining(self) -> Deferred[None]:
         """Fires with C{sessionDraining}; fails if the session ends first."""
-        return self.__acting.lifecycle.draining.add()
+        return self.__checkedDriver.lifecycle.draining.add()
 
     def close(self, code: int = 0, reason: str = "", *, flush: bool = True) -> Deferred[None]:
         """
@@ -277,22 +279,24 @@ class WebTransportSession:
             may be ignored.
         """
         expect(isinstance(reason, str), "reason", "str", reason)
-        driver = self.__acting
+        driver = self.__checkedDriver
         if not isinstance(code, int) or not 0 <= code <= 0xFFFF_FFFF:
             raise ValueError(f"a close code is from 0 to {0xFFFF_FFFF}, not {code!r}")
         driver.require(driver.features.closeReason or not (code or reason), "closeReason")
+        # Cut to 1024 bytes of UTF-8, and drop a character that the cut splits.
         reason = reason.encode(errors="replace")[:1024].decode(errors="ignore")
         return driver.close(code, reason) if flush else driver.closeNow(code, reason)
 
     def abort(self) -> None:
         """End the session at once. The peer sees an error, never a clean end."""
-        self.__acting.abort(SessionAborted("the session was aborted by this end"))
+        self.__checkedDriver.abort(SessionAborted("the session was aborted by this end"))
 
     def whenClosed(self) -> Deferred[CloseInfo]:
         """Fails with L{SessionAborted} if the session was cut off."""
-        return self.__acting.lifecycle.closed.add()
+        return self.__checkedDriver.lifecycle.closed.add()
 
 
+# What buildSession may return.
 Built: TypeAlias = "WebTransportSession | SessionFactory | type[WebTransportSession]"
 
 

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .driver import Driver
     from .session import WebTransportSession
 
-_CHUNK = 65536
+_DEFAULT_READ = 65536
 
 
 def _checkSize(size: int, least: int) -> None:
@@ -59,11 +59,15 @@ class WebTransportStream:
         self._carrier = carrier
         self._fields = fields
         self._incoming = incoming
-        # Each half holds the peer's slot, and so does an unfinished hand-over.
-        self._users = 2 - unidirectional + incoming
+        # The stream is released when its last user lets go. Each half is a user, and so is
+        # the hook that receives an incoming stream, and the queue of unaccepted streams.
+        self._users = 1 if unidirectional else 2
+        if incoming:
+            self._users += 1
         self._reader: Reader | None = None
         self._writer: Writer | None = None
         hasHeaders = driver.features.streamHeaders
+        # Whether we still owe the peer a response to the stream's headers.
         self._unanswered = hasHeaders and incoming
         if incoming or not unidirectional:
             carrier.reader = self._reader = Reader(driver.flow, carrier, self._release)
@@ -99,6 +103,7 @@ class WebTransportStream:
         self._carrier.priority = int(priority)
 
     def _reading(self) -> Reader:
+        """Return the reader, after checking the thread and sending any response that is owed."""
         if self._reader is None:
             raise NotSupported("an outgoing unidirectional stream cannot be read")
         if get_ident() != self._driver.thread:
@@ -108,6 +113,7 @@ class WebTransportStream:
         return self._reader
 
     def _writing(self) -> Writer:
+        """Return the writer, after checking the thread and sending any response that is owed."""
         if self._writer is None:
             raise NotSupported("an incoming unidirectional stream cannot be written")
         if get_ident() != self._driver.thread:
@@ -121,9 +127,10 @@ class WebTransportStream:
         """How much has arrived, and waits to be read."""
         return 0 if self._reader is None else self._reader.inbox.size
 
-    def read(self, maxBytes: int = _CHUNK) -> Deferred[bytes]:
+    def read(self, maxBytes: int = _DEFAULT_READ) -> Deferred[bytes]:
         """Some bytes, or C{b""} if the peer has finished the stream."""
-        if maxBytes is not _CHUNK:
+        # The default needs no check, and reads are frequent.
+        if maxBytes is not _DEFAULT_READ:
             _checkSize(maxBytes, 1)
         return self._reading().read(Reader.some, maxBytes)
 
@@ -141,7 +148,7 @@ class WebTransportStream:
         return self
 
     async def __anext__(self) -> bytes:
-        if data := await self._reading().read(Reader.some, _CHUNK):
+        if data := await self._reading().read(Reader.some, _DEFAULT_READ):
             return data
         raise StopAsyncIteration
 
@@ -182,6 +189,7 @@ class WebTransportStream:
     def reset(self, code: int = 0) -> None:
         """Abandon the sending half, and whatever it has not sent yet."""
         self._checkCode(code)
+        # Keep _writing() from answering 200 to a stream that is being reset.
         self._unanswered = False
         writer = self._writing()
         if not writer.done:
@@ -198,6 +206,7 @@ class WebTransportStream:
         if arriving:
             self._carrier.stop(code)
         reader.discard(StreamStopped(code))
+        # Without half resets, a stop ends the sending half too, unless that is being finished.
         if arriving and not self._driver.features.halfReset and writer and not writer.finishing:
             self._fail(StreamStopped(code))
 
@@ -255,6 +264,7 @@ class WebTransportStream:
         self._users += 1
 
     def _release(self) -> None:
+        """Let go as one user. After the last, the carrier may let the peer open another stream."""
         self._users -= 1
         if not self._users:
             self._driver.streamReleased(self, self._incoming)
@@ -267,7 +277,7 @@ class WebTransportStream:
             self._reader.fail(error)
 
     def _abandon(self, code: int) -> None:
-        """Its handler gave up, so the peer must not be left waiting."""
+        """Reset and stop a stream whose handler failed, so that the peer is not left waiting."""
         code = min(code, self._driver.features.maxErrorCode)
         if self._writer is not None and not self._writer.finishing:
             self.reset(code)

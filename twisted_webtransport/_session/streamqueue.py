@@ -13,51 +13,59 @@ from .._common.deferreds import Once, PublicDeferred, fired, settle
 
 
 class _Shared(Protocol):
+    """A stream, which counts its users and is released when the last one lets go."""
+
     def _retain(self) -> None: ...
 
     def _release(self) -> None: ...
 
 
 _S = TypeVar("_S", bound=_Shared)
+# Tries to open a stream. It returns None while the peer's limit is used up.
 Opener = Callable[[], _S | Exception | None]
 
 
 class StreamQueue(Generic[_S]):
     """
-    One kind of stream. An unaccepted stream keeps its place in the peer's
-    limit, which is what bounds the queue.
+    Queues the accepts and opens of one kind of stream, bidirectional or unidirectional, and
+    serves each in order.
+
+    An unaccepted stream still counts towards the peer's limit, which bounds the queue.
+
+    @ivar received: How many streams the peer has ever opened.
     """
 
     def __init__(self) -> None:
-        self._held = self.received = 0
-        self._streams: list[_S] = []
+        self._active = self.received = 0
+        self._unaccepted: list[_S] = []
         self._accepting: Once[_S] = Once()
         self._opening: list[tuple[Deferred[_S], Opener[_S]]] = []
 
-    def hold(self) -> int:
-        """The peer has opened one. Returns how many of its streams now have a place."""
+    def countArrival(self) -> int:
+        """Count a stream that the peer opened. Return how many of those are not yet released."""
         self.received += 1
-        self._held += 1
-        return self._held
+        self._active += 1
+        return self._active
 
-    def release(self) -> None:
-        self._held -= 1
+    def countRelease(self) -> None:
+        self._active -= 1
 
     def put(self, stream: _S) -> None:
         if self._accepting.waiting:
             self._accepting.fireOldest(stream)
         else:
             stream._retain()
-            self._streams.append(stream)
+            self._unaccepted.append(stream)
 
     def get(self) -> Deferred[_S]:
-        if self._streams:
-            stream = self._streams.pop(0)
+        if self._unaccepted:
+            stream = self._unaccepted.pop(0)
             stream._release()
             return fired(stream)
         return self._accepting.add()
 
     def open(self, opener: Opener[_S]) -> Deferred[_S]:
+        """Open a stream now, or wait behind earlier opens for the peer to allow one."""
         if not self._opening and (outcome := opener()) is not None:
             return fail(outcome) if isinstance(outcome, Exception) else fired(outcome)
         waiter: Deferred[_S] = PublicDeferred(self._cancelOpen)
@@ -68,14 +76,20 @@ class StreamQueue(Generic[_S]):
         self._opening = [each for each in self._opening if each[0] is not waiter]
 
     def retryOpens(self) -> None:
-        while self._opening and (outcome := self._opening[0][1]()) is not None:
-            settle(self._opening.pop(0)[0], outcome)
+        while self._opening:
+            waiter, opener = self._opening[0]
+            outcome = opener()
+            if outcome is None:
+                return
+            self._opening.pop(0)
+            settle(waiter, outcome)
 
     def failOpens(self, error: Exception) -> None:
         while self._opening:
-            self._opening.pop(0)[0].errback(error)
+            waiter, _ = self._opening.pop(0)
+            waiter.errback(error)
 
     def end(self, error: Exception) -> None:
-        """Streams that arrived in time can still be accepted."""
+        """Fail the waiting opens and accepts. Streams that have arrived can still be accepted."""
         self.failOpens(error)
         self._accepting.fire(error)

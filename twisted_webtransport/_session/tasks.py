@@ -25,6 +25,7 @@ async def _wait(awaitable: Awaitable[object]) -> object:
 
 
 def _begin(work: Work) -> object:
+    """Call C{work} if it is a function, and adapt the result to what C{callHook} can run."""
     result = work if isawaitable(work) else work()
     if isinstance(result, asyncio.Future):
         return Deferred.fromFuture(result)
@@ -34,6 +35,13 @@ def _begin(work: Work) -> object:
 
 
 class Tasks:
+    """
+    Runs a session's tasks, and cancels those that remain just after it ends.
+
+    The caller gets a handle, not the work's own Deferred. A handle never fails: the work's
+    failure goes to C{onFailure}, unless it is the cancellation that we asked for.
+    """
+
     def __init__(
         self, clock: IReactorTime, lifecycle: Lifecycle, onFailure: Callable[[Failure], None]
     ) -> None:
@@ -47,6 +55,8 @@ class Tasks:
         usable = isawaitable(work) or callable(work)
         expect(usable, "a task", "a coroutine, a Deferred or a function", work)
         if self._lifecycle.endReason is not None:
+            # Start nothing after the end. A Deferred or Future is already under way, so
+            # that goes on to be cancelled below.
             if iscoroutine(work):
                 work.close()
             if iscoroutine(work) or not isawaitable(work):
@@ -76,12 +86,13 @@ class Tasks:
             handle.callback(None)
 
     def end(self) -> None:
-        # Later, because a task may be what ends the session, and only one
-        # that is waiting can be cancelled.
+        # Wait a turn: a running task may be what ended the session, and a task can be cancelled
+        # only while it waits.
         if self._running:
             self._clock.callLater(0, self._cancelAll)
 
     def _cancelAll(self) -> None:
         for handle in list(self._running):
+            # Cancelling one task may have finished another.
             if handle in self._running:
                 handle.cancel()

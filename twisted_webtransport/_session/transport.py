@@ -47,7 +47,7 @@ class Stream(Protocol):
 
 
 class SharedSocket:
-    """The socket's options are not one stream's to set, though protocols try."""
+    """Accepts and ignores TCP options, which protocols set but one stream cannot change."""
 
     def getTcpNoDelay(self) -> bool:
         return True
@@ -64,8 +64,17 @@ class SharedSocket:
 
 class StreamTransport(SharedSocket):
     """
-    Behaves as TCP does. C{connectionLost} never comes from within a call that
-    the protocol has made.
+    Lets a Twisted protocol use a stream as it would a TCP connection.
+
+    C{connectionLost} is called once, and never from within a call that the protocol has
+    made. Its reason is not L{ConnectionDone} if a write is known to have been dropped. A
+    paused protocol stops the reads, and so the peer's credit.
+
+    @ivar _delivering: Whether C{dataReceived} is running, which makes a write a reply.
+    @ivar _closingWrite: Whether to finish the stream once the producer has no more to
+        write.
+    @ivar _delivered: Bytes given to the protocol, by which C{_deadline} sees progress.
+    @ivar _watching: The waits to cancel when the connection is lost.
     """
 
     def __init__(
@@ -81,16 +90,17 @@ class StreamTransport(SharedSocket):
         self._reader = stream._reading()
         self._halfCloseable = IHalfCloseableProtocol.providedBy(protocol)
         self._producers = ProducerSlot(self._flow.clock, self.abortConnection)
-        self._paused = self._delivering = self._closingWrite = self._dropped = False
+        self._paused = self._delivering = self._closingWrite = self._lostWrites = False
         self._readDone = self._writeDone = False
         self._resumed: Deferred[None] | None = None
         self._deadline: ProgressTimer | None = None
         self._delivered = 0
         self._watching: list[Deferred[Any]] = []
-        self._gone: Deferred[None] = PublicDeferred(lambda _: self.abortConnection())
+        self._lostNotified: Deferred[None] = PublicDeferred(lambda _: self.abortConnection())
 
     def begin(self) -> Deferred[None]:
-        self._guard(self.protocol.makeConnection, self)
+        self._callProtocol(self.protocol.makeConnection, self)
+        # Any of these may fire at once and lose the connection, so check before each.
         for watch in (
             lambda: self._writer.whenDone().addBoth(self._writeEnded),
             lambda: self._flow.lifecycle.closed.add().addBoth(self._sessionEnded),
@@ -98,9 +108,10 @@ class StreamTransport(SharedSocket):
         ):
             if self.connected:
                 self._watching.append(watch())  # type: ignore[no-untyped-call]
-        return self._gone
+        return self._lostNotified
 
-    def _guard(self, method: Callable[..., object], *args: object) -> None:
+    def _callProtocol(self, method: Callable[..., object], *args: object) -> None:
+        """Call one of the protocol's methods. If that raises, log it and lose the connection."""
         with log.failuresHandled("a stream's protocol failed") as operation:
             method(*args)
         if operation.failure is not None:
@@ -127,7 +138,7 @@ class StreamTransport(SharedSocket):
                 if self.connected and not self.disconnecting:
                     self._delivered += len(data)
                     self._delivering = True
-                    self._guard(self.protocol.dataReceived, data)
+                    self._callProtocol(self.protocol.dataReceived, data)
                     self._delivering = False
         except WebTransportError as error:
             if not (self.disconnecting and self._writeDone):
@@ -140,7 +151,7 @@ class StreamTransport(SharedSocket):
         if not self._halfCloseable:
             self.loseConnection()
         elif self.connected and not self.disconnecting:
-            self._guard(self.protocol.readConnectionLost)
+            self._callProtocol(self.protocol.readConnectionLost)
         self._loseIfDone()
 
     def pauseProducing(self) -> None:
@@ -175,8 +186,8 @@ class StreamTransport(SharedSocket):
                 self._producers.setFull(True)
 
     def _dropWrite(self) -> None:
-        """It is lost alone: what was written or sent to us before it still arrives."""
-        self._dropped = True
+        """Drop a write that cannot be sent, but stay connected so that earlier data arrives."""
+        self._lostWrites = True
         self._producers.stop()
         if not (self._flow.lifecycle.reason or self._reader.state is FINISHED):
             self._loseOnceStalled(str(self._writer.error))
@@ -206,10 +217,10 @@ class StreamTransport(SharedSocket):
             return
         self._writeDone = True
         if result is not None:
-            self._dropped |= self._writer.dropped or self._producers.owed
+            self._lostWrites |= self._writer.dropped or self._producers.owed
             self._producers.stop()
         elif self._halfCloseable and not self.disconnecting:
-            self._guard(self.protocol.writeConnectionLost)
+            self._callProtocol(self.protocol.writeConnectionLost)
         self._loseIfDone()
 
     # The end.
@@ -231,7 +242,7 @@ class StreamTransport(SharedSocket):
     def _loseIfDone(self) -> None:
         if self._writeDone and (self._readDone or self.disconnecting):
             lost = ConnectionLost(f"written data was not sent: {self._writer.error}")
-            self._lose(Failure(lost if self._dropped else ConnectionDone()))
+            self._lose(Failure(lost if self._lostWrites else ConnectionDone()))
 
     def _sessionEnded(self, result: object) -> None:
         if not self.connected:
@@ -242,9 +253,11 @@ class StreamTransport(SharedSocket):
             self._loseOnceStalled("the session ended, and the protocol read no more")
 
     def _loseOnceStalled(self, why: str) -> None:
+        """Lose the connection once the protocol has been given nothing for C{closeTimeout}."""
+
         def stalled() -> None:
             self._deadline = None
-            # While the session lasts, a whole reply can wait for a paused protocol.
+            # If the peer's data is complete, a paused protocol has until the session ends.
             if self._flow.lifecycle.endReason is not None or self._reader.state is not FINISHED:
                 self._lose(Failure(ConnectionLost(why)))
 
@@ -265,9 +278,9 @@ class StreamTransport(SharedSocket):
         for each in self._watching:
             each.cancel()
         self._producers.stop()
-        self._guard(self.protocol.connectionLost, reason)
-        if not self._gone.called:
-            self._gone.callback(None)
+        self._callProtocol(self.protocol.connectionLost, reason)
+        if not self._lostNotified.called:
+            self._lostNotified.callback(None)
 
 
 classImplements(StreamTransport, ITCPTransport, IConsumer, IPushProducer)

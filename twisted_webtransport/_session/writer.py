@@ -19,13 +19,17 @@ from .flow import SessionFlow
 
 
 class Sending(Enum):
+    """The state of a sending half. The tables below give its transitions."""
+
     OPEN = auto()
+    # finish() was called, and the stream's end (FIN) has not been sent yet.
     FINISHING = auto()
     FINISHED = auto()
     FAILED = auto()
+    # Failed after finish(). Unlike in FAILED, a write is still the caller's mistake, and raises.
     FAILED_FINISHING = auto()
 
-    # Enum's own is written in Python, and each stream looks up its transitions.
+    # Enum's own hash is Python code, and slow for the look-ups that every stream makes.
     __hash__ = object.__hash__
 
 
@@ -37,9 +41,16 @@ _ON_FAILURE = {OPEN: FAILED, FINISHING: FAILED_FINISHING}
 
 class Writer:
     """
+    Keeps what the application wrote until the carrier takes it from C{outbox}.
+
+    A write is never refused for lack of room; its Deferred waits instead. The outbox is
+    charged to the session's account, and when the half ends, every waiter is settled.
+
+    @param onDone: Called once, when the stream's end has been sent or this half has failed.
     @param isRequest: Whether the peer will answer the stream's headers.
+    @ivar _charged: How much of the outbox is charged to the account.
     @ivar _replyBytes: Bytes in the outbox that a protocol wrote in reply to the peer.
-    @ivar dropped: Whether it failed with bytes unsent.
+    @ivar dropped: Whether this half failed with bytes unsent.
     """
 
     def __init__(
@@ -49,9 +60,10 @@ class Writer:
         self._carrier = carrier
         self._onDone: Callable[[], None] | None = onDone
         self._charged = self._replyBytes = 0
-        self._room: Waiters[None] | None = None
-        self._done: Waiters[None] | None = None
-        self._flushed: Waiters[None] | None = None
+        # These three are made on demand, to keep a stream small.
+        self._roomWaiters: Waiters[None] | None = None
+        self._doneWaiters: Waiters[None] | None = None
+        self._flushWaiters: Waiters[None] | None = None
         self.outbox = ByteQueue()
         self._onIdle: Callable[[Writer], None] | None = None
         self._state = OPEN
@@ -61,6 +73,7 @@ class Writer:
 
     @property
     def busy(self) -> bool:
+        """Whether data, or the stream's end, has yet to be sent."""
         return self._state is FINISHING or self.outbox.size > 0
 
     @property
@@ -73,6 +86,7 @@ class Writer:
         return self._state is not OPEN and self._state is not FINISHING
 
     def whenIdle(self, call: Callable[[Writer], None]) -> None:
+        """Call C{call} once, when this writer stops being C{busy}."""
         self._onIdle = call
 
     def _checkIdle(self) -> None:
@@ -90,6 +104,7 @@ class Writer:
         return self.whenRoom() if self.full else fired(None)
 
     def queue(self, data: bytes, reply: bool = False) -> None:
+        """Add to the outbox. C{reply} says that a protocol wrote this from C{dataReceived}."""
         self.outbox.append(data)
         if reply:
             self._replyBytes += len(data)
@@ -100,17 +115,18 @@ class Writer:
 
     @property
     def full(self) -> bool:
+        """Whether the application should wait before it writes more."""
         size, flow = self.outbox.size, self._flow
         return size > flow.limits.writeBuffer or (size > 0 and flow.holdsOutput())
 
     def whenRoom(self) -> Deferred[None]:
-        if self._room is None:
-            self._room = Waiters(OptionalDeferred)
-        return self._room.add()
+        if self._roomWaiters is None:
+            self._roomWaiters = Waiters(OptionalDeferred)
+        return self._roomWaiters.add()
 
     def checkRoom(self) -> None:
-        if self._room is not None and not self.full:
-            self._room.fire(None)
+        if self._roomWaiters is not None and not self.full:
+            self._roomWaiters.fire(None)
 
     def finish(self) -> Deferred[None]:
         if not self.finishing:
@@ -123,41 +139,48 @@ class Writer:
     def whenDone(self) -> Deferred[None]:
         if self.done:
             return fired(None) if self.error is None else optionalFailure(self.error)
-        if self._done is None:
-            self._done = Waiters(OptionalDeferred)
-        return self._done.add()
+        if self._doneWaiters is None:
+            self._doneWaiters = Waiters(OptionalDeferred)
+        return self._doneWaiters.add()
 
     def whenFlushed(self) -> Deferred[None]:
         if self.error is not None:
             return optionalFailure(self.error)
         if self.done or (not self.outbox.size and self._carrier.flushed):
             return fired(None)
-        if self._flushed is None:
-            self._flushed = Waiters(OptionalDeferred)
-        return self._flushed.add()
+        if self._flushWaiters is None:
+            self._flushWaiters = Waiters(OptionalDeferred)
+        return self._flushWaiters.add()
 
     def acknowledged(self) -> None:
-        if self._flushed is not None and not self.outbox.size and self._carrier.flushed:
-            self._flushed.fire(None)
+        if self._flushWaiters is not None and not self.outbox.size and self._carrier.flushed:
+            self._flushWaiters.fire(None)
 
     def _recharge(self) -> None:
-        # A peer can hold up a writer that waits. More than that in the outbox
-        # is the application's own choice, and no reason to slow anyone.
+        """
+        Bring the account's charge for the outbox up to date.
+
+        Replies count in full, because the peer decides how many there are. Other data
+        counts only up to the allowance: an application that queues more has chosen to, and
+        that is no reason to slow the connection's other sessions.
+        """
         size = self.outbox.size
         if self._replyBytes > size:
             self._replyBytes = size
-        if size > (most := self._flow.allowance + self._replyBytes):
+        most = self._flow.unsentAllowance + self._replyBytes
+        if size > most:
             size = most
         self._flow.account.chargeUnsent(size - self._charged)
         self._charged = size
 
     def _end(self, error: Exception | None) -> None:
-        self._state = (_ON_FIN_SENT if error is None else _ON_FAILURE)[self._state]
+        transitions = _ON_FIN_SENT if error is None else _ON_FAILURE
+        self._state = transitions[self._state]
         self.error = error
         onDone, self._onDone = self._onDone, None
         if onDone is not None:
             onDone()
-        for waiters in (self._room, self._flushed, self._done):
+        for waiters in (self._roomWaiters, self._flushWaiters, self._doneWaiters):
             if waiters is not None:
                 waiters.fire(error)
 
@@ -171,14 +194,15 @@ class Writer:
 
     def sent(self, size: int, fin: bool) -> None:
         self._flow.sent(size)
+        # This half may have failed since the carrier took the bytes.
         if self._onDone is None:
             return
         self._recharge()
         if fin:
             self._end(None)
-        elif self._room is not None:
+        elif self._roomWaiters is not None:
             self.checkRoom()
-        if self._flushed is not None:
+        if self._flushWaiters is not None:
             self.acknowledged()
         if self._onIdle is not None:
             self._checkIdle()
@@ -187,7 +211,7 @@ class Writer:
         self.abort(StreamStopped(code))
 
     def abort(self, error: Exception) -> None:
-        """Fail, and expect no response either."""
+        """Fail this half, and also the wait for the peer's response."""
         self.fail(error)
         if self.response is not None:
             self.response.fire(error)
