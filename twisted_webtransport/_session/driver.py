@@ -2,11 +2,11 @@
 The working part of a session, between the application and the carrier.
 
 Applications subclass L{WebTransportSession}, so any state kept there could clash with their
-own names. The session therefore holds only a L{Driver}, and passes its calls on.
+own names. The session therefore holds a L{Driver}, and passes its calls on.
 
 Hooks are the hard part. A hook may close or abort the session while the driver is halfway
-through an event. So the driver changes its state first and calls out afterwards, and each
-step of the end is safe to ask for twice.
+through an event. So the driver updates its state before it runs a hook, and closing,
+aborting and ending are each safe to ask for twice.
 """
 
 from __future__ import annotations
