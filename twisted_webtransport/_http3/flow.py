@@ -74,8 +74,8 @@ class ConnectionFlow:
         """Raise the peer's credit, if enough has been read since the last grant."""
         window = self._window
         self.budget.roundTrip = self.quic.roundTrip
-        window.received = self.quic.bytesReceived
+        window.received, delivered = self.quic.bytesReceivedAndDelivered
         # Whatever is not waiting in a stream counts as read, such as HTTP/3's own frames.
-        window.consume(self.quic.bytesDelivered - self._unread - window.consumed)
+        window.consume(delivered - self._unread - window.consumed)
         if window.grant(self._clock.seconds()):
             self.quic.setMaxData(window.limit)

@@ -155,12 +155,8 @@ class Engine(Path, IdleStreams):
         return any(isinstance(each, StreamDataReceived) for each in self._events)
 
     @property
-    def bytesReceived(self) -> int:
-        return self._local_max_data.used
-
-    @property
-    def bytesDelivered(self) -> int:
-        return self._local_max_data_consumed
+    def bytesReceivedAndDelivered(self) -> tuple[int, int]:
+        return self._local_max_data.used, self._local_max_data_consumed
 
     def setMaxData(self, limit: int) -> None:
         self._local_max_data.value = limit + self._extraCredit

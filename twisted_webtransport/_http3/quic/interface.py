@@ -130,12 +130,11 @@ class Quic(Protocol):
     # Receiving on streams. A limit is an offset from the start, and not an increment.
 
     @property
-    def bytesReceived(self) -> int:
-        """How much of the connection's credit the peer has used, gaps included."""
-
-    @property
-    def bytesDelivered(self) -> int:
-        """How much of L{bytesReceived} the engine has passed on in events, or discarded."""
+    def bytesReceivedAndDelivered(self) -> tuple[int, int]:
+        """
+        How much of the connection's credit the peer has used, gaps included, and how
+        much of that the engine has passed on in events or discarded.
+        """
 
     def setMaxData(self, limit: int) -> None:
         """Let the peer send up to C{limit} bytes on all its streams together."""
