@@ -31,6 +31,8 @@ _EXIT_CODES = """exit codes:
 
 
 class _Parser(ArgumentParser):
+    """Keeps a passphrase or key that was given as an argument out of its error messages."""
+
     def error(self, message: str) -> NoReturn:
         if message.startswith("unrecognized") and "--pass" in message:
             message = "give a passphrase by --passphrase-file or $WEBTRANSPORT_PASSPHRASE"
@@ -86,6 +88,7 @@ def parser() -> ArgumentParser:
 
 
 def openKeyLog() -> TextIO:
+    """Open C{$SSLKEYLOGFILE} to append. It holds secrets, so a new file is for its owner alone."""
     path = os.environ.get("SSLKEYLOGFILE")
     if not path:
         raise ValueError("--keylog needs the variable SSLKEYLOGFILE")
@@ -124,10 +127,12 @@ def buildClient(reactor: Any, arguments: Namespace) -> WebTransportClient:
 
 
 def requestOptions(arguments: Namespace) -> dict[str, Any]:
+    """The keyword arguments for C{WebTransportClient.connect}."""
     headers = Headers()
     for line in arguments.header or ():
         name, colon, value = line.partition(":")
         try:
+            # Headers refuses an empty name, so a line without a colon fails here too.
             headers.addRawHeader(name if colon else "", value.strip())
         except ValueError:
             raise ValueError(f"-H {line!r}: expected 'Name: value'") from None

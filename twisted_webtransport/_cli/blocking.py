@@ -16,12 +16,14 @@ from twisted.python.threadpool import ThreadPool
 
 
 class _DaemonPool(ThreadPool):
-    """So that a read which never returns cannot delay exit."""
+    """A pool of daemon threads, so that a read which never returns cannot delay exit."""
 
     threadFactory = staticmethod(partial(Thread, daemon=True))  # type: ignore[assignment]
 
 
 class Descriptor:
+    """Reads or writes a file descriptor in one thread of its own, so calls keep their order."""
+
     def __init__(self, reactor: Any, fileno: int) -> None:
         self._fileno = fileno
         pool = _DaemonPool(1, 1)

@@ -34,7 +34,8 @@ from .arguments import buildClient, parser, requestOptions
 from .blocking import Descriptor
 from .progress import Progress
 
-_STEPS = {"dns": 3, "tcp": 3, "quic": 3, "tls": 4, "certificate": 4}
+# By the step of connecting that failed. arguments.py says what each code means.
+_EXIT_CODE_BY_STEP = {"dns": 3, "tcp": 3, "quic": 3, "tls": 4, "certificate": 4}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -54,7 +55,8 @@ def _complain(status: int, message: object) -> SystemExit:
 
 
 async def _run(reactor: Any, arguments: Namespace) -> None:
-    # Dying of a signal drops the connection, so the peer sees no clean end.
+    # Undo Twisted's handlers. Dying of the signal drops the connection, so the peer cannot mistake
+    # an interrupted transfer for a complete one.
     for each in (signal.SIGINT, signal.SIGTERM):
         reactor.callWhenRunning(signal.signal, each, signal.SIG_DFL)
     try:
@@ -65,7 +67,7 @@ async def _run(reactor: Any, arguments: Namespace) -> None:
     try:
         session = await connecting
     except ConnectFailed as error:
-        status = 8 if error.timedOut else _STEPS.get(error.step, 5)
+        status = 8 if error.timedOut else _EXIT_CODE_BY_STEP.get(error.step, 5)
         raise _complain(status, f"{error.step}: {error}") from None
     except SessionRefused as error:
         raise _complain(6, f"request: {error}") from None
@@ -73,9 +75,9 @@ async def _run(reactor: Any, arguments: Namespace) -> None:
         if arguments.check:
             _report(session)
         elif arguments.datagrams:
-            await _datagrams(reactor, session, arguments.wait)
+            await _copyDatagrams(reactor, session, arguments.wait)
         else:
-            await _stream(reactor, session, arguments.silent)
+            await _copyStream(reactor, session, arguments.silent)
     except WebTransportError as error:
         raise _complain(7, error) from None
     except OSError as error:
@@ -84,6 +86,7 @@ async def _run(reactor: Any, arguments: Namespace) -> None:
 
 
 def _closeFailed(failure: Failure, session: WebTransportSession) -> None:
+    """Fail the command, unless the server closed first with code 0: it had all it wanted."""
     # A server that closes with code 0 has had all that it wants.
     reason = session._sessionDriver.lifecycle.endReason
     if not (isinstance(reason, SessionClosed) and reason.byPeer and not reason.code):
@@ -91,6 +94,7 @@ def _closeFailed(failure: Failure, session: WebTransportSession) -> None:
 
 
 def _report(session: WebTransportSession) -> None:
+    """Print what was negotiated, for C{--check}."""
     request, certificate = session.request, session.request.peerCertificate
     facts = {"HTTP": session.httpVersion, **session._sessionDriver.carrier.describe()}
     if certificate is not None:
@@ -104,20 +108,21 @@ def _report(session: WebTransportSession) -> None:
         print(f"{name + ':':14}{value}")
 
 
-async def _both(*work: Any) -> None:
-    """Wait for all, but only until one fails."""
+async def _runTogether(*work: Any) -> None:
+    """Run coroutines until all have finished or one fails. The others are not cancelled."""
     running = [Deferred.fromCoroutine(each) for each in work]
     await gatherResults(running, consumeErrors=True).addErrback(causeOf)
 
 
-async def _stream(reactor: Any, session: WebTransportSession, silent: bool) -> None:
+async def _copyStream(reactor: Any, session: WebTransportSession, silent: bool) -> None:
     stream = await session.openBidirectionalStream()
-    watched = not silent and os.isatty(2) and not (os.isatty(0) or os.isatty(1))
-    progress = Progress(reactor, session, sys.stderr) if watched else None
+    # Progress needs a terminal, and would garble one on which data is typed or printed.
+    showsProgress = not silent and os.isatty(2) and not (os.isatty(0) or os.isatty(1))
+    progress = Progress(reactor, session, sys.stderr) if showsProgress else None
     # The reply is printed whole, even if the server did not want all of the input.
     problems: list[Exception] = []
     try:
-        await _both(_send(reactor, stream, problems), _receive(reactor, stream))
+        await _runTogether(_send(reactor, stream, problems), _receive(reactor, stream))
     finally:
         if progress is not None:
             progress.stop()
@@ -126,6 +131,11 @@ async def _stream(reactor: Any, session: WebTransportSession, silent: bool) -> N
 
 
 async def _send(reactor: Any, stream: WebTransportStream, problems: list[Exception]) -> None:
+    """
+    Copy standard input to the stream, adding a WebTransport error to C{problems}.
+
+    A stop or a close with code 0 is no error: the server needs no more input.
+    """
     source = Descriptor(reactor, 0)
 
     async def copy() -> None:
@@ -134,11 +144,11 @@ async def _send(reactor: Any, stream: WebTransportStream, problems: list[Excepti
         stream.finish()
 
     async def finished() -> None:
-        # This fails even while the input has nothing to give.
+        # Notice that the server has stopped the stream even while copy() waits for input.
         await stream.whenFinished()
 
     try:
-        await _both(copy(), finished())
+        await _runTogether(copy(), finished())
     except (StreamStopped, SessionClosed) as error:
         if error.code:
             problems.append(error)
@@ -152,14 +162,16 @@ async def _receive(reactor: Any, stream: WebTransportStream) -> None:
         await sink.write(data)
 
 
-async def _datagrams(reactor: Any, session: WebTransportSession, wait: float) -> None:
+async def _copyDatagrams(reactor: Any, session: WebTransportSession, wait: float) -> None:
+    """Send each line as a datagram and print those that come, until C{wait} after the input."""
     source, sink = Descriptor(reactor, 0), Descriptor(reactor, 1)
-    first, clock = session.receiveDatagram(), steadyClock(reactor)
+    first = session.receiveDatagram()
+    clock = steadyClock(reactor)
 
     async def send(line: bytes) -> None:
         if len(line) > session.maxDatagramSize:
             raise StreamError(f"a line is over the {session.maxDatagramSize} bytes of a datagram")
-        # The queue is full, or the session is over and receive() will say so.
+        # Retry while the queue is full. If the session is over instead, receive() fails.
         while not session.sendDatagram(line):
             await deferLater(clock, 0.01)
 
@@ -167,7 +179,10 @@ async def _datagrams(reactor: Any, session: WebTransportSession, wait: float) ->
         rest = b""
         while data := await source.read():
             *lines, rest = (rest + data).split(b"\n")
-            for line in [*lines, rest] if len(rest) > session.maxDatagramSize else lines:
+            if len(rest) > session.maxDatagramSize:
+                # Have send() refuse this line now, rather than buffer it without limit.
+                lines.append(rest)
+            for line in lines:
                 await send(line)
         if rest:
             await send(rest)
@@ -181,7 +196,7 @@ async def _datagrams(reactor: Any, session: WebTransportSession, wait: float) ->
             data = await session.receiveDatagram()
 
     try:
-        await _both(sendLines(), receive())
+        await _runTogether(sendLines(), receive())
     except SessionClosed as closed:
         if closed.code:
             raise

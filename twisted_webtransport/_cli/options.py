@@ -14,6 +14,8 @@ from .._carrier.limits import Limits, optionFor
 from .._common.redaction import mayHoldKey
 
 
+# usage.Options makes an option of each opt_ method, with its docstring as the help. The options
+# that repeat are declared in that way, and gather their values in lists.
 class Options(usage.Options):
     synopsis = "[options]"
     longdesc = "A WebTransport server. With no route of any kind, it serves an echo at /echo."
@@ -63,6 +65,7 @@ class Options(usage.Options):
         except usage.UsageError as error:
             if not mayHoldKey(str(error)):
                 raise
+        # Raised outside the except block, so that the error which quotes the key is not chained.
         raise usage.UsageError("an argument looks like a key or certificate; give its file's name")
 
     def opt_listen(self, endpoint: str) -> None:

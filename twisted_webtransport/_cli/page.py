@@ -19,8 +19,10 @@ _POLICY = (
 
 
 class EchoPage(DefaultResource):
+    """Serves C{page.html}, filled in with what a browser needs to reach the echo route."""
+
     def __init__(self, certificate: ServerCertificate | None, http3: bool, websocket: bool) -> None:
-        super().__init__("/echo".__eq__)
+        super().__init__(hasSessions=lambda path: path == "/echo")
         self._certificate = certificate
         self._offers = {"http3": http3, "websocket": websocket}
         self._html = files(__package__).joinpath("page.html").read_bytes()
@@ -32,7 +34,7 @@ class EchoPage(DefaultResource):
         digest = certificate.hash.hex() if certificate and certificate._isDevelopment else None
         request.setHeader(b"content-type", b"text/html; charset=utf-8")
         request.setHeader(b"content-security-policy", _POLICY)
-        # The hash changes with each start.
+        # A development certificate's hash changes with each start.
         request.setHeader(b"cache-control", b"no-store")
         server = json.dumps({"hash": digest, **self._offers})
         return self._html.replace(b"SERVER_FACTS", server.encode())

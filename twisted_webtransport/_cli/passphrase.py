@@ -1,9 +1,12 @@
 """
-A command's passphrase. It is never an argument, which other users could see.
+Where a command gets its passphrase: from a file, or else from the environment.
+
+A passphrase is never an argument, because other users can see a process's arguments.
 """
 
 from __future__ import annotations
 
+import codecs
 import os
 from functools import partial
 
@@ -19,7 +22,8 @@ def passphraseFrom(file: str | None) -> Passphrase:
     # Absolute, because twistd changes directory.
     path = os.path.abspath(nameOf(file))
     first = _firstLine(path)
-    # A renewal may bring a new passphrase, but a pipe can be read only once.
+    # Read a regular file again at each renewal, which may bring a new passphrase. A pipe can be
+    # read only once.
     return partial(_firstLine, path) if os.path.isfile(path) else first
 
 
@@ -32,4 +36,5 @@ def _firstLine(path: str) -> bytes:
         raise CertificateError(f"cannot read the --passphrase-file: {error.strerror}") from None
     if encoding := markedEncoding(data):
         data = data.decode(encoding, errors="replace").encode()
-    return data.removeprefix(b"\xef\xbb\xbf").partition(b"\n")[0].removesuffix(b"\r")
+    line, _, _ = data.removeprefix(codecs.BOM_UTF8).partition(b"\n")
+    return line.removesuffix(b"\r")

@@ -21,6 +21,8 @@ def _size(count: float) -> str:
 
 
 class Progress:
+    """Rewrites one line of the terminal each second, until C{stop} is called."""
+
     def __init__(self, reactor: Any, session: WebTransportSession, terminal: TextIO) -> None:
         self._session = session
         self._terminal = terminal

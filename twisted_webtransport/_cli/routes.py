@@ -28,7 +28,8 @@ from .._tls.trust import loadTrustRoot
 from .options import Options
 
 
-def _pairs(options: Options, option: str, example: str) -> Iterator[tuple[str, str]]:
+def _pathsAndValues(options: Options, option: str, example: str) -> Iterator[tuple[str, str]]:
+    """Split each C{PATH=VALUE} that was given for a repeating option."""
     for each in options[option]:
         path, _, value = each.partition("=")
         if not (path.startswith("/") and value):
@@ -36,14 +37,17 @@ def _pairs(options: Options, option: str, example: str) -> Iterator[tuple[str, s
         yield path, value
 
 
-def _load(name: str) -> SessionFactory:
-    # As "python -m" and trial do; the twistd of some installs does not.
+def _importFactory(name: str) -> SessionFactory:
+    # Find modules in the current folder, as "python -m" and trial do. Some installs of twistd leave
+    # it off the path.
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
     return asFactory(resolve_name(name) if ":" in name else namedAny(name))
 
 
-class _Pinned(SessionFactory):
+class _PinnedDialect(SessionFactory):
+    """Sets a dialect for one route, without changing a factory that other routes may share."""
+
     def __init__(self, factory: SessionFactory, dialect: str) -> None:
         self._factory = factory
         self.dialect = namedCapsuleDialect(dialect).name
@@ -59,6 +63,7 @@ def buildRoutes(
     trace: Callable[[str], None] | None,
     passphrase: Passphrase,
 ) -> dict[str, SessionFactory]:
+    """Map each path to its factory. With no route of any kind, C{/echo} is served."""
     routes: dict[str, SessionFactory] = {}
     roots = options["proxy-ca"]
     upstream = WebTransportClient(
@@ -73,12 +78,12 @@ def buildRoutes(
     forward = partial(ForwardingSessionFactory, reactor)
     proxy = partial(ProxySessionFactory, reactor, client=upstream)
     kinds: list[tuple[str, str, Callable[[str], SessionFactory]]] = [
-        ("route", "package.module:Session", _load),
+        ("route", "package.module:Session", _importFactory),
         ("forward", "localhost:6379", forward),
         ("proxy", "https://localhost:4434/path", proxy),
     ]
     for option, example, build in kinds:
-        for path, value in _pairs(options, option, example):
+        for path, value in _pathsAndValues(options, option, example):
             if path in routes:
                 raise ValueError(f"--{option} {path}={value}: that path has a route already")
             try:
@@ -86,8 +91,8 @@ def buildRoutes(
             except Exception as error:
                 raise ValueError(f"--{option} {path}={redacted(value)}: {error}") from None
     routes = routes or {"/echo": asFactory(EchoSession)}
-    for path, dialect in _pairs(options, "route-dialect", "draft-16"):
+    for path, dialect in _pathsAndValues(options, "route-dialect", "draft-16"):
         if path not in routes:
             raise ValueError(f"--route-dialect {path}={dialect}: that path has no route")
-        routes[path] = _Pinned(routes[path], dialect)
+        routes[path] = _PinnedDialect(routes[path], dialect)
     return routes

@@ -49,6 +49,8 @@ _S = TypeVar("_S", bound=WebTransportService)
 
 
 class _BoundOnce(MultiService):
+    """Binds its ports only once, although both C{makeService} and twistd ask it to."""
+
     _bound = False
 
     def privilegedStartService(self) -> None:
@@ -59,16 +61,19 @@ class _BoundOnce(MultiService):
 
 def makeService(options: Options) -> IService:
     """
-    The ports are bound here, because this is the last moment at which twistd
-    still has both its privileges and a terminal to complain to.
+    Build the service and bind its ports, or exit with a one-line error.
+
+    This is the last moment at which twistd has both its privileges and a terminal to complain
+    to.
     """
     from twisted.internet import reactor
 
     try:
-        service, server = _BoundOnce(), buildService(options, reactor)  # type: ignore[no-untyped-call]
+        service = _BoundOnce()  # type: ignore[no-untyped-call]
+        server = buildService(options, reactor)
         server.setServiceParent(service)  # type: ignore[no-untyped-call]
         if options["metrics"] is not None:
-            _metrics(options["metrics"], server, reactor).setServiceParent(service)
+            _metricsService(options["metrics"], server, reactor).setServiceParent(service)
         service.privilegedStartService()
     except STARTUP_ERRORS as error:
         raise SystemExit(f"webtransport: {explain(error)}") from None
@@ -78,14 +83,19 @@ def makeService(options: Options) -> IService:
 
 
 def _shutDownOnHangUp(reactor: Any) -> None:
-    """SIGHUP replaces workers, so people send it to a lone server too. It would kill that."""
+    """
+    Make SIGHUP stop a single-process server gracefully.
+
+    With C{--workers} that signal replaces the workers, so people send it out of habit. By
+    default it would kill the process without draining its sessions.
+    """
 
     def stop() -> None:
         with suppress(ReactorNotRunning):
             reactor.stop()
 
     def install() -> None:
-        # Not if nohup or the application has chosen otherwise.
+        # Leave SIGHUP alone if nohup or the application has set its own handling.
         if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is signal.SIG_DFL:
             signal.signal(signal.SIGHUP, lambda *_: reactor.callFromThread(stop))
 
@@ -93,6 +103,7 @@ def _shutDownOnHangUp(reactor: Any) -> None:
 
 
 def explain(error: Exception) -> str:
+    """Describe one of C{STARTUP_ERRORS} in a single line."""
     if isinstance(error, CannotListenError):
         why = getattr(error.socketError, "strerror", None) or error.socketError
         return f"cannot listen on {error.interface or '*'} port {error.port}: {why}"
@@ -100,12 +111,14 @@ def explain(error: Exception) -> str:
 
 
 def buildService(options: Options, reactor: Any) -> WebTransportService:
+    """Build a server, or with C{--workers} a supervisor. No port is bound yet."""
     limits = _limits(options)
     certificate = _certificate(options, _endpoints(options))
     if options["workers"] is None:
         factory = buildFactory(options, reactor, certificate)
         return listen(options, factory, certificate, WebTransportService)
     count = _workerCount(options["workers"])
+    # The supervisor serves no sessions itself, so its factory has no routes.
     idle = WebTransportServerFactory(
         {}, websocket=options["websocket"], limits=limits, reactor=reactor
     )
@@ -128,14 +141,16 @@ def buildFactory(
 ) -> WebTransportServerFactory:
     limits = _limits(options)
     trace = _trace if options["trace"] else None
-    root = _root(options, certificate)
+    root = _siteRoot(options, certificate)
     if root is not None and options["websocket"]:
         root.putChild(b"webtransport.js", BrowserModuleResource())
+    routes = buildRoutes(options, reactor, limits, trace, _passphrase(options, "proxy-ca"))
+    site = None
+    if root is not None:
+        site = BodylessSite(root, timeout=limits.idleTimeout, reactor=reactor)  # type: ignore[no-untyped-call]
     return WebTransportServerFactory(
-        buildRoutes(options, reactor, limits, trace, _passphrase(options, "proxy-ca")),
-        site=None
-        if root is None
-        else BodylessSite(root, timeout=limits.idleTimeout, reactor=reactor),  # type: ignore[no-untyped-call]
+        routes,
+        site=site,
         trace=trace,
         allowedOrigins=options["allow-origin"],
         dialect=options["dialect"],
@@ -153,6 +168,11 @@ def listen(
     certificate: ServerCertificate | None,
     build: Callable[..., _S],
 ) -> _S:
+    """
+    Build a service on the endpoints that the options give, blaming them for a failure.
+
+    @param build: L{WebTransportService}, or the variant for a supervisor or a worker.
+    """
     if options["http3"]:
         requireHTTP3()
     try:
@@ -179,18 +199,27 @@ def _limits(options: Options) -> Limits:
     values: dict[str, Any] = {}
     for each in fields(Limits):
         given = values[each.name] = options[optionFor(each.name)]
-        parse = duration if each.type == "float" else size if isSize(each.name) else int
-        # Limits names the fault in one line, where twistd would print its whole usage.
+        parse: Callable[[str], float]
+        if each.type == "float":
+            parse = duration
+        elif isSize(each.name):
+            parse = size
+        else:
+            parse = int
+        # Text that does not parse is passed on for Limits to refuse. That takes one line, where
+        # twistd would print its whole usage.
         with suppress(ValueError):
             values[each.name] = parse(given) if isinstance(given, str) else given
     try:
         return Limits(**values)
     except ValueError as error:
+        # Limits begins its message with the field's name. Put the option's in its place.
         name, _, rest = str(error).partition(" ")
         raise ValueError(f"--{optionFor(name)} {rest}") from None
 
 
 def _endpoints(options: Options) -> list[str]:
+    """Describe the TLS endpoints. The default port is used only if no other is given."""
     port, interface = options["port"], options["interface"]
     if port is None and interface is None and (options["listen"] or options["listen-plain"]):
         return list(options["listen"])
@@ -199,12 +228,18 @@ def _endpoints(options: Options) -> list[str]:
 
 
 def _passphrase(options: Options, fileOption: str) -> Passphrase:
-    """Only for a file that is in use, as a worker may lack the right to read it."""
+    """
+    Get the passphrase, but only if the option C{fileOption} names a file.
+
+    A worker may lack the right to read the passphrase's file, so it must not try without need.
+    """
     return None if options[fileOption] is None else passphraseFrom(options["passphrase-file"])
 
 
 def _certificate(options: Options, endpoints: list[str]) -> ServerCertificate | None:
-    passphrase, (root, keyLog) = passphraseFrom(options["passphrase-file"]), tlsOptions(options)
+    """Load or make the certificate. C{None} means that no endpoint needs one from us."""
+    passphrase = passphraseFrom(options["passphrase-file"])
+    root, keyLog = tlsOptions(options)
     extras: dict[str, Any] = {"clientTrustRoot": root, "keyLog": keyLog}
     if (root is not None or keyLog is not None) and any(map(bringsTLS, endpoints)):
         raise ValueError("--client-ca and --keylog cannot reach an endpoint with its own TLS")
@@ -220,12 +255,14 @@ def _certificate(options: Options, endpoints: list[str]) -> ServerCertificate | 
 
 
 def tlsOptions(options: Options) -> tuple[TrustRoot | None, KeyLog | None]:
+    """Load the trust root of C{--client-ca}, and open the file of C{--keylog}."""
     path, passphrase = options["client-ca"], _passphrase(options, "client-ca")
     root = None if path is None else loadTrustRoot(path, passphrase=passphrase)
     return root, openKeyLog() if options["keylog"] else None
 
 
-def _root(options: Options, certificate: ServerCertificate | None) -> Resource | None:
+def _siteRoot(options: Options, certificate: ServerCertificate | None) -> Resource | None:
+    """Choose what answers ordinary HTTP: static files, the echo page, or nothing."""
     path = options["path"]
     if path is None:
         routed = any(options[each] for each in ("route", "forward", "proxy"))
@@ -236,7 +273,7 @@ def _root(options: Options, certificate: ServerCertificate | None) -> Resource |
     return File(path)
 
 
-def _metrics(description: str, server: WebTransportService, reactor: Any) -> IService:
+def _metricsService(description: str, server: WebTransportService, reactor: Any) -> IService:
     page = (
         TotalsResource(server)
         if isinstance(server, Supervisor)

@@ -21,6 +21,7 @@ from twisted.plugin import getPlugins
 
 from .redaction import mayHoldKey
 
+# The groups are an IPv6 address in brackets, any other host (perhaps empty), and the port.
 _HOST_AND_PORT = re.compile(r"(?:\[([\w:.%-]+)\]|([\w.-]*)):([0-9]+)")
 
 
@@ -36,7 +37,7 @@ def asciiHost(host: str) -> str:
 
 
 def unmapped(address: IAddress) -> IAddress:
-    """A dual-stack socket shows an IPv4 address as C{::ffff:192.0.2.1}."""
+    """Turn C{::ffff:192.0.2.1}, as a dual-stack socket shows an IPv4 peer, into an IPv4 address."""
     if not (isinstance(address, IPv6Address) and address.host.startswith("::ffff:")):
         return address
     if mapped := getattr(ip_address(address.host), "ipv4_mapped", None):
@@ -45,7 +46,7 @@ def unmapped(address: IAddress) -> IAddress:
 
 
 def everyInterface() -> str:
-    """C{::} if that takes IPv4 connections too."""
+    """The wildcard to listen on: C{"::"} if that takes IPv4 too, or else C{""}, which is IPv4's."""
     try:
         with socket.socket(socket.AF_INET6) as probe:
             probe.bind(("::", 0))
@@ -55,6 +56,7 @@ def everyInterface() -> str:
 
 
 def describeListener(interface: str, port: int) -> str:
+    """Twisted's description of a TCP listener, with a longer backlog than its default of 50."""
     kind = "tcp6" if ":" in interface else "tcp"
     return f"{kind}:{port}:interface={quoteStringArgument(interface)}:backlog=1024"
 
@@ -71,7 +73,11 @@ def _hostAndPort(description: str) -> tuple[str, int] | None:
 
 
 def serverDescription(description: str) -> str:
-    """Twisted's form of C{host:port}. A plain word is a type, as in C{tcp:443}."""
+    """
+    Turn C{host:port} into Twisted's description of a listener, and leave the rest alone.
+
+    A plain word other than localhost is a type of endpoint, as in C{tcp:443}, and not a host.
+    """
     if found := _hostAndPort(description):
         host, port = found
         if host.lower().removesuffix(".") == "localhost":

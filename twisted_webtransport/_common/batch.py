@@ -14,28 +14,38 @@ from .timers import cancelTimers, isActive
 
 
 class Batch:
-    """A broadcast wakes every connection, and a timer for each would be a fifth of its cost."""
+    """
+    Runs calls on the reactor's next turn, in the order added, from a single timer.
+
+    A broadcast wakes every connection, and a timer for each would be a fifth of its cost.
+    """
 
     def __init__(self, clock: IReactorTime) -> None:
         self._clock = clock
+        # Used as an ordered set.
         self._calls: dict[Callable[[], None], None] = {}
         self._timer: IDelayedCall | None = None
+        # True within runAfter, which runs the calls itself and so needs no timer.
         self._gathering = False
 
     def add(self, call: Callable[[], None]) -> None:
-        """Call it once, however often it is added."""
+        """Schedule C{call}. It runs once, however often it is added before then."""
         self._calls[call] = None
         if not (self._gathering or isActive(self._timer)):
             self._timer = self._clock.callLater(0, self._run)
 
     def discard(self, call: Callable[[], None]) -> None:
-        """Too late once the batch has begun to run."""
+        """Withdraw C{call}. This has no effect on a batch that has begun to run."""
         self._calls.pop(call, None)
         if not self._calls:
             cancelTimers(self._timer)
 
     def runAfter(self, work: Callable[[], None]) -> None:
-        """For work that the reactor has called. What it adds needs no timer."""
+        """
+        Do C{work}, and then run the batch at once instead of on the next turn.
+
+        Use this only directly from the reactor, when nothing else is halfway through an update.
+        """
         self._gathering = True
         try:
             work()
@@ -58,4 +68,5 @@ _batches: WeakValueDictionary[int, Batch] = WeakValueDictionary()
 
 
 def batchOf(clock: IReactorTime) -> Batch:
+    """The one batch that all users of C{clock} share."""
     return _batches.get(id(clock)) or _batches.setdefault(id(clock), Batch(clock))

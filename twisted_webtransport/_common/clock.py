@@ -1,8 +1,12 @@
 """
 Time and timers that a step of the wall clock does not disturb.
 
-A reactor schedules by the wall clock. A step forward fires its timers early, and
-a step back holds them for as long as the step.
+A reactor schedules by the wall clock. A step forward fires its timers early, and a step back
+holds them for as long as the step.
+
+So each timer here is due by the monotonic clock, and uses a reactor's timer only to wake up.
+Woken early, it sets another. A step back cannot be noticed in that way, since the reactor
+sleeps on, so a thread watches for one and has every timer set again.
 """
 
 from __future__ import annotations
@@ -21,16 +25,20 @@ from zope.interface import implementer
 
 from .log import log
 
+# How often the thread compares the two clocks, and the least step back that it acts on.
 _POLL_SECONDS = 0.25
 _SMALLEST_STEP = 0.05
+# A delay, in seconds, that parks a timer until _rearm moves it.
 _NEVER = 1e10
 
 
 @implementer(IDelayedCall)
 class _Timer:
     """
-    Due by the monotonic clock. Its clock holds the function, so a timer that is
-    over keeps nothing alive.
+    A delayed call that is due by the monotonic clock.
+
+    Its function is kept by the L{_SteadyClock}, so a fired or cancelled timer keeps nothing
+    alive.
     """
 
     __slots__ = ("_call", "_clock", "_due")
@@ -43,6 +51,7 @@ class _Timer:
     def fire(self) -> None:
         function = self._clock.unschedule(self)
         if (left := self._due - monotonic()) > 0:
+            # The reactor woke us early, so wait for the rest.
             delay = self._clock.retryDelay(self._call, left)
             self._call = self._clock.schedule(self, delay, function)
         else:
@@ -50,7 +59,8 @@ class _Timer:
 
     def moveTo(self, due: float) -> None:
         self._call.cancel()
-        self._due, function = due, self._clock.unschedule(self)
+        self._due = due
+        function = self._clock.unschedule(self)
         self._call = self._clock.schedule(self, max(0.0, due - monotonic()), function)
 
     def getTime(self) -> float:
@@ -73,11 +83,10 @@ class _Timer:
 @implementer(IReactorTime)
 class _SteadyClock:
     """
-    After a step back the reactor may sleep through every timer, so a thread
-    watches for one while any timer is pending.
+    A reactor's timers on monotonic time. A thread watches for steps back while any is pending.
 
-    @ivar _offset: The most that the wall clock has been ahead of the monotonic
-        one when a timer was set.
+    @ivar _offset: The most that the wall clock has been ahead of the monotonic one when a timer
+        was set. If the real difference falls below this, the wall clock has stepped back.
     """
 
     seconds = staticmethod(monotonic)
@@ -112,18 +121,22 @@ class _SteadyClock:
 
     def retryDelay(self, fired: IDelayedCall, left: float) -> float:
         """
-        The asyncio reactor runs new timers by the time at which its turn began. After
-        a step back it would run this one again and again, so it waits for C{_rearm}.
+        Choose the next delay for a timer that fired with C{left} seconds still to go.
+
+        The asyncio reactor judges new timers by the time at which its turn began. After a step
+        back it would fire this timer again and again, so the timer is parked until C{_rearm}.
         """
         if fired.getTime() <= self._reactor.seconds():
             return left
+        # Make the watching thread see a step back, and call _rearm.
         self._offset = inf
         return _NEVER
 
     def _startWatching(self) -> None:
         if not self._watching:
             self._watching = True
-            # No sooner, as a thread would not survive twistd's fork.
+            # Wait for the reactor to run, as a thread started sooner would not survive twistd's
+            # fork.
             self._reactor.callWhenRunning(self._startThread)
 
     def _startThread(self) -> None:
@@ -131,6 +144,7 @@ class _SteadyClock:
             Thread(target=self._watch, name="twisted_webtransport clock", daemon=True).start()
 
     def _watch(self) -> None:
+        """In the thread: look for a step back of the wall clock, until no timer is pending."""
         reactor = self._reactor
         while True:
             sleep(_POLL_SECONDS)
@@ -145,6 +159,7 @@ class _SteadyClock:
             reactor.callFromThread(self._startWatching)
 
     def _rearm(self) -> None:
+        """Set every timer again by the wall clock as it now is, earliest first."""
         for timer in sorted(self._pending, key=_Timer.getTime):
             if timer.active():
                 timer.moveTo(timer.getTime())

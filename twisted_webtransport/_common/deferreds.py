@@ -1,5 +1,5 @@
 """
-Deferreds for people who wait, and for people who would rather not.
+Kinds of Deferred for the public API, queues of waiters, and calling an application's hooks.
 """
 
 from __future__ import annotations
@@ -33,10 +33,11 @@ _NO_TASK = (
 
 
 class PublicDeferred(Deferred[_T]):
-    """One that an application waits for. It tells an asyncio Task how to do that."""
+    """A Deferred for applications. Awaited in an asyncio Task, its error gives the remedy."""
 
     def __await__(self) -> Generator[Deferred[_T], None, _T]:
-        # Twisted's coroutines can run within a Task's step, so only the Task's refusal is proof.
+        # Twisted's coroutines can run within a Task's step, so a current Task proves nothing.
+        # Yield, and see whether a Task throws its refusal back in.
         try:
             if not self.called or self.paused:
                 yield self
@@ -50,7 +51,11 @@ class PublicDeferred(Deferred[_T]):
 
 
 def public(deferred: Deferred[_T]) -> Deferred[_T]:
-    """For one that Twisted made. Chaining it to another would change how it is cancelled."""
+    """
+    Turn a plain Deferred into a L{PublicDeferred}, in place.
+
+    Chaining it to a new one would change how it is cancelled.
+    """
     if type(deferred) is Deferred:
         deferred.__class__ = PublicDeferred
     return deferred
@@ -68,8 +73,10 @@ def _ignoreOurs(failure: Failure) -> None:
 
 class OptionalDeferred(PublicDeferred[_T]):
     """
-    The result of a write or a close, which a caller may ignore. If ignoring it
-    logged a traceback, any peer could fill the log by hanging up.
+    The result of a write or a close, which a caller may ignore.
+
+    An unhandled L{WebTransportError} is not logged, or any peer could fill the log with
+    tracebacks by hanging up. Other failures are logged as usual.
     """
 
     def __del__(self) -> None:
@@ -78,7 +85,7 @@ class OptionalDeferred(PublicDeferred[_T]):
 
 
 def fired(result: _T) -> Deferred[_T]:
-    """What C{succeed} gives, without running an empty chain of callbacks."""
+    """A faster C{succeed}, which skips running the empty chain of callbacks."""
     deferred: Deferred[_T] = Deferred()
     deferred.called, deferred.result = True, result
     return deferred
@@ -112,6 +119,7 @@ class Waiters(Generic[_T]):
         self.waiting.pop(0).callback(result)
 
     def fire(self, result: _T | Exception) -> None:
+        """Fire all that are waiting now. Any that their callbacks add wait for the next time."""
         waiting, self.waiting = self.waiting, []
         for waiter in waiting:
             # An earlier one's callbacks may have cancelled it.
@@ -120,6 +128,7 @@ class Waiters(Generic[_T]):
 
 
 def settle(waiter: Deferred[_T], result: _T | Exception) -> None:
+    """Fail C{waiter} if C{result} is an exception, and otherwise call it back."""
     if isinstance(result, Exception):
         waiter.errback(result)
     else:
@@ -127,7 +136,7 @@ def settle(waiter: Deferred[_T], result: _T | Exception) -> None:
 
 
 class Once(Waiters[_T]):
-    """Something that happens once, for those who ask before it or after."""
+    """An event that happens once. Later waiters get its result at once; later fires are ignored."""
 
     __slots__ = ("_result", "happened")
 
@@ -158,9 +167,10 @@ def causeOf(failure: Failure) -> Failure:
 
 def callHook(hook: Callable[..., object], *args: object) -> Deferred[Any] | None:
     """
-    Call something that may be plain, return a Deferred or be a coroutine.
+    Call an application's hook, which may be plain, return a Deferred or be a coroutine.
 
-    @return: C{None} if it has finished, and nothing went wrong.
+    @return: C{None} for a plain hook that succeeded, which saves making a Deferred. Otherwise a
+        Deferred of the outcome.
     """
     try:
         result = hook(*args)

@@ -1,5 +1,5 @@
 """
-Logging what a peer can cause at will.
+The package's logger, and a rate limit for the events that a peer can cause at will.
 """
 
 from __future__ import annotations
@@ -24,7 +24,12 @@ def internalError(where: str) -> SessionAborted:
 
 
 class RateLimitedLog:
-    """After a burst, each kind and label is logged about once a second."""
+    """
+    Logs a burst of ten events for each kind and label, and then about one a second.
+
+    The next line that is logged says how many were skipped. Each kind and label is remembered
+    for good, so neither may be a peer's own text.
+    """
 
     def __init__(self, clock: IReactorTime) -> None:
         self._clock = clock

@@ -15,13 +15,20 @@ from .timers import cancelTimers
 
 class ProducerSlot:
     """
-    Holds a push or a pull producer. A pull producer is asked once a turn until
-    it is paused, even if it wrote nothing, as a compressor may not.
+    Holds a consumer's one producer, and pauses and resumes it as the consumer fills and
+    empties.
+
+    A pull producer is asked for data once each turn of the reactor while there is room. That
+    goes on even if it wrote nothing, because a compressor, say, may need several turns.
+
+    @param onError: Called after a producer has raised, and has been logged and unregistered.
+    @ivar full: Whether the consumer has no room. Change it with C{setFull}.
     """
 
     def __init__(self, clock: IReactorTime, onError: Callable[[], None]) -> None:
         self._clock = clock
         self._onError = onError
+        # Twisted's word for a push producer, which writes until it is paused.
         self._streaming = True
         self.full = False
         self._pull: IDelayedCall | None = None
@@ -29,7 +36,7 @@ class ProducerSlot:
 
     @property
     def owed(self) -> bool:
-        """Whether a producer is waiting to be asked for more."""
+        """Whether a producer is waiting to be asked for more: it is paused, or a pull producer."""
         return self.producer is not None and (self.full or not self._streaming)
 
     def register(self, producer: Any, streaming: bool) -> None:

@@ -1,14 +1,18 @@
 """
-Keeping a key out of messages, when it is given where its file's name belongs.
+Keeping a private key out of error messages, when someone gives it in place of a file's name.
 """
 
 from __future__ import annotations
 
 import re
 
-# PEM; base64 of PEM; base64 of DER; and binary data or lines, as repr shows them.
+# Signs of a key, as they appear in a value's repr.
 _KEY = re.compile(
-    r"-----|PRIVATE KEY|LS0tLS1|\bM[A-I][A-Za-z0-9+/]{46}|[A-Za-z0-9+/]{64}(?:\s|\\+[rn])|\\x0[1-6]"
+    r"-----|PRIVATE KEY"  # PEM
+    r"|LS0tLS1"  # PEM's dashes, in base64
+    r"|\bM[A-I][A-Za-z0-9+/]{46}"  # the start of DER, in base64
+    r"|[A-Za-z0-9+/]{64}(?:\s|\\+[rn])"  # a full line of a PEM body
+    r"|\\x0[1-6]"  # the tags of binary DER
 )
 
 
@@ -17,5 +21,5 @@ def mayHoldKey(value: object) -> bool:
 
 
 def redacted(value: object) -> object:
-    """What a message may quote in its place."""
+    """Return C{value} for a message to quote, or a placeholder if it may hold a key."""
     return "<text that may hold a key>" if mayHoldKey(value) else value

@@ -20,9 +20,14 @@ _REMEDY = (
 
 
 def checkThread(clock: IReactorTime) -> None:
-    """It only warns, because such a call often works. A fake clock belongs to no thread."""
+    """
+    Warn if this is not the reactor's thread.
+
+    Such a call often works, so it is not an error. A fake clock belongs to no thread.
+    """
     if threadable.ioThread in (None, get_ident()) or isinstance(clock, Clock):
         return
+    # Point the warning at the first caller outside this package.
     frame, level = currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("twisted_webtransport."):
         frame, level = frame.f_back, level + 1

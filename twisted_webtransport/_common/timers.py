@@ -10,6 +10,7 @@ from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
 from .pauses import runningClock
 
+# How many times a ProgressTimer polls within its time limit.
 _CHECKS = 20
 
 
@@ -25,8 +26,10 @@ def cancelTimers(*timers: IDelayedCall | ProgressTimer | None) -> None:
 
 class ProgressTimer:
     """
-    Calls C{expired} once C{measure} has given one value for C{seconds}. It
-    polls, so that moving data costs nothing. Our own pauses do not count.
+    Calls C{expired} once the result of C{measure} has not changed for C{seconds}.
+
+    Polling means that moving data never has to reset a timer. Time during which this process
+    was paused does not count.
     """
 
     def __init__(
@@ -41,7 +44,7 @@ class ProgressTimer:
         self._measure = measure
         self._expired = expired
         self._last = measure()
-        self._stillFor = 0
+        self._unchangedChecks = 0
         self._timer = self._clock.callLater(self._interval, self._check)
 
     def active(self) -> bool:
@@ -51,10 +54,14 @@ class ProgressTimer:
         cancelTimers(self._timer)
 
     def _check(self) -> None:
-        # First, so that measuring may cancel it.
+        # Set the next check before measuring, because `measure` may call cancel().
         self._timer = self._clock.callLater(self._interval, self._check)
-        last, self._last = self._last, self._measure()
-        self._stillFor = self._stillFor + 1 if last == self._last else 0
-        if self._stillFor == _CHECKS and self.active():
+        previous = self._last
+        self._last = self._measure()
+        if previous == self._last:
+            self._unchangedChecks += 1
+        else:
+            self._unchangedChecks = 0
+        if self._unchangedChecks == _CHECKS and self.active():
             self.cancel()
             self._expired()

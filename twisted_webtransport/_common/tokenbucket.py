@@ -4,23 +4,25 @@ A token bucket.
 
 
 class TokenBucket:
-    """A burst of C{size}, which comes back over C{period} seconds."""
+    """Allows a burst of C{size} events, and earns that many back over C{period} seconds."""
 
-    __slots__ = ("_at", "_left", "_period", "_size")
+    __slots__ = ("_period", "_size", "_tokens", "_updatedAt")
 
     def __init__(self, size: int, period: float) -> None:
         self._size = size
         self._period = period
-        self._left = float(size)
-        self._at = 0.0
+        self._tokens = float(size)
+        self._updatedAt = 0.0
 
     def spend(self, now: float) -> bool:
-        earned = max(0.0, now - self._at) * self._size / self._period
-        self._at, self._left = now, min(self._size, self._left + earned)
-        if self._left < 1:
+        """Take a token if there is one, and return whether there was."""
+        earned = max(0.0, now - self._updatedAt) * self._size / self._period
+        self._updatedAt = now
+        self._tokens = min(self._size, self._tokens + earned)
+        if self._tokens < 1:
             return False
-        self._left -= 1
+        self._tokens -= 1
         return True
 
     def refill(self, count: float) -> None:
-        self._left = min(self._size, self._left + count)
+        self._tokens = min(self._size, self._tokens + count)

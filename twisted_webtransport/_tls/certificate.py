@@ -32,17 +32,20 @@ from .verifier import ChainVerifier
 
 # Browsers take a certificate by its hash only if it lasts under 14 days.
 _LIFETIME = timedelta(days=13)
-_RENEW_WITH = timedelta(days=3)
+# A development certificate is replaced when it has less than this left.
+_RENEWAL_MARGIN = timedelta(days=3)
 
 
 def readIdentity(
     certificateFile: Path, privateKeyFile: Path | None, passphrase: Passphrase = None
 ) -> Identity:
+    """Read a key and its ordered chain. Without C{privateKeyFile}, one file holds both."""
     file = CertificateFile(certificateFile, passphrase)
     keyFile = file if privateKeyFile is None else CertificateFile(privateKeyFile, passphrase)
-    rest, key = list(dict.fromkeys(file.certificates())), keyFile.privateKey()
+    distinct = list(dict.fromkeys(file.certificates()))
+    key = keyFile.privateKey()
     try:
-        chain = _chainFor(key, rest)
+        chain = _chainFor(key, distinct)
     # A certificate's fields are parsed only as they are used.
     except (ValueError, TypeError, KeyError, UnsupportedAlgorithm):
         raise CertificateError(f"a certificate in {file.name} is damaged") from None
@@ -69,10 +72,14 @@ def loadClientCertificate(
 
 
 def _chainFor(key: PrivateKeyTypes, rest: list[x509.Certificate]) -> list[x509.Certificate]:
+    """
+    Order certificates for TLS: the key's own, then each issuer in turn, then any others.
+
+    Of several for the key, only the last to expire is kept. With none, the result is empty.
+    """
     leaves = [each for each in rest if each.public_key() == key.public_key()]
     if not leaves:
         return []
-    # Files come in any order, and TLS wants each issuer after its subject.
     chain = [max(leaves, key=lambda each: each.not_valid_after_utc)]
     rest = [each for each in rest if each not in leaves]
     while issuer := next((each for each in rest if each.subject == chain[-1].issuer), None):
@@ -81,8 +88,8 @@ def _chainFor(key: PrivateKeyTypes, rest: list[x509.Certificate]) -> list[x509.C
     return chain + rest
 
 
-class _Files:
-    """Parses only what has changed, as checking an RSA key takes a while."""
+class _IdentityFiles:
+    """Loads an identity, parsing the files again only if they change: RSA keys load slowly."""
 
     def __init__(self, certificate: Path, privateKey: Path | None, passphrase: Passphrase) -> None:
         self._passphrase = passphrase
@@ -102,6 +109,7 @@ class _Files:
 
 
 def _stamp(path: str) -> object:
+    """A value that changes when the file is rewritten, replaced or removed."""
     try:
         status = os.stat(path)
     except OSError as error:
@@ -113,6 +121,7 @@ def _developmentIdentity(now: datetime) -> Identity:
     key = ec.generate_private_key(ec.SECP256R1())
     name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "localhost")])
     addresses = [x509.IPAddress(ip_address(each)) for each in ("127.0.0.1", "::1")]
+    # Backdated, for a client whose clock is a little behind.
     start = now - timedelta(hours=1)
     certificate = (
         x509.CertificateBuilder()
@@ -128,13 +137,17 @@ def _developmentIdentity(now: datetime) -> Identity:
     return Identity(key, [certificate])
 
 
-def _isDue(leaf: x509.Certificate, now: datetime) -> bool:
-    """After a step back of the wall clock, it may not be valid yet."""
-    return not leaf.not_valid_before_utc <= now <= leaf.not_valid_after_utc - _RENEW_WITH
+def _needsRenewal(leaf: x509.Certificate, now: datetime) -> bool:
+    """Whether C{leaf} expires soon or, after the wall clock stepped back, is not valid yet."""
+    return not leaf.not_valid_before_utc <= now <= leaf.not_valid_after_utc - _RENEWAL_MARGIN
 
 
 class _ServerConnection(SSL.Connection):
-    """@ivar protocols: What the factory behind it speaks, best first."""
+    """
+    Carries a listener's ALPN choices to C{_chooseProtocol}, as listeners share a context.
+
+    @ivar protocols: What the listener's factory speaks, best first.
+    """
 
     protocols: Sequence[bytes] = (b"h2", b"http/1.1")
 
@@ -185,7 +198,9 @@ class ServerCertificate:
         @param passphrase: For an encrypted file. A function is called again for each renewal.
         @raise CertificateError: Naming the file and what is wrong with it.
         """
-        made = cls(_Files(certificate, privateKey, passphrase).load, clientTrustRoot, keyLog)
+        made = cls(
+            _IdentityFiles(certificate, privateKey, passphrase).load, clientTrustRoot, keyLog
+        )
         warnOfDates(certificate, made._identity.chain)
         return made
 
@@ -198,15 +213,16 @@ class ServerCertificate:
         now: Callable[[], float] = time.time,
     ) -> ServerCertificate:
         """A self-signed certificate for localhost, kept in memory alone."""
-        current: list[Identity] = []
+        current: Identity | None = None
 
         def load() -> Identity:
+            nonlocal current
             today = datetime.fromtimestamp(now(), timezone.utc)
-            if not current or _isDue(current[0].chain[0], today):
-                current[:] = [_developmentIdentity(today)]
-            return current[0]
+            if current is None or _needsRenewal(current.chain[0], today):
+                current = _developmentIdentity(today)
+            return current
 
-        return cls(load, clientTrustRoot, keyLog, True)
+        return cls(load, clientTrustRoot, keyLog, _isDevelopment=True)
 
     @property
     def hash(self) -> bytes:
@@ -230,13 +246,16 @@ class ServerCertificate:
         return True
 
     def _requireQUIC(self) -> None:
-        """This certificate, and each renewal of it, must suit HTTP/3 too."""
+        """Refuse this certificate, and any renewal of it, unless it suits HTTP/3 too."""
         if fault := self._identity.whyNotForQUIC():
             raise CertificateError(fault)
         self._servesQUIC = True
 
     def _use(self, identity: Identity) -> None:
-        fault = identity.whyNotForTLS() or (identity.whyNotForQUIC() if self._servesQUIC else None)
+        """Serve new connections with C{identity}, or raise and change nothing."""
+        fault = identity.whyNotForTLS()
+        if not fault and self._servesQUIC:
+            fault = identity.whyNotForQUIC()
         if fault:
             raise CertificateError(fault)
         context = self._newContext(identity)
@@ -246,7 +265,12 @@ class ServerCertificate:
         self._identity, self._context = identity, context
 
     def _newContext(self, identity: Identity) -> SSL.Context:
-        """Whatever bears on a chain's verdict belongs here, so that it holds for QUIC too."""
+        """
+        Make a context that verifies clients.
+
+        Every setting that bears on trust belongs here, because QUIC's C{_verifier} uses this
+        too.
+        """
         root = rootFor(self._clientTrustRoot, ExtendedKeyUsageOID.CLIENT_AUTH)
         context: SSL.Context = CertificateOptions(trustRoot=root).getContext()
         identity.addTo(context)
@@ -254,11 +278,12 @@ class ServerCertificate:
 
     @cached_property
     def _verifier(self) -> ChainVerifier:
-        # Nobody sees this certificate, and its key signs faster than an RSA key would.
+        # The verifier's handshake needs a certificate, which no peer sees. A throwaway P-256 key
+        # signs faster than the real key would if that is RSA.
         return ChainVerifier(self._newContext(_developmentIdentity(datetime.now(timezone.utc))))
 
     def _checkClient(self, chain: Sequence[x509.Certificate]) -> str | None:
-        """For QUIC, whose handshake is not OpenSSL's."""
+        """Say what is wrong with a QUIC client's chain, which OpenSSL has not seen, if anything."""
         if self._clientTrustRoot is None:
             return None
         fault = self._verifier.checkClient(chain)

@@ -1,5 +1,8 @@
 """
-The outline of DER data: enough to tell what it is, and where it ends.
+Just enough of DER to tell what a file holds, and where each element ends.
+
+An element is a tag, a length and its contents. Parsing certificates and keys is left to
+C{cryptography}.
 """
 
 from __future__ import annotations
@@ -7,7 +10,13 @@ from __future__ import annotations
 from cryptography import x509
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
-_SEQUENCE, _INTEGER, _OID, _OCTETS, _FIRST_OPTION = 0x30, 0x02, 0x06, 0x04, 0xA0
+# Tags. The last is that of an optional field marked [0].
+_SEQUENCE = 0x30
+_INTEGER = 0x02
+_OID = 0x06
+_OCTETS = 0x04
+_FIRST_OPTION = 0xA0
+# Extended key usages, each as a whole DER element.
 _ANY_PURPOSE = bytes.fromhex("0604551d2500")
 PURPOSES = {
     ExtendedKeyUsageOID.SERVER_AUTH: bytes.fromhex("06082b06010505070301"),
@@ -21,17 +30,23 @@ def _extent(data: bytes, at: int = 0) -> tuple[int, int]:
         raise ValueError("cut short")
     first = data[at + 1]
     if first == 0x80:
-        # No stated length, as some writers of PKCS#12 have it.
+        # An indefinite length, which some writers of PKCS#12 use. Take all the rest.
         return at + 2, len(data)
-    start = at + 2 + (first & 0x7F if first & 0x80 else 0)
-    end = start + (int.from_bytes(data[at + 2 : start], "big") if first & 0x80 else first)
+    start = at + 2
+    if first & 0x80:
+        # The long form: the low bits count the bytes of the length, which follow.
+        start += first & 0x7F
+        length = int.from_bytes(data[at + 2 : start], "big")
+    else:
+        length = first
+    end = start + length
     if end > len(data):
         raise ValueError("cut short")
     return start, end
 
 
 def split(data: bytes) -> list[bytes]:
-    """Elements that follow each other, perhaps with a line ending after them."""
+    """Split consecutive elements, allowing a line ending after the last."""
     elements, at = [], 0
     while data[at : at + 3] not in (b"", b"\n", b"\r\n"):
         _, end = _extent(data, at)
@@ -45,8 +60,9 @@ def _children(element: bytes) -> list[bytes]:
 
 
 def labelFor(element: bytes) -> str:
-    """What PEM would call it."""
+    """Guess an element's PEM label from its first fields. An archive gets "PKCS12"."""
     contents = element[_extent(element)[0] :]
+    # PKCS#12 begins with its version, the integer 3. A key's version is 0 or 1.
     if contents.startswith(b"\x02\x01\x03"):
         return "PKCS12"
     if contents.startswith(bytes([_OID])):
@@ -56,11 +72,17 @@ def labelFor(element: bytes) -> str:
         return "PRIVATE KEY"
     if tags == [_SEQUENCE, _OCTETS]:
         return "ENCRYPTED PRIVATE KEY"
+    # A certificate has three parts: what is signed, the algorithm and the signature.
     return "CERTIFICATE" if len(tags) == 3 else "other DER data"
 
 
 def readTrusted(data: bytes) -> tuple[bytes, set[x509.ObjectIdentifier]]:
-    """A TRUSTED CERTIFICATE, and the purposes that the settings after it leave it."""
+    """
+    Split OpenSSL's TRUSTED CERTIFICATE into the certificate and its allowed purposes.
+
+    The settings after the certificate may list trusted purposes and rejected ones. Without the
+    first list, every purpose that is not rejected is allowed.
+    """
     certificate, *rest = split(data)
     lists = {each[0]: each for settings in rest for each in _children(settings)}
     trusted = _children(lists[_SEQUENCE]) if _SEQUENCE in lists else [_ANY_PURPOSE]

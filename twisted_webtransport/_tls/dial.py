@@ -35,7 +35,11 @@ _HTTP = {b"h2": "HTTP/2", b"http/1.1": "HTTP/1.1"}
 
 
 class TLSConnection(OutgoingConnection, typing.Protocol):
-    """@ivar problem: Why it never became ready, if it knows."""
+    """
+    The HTTP connection that takes over once the TLS handshake is done.
+
+    @ivar problem: Why it never became ready, if it knows.
+    """
 
     problem: ConnectFailed | None
 
@@ -46,12 +50,14 @@ class TLSConnection(OutgoingConnection, typing.Protocol):
     def connectionLost(self, reason: Failure) -> None: ...
 
 
-# Given what to call when it is ready.
+# Makes a TLSConnection, given the function that the connection must call when it is ready.
 Builder = Callable[[Callable[[], None]], TLSConnection]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Dialer:
+    """A client's settings for making connections."""
+
     clock: IReactorTime
     limits: Limits
     trust: Trust
@@ -64,7 +70,13 @@ class Dialer:
 
 @implementer(IHandshakeListener, IOpenSSLClientConnectionCreator)
 class _Dial(Protocol):
-    """A failure is reported only once its connection has gone."""
+    """
+    One attempt to connect, through the steps "tcp", "tls" and "settings".
+
+    After the handshake it passes data on to the L{TLSConnection}. Unless the attempt is
+    cancelled, a failure is reported only once its connection has gone, so the caller has
+    nothing left to close.
+    """
 
     transport: Any
 
@@ -74,7 +86,9 @@ class _Dial(Protocol):
         self._dialer = dialer
         self._target = target
         self._step = "tcp"
+        # Why the server's certificate was refused. Trust.connection fills this in.
         self._objections: list[str] = []
+        # Set where we end the attempt ourselves, to be reported from connectionLost.
         self._problem: ConnectFailed | None = None
         self._connection: TLSConnection | None = None
         self._result: Deferred[OutgoingConnection] = Deferred(self._giveUp)
@@ -91,6 +105,7 @@ class _Dial(Protocol):
         return self._result
 
     def _giveUp(self, result: object = None) -> None:
+        """Abort the attempt. C{result} is given when this is called as the Deferred's canceller."""
         if self.transport is None:
             self._connecting.cancel()
         else:
@@ -106,6 +121,7 @@ class _Dial(Protocol):
         self._giveUp()
 
     def clientConnectionForTLS(self, tlsProtocol: object) -> SSL.Connection:
+        # Twisted asks for this once TCP has connected.
         self._step = "tls"
         connection = self._dialer.trust.connection(self._target.host, self._objections)
         if self._alpn != b"h2":
@@ -126,6 +142,7 @@ class _Dial(Protocol):
             return
         self._step = "settings"
         self._connection = connection = self._build(lambda: self._result.callback(connection))
+        # Pass data straight on, saving a call for each read.
         self.dataReceived = connection.dataReceived  # type: ignore[method-assign]
         connection.makeConnection(transport)
 
@@ -138,6 +155,7 @@ class _Dial(Protocol):
             self._result.errback(self._problem or self._explain(reason))
 
     def _explain(self, reason: Failure) -> ConnectFailed:
+        """Name the step that failed, trying the most specific evidence first."""
         name, why = self._target.authority, describeFailure(reason)
         if self._objections:
             return ConnectFailed(

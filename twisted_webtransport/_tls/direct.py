@@ -1,9 +1,13 @@
 """
-Short cuts through Twisted's TLS and TCP transports, by private names of theirs and pyOpenSSL's.
+Faster reads and writes on Twisted's TLS transport, by its and pyOpenSSL's private names.
 
-Twisted handles TLS a record at a time, and sends on the reactor's next turn. The work
-is left to Twisted if the transport is not exactly the one that we know, lacks one of
-those names, or is in any state but the plainest.
+Twisted delivers TLS data a record at a time, and sends only on the reactor's next turn. Here
+the records of one read are decrypted and delivered together, and a write goes straight to an
+idle socket.
+
+Bytes must keep their order, so nothing may overtake what Twisted has buffered. The work is left
+to Twisted if the transport is not exactly the class that we know, lacks one of the private
+names, or has writes blocked or is closing.
 """
 
 from __future__ import annotations
@@ -16,20 +20,23 @@ from twisted.internet import tcp
 from twisted.protocols.tls import BufferingTLSTransport, TLSMemoryBIOProtocol
 from twisted.python.failure import Failure
 
+# The most plaintext in one TLS record.
 _RECORD = 16384
-# The most that is handled in one piece. OpenSSL's buffer grows to fit, and never shrinks.
-_MOST = 1 << 17
-# The size of a read, and the unsent bytes at which Twisted pauses us. Nearly twice its own
-# figure, for fewer turns of the reactor; from 128 KiB, glibc would map memory for each read.
+# The most bytes to encrypt or decrypt at once. OpenSSL's buffer grows to fit, and never shrinks.
+_LARGEST_PIECE = 1 << 17
+# Twisted's bufferSize is both the size of a read and the unsent bytes at which it pauses us. This
+# is nearly twice the default, for fewer turns of the reactor, but under the 128 KiB from which
+# glibc would map memory for each read.
 _BUFFER_SIZE = 126_000
 _SOCKETS = (tcp.Server, tcp.Client)
+# Allocates without zeroing, as only the bytes that OpenSSL has written are read back.
 _allocate = ffi.new_allocator(should_clear_after_alloc=False)
 
 
 def enableDirectIO(transport: Any) -> None:
-    """From now on, records that arrive together are delivered together, and C{writeNow} works."""
-    if type(transport) is BufferingTLSTransport and _hasOurNames(transport):
-        # Endpoints build their own transports, so there is no sooner chance to choose.
+    """Switch a transport whose handshake is done to the faster reads and writes, if possible."""
+    if type(transport) is BufferingTLSTransport and _canGoDirect(transport):
+        # Endpoints build their own transports, so changing the class is our only way in.
         transport.__class__ = _DirectTLS
         if type(below := transport.transport) in _SOCKETS:
             below.bufferSize = _BUFFER_SIZE  # type: ignore[union-attr]
@@ -37,19 +44,21 @@ def enableDirectIO(transport: Any) -> None:
 
 def writeNow(transport: Any, data: bytes, again: bool = False) -> None:
     """
-    Write after all that was written before, without waiting to gather more.
+    Write C{data} after all that was written before, without waiting to gather more.
 
-    @param again: Whether the caller has just written, and goes on until it is paused. Then
-        the bytes wait for the reactor, so that a fast reader cannot keep it from others.
+    @param again: Whether the caller has just written, and will go on until it is paused. The
+        bytes then wait for the reactor's next turn. Otherwise a peer that reads fast would
+        never pause the caller, and other connections would starve.
     """
-    # Not a wrapper that passes on attributes: it may want to see the bytes.
+    # Check the exact type. A wrapper may forward writeNow, but needs to see the bytes itself.
     if type(transport) is _DirectTLS:
         transport.writeNow(data, again)
     else:
         transport.write(data)
 
 
-def _hasOurNames(transport: Any) -> bool:
+def _canGoDirect(transport: Any) -> bool:
+    """Whether the handshake is done, and the private names that this module uses exist."""
     try:
         tls, below = transport._tlsConnection, transport.transport
         _ = tls._ssl, tls._into_ssl, tls._from_ssl, tls._raise_ssl_error
@@ -65,6 +74,13 @@ def _hasOurNames(transport: Any) -> bool:
 
 
 class _DirectTLS(BufferingTLSTransport):
+    """
+    The class that C{enableDirectIO} gives a transport. It adds no state of its own.
+
+    OpenSSL reads ciphertext from the memory buffer C{_into_ssl}, and writes it to C{_from_ssl}.
+    C{BIO_get_mem_data} tells how many bytes wait in either.
+    """
+
     transport: Any
     _aggregator: Any
     _tlsConnection: Any
@@ -76,9 +92,11 @@ class _DirectTLS(BufferingTLSTransport):
         tls = self._tlsConnection
         tls.bio_write(data)
         while size := lib.BIO_get_mem_data(tls._into_ssl, ffi.NULL):
-            plain, failure = _decrypt(tls, min(size, _MOST))
+            plain, failure = _decrypt(tls, min(size, _LARGEST_PIECE))
             if plain:
                 self.wrappedProtocol.dataReceived(plain)
+            # ZeroReturnError is the peer's clean close, which _flushReceiveBIO meets again and
+            # handles in Twisted's usual way.
             if failure is not None and not failure.check(SSL.ZeroReturnError):
                 self._tlsShutdownFinished(failure)  # type: ignore[no-untyped-call]
             if failure is not None or self._lostTLSConnection or self._aborted:
@@ -90,28 +108,34 @@ class _DirectTLS(BufferingTLSTransport):
     def writeNow(self, data: bytes, again: bool) -> None:
         if self._lostTLSConnection:
             return
+        # Small writes that Twisted is still gathering must go first.
         if self._aggregator._buffer:
             self._aggregator.flush()
-        if not (self._appSendBuffer or self.disconnecting) and len(data) <= _MOST:
+        if not (self._appSendBuffer or self.disconnecting) and len(data) <= _LARGEST_PIECE:
             tls = self._tlsConnection
             data = data[_encrypt(tls, data) :]
             self._send(tls, atOnce=not again)
+        # Twisted takes whatever is left. Calling the base class skips its gathering.
         if data:
             TLSMemoryBIOProtocol.write(self, data)
 
     def _send(self, tls: Any, atOnce: bool) -> None:
+        """Pass OpenSSL's output to TCP: straight to the socket if C{atOnce} and nothing waits."""
         if size := lib.BIO_get_mem_data(tls._from_ssl, ffi.NULL):
             records, below = tls.bio_read(size), self.transport
             sent = below.writeSomeData(records) if atOnce and _isIdleSocket(below) else 0
-            # After an error, the reactor's own attempt fails too, and ends the connection.
+            # writeSomeData returns an exception if it fails. Queue everything then: the reactor's
+            # own attempt fails too, and ends the connection.
             if sent != size:
                 below.write(records[sent:] if isinstance(sent, int) else records)
 
 
 def _decrypt(tls: Any, size: int) -> tuple[bytes, Failure | None]:
-    """About C{size} bytes of what has arrived, and whatever ended TLS after them."""
-    # There is room for a whole record each time, so OpenSSL keeps none of one back.
-    buffer, done, failure = _allocate("char[]", size + _RECORD), 0, None
+    """Decrypt about C{size} bytes. Also return the failure that ended TLS after them, if any."""
+    # Leave room for a whole record at each read, so that OpenSSL never keeps part of one back.
+    buffer = _allocate("char[]", size + _RECORD)
+    done = 0
+    failure = None
     while done < size and lib.BIO_get_mem_data(tls._into_ssl, ffi.NULL):
         if (count := lib.SSL_read(tls._ssl, buffer + done, _RECORD)) <= 0:
             try:
@@ -126,7 +150,11 @@ def _decrypt(tls: Any, size: int) -> tuple[bytes, Failure | None]:
 
 
 def _encrypt(tls: Any, data: bytes) -> int:
-    """How many bytes it took. Twisted meets whatever stopped it, when it tries the rest."""
+    """
+    Encrypt as much of C{data} as OpenSSL accepts, and return how many bytes that was.
+
+    An error is cleared here, because Twisted meets it again when it writes the rest.
+    """
     done, size = 0, len(data)
     with ffi.from_buffer(data) as buffer:
         while done < size:

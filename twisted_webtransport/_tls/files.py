@@ -34,9 +34,12 @@ Path: TypeAlias = "str | os.PathLike[str] | FilePath[Any]"
 Passphrase: TypeAlias = "str | bytes | Callable[[], str | bytes] | None"
 
 _BLOCK = re.compile(r"-----BEGIN ([A-Z0-9 ]+)-----(.*?)-----END \1-----", re.DOTALL)
+# The headers of a key in OpenSSL's older, PEM-only encryption. The group is the cipher and IV.
 _CIPHER = re.compile(r"\s*Proc-Type:\s*4,ENCRYPTED\s*DEK-Info:\s*([\w-]+,[0-9A-Fa-f]+)\s")
+# What cryptography raises for damaged, unsupported or wrongly decrypted data.
 _UNUSABLE = (ValueError, TypeError, UnsupportedAlgorithm, InternalError, x509.InvalidVersion)
 _MOST_BYTES = 16 << 20
+# Byte order marks. UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -46,6 +49,7 @@ _MARKS = (
 
 
 def nameOf(path: Path) -> str:
+    """Turn a path into text, refusing a key's contents so that no error message quotes them."""
     name = os.path.expanduser(os.fsdecode(path.path if isinstance(path, FilePath) else path))
     if (mayHoldKey(name) or not name.isprintable()) and not os.path.exists(name):
         raise CertificateError(
@@ -56,10 +60,13 @@ def nameOf(path: Path) -> str:
 
 
 def markedEncoding(data: bytes) -> str | None:
+    """The encoding that a UTF-16 or UTF-32 byte order mark at the start of C{data} names."""
     return next((name for mark, name in _MARKS if data.startswith(mark)), None)
 
 
 class _Block(NamedTuple):
+    """One item of a file, in PEM's terms. Items of a DER file are put in this form too."""
+
     label: str
     # Base64, after any headers.
     body: str
@@ -69,7 +76,12 @@ class _Block(NamedTuple):
 
 
 class CertificateFile:
-    """A file of certificates, a key, or both. Its contents tell its format."""
+    """
+    A file of certificates, a key, or both. Its contents tell its format, not its name.
+
+    The passphrase is asked for only if something is encrypted. A fault in the file raises a
+    L{CertificateError} that names the file.
+    """
 
     def __init__(self, path: Path, passphrase: Passphrase = None) -> None:
         self.name = nameOf(path)
@@ -83,7 +95,8 @@ class CertificateFile:
 
     def _readPEM(self, data: bytes) -> list[_Block]:
         text = data.decode(markedEncoding(data) or "latin-1", errors="replace")
-        # UTF-16 with no mark, and the escapes of JSON and of environment files.
+        # Repair PEM that was mangled on its way: drop the NULs of UTF-16 without a mark, and undo
+        # the escapes of JSON and of environment files.
         text = re.sub(r"\\{1,4}[rn]", "\n", text.replace("\0", "")).replace("\\/", "/")
         blocks = [_Block(*each) for each in _BLOCK.findall(text)]
         if text.count("-----BEGIN ") > len(blocks):
@@ -91,6 +104,7 @@ class CertificateFile:
         return blocks
 
     def _readDER(self, data: bytes) -> list[_Block]:
+        # Every format that we read begins with the tag of a SEQUENCE, 0x30, which is "0".
         if not data.startswith(b"0"):
             raise CertificateError(f"{self.name} holds no PEM block, and is not DER or PKCS#12")
         try:
@@ -100,16 +114,18 @@ class CertificateFile:
 
     @cached_property
     def _password(self) -> bytes | None:
-        """Asked for only when something is encrypted."""
+        """The passphrase as bytes, or C{None} if it is missing or empty."""
         given = self._passphrase() if callable(self._passphrase) else self._passphrase
         if not isinstance(given, (str, bytes, type(None))):
             raise TypeError(
                 "passphrase must be text, bytes or a function that returns one, "
                 f"not {type(given).__name__}"
             )
-        return (given.encode(errors="surrogateescape") if isinstance(given, str) else given) or None
+        if isinstance(given, str):
+            given = given.encode(errors="surrogateescape")
+        return given or None
 
-    def _locked(self) -> CertificateError:
+    def _decryptionError(self) -> CertificateError:
         if self._password is None:
             return CertificateError(
                 f"{self.name} needs a passphrase: give passphrase=, or to a command, "
@@ -125,12 +141,13 @@ class CertificateFile:
         return [self._openArchive(each) for each in self._blocks if each.label == "PKCS12"]
 
     def _openArchive(self, block: _Block) -> pkcs12.PKCS12KeyAndCertificates:
+        """Open a PKCS#12 archive, trying first without asking for the passphrase."""
         with suppress(*_UNUSABLE):
             return pkcs12.load_pkcs12(block.decoded(), None)
         password = self._password or b""
         with suppress(*_UNUSABLE):
             return pkcs12.load_pkcs12(block.decoded(), password)
-        raise self._locked()
+        raise self._decryptionError()
 
     def certificates(self, purpose: x509.ObjectIdentifier | None = None) -> list[x509.Certificate]:
         """@param purpose: Leave out those that the file marks as not trusted for this."""
@@ -152,14 +169,18 @@ class CertificateFile:
         except _UNUSABLE:
             raise CertificateError(f"a certificate in {self.name} is damaged") from None
         if not found:
-            raise CertificateError(f"{self.name} holds no certificate, only {self._contents()}")
+            raise CertificateError(
+                f"{self.name} holds no certificate, only {self._describeContents()}"
+            )
         return [each for each in found if each not in barred]
 
     def privateKey(self) -> PrivateKeyTypes:
         blocks = list(dict.fromkeys(x for x in self._blocks if x.label.endswith("PRIVATE KEY")))
         opened = [each.key for each in self._archives if each.key is not None]
         if not (count := len(blocks) + len(opened)):
-            raise CertificateError(f"{self.name} holds no private key, only {self._contents()}")
+            raise CertificateError(
+                f"{self.name} holds no private key, only {self._describeContents()}"
+            )
         if count > 1:
             raise CertificateError(f"{self.name} holds {count} private keys; keep one")
         return opened[0] if opened else self._loadKey(blocks[0])
@@ -174,14 +195,15 @@ class CertificateFile:
         with suppress(*_UNUSABLE):
             if cipher is None:
                 return load_der_private_key(block.decoded(), password)
-            # This older kind of encryption exists only in PEM, which must be tidy.
+            # This older encryption exists only in PEM, and the parser is strict, so rebuild the
+            # block with regular line breaks.
             body = "\n".join(block.body[cipher.end() :].split())
             headers = f"Proc-Type: 4,ENCRYPTED\nDEK-Info: {cipher[1]}\n"
             text = f"-----BEGIN {label}-----\n{headers}\n{body}\n-----END {label}-----\n"
             return load_pem_private_key(text.encode(), password)
-        raise self._locked()
+        raise self._decryptionError()
 
-    def _contents(self) -> str:
+    def _describeContents(self) -> str:
         return ", ".join(dict.fromkeys(each.label for each in self._blocks))
 
 
@@ -191,7 +213,11 @@ def isCurrent(certificate: x509.Certificate) -> bool:
 
 
 def warnOfDates(path: Path, certificates: Sequence[x509.Certificate]) -> None:
-    """Not an error: a renewal may be on its way, and some peers do not check."""
+    """
+    Log a warning for each certificate that has expired or is not valid yet.
+
+    That is not an error: a renewal may be on its way, and some peers do not check.
+    """
     for each in (x for x in certificates if not isCurrent(x)):
         early = each.not_valid_before_utc > datetime.now(timezone.utc)
         when = each.not_valid_before_utc if early else each.not_valid_after_utc

@@ -17,8 +17,10 @@ from twisted.python.failure import Failure
 
 from .transport import describeFailure
 
-# aioquic writes its flight into 16 KiB. The rest is for the flight's other messages.
+# The most bytes for the chain and signature. aioquic writes its handshake messages into 16 KiB, and
+# 1 KiB is left for the others.
 _QUIC_ROOM = 15 << 10
+# TLS 1.3 frames each certificate with a 3-byte length and a 2-byte length of extensions.
 _PER_CERTIFICATE = 5
 
 
@@ -47,7 +49,11 @@ class Identity:
         return f"{self.key.key_size}-bit {name}" if hasattr(self.key, "key_size") else name
 
     def whyNotForTLS(self) -> str | None:
-        """OpenSSL loads much that it cannot negotiate, so this tries a handshake in memory."""
+        """
+        Say why TLS cannot use this identity, or return C{None}.
+
+        OpenSSL loads much that it cannot negotiate, so this tries a handshake in memory.
+        """
         context = SSL.Context(SSL.TLS_METHOD)
         try:
             self.addTo(context)
@@ -60,12 +66,14 @@ class Identity:
         return None
 
     def whyNotForQUIC(self) -> str | None:
+        """Say why aioquic cannot use this key or chain, or return C{None}."""
         key = self.key
-        signs = isinstance(
+        supportedType = isinstance(
             key, (rsa.RSAPrivateKey, ed25519.Ed25519PrivateKey, ed448.Ed448PrivateKey)
         )
-        if not signs and self._keyKind not in ("secp256r1", "secp384r1"):
+        if not supportedType and self._keyKind not in ("secp256r1", "secp384r1"):
             return f"HTTP/3 cannot use a {self._keyKind} key; use P-256, P-384 or RSA"
+        # An RSA signature is as long as the key. Other kinds are too short to matter.
         room = _QUIC_ROOM - (key.key_size // 8 if isinstance(key, rsa.RSAPrivateKey) else 0)
         if self._chainSize > room:
             return f"HTTP/3 cannot use a chain of {self._chainSize} bytes; the most is {room}"

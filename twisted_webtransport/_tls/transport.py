@@ -1,5 +1,7 @@
 """
-Questions for a TLS transport. One of them needs pyOpenSSL's private names.
+Inspecting and tuning a TLS transport, and the TCP socket under it.
+
+C{whatTLSLacks} needs pyOpenSSL's private names.
 """
 
 from __future__ import annotations
@@ -21,6 +23,7 @@ from .._carrier.interface import Fields
 EXPORTER_LABEL = b"EXPORTER-WebTransport"
 # Linux's struct tcp_info, of which we read tcpi_bytes_acked and tcpi_notsent_bytes.
 _SEND_QUEUE = struct.Struct("=120xQ16xI")
+# The kernel takes no more of our writes while it holds this many bytes unsent.
 _MOST_UNSENT = 1 << 17
 
 
@@ -30,6 +33,7 @@ def tlsOf(transport: Any) -> SSL.Connection | None:
 
 
 def _socketOf(transport: Any) -> socket.socket | None:
+    """Find the socket under any wrapping transports, if there is one."""
     while (inner := getattr(transport, "transport", None)) is not None:
         transport = inner
     handle = getattr(transport, "socket", None)
@@ -38,8 +42,10 @@ def _socketOf(transport: Any) -> socket.socket | None:
 
 def keepLatencyLow(transport: Any) -> None:
     """
-    Send small writes at once, and leave a backlog with us, where streams take
-    turns, rather than in the kernel. Bytes in flight are not limited.
+    Send small writes at once, and keep the kernel's queue of unsent bytes short.
+
+    A backlog then waits in our buffers, where streams take turns. Bytes in flight are not
+    limited.
     """
     handle, lowWater = _socketOf(transport), getattr(socket, "TCP_NOTSENT_LOWAT", None)
     # Not every socket is TCP's, or still open.
@@ -71,7 +77,12 @@ def acknowledgedBytes(transport: Any) -> int:
 
 
 def whatTLSLacks(transport: Any) -> str | None:
-    """Exported keys are only sound if they are bound to the handshake."""
+    """
+    Say why this connection's TLS is unfit for WebTransport, or return C{None}.
+
+    Exported keys are sound only if they are bound to the handshake. TLS 1.3 always binds them,
+    and TLS 1.2 does so only with the extended master secret.
+    """
     tls = tlsOf(transport)
     if tls is None:
         return "WebTransport needs TLS"
@@ -89,6 +100,7 @@ def describeTLS(transport: Any) -> str:
 
 
 def headOn(transport: Any, fields: Fields, httpVersion: str) -> RequestHead:
+    """Make a L{RequestHead} from C{fields} and the transport's addresses and peer certificate."""
     tls = tlsOf(transport)
     theirs = None if tls is None else tls.get_peer_certificate()
     certificate = None if theirs is None else Certificate(theirs)
@@ -104,5 +116,6 @@ def describeFailure(reason: Failure) -> str:
     """Why a connection ended, in a few words."""
     error = reason.value
     if isinstance(error, SSL.Error) and error.args and isinstance(error.args[0], list):
+        # pyOpenSSL gives a list of (library, function, reason).
         return "; ".join(str(each[-1]) for each in error.args[0]) or "TLS error"
     return reason.getErrorMessage().rstrip(".") or type(error).__name__

@@ -1,5 +1,5 @@
 """
-Whom a client believes.
+Which certificates to believe: trust roots, and a client's policy for judging servers.
 """
 
 from __future__ import annotations
@@ -48,7 +48,8 @@ KeyLog: TypeAlias = TextIO
 # A PrivateCertificate has no room for intermediates, so they follow it in a list.
 ClientCertificate: TypeAlias = "PrivateCertificate | Sequence[Certificate]"
 
-# With the words around it that openssl x509, openssl dgst, sha256sum or --check prints.
+# A SHA-256 in hex or base64, with any words that openssl x509, openssl dgst, sha256sum or our
+# --check prints around it.
 _HASH = re.compile(
     r"(?:sha(?:2-|-)?256(?: fingerprint|\(.*\))?\s*[=: ]\s*)?"
     r"(?:(?P<hex>(?:[0-9a-f][: ]*){63}[0-9a-f]:*)(?: [ *].+)?|(?P<base64>[\w+/-]{43})=?)",
@@ -58,7 +59,7 @@ _HASH = re.compile(
 
 @dataclass(frozen=True)
 class _RootsByPurpose:
-    """From a file that trusts some authority for servers alone, or for clients alone."""
+    """The trust roots of a file that trusts some authority for servers or for clients alone."""
 
     roots: dict[x509.ObjectIdentifier, TrustRoot]
 
@@ -72,18 +73,20 @@ def loadTrustRoot(path: Path, *, passphrase: Passphrase = None) -> TrustRoot:
     """
     file = CertificateFile(path, passphrase)
     trusted = {purpose: file.certificates(purpose) for purpose in PURPOSES}
-    one, other = trusted.values()
-    if not (one or other):
+    forServers = trusted[ExtendedKeyUsageOID.SERVER_AUTH]
+    forClients = trusted[ExtendedKeyUsageOID.CLIENT_AUTH]
+    if not (forServers or forClients):
         raise CertificateError(f"{file.name} marks each certificate as not trusted for TLS")
-    # A bundle often has a few that have expired, and they do no harm.
-    if not any(map(isCurrent, one + other)):
-        warnOfDates(path, one or other)
-    if one == other:
-        return _asTrustRoot(one)
+    # Warn only if none is current. A bundle often has a few expired ones, which do no harm.
+    if not any(map(isCurrent, forServers + forClients)):
+        warnOfDates(path, forServers or forClients)
+    if forServers == forClients:
+        return _asTrustRoot(forServers)
     return _RootsByPurpose({purpose: _asTrustRoot(each) for purpose, each in trusted.items()})
 
 
 def rootFor(root: TrustRoot | None, purpose: x509.ObjectIdentifier) -> TrustRoot | None:
+    """The trust root to give Twisted for verifying servers, or for verifying clients."""
     return root.roots[purpose] if isinstance(root, _RootsByPurpose) else root
 
 
@@ -94,6 +97,7 @@ def _asTrustRoot(certificates: list[x509.Certificate]) -> TrustRoot:
 
 
 def checkTrustRoot(name: str, root: object) -> None:
+    """Refuse a file's name or a list, the usual mistakes for the argument C{name}."""
     files = (str, bytes, os.PathLike, FilePath, list, tuple)
     expect(not isinstance(root, files), name, "such as loadTrustRoot(path) returns", root)
 
@@ -110,7 +114,7 @@ def addKeyLog(context: SSL.Context, keyLog: KeyLog | None) -> None:
 
 
 def serverName(host: str) -> str:
-    """A final dot is for DNS alone (RFC 6066, section 3)."""
+    """The host as TLS names it: without the final dot that DNS allows (RFC 6066, section 3)."""
     return host.removesuffix(".")
 
 
@@ -149,7 +153,14 @@ def _clientIdentity(given: ClientCertificate) -> Identity:
 
 
 class Trust:
-    """One client's policy, for TLS and for QUIC."""
+    """
+    One client's policy for judging servers, which is the same for TLS and for QUIC.
+
+    A server is accepted in exactly one way: by a chain to a trust root together with its host
+    name, by the hash of a current certificate, or without any check.
+
+    @ivar identity: The client's own certificate and key, if it has any.
+    """
 
     def __init__(
         self,
@@ -165,17 +176,23 @@ class Trust:
         checkKeyLog(keyLog)
         expect(verify in (True, False), "verify", "True or False", verify)
         self._hashes = {_parseHash(each) for each in certificateHashes}
-        if (trustRoot is not None) + bool(self._hashes) + (not verify) > 1:
+        policies = [trustRoot is not None, bool(self._hashes), not verify]
+        if policies.count(True) > 1:
             raise ValueError("give only one of trustRoot, certificateHashes and verify=False")
-        self._byChain = verify and not self._hashes
+        self._verifiesChain = verify and not self._hashes
         self._trustRoot = rootFor(trustRoot, ExtendedKeyUsageOID.SERVER_AUTH)
         self.identity = None if clientCertificate is None else _clientIdentity(clientCertificate)
         self.keyLog = keyLog
 
     def _newContext(self) -> SSL.Context:
-        """Whatever bears on a chain's verdict belongs here, so that it holds for QUIC too."""
+        """
+        Make a context that verifies servers.
+
+        Every setting that bears on trust belongs here, because QUIC's C{_verifier} uses this
+        too.
+        """
         context: SSL.Context = CertificateOptions(
-            trustRoot=(self._trustRoot or platformTrust()) if self._byChain else None,
+            trustRoot=(self._trustRoot or platformTrust()) if self._verifiesChain else None,
         ).getContext()
         return context
 
@@ -194,10 +211,16 @@ class Trust:
         return context
 
     def connection(self, host: str, objections: list[str]) -> SSL.Connection:
-        """A handshake that fails, noting why, unless the server is C{host}."""
+        """
+        Make a TLS connection whose handshake fails unless the policy accepts C{host}.
 
+        @param objections: The reasons for a refusal are added here, as OpenSSL's error lacks
+            them.
+        """
+
+        # OpenSSL calls this for each certificate and each fault. Depth 0 is the server's own.
         def check(_: object, certificate: crypto.X509, error: int, depth: int, ok: int) -> bool:
-            if self._byChain and not ok:
+            if self._verifiesChain and not ok:
                 objections.append(describeDistrust(error))
             elif depth == 0 and (fault := self._checkLeaf(host, certificate.to_cryptography())):
                 objections.append(fault)
@@ -205,15 +228,16 @@ class Trust:
 
         connection = SSL.Connection(self._context, None)
         connection.set_verify(SSL.VERIFY_PEER, check)
+        # SNI may carry a name, but not an IP address.
         if not isAddress(host):
             connection.set_tlsext_host_name(serverName(host).encode())
         return connection
 
     def checkChain(self, host: str, chain: Sequence[x509.Certificate]) -> str | None:
-        """What is wrong with a chain that OpenSSL has not seen, if anything."""
+        """Say what is wrong with a QUIC server's chain, which OpenSSL has not seen, if anything."""
         if not chain:
             return "there is none"
-        fault = self._verifier.checkServer(chain) if self._byChain else None
+        fault = self._verifier.checkServer(chain) if self._verifiesChain else None
         return fault or self._checkLeaf(host, chain[0])
 
     def _checkLeaf(self, host: str, leaf: x509.Certificate) -> str | None:
@@ -223,7 +247,7 @@ class Trust:
                 return f"its SHA-256 is {digest.hex()}, which is not the one given"
             if not isCurrent(leaf):
                 return "it has expired, or is not valid yet"
-        elif self._byChain:
+        elif self._verifiesChain:
             verify = (
                 verify_certificate_ip_address if isAddress(host) else verify_certificate_hostname
             )

@@ -1,10 +1,13 @@
 """
 OpenSSL's verdict on a chain that came through QUIC's handshake.
 
+A chain must get the same verdict over QUIC as over TCP, but QUIC's handshake is not OpenSSL's.
 OpenSSL applies all its rules (purposes, key strength, depth and the rest) only within a
-handshake: pyOpenSSL's C{X509StoreContext} leaves several out. So we replay the chain to it in a
-handshake in memory. That is of TLS 1.2, where certificates are not encrypted, and it stops before
-the peer's private key is needed. QUIC's own handshake proves that the peer has that key.
+handshake: pyOpenSSL's C{X509StoreContext} leaves several out.
+
+So we play the peer in a handshake in memory, and present the chain there. We use TLS 1.2, where
+certificates are not encrypted, and stop before the peer's private key is needed. QUIC's own
+handshake proves that the peer has that key.
 """
 
 from __future__ import annotations
@@ -33,12 +36,12 @@ _EXTENSIONS = b"\xff\x01\x00\x01\x00" + b"\x00\x17\x00\x00"
 
 
 class ChainVerifier:
-    """Each method says what is wrong with a chain, if anything. It does not look at host names."""
+    """Each check returns what is wrong with a chain, or C{None}. Host names are not checked."""
 
     def __init__(self, context: SSL.Context) -> None:
         """
-        @param context: A new one, set up to verify as for TCP. To check
-            clients it needs a certificate of its own, which may be any.
+        @param context: A context for this verifier alone, set up to verify as for TCP. To check
+            clients it needs a certificate of its own, and any will do.
         """
         context.set_min_proto_version(SSL.TLS1_2_VERSION)
         context.set_max_proto_version(SSL.TLS1_2_VERSION)
@@ -59,6 +62,7 @@ class ChainVerifier:
         return _judge(server, self._clientHello() + _certificateMessage(chain))
 
     def _clientHello(self) -> bytes:
+        """Have OpenSSL write a ClientHello that suits the context."""
         client = SSL.Connection(self._context)
         client.set_connect_state()
         with suppress(SSL.WantReadError):
@@ -67,7 +71,11 @@ class ChainVerifier:
 
 
 def _judge(connection: SSL.Connection, records: bytes) -> str | None:
-    """A chain is good if OpenSSL verifies it, and goes on to wait for the next message."""
+    """
+    Feed the peer's handshake records to OpenSSL, and return its objection, if any.
+
+    A chain is good only if OpenSSL verifies it and then waits for the next message.
+    """
     faults: list[str] = []
     verifiedDepths: list[int] = []
 
@@ -85,6 +93,7 @@ def _judge(connection: SSL.Connection, records: bytes) -> str | None:
             connection.do_handshake()
     except SSL.Error:
         return faults[0] if faults else f"TLS refuses it ({describeFailure(Failure())})"
+    # Depth 0 is the leaf. Having no error is not enough: OpenSSL must have got that far.
     return None if 0 in verifiedDepths else "TLS did not verify it"
 
 
@@ -96,6 +105,7 @@ def describeDistrust(code: int) -> str:
 
 
 def _serverHello(leaf: x509.Certificate) -> bytes:
+    """A minimal ServerHello, with a cipher suite that fits the leaf's kind of key."""
     suite = _RSA_SUITE if leaf.public_key_algorithm_oid in _RSA_KEYS else _ECDSA_SUITE
     random, noSessionID, noCompression = bytes(32), b"\0", b"\0"
     body = _VERSION + random + noSessionID + suite + noCompression + _withLength(2, _EXTENSIONS)
@@ -108,6 +118,7 @@ def _certificateMessage(chain: Sequence[x509.Certificate]) -> bytes:
 
 
 def _asRecords(kind: bytes, body: bytes) -> bytes:
+    """Frame a handshake message, in as many records as its size needs."""
     message = kind + _withLength(3, body)
     pieces = (message[at : at + _RECORD_SIZE] for at in range(0, len(message), _RECORD_SIZE))
     return b"".join(_HANDSHAKE_RECORD + _withLength(2, each) for each in pieces)

@@ -1,5 +1,8 @@
 """
-How a supervisor runs a worker. Its plan comes on standard input, out of sight of C{ps}.
+The program that a supervisor runs, as a worker or as a trial of the application.
+
+Its plan (the options, import path, reactor and inherited descriptors) comes as JSON on standard
+input, out of sight of C{ps}.
 """
 
 import json
@@ -10,7 +13,7 @@ from importlib import import_module
 plan = json.load(sys.stdin)
 os.chdir(plan["folder"])
 sys.path[:] = plan["path"]
-# Before anything can install the default.
+# Install the supervisor's kind of reactor before any import can install the default one.
 import_module(plan["reactor"]).install()
 
 from twisted.internet import reactor  # noqa: E402
@@ -24,7 +27,8 @@ options.update(plan["options"])
 if "number" in plan:
     Worker(reactor, plan, options).run()
 else:
-    # A trial, while there is still a terminal to complain to.
+    # Supervisor.tryApplication: only check that the application loads. os._exit does not wait for
+    # threads that the application may have started.
     try:
         buildFactory(options, reactor, None)
     except STARTUP_ERRORS as error:

@@ -1,5 +1,15 @@
 """
 What a supervisor and a worker say to each other: lines of JSON on a pair of pipes.
+
+The supervisor sends orders, and the worker answers some with reports:
+
+- "certificate" gives a key and chain, and is answered by "certified".
+- "running" lists the numbers of the live workers, for passing QUIC packets on.
+- "start" is answered by "ready" or "failed".
+- "measure" is answered by "figures".
+- "retire" and "stop" end the worker. A retiring one first lets new connections settle.
+
+A worker also reports "log" for each of its log events.
 """
 
 from __future__ import annotations
@@ -23,7 +33,7 @@ def encode(name: str, **arguments: object) -> bytes:
 
 
 class Channel(LineOnlyReceiver):
-    """Each message is a name, and the keywords for that name's handler."""
+    """Reads messages, each a name and keyword arguments, and calls that name's handler."""
 
     delimiter = b"\n"
     MAX_LENGTH = 1 << 24
@@ -37,7 +47,12 @@ class Channel(LineOnlyReceiver):
 
 
 def exportIdentity(identity: Identity) -> dict[str, Any]:
-    """Workers may lack the right to read the files, and a development key is in none."""
+    """
+    Encode a key and chain for a worker.
+
+    Workers cannot load their own: they may lack the right to read the files, and a development
+    key exists only in the supervisor's memory.
+    """
     pem = serialization.Encoding.PEM
     key = identity.key.private_bytes(
         pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()

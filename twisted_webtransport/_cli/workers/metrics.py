@@ -14,6 +14,8 @@ from .supervisor import Supervisor
 
 
 class TotalsResource(MetricsResource):
+    """Asks the workers for fresh figures before it answers each request."""
+
     def __init__(self, supervisor: Supervisor) -> None:
         self._supervisor = supervisor
         self._latest: Figures = Counter(), {}

@@ -40,8 +40,15 @@ class StartFailed(Exception):
 
 class WorkerProcess(ProcessProtocol):
     """
-    @ivar slot: Which of each port's sockets it reads.
-    @ivar number: What its QUIC connection ids begin with.
+    Spawns one worker, sends it orders and keeps what it reports.
+
+    When the process ends, every Deferred that waits on it fires.
+
+    @ivar slot: Which of each port's sockets the worker reads. Its successor has the same slot.
+    @ivar number: The first byte of its QUIC connection ids. No two live workers share one.
+    @ivar ready: Fires when the worker is serving, or fails with L{StartFailed}.
+    @ivar counters: As last reported, like C{gauges}.
+    @param onEnded: Called with this object, its state before the end, and the cause.
     """
 
     transport: Any
@@ -57,7 +64,7 @@ class WorkerProcess(ProcessProtocol):
         self.counters: Counter[tuple[str, str]] = Counter()
         self.gauges: dict[str, int] = {}
         self._onEnded = onEnded
-        self._why = ""
+        self._failureReason = ""
         self._measured: Waiters[None] = Waiters()
         self._certificatesOnTheWay = 0
         self._certified: Waiters[None] = Waiters()
@@ -67,23 +74,35 @@ class WorkerProcess(ProcessProtocol):
                 "ready": self._ready,
                 "failed": self._failed,
                 "figures": self._figures,
-                "certified": self._hasCertificate,
+                "certified": self._certificateTaken,
             }
         )
 
     def spawn(self, reactor: Any, plan: dict[str, Any], ports: list[int], boxes: list[int]) -> None:
+        """
+        Start the process, and write its plan to its standard input.
+
+        @param ports: The descriptors of this slot's sockets.
+        @param boxes: The descriptors of its own inbox, and then of the way into every inbox.
+        """
+        # In the child, these are numbered from just after the channel's descriptors.
         inherited = dict(enumerate([*ports, *boxes], REPORTS + 1))
         descriptors = {0: "w", 1: "r", 2: "r", ORDERS: "w", REPORTS: "r", **inherited}
         reactor.spawnProcess(
             self, COMMAND[0], COMMAND, os.environ, plan["folder"], childFDs=descriptors
         )
-        theirs = list(inherited)
-        own = {"number": self.number, "ports": theirs[: len(ports)], "boxes": theirs[len(ports) :]}
+        inChild = list(inherited)
+        own = {
+            "number": self.number,
+            "ports": inChild[: len(ports)],
+            "boxes": inChild[len(ports) :],
+        }
         self.transport.write(json.dumps({**plan, **own, "supervisor": os.getpid()}).encode())
         self.transport.closeStdin()
 
     def connectionMade(self) -> None:
         self.pid: int = self.transport.pid
+        # LineOnlyReceiver reads this attribute, which a process transport lacks.
         self.transport.disconnecting = False
         self._channel.makeConnection(self.transport)  # type: ignore[no-untyped-call]
 
@@ -92,6 +111,7 @@ class WorkerProcess(ProcessProtocol):
             self.transport.writeToChild(ORDERS, encode(name, **arguments))
 
     def leave(self, how: str) -> None:
+        """Order the worker to "retire" or to "stop"."""
         if self.state is not State.ENDED:
             self.state = State.LEAVING
             self.order(how)
@@ -101,16 +121,18 @@ class WorkerProcess(ProcessProtocol):
             self.transport.signalProcess("KILL")
 
     def measure(self) -> Deferred[None]:
+        """Refresh C{counters} and C{gauges}. Callers that overlap share one order."""
         if not self._measured.waiting:
             self.order("measure")
         return self._measured.add()
 
     def useCertificate(self, identity: Identity) -> Deferred[None]:
+        """Send a key and chain. The result fires when the worker has all that were sent."""
         self._certificatesOnTheWay += 1
         self.order("certificate", **exportIdentity(identity))
         return self._certified.add()
 
-    # What it says.
+    # What the worker reports.
 
     def childDataReceived(self, childFD: int, data: bytes) -> None:
         if childFD == REPORTS:
@@ -118,42 +140,48 @@ class WorkerProcess(ProcessProtocol):
         elif text := data.decode(errors="replace").strip():
             if self.state is State.STARTING:
                 # A traceback's last line says what was wrong.
-                self._why = text.splitlines()[-1]
+                self._failureReason = text.splitlines()[-1]
             else:
                 log.warn("{text}", text=text, worker=self.pid)
 
     def _log(self, level: str, namespace: str, text: str, fields: dict[str, object]) -> None:
+        # Drop the names that would clash with emit's parameters or have a meaning to the logger.
         fields = {k: v for k, v in fields.items() if k not in ("level", "format", "self", "system")}
         fields.update(workerText=text, worker=self.pid)
         Logger(namespace).emit(LogLevel.levelWithName(level), "[{worker}] {workerText}", **fields)
 
     def _ready(self) -> None:
         if self.state is State.STARTING:
-            self.state, self._why = State.SERVING, ""
+            self.state, self._failureReason = State.SERVING, ""
             self.ready.fire(None)
 
     def _failed(self, why: str) -> None:
-        self._why = why
+        self._failureReason = why
 
     def _figures(self, counters: list[Any], gauges: dict[str, int]) -> None:
         self.counters = Counter({(kind, label): count for (kind, label), count in counters})
         self.gauges = gauges
         self._measured.fire(None)
 
-    def _hasCertificate(self) -> None:
+    def _certificateTaken(self) -> None:
         self._certificatesOnTheWay -= 1
         if not self._certificatesOnTheWay:
             self._certified.fire(None)
 
     def processExited(self, reason: Failure) -> None:
-        # A child of the application's may be keeping these open.
+        # processEnded waits for every pipe, and a child of the application may hold these open.
         self.transport.closeStdout()
         self.transport.closeStderr()
 
     def processEnded(self, reason: Failure) -> None:
-        before, self.state, end = self.state, State.ENDED, reason.value
-        why = self._why or (f"signal {end.signal}" if end.signal else f"exit status {end.exitCode}")  # type: ignore[union-attr]
+        before = self.state
+        self.state = State.ENDED
+        end: Any = reason.value
+        why = self._failureReason
+        if not why:
+            why = f"signal {end.signal}" if end.signal else f"exit status {end.exitCode}"
         self._onEnded(self, before, why)
+        # This has no effect if the worker was ever ready.
         self.ready.fire(StartFailed(why))
         self._measured.fire(None)
         self._certified.fire(None)

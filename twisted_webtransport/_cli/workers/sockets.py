@@ -1,9 +1,13 @@
 """
-Sockets that the supervisor binds while it may, and its workers inherit.
+Sockets that the supervisor binds before it gives up its privileges, and its workers inherit.
 
-Each port has one socket for each worker, and the kernel spreads connections over
-them. They outlast any worker, so a replacement finds what arrived in between and
-the spread never shifts.
+Each port has one socket for each worker (C{SO_REUSEPORT}), and the kernel spreads connections
+over them. If workers bound their own, each exit would drop the connections queued on that
+socket and change the spread. The supervisor's sockets outlast any worker, so a replacement
+finds what arrived in between.
+
+Twisted's endpoints listen by calling the reactor. The supervisor gives them a L{Binder} in its
+place, and a worker an L{Adopter}.
 """
 
 from __future__ import annotations
@@ -18,25 +22,25 @@ from twisted.protocols.tls import TLSMemoryBIOFactory
 
 
 class SharedPort:
-    """As much of a listening port as a service asks of it."""
+    """One port's sockets, one for each slot, with as much of C{IListeningPort} as we use."""
 
     def __init__(self, kind: int, host: str, number: int, count: int, backlog: int = 0) -> None:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         self.sockets: list[socket.socket] = []
         try:
-            # Sharing would otherwise hide a server that is already there.
-            with _bound(family, kind, (host, number), False) as probe:
+            # Bind once without sharing, to fail if another server has the port. This also turns
+            # port 0 into a real number.
+            with _bound(family, kind, (host, number), shared=False) as probe:
                 address = probe.getsockname()
             for _ in range(count):
-                self.sockets.append(_bound(family, kind, address, True))
+                self.sockets.append(_bound(family, kind, address, shared=True))
                 if kind == socket.SOCK_STREAM:
                     self.sockets[-1].listen(backlog)
         except OSError as error:
             self.stopListening()
             raise CannotListenError(host, number, error) from None
-        self._host = (IPv6Address if family == socket.AF_INET6 else IPv4Address)(
-            "TCP", *address[:2]
-        )
+        addressType = IPv6Address if family == socket.AF_INET6 else IPv4Address
+        self._host = addressType("TCP", *address[:2])
 
     def getHost(self) -> IPv4Address | IPv6Address:
         return self._host
@@ -50,6 +54,7 @@ def _bound(family: int, kind: int, address: tuple[Any, ...], shared: bool) -> so
     made = socket.socket(family, kind)
     try:
         made.setblocking(False)
+        # TCP needs this to rebind past TIME_WAIT. For UDP it would allow sharing the port.
         made.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, kind == socket.SOCK_STREAM)
         made.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, shared)
         made.bind(address)
@@ -76,6 +81,8 @@ class _TCPOnly:
 
 class Binder(_TCPOnly):
     """
+    The supervisor's stand-in for the reactor, which binds sockets but never reads them.
+
     @ivar ports: In the order in which they were asked for.
     """
 
@@ -94,7 +101,12 @@ class Binder(_TCPOnly):
 
 
 class Adopter(_TCPOnly):
-    """A worker asks for its ports in the order in which its supervisor did."""
+    """
+    A worker's stand-in for the reactor, which hands out inherited sockets.
+
+    Only their order identifies them, so a worker must listen in the order that its supervisor
+    did.
+    """
 
     def __init__(self, reactor: Any, descriptors: list[int]) -> None:
         super().__init__(reactor)
@@ -106,5 +118,6 @@ class Adopter(_TCPOnly):
         return taken
 
     def listenTCP(self, port: int, factory: Any, backlog: int = 50, interface: str = "") -> Any:
+        # adoptStreamPort duplicates the descriptor, so ours is closed.
         with self.take() as inherited:
             return self._reactor.adoptStreamPort(inherited.fileno(), inherited.family, factory)

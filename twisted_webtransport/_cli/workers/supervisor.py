@@ -1,5 +1,12 @@
 """
-The process that starts workers, replaces them, and speaks for them all.
+The process that starts workers, replaces them, and logs and measures for them all.
+
+There is a I{slot} for each of C{--workers}, with one socket of each port. The supervisor keeps
+a worker serving in every slot. On SIGHUP it starts a successor in each slot before it retires
+the old worker, so the slot's sockets always have a reader.
+
+Old workers may still be draining, so processes can outnumber slots. Each therefore also has a
+I{number}, by which its QUIC packets find it: see C{_http3.sockets.routing}.
 """
 
 from __future__ import annotations
@@ -30,18 +37,26 @@ from ..options import Options
 from .process import COMMAND, StartFailed, State, WorkerProcess
 from .sockets import Binder
 
-# A worker's number is one byte, and each may have a predecessor that is draining.
+# A slot has up to _GENERATIONS workers on average, counting those that drain. A worker's number is
+# one byte, so the product of these two must not pass 256.
 MOST_WORKERS = 64
 _GENERATIONS = 4
-_FIRST_DELAY, _LONGEST_DELAY = 0.1, 30.0
+# Seconds before a dead worker is restarted. The wait doubles while workers keep dying young.
+_FIRST_DELAY = 0.1
+_LONGEST_DELAY = 30.0
+# A worker that is not serving after this long is killed.
 _START_SECONDS = 60.0
 _MEASURE_SECONDS = 2.0
-# Beyond a worker's own bound on its shutdown.
+# A dismissed worker is killed once it overruns its own shutdown timeouts by this much.
 _SPARE_SECONDS = 5.0
 
 
 class Supervisor(WebTransportService):
-    """It binds and announces as any service does, with a factory that serves nothing."""
+    """
+    A service that binds the ports and watches the certificate, and has workers serve them.
+
+    Its own factory has no routes, and it never runs the application's code.
+    """
 
     def __init__(self, options: Options, count: int, reactor: Any, *args: Any, **more: Any) -> None:
         self._binder = Binder(reactor, count)
@@ -54,16 +69,25 @@ class Supervisor(WebTransportService):
             "reactor": type(reactor).__module__,
             "development": self.certificate is not None and self.certificate._isDevelopment,
         }
-        self._boxes = [_box() for _ in range(_GENERATIONS * count)]
+        # An inbox for each worker number, all made now so that every worker can inherit them.
+        self._boxes = [_newInbox() for _ in range(_GENERATIONS * count)]
+        # Every live worker by its number, including those that are starting or leaving.
         self._workers: dict[int, WorkerProcess] = {}
-        # One for each slot, which keeps it filled.
+        # A run of _keepFilled for each slot. Empty until the first workers are all serving.
         self._keepers: list[Deferred[None]] = []
-        self._rolling: Deferred[None] | None = None
-        self._rollAgain = False
+        self._replacing: Deferred[None] | None = None
+        self._replacementWanted = False
+        # The counters of workers that have ended, so that the totals never go down.
         self._pastCounters: Counter[tuple[str, str]] = Counter()
 
     def tryApplication(self, uid: int | None, gid: int | None) -> None:
-        """As a worker would, and in a process of its own, so that this one runs none of it."""
+        """
+        Load the application in a throwaway process, as the user that the workers will be.
+
+        A mistake is then reported before twistd leaves the terminal.
+
+        @raise ValueError: With the reason, if the application does not load.
+        """
         plan = json.dumps(self._plan)
         try:
             trial = subprocess.run(
@@ -84,6 +108,7 @@ class Supervisor(WebTransportService):
     # Starting.
 
     def _announce(self) -> None:
+        """Start the workers. C{_begin} logs the addresses once all of them are serving."""
         self._reactor.callWhenRunning(lambda: Deferred.fromCoroutine(self._begin()))
 
     async def _begin(self) -> None:
@@ -97,21 +122,26 @@ class Supervisor(WebTransportService):
                 why = outcome.getErrorMessage()
                 log.error("a worker cannot start: {why}", kind="worker-failed", why=why)
                 # twistd has no other way to exit with a failure.
-                atexit.register(_fail)
+                atexit.register(_exitWithFailure)
                 self._reactor.stop()
                 return
         super()._announce()
-        self._keepers = [Deferred.fromCoroutine(self._keep(each)) for each in range(self._count)]
-        if self._rollAgain:
+        self._keepers = [
+            Deferred.fromCoroutine(self._keepFilled(each)) for each in range(self._count)
+        ]
+        if self._replacementWanted:
             self.replaceAll()
 
     async def _startWorker(self, slot: int) -> WorkerProcess:
+        """Spawn a worker in C{slot}, and wait until it is serving."""
+        # If draining workers hold every number, wait for one of them to end.
         while not (free := set(range(len(self._boxes))) - set(self._workers)):
             waits = [each.ended.add() for each in self._workers.values()]
             await DeferredList(waits, fireOnOneCallback=True)
         if not self.running:
             raise CancelledError
-        # The lowest, so that a dead worker's clients reach one that can reset them.
+        # Reuse the lowest number. A dead worker's QUIC clients then tend to reach its replacement,
+        # which can reset their connections.
         worker = WorkerProcess(slot, min(free), self._workerEnded)
         ports = [each.sockets[slot].fileno() for each in self._binder.ports if each.sockets]
         boxes = [self._boxes[worker.number][0], *(outbox for _, outbox in self._boxes)]
@@ -134,10 +164,15 @@ class Supervisor(WebTransportService):
             worker.order(name, **arguments)
 
     def _announceCertificate(self) -> None:
-        """Once the workers have it, since a client may pin the hash as soon as it is logged."""
+        """
+        Send the certificate to the workers, and log its hash only once they have it.
+
+        A client may pin the hash as soon as it is logged.
+        """
         if self.certificate is None:
             return
-        identity, announce = self.certificate._identity, super()._announceCertificate
+        identity = self.certificate._identity
+        announce = super()._announceCertificate
         given = [each.useCertificate(identity) for each in self._workers.values()]
         inUse = DeferredList(given, consumeErrors=True).addTimeout(_START_SECONDS, self._clock)
         inUse.addBoth(lambda _: announce())
@@ -145,11 +180,12 @@ class Supervisor(WebTransportService):
     # Replacing.
 
     def _inSlot(self, slot: int) -> list[WorkerProcess]:
-        """Its worker, and during a replacement the next."""
+        """The slot's worker and, during a replacement, its successor. None that is leaving."""
         staying = (State.STARTING, State.SERVING)
         return [x for x in self._workers.values() if x.slot == slot and x.state in staying]
 
-    async def _keep(self, slot: int) -> None:
+    async def _keepFilled(self, slot: int) -> None:
+        """Start a worker whenever C{slot} is empty, backing off while they keep dying."""
         delay = _FIRST_DELAY
         with suppress(CancelledError):
             while self.running:
@@ -173,17 +209,22 @@ class Supervisor(WebTransportService):
             return None
 
     def replaceAll(self) -> None:
-        """One at a time, each only once its successor is serving."""
-        self._rollAgain = True
-        if self._keepers and (self._rolling is None or self._rolling.called):
-            self._rolling = Deferred.fromCoroutine(self._roll())
+        """
+        Replace the workers one at a time, retiring each once its successor is serving.
 
-    async def _roll(self) -> None:
+        A call during a replacement asks for one more round after it.
+        """
+        self._replacementWanted = True
+        if self._keepers and (self._replacing is None or self._replacing.called):
+            self._replacing = Deferred.fromCoroutine(self._replaceInTurn())
+
+    async def _replaceInTurn(self) -> None:
         with suppress(CancelledError):
-            while self._rollAgain:
-                self._rollAgain = False
+            while self._replacementWanted:
+                self._replacementWanted = False
                 for slot in range(self._count):
                     if (successor := await self._tryToStart(slot)) is None:
+                        # The successor failed to start, so keep the remaining old workers.
                         break
                     for old in self._inSlot(slot):
                         if old is not successor:
@@ -192,6 +233,7 @@ class Supervisor(WebTransportService):
                     log.info("all workers have been replaced", kind="workers-replaced")
 
     def _dismiss(self, worker: WorkerProcess, how: str) -> Deferred[None]:
+        """Order a worker to "retire" or "stop", and kill it if that takes too long."""
         limits = self.factory._acceptor.limits
         seconds = limits.drainTimeout + limits.closeTimeout + _SPARE_SECONDS
         deadline = self._clock.callLater(seconds, worker.kill)
@@ -201,16 +243,17 @@ class Supervisor(WebTransportService):
     def _workerEnded(self, worker: WorkerProcess, before: State, why: str) -> None:
         del self._workers[worker.number]
         self._pastCounters.update(worker.counters)
+        # Sessions that were open at the worker's last report died with it.
         if lost := worker.gauges.get("sessions"):
             self._pastCounters["session-ended", "aborted"] += lost
         self._orderAll("running", numbers=list(self._workers))
         if before is State.SERVING:
             log.error("worker {pid} ended: {why}", kind="worker-died", pid=worker.pid, why=why)
 
-    # For all of them.
+    # Measuring and stopping.
 
     async def measure(self) -> Figures:
-        """A worker that is slow to answer counts as it did last time."""
+        """Add up all workers' figures, using the last report of any that is slow to answer."""
         asked = [each.measure() for each in self._workers.values()]
         with suppress(defer.TimeoutError):
             await DeferredList(asked, consumeErrors=True).addTimeout(_MEASURE_SECONDS, self._clock)
@@ -223,20 +266,22 @@ class Supervisor(WebTransportService):
 
     def stopService(self) -> Deferred[None]:
         stopping = [super().stopService()]
-        for task in (*self._keepers, self._rolling):
+        for task in (*self._keepers, self._replacing):
             if task is not None:
                 task.cancel()
         stopping += [self._dismiss(each, "stop") for each in list(self._workers.values())]
         return DeferredList(stopping).addCallback(lambda _: None)
 
 
-def _box() -> tuple[socket.socket, socket.socket]:
+def _newInbox() -> tuple[socket.socket, socket.socket]:
+    """Make the two ends of an inbox: one for its worker to read, and one for the others."""
     inbox, outbox = socket.socketpair(socket.AF_UNIX, socket.SOCK_DGRAM)
     outbox.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1 << 22)
     return inbox, outbox
 
 
-def _fail() -> None:
+def _exitWithFailure() -> None:
+    """Exit with status 1, flushing first because C{os._exit} does not."""
     for stream in (sys.__stdout__, sys.__stderr__):
         if stream is not None:
             stream.flush()

@@ -29,13 +29,18 @@ from ..tap import STARTUP_ERRORS, buildFactory, explain, listen, tlsOptions
 from .channel import ORDERS, REPORTS, Channel, encode, importIdentity
 from .sockets import Adopter
 
-# Connections that it has just accepted get this long to ask for their sessions.
+# A retiring worker waits this long before it drains, so that connections which it has just accepted
+# can still ask for their sessions.
 RETIRING_SECONDS = 2.0
 _PR_SET_PDEATHSIG = 1
 
 
 class _InheritedService(WebTransportService):
-    """Its supervisor does the announcing, and watches the certificate."""
+    """
+    The service in a worker, which listens on inherited sockets.
+
+    It neither logs its addresses nor polls for a new certificate. The supervisor does both.
+    """
 
     def __init__(self, adopter: Adopter, router: Router, *args: Any, **options: Any) -> None:
         self._adopter = adopter
@@ -58,18 +63,29 @@ class _InheritedService(WebTransportService):
         pass
 
     def stopAccepting(self) -> None:
-        """Its successor reads the sockets from now on, and passes on what is ours."""
+        """
+        Leave the sockets to this worker's successor.
+
+        The UDP ports stay open for sending. The successor reads them, and passes on the packets
+        of our QUIC connections through the L{Router}.
+        """
         self._stopListening()
         for port in self._udpPorts:
             self._reactor.removeReader(port)
 
 
 class Worker(Channel):
+    """
+    Carries out the supervisor's orders, and stops the reactor when their channel closes.
+
+    @param plan: What C{WorkerProcess.spawn} wrote to standard input.
+    """
+
     def __init__(self, reactor: Any, plan: dict[str, Any], options: Options) -> None:
         super().__init__(
             {
-                "certificate": self._certificate,
-                "running": self._running,
+                "certificate": self._useCertificate,
+                "running": self._setRunning,
                 "start": self._start,
                 "measure": self._measure,
                 "retire": self._retire,
@@ -87,12 +103,14 @@ class Worker(Channel):
         self._service: _InheritedService | None = None
 
     def run(self) -> None:
-        # Even if it is stuck, and would never see its pipe close.
+        # Have the kernel kill this process when the supervisor dies. A stuck worker would never
+        # notice its pipe closing.
         with suppress(OSError, AttributeError):
             ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
         if os.getppid() != self._plan["supervisor"]:
-            # It died before we could ask.
+            # The supervisor died before prctl took effect.
             os._exit(1)
+        # A child of the application must not keep the pipes open after this process ends.
         for each in (ORDERS, REPORTS):
             os.set_inheritable(each, False)
         stdio.StandardIO(self, ORDERS, REPORTS, self._reactor)  # type: ignore[call-arg]
@@ -101,7 +119,7 @@ class Worker(Channel):
         self._reactor.run()
 
     def _takeSignals(self) -> None:
-        # A terminal sends these to the supervisor too, and it is the one to act.
+        # Ignore these: a terminal sends them to the supervisor too, which acts for all workers.
         for each in (signal.SIGINT, signal.SIGHUP):
             signal.signal(each, lambda *_: None)
         signal.signal(signal.SIGTERM, lambda *_: self._reactor.callFromThread(self._stop))
@@ -110,6 +128,7 @@ class Worker(Channel):
         self.transport.write(encode(name, **arguments))  # type: ignore[union-attr]
 
     def _log(self, event: dict[str, Any]) -> None:
+        """Pass a log event to the supervisor, with its simple fields. Any thread may call this."""
         fields = {
             name: value
             for name, value in event.items()
@@ -124,13 +143,14 @@ class Worker(Channel):
             fields=fields,
         )
 
-    def _certificate(self, key: str, chain: list[str]) -> None:
+    def _useCertificate(self, key: str, chain: list[str]) -> None:
         self._identity = importIdentity(key, chain)
         if self._service is not None and self._service.certificate is not None:
+            # This calls _currentIdentity, and reads no file.
             self._service.certificate.reload()
         self._report("certified")
 
-    def _running(self, numbers: list[int]) -> None:
+    def _setRunning(self, numbers: list[int]) -> None:
         self._router.setRunning(numbers)
 
     def _start(self) -> None:
@@ -139,8 +159,10 @@ class Worker(Channel):
         try:
             certificate = None
             if self._identity is not None:
-                load, isDevelopment = self._currentIdentity, plan["development"]
-                certificate = ServerCertificate(load, *tlsOptions(options), isDevelopment)
+                clientTrustRoot, keyLog = tlsOptions(options)
+                certificate = ServerCertificate(
+                    self._currentIdentity, clientTrustRoot, keyLog, plan["development"]
+                )
             factory = buildFactory(options, reactor, certificate)
             self._service = listen(
                 options, factory, certificate, partial(_InheritedService, adopter, self._router)
@@ -172,10 +194,11 @@ class Worker(Channel):
         if self._service is None:
             self._leave()
         elif self._service.running:
+            # Report the figures a last time, so that the supervisor's totals keep them.
             self._service.stopService().addCallback(lambda _: self._measure()).addBoth(self._leave)
 
     def _leave(self, result: object = None) -> None:
-        # After the log lines that are on their way.
+        # Queue behind the lines that _log has passed to callFromThread, so that none is lost.
         self._reactor.callFromThread(self.transport.loseConnection)  # type: ignore[union-attr]
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:

@@ -1,5 +1,9 @@
 """
-Linux's UDP segmentation offload: a run of packets for one system call, in each direction.
+Linux's UDP offloads, which move many packets in one system call.
+
+A I{run} is a series of packets for one address, all of one size except that the last may be
+smaller. The kernel splits a run that we send (GSO), and joins packets that arrive into one
+(GRO). A control message gives the size in either direction.
 """
 
 from __future__ import annotations
@@ -9,17 +13,23 @@ import sys
 from collections.abc import Iterator
 from contextlib import suppress
 
+# The level, type and data of an ancillary message of sendmsg or recvmsg.
 ControlMessage = tuple[int, int, bytes]
 LARGEST_RUN = 65535
 
 _HAS_OFFLOAD = sys.platform == "linux"
-_UDP, _UDP_SEGMENT, _UDP_GRO = socket.IPPROTO_UDP, 103, 104
+_UDP = socket.IPPROTO_UDP
+# From linux/udp.h.
+_UDP_SEGMENT = 103
+_UDP_GRO = 104
+# The most packets in a run that every kernel with the option accepts.
 _MOST_SEGMENTS = 64
+# A whole run must fit one UDP datagram: 65,535 bytes less the IPv4 and UDP headers.
 _LARGEST_PAYLOAD = 65507
 
 
 def canSendRuns(udp: socket.socket) -> bool:
-    """A kernel that does not know the option would send a run as one huge packet."""
+    """Whether the kernel splits runs. One that cannot would send a run as one huge packet."""
     if _HAS_OFFLOAD:
         with suppress(OSError):
             udp.getsockopt(_UDP, _UDP_SEGMENT)
@@ -28,10 +38,12 @@ def canSendRuns(udp: socket.socket) -> bool:
 
 
 def runsOf(packets: list[bytes]) -> Iterator[list[bytes]]:
-    """In a run, all are of one size, except that the last may be smaller."""
+    """Group packets into runs, keeping their order."""
     run: list[bytes] = []
     size = most = 0
     for packet in packets:
+        # Begin a new run if this one is full, the packet is too large for it, or it has had its one
+        # smaller packet. At first `most` is 0, so the first packet begins one too.
         if len(run) == most or len(packet) > size or len(run[-1]) < size:
             if run:
                 yield run
@@ -43,18 +55,19 @@ def runsOf(packets: list[bytes]) -> Iterator[list[bytes]]:
 
 
 def splitEvery(size: int) -> ControlMessage:
+    """The control message that has the kernel split what is sent into packets of C{size}."""
     return _UDP, _UDP_SEGMENT, size.to_bytes(2, sys.byteorder)
 
 
 def askForRuns(udp: socket.socket) -> None:
-    """Without it, packets come one at a time."""
+    """Let one read return a run. If the kernel refuses, packets come one at a time."""
     if _HAS_OFFLOAD:
         with suppress(OSError):
             udp.setsockopt(_UDP, _UDP_GRO, 1)
 
 
 def split(data: bytes, control: list[ControlMessage]) -> tuple[list[bytes], list[ControlMessage]]:
-    """The packets in what one read gave, and the control messages that are about other things."""
+    """Split one read into its packets. Also return the control messages other than GRO's."""
     packets, others = [data], []
     for message in control:
         if message[:2] == (_UDP, _UDP_GRO):

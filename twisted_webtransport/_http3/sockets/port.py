@@ -1,5 +1,11 @@
 """
-What QUIC needs of a UDP port, and Twisted's does not do.
+Twisted's UDP port, with what QUIC needs added.
+
+- All waiting packets are read before connections answer, so that they answer once.
+- Runs of packets move in one system call, where the kernel can do that (see C{offload}).
+- A server on a wildcard address answers from the address that the client sent to. The kernel
+  might pick another, and the client would drop the answer.
+- A client's port stays open when a probe for a larger packet size is refused.
 """
 
 from __future__ import annotations
@@ -24,47 +30,59 @@ from ..._common.log import log
 from . import offload
 
 _IP, _IPV6 = socket.IPPROTO_IP, socket.IPPROTO_IPV6
-# The defaults drop packets whenever the reactor is busy for a moment.
+# Ask for 4 MiB each way. The default buffers drop packets whenever the reactor is briefly busy.
 _WIDE_BUFFERS = [(socket.SOL_SOCKET, x, 1 << 22) for x in (socket.SO_RCVBUF, socket.SO_SNDBUF)]
-# Or a probe for a larger packet would arrive in pieces, and seem to fit.
-# Python names few of these. Linux's are IP_MTU_DISCOVER and its IPv6 twin, set to PROBE.
+# Forbid fragmentation, or a probe for a larger packet size would arrive in pieces and seem to fit.
+# Each is (level, option, value), in numbers because Python names few of them. Linux's are
+# IP_MTU_DISCOVER and IPV6_MTU_DISCOVER, set to PROBE; the others are the DONTFRAG options.
 _DONT_FRAGMENT = {
     "linux": [(_IP, 10, 3), (_IPV6, 23, 3)],
     "darwin": [(_IP, 28, 1), (_IPV6, 62, 1)],
     "win32": [(_IP, 14, 1), (_IPV6, 14, 1)],
 }
+# Linux's option by which each read tells which of our addresses the packet was sent to.
 _IP_PKTINFO = 8
 _HAS_PKTINFO = sys.platform == "linux"
 
 
 def setOptions(transport: Any) -> None:
+    """Enlarge a port's buffers and forbid fragmentation, if the port has a real socket."""
     if (handle := getattr(transport, "getHandle", None)) is not None:
         for option in (*_WIDE_BUFFERS, *_DONT_FRAGMENT.get(sys.platform, [])):
-            # A socket refuses the other family's.
+            # Both families' options are tried, and a socket may refuse the other family's.
             with suppress(OSError):
                 handle().setsockopt(*option)
 
 
 class Peer(tuple[str, int]):
     """
-    An address that remembers which of ours it dialled. aioquic hands it back with each packet.
+    A client's address, which also remembers which of our addresses the client sent to.
 
-    @ivar source: The control message that sends from there.
+    aioquic treats this as a plain tuple, and hands it back with each packet to send.
+
+    @ivar source: The control messages that send from that address of ours. May be empty.
     """
 
     source: list[tuple[int, int, bytes]]
 
 
-def _source(level: int, kind: int, info: bytes) -> tuple[int, int, bytes]:
-    """Routing picks the interface, unless the address has a meaning only on its own."""
+def _replySource(level: int, kind: int, info: bytes) -> tuple[int, int, bytes]:
+    """
+    Turn a received PKTINFO message into the one that replies from the same address.
+
+    The interface index is zeroed so that routing chooses, except for an IPv6 link-local
+    address, which has a meaning only on its own interface.
+    """
     if level == _IP:
+        # struct in_pktinfo begins with the 4-byte index.
         return level, kind, bytes(4) + info[4:]
+    # struct in6_pktinfo is the 16-byte address and then the index. Link-local is fe80::/10.
     linkLocal = info[0] == 0xFE and info[1] & 0xC0 == 0x80
     return level, kind, info if linkLocal else info[:16] + bytes(4)
 
 
 class _Port(udp.Port):
-    """It sends a run of packets in one system call, where it can."""
+    """What both kinds of port share: reading in batches, and sending runs."""
 
     socket: Any
     reactor: Any
@@ -78,14 +96,14 @@ class _Port(udp.Port):
         return batchOf(steadyClock(self.reactor))
 
     def doRead(self) -> None:
-        """Connections answer once, after all the packets that are waiting."""
+        """Read the waiting packets, and only then let connections send their answers."""
         self._batch.runAfter(self._readPackets)
 
     def _readPackets(self) -> None:
         super().doRead()  # type: ignore[no-untyped-call]
 
     def writeRun(self, run: list[bytes], address: tuple[str, int]) -> bool:
-        """Say whether it went."""
+        """Send a run in one system call. On C{False}, the caller must send its packets singly."""
         if not (self.connected and self._sendsRuns):
             return False
         source = address.source if isinstance(address, Peer) else []
@@ -93,13 +111,16 @@ class _Port(udp.Port):
         try:
             self.socket.sendmsg(run, control, 0, address)
         except OSError as error:
-            # EIO is from a device that cannot do it. Other errors are brief, or on one path.
+            # EIO means that the device cannot split runs, so stop trying. Other errors are brief,
+            # or concern only one path.
             self._sendsRuns = error.errno != errno.EIO
             return False
         return True
 
 
 def sendPackets(transport: Any, packets: list[bytes], address: tuple[str, int]) -> None:
+    """Send packets to one address, in runs where possible. A packet that fails is dropped."""
+    # A lone packet skips the cost of grouping.
     for run in offload.runsOf(packets) if len(packets) > 1 else (packets,):
         if len(run) > 1 and isinstance(transport, _Port) and transport.writeRun(run, address):
             continue
@@ -107,14 +128,16 @@ def sendPackets(transport: Any, packets: list[bytes], address: tuple[str, int]) 
             try:
                 transport.write(packet, address)
             except (OSError, MessageLengthError):
-                # A full socket or a narrow path is one more way to lose a packet.
+                # The buffer is full, or the packet too large. QUIC treats this as any loss.
                 continue
 
 
 class ServerPort(_Port):
     """
-    It reads a run of packets at a time. On a wildcard address, it answers from the
-    address that was dialled, where the kernel would pick its own.
+    A server's port on Linux, which reads a run of packets at a time.
+
+    It gives each sender's address as a L{Peer}, so that on a wildcard address the answer comes
+    from the address that was dialled.
     """
 
     def createInternetSocket(self) -> Any:
@@ -123,7 +146,7 @@ class ServerPort(_Port):
     def _prepared(self, made: Any) -> Any:
         offload.askForRuns(made)
         if _HAS_PKTINFO and ip_address(self.interface).is_unspecified:
-            # Without it no control message comes, and the kernel picks.
+            # If this fails, Peer.source stays empty and the kernel picks the source address.
             with suppress(OSError):
                 if self.addressFamily == socket.AF_INET6:
                     made.setsockopt(_IPV6, socket.IPV6_RECVPKTINFO, 1)
@@ -135,14 +158,15 @@ class ServerPort(_Port):
         read = 0
         while read < self.maxThroughput:
             try:
+                # 128 bytes hold the two control messages that may come: GRO and PKTINFO.
                 data, control, _, address = self.socket.recvmsg(offload.LARGEST_RUN, 128)
             except (BlockingIOError, ConnectionRefusedError):
                 return
             packets, control = offload.split(data, control)
-            # Empty packets must not keep the reactor here either.
+            # Charge at least 64 bytes a packet, so that a flood of empty ones ends the loop too.
             read += max(len(data), 64 * len(packets))
             peer = Peer(address[:2])
-            peer.source = [_source(*each) for each in control]
+            peer.source = [_replySource(*each) for each in control]
             for packet in packets:
                 try:
                     self.protocol.datagramReceived(packet[: self.maxPacketSize], peer)
@@ -158,11 +182,11 @@ class ServerPort(_Port):
 
 class _BoundSocket(socket.socket):
     def bind(self, address: object) -> None:
-        """Twisted would bind it again."""
+        """Do nothing. Twisted binds each port as it starts, and this socket is already bound."""
 
 
 class InheritedPort(ServerPort):
-    """On a socket that another process has bound."""
+    """A worker's port, on a socket that its supervisor has bound."""
 
     def __init__(self, inherited: socket.socket, protocol: DatagramProtocol, reactor: Any) -> None:
         host, number = inherited.getsockname()[:2]
@@ -175,7 +199,11 @@ class InheritedPort(ServerPort):
 
 
 class _Socket(socket.socket):
-    """It keeps its last error, which the kernel tells only once."""
+    """
+    A socket that remembers its last C{SO_ERROR}.
+
+    Reading that option clears it, and a reactor may read it before L{ClientPort} can.
+    """
 
     _error = 0
 
@@ -185,8 +213,8 @@ class _Socket(socket.socket):
             value = self._error = value or self._error
         return value
 
-    def forgive(self, number: int) -> bool:
-        """Forget its error if it is this one, and say whether it was."""
+    def clearErrorIf(self, number: int) -> bool:
+        """Forget the last error if its errno is C{number}, and return whether it was."""
         if self.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) != number:
             return False
         self._error = 0
@@ -194,7 +222,12 @@ class _Socket(socket.socket):
 
 
 class ClientPort(_Port):
-    """It outlives a router's "packet too big", at which Twisted closes a connected port."""
+    """
+    A client's port, which survives a router's "packet too big" (C{EMSGSIZE}).
+
+    Twisted would close a connected port at that error. Depending on the reactor, the error
+    comes from a read or as a lost connection, so both are handled.
+    """
 
     def createInternetSocket(self) -> Any:
         made = _Socket(fileno=super().createInternetSocket().detach())
@@ -209,7 +242,7 @@ class ClientPort(_Port):
                 raise
 
     def connectionLost(self, reason: Failure | None = None) -> None:
-        if reason is not None and self.connected and self.socket.forgive(errno.EMSGSIZE):
+        if reason is not None and self.connected and self.socket.clearErrorIf(errno.EMSGSIZE):
             self.startReading()  # type: ignore[no-untyped-call]
         else:
             super().connectionLost(reason)  # type: ignore[no-untyped-call]
@@ -226,6 +259,7 @@ def listenAsClient(reactor: Any, protocol: DatagramProtocol, host: str) -> Any:
 def _listen(
     kind: type[udp.Port] | None, reactor: Any, number: int, protocol: DatagramProtocol, host: str
 ) -> Any:
+    """Listen with our C{kind} of port, or the reactor's own if ours cannot work there."""
     if kind is None or not isinstance(reactor, PosixReactorBase):
         return reactor.listenUDP(number, protocol, host)
     port = kind(number, protocol, host, reactor=reactor)

@@ -19,13 +19,18 @@ from twisted.internet.abstract import FileDescriptor
 from .port import Peer
 
 _LARGEST_MESSAGE = 16384
+# Reading stops after this many packets, so that the reactor can serve other sockets.
 _MOST_IN_A_TURN = 256
 Receiver = Callable[[bytes, tuple[str, int]], None]
 
 
 class Router(FileDescriptor):
     """
-    @param outboxes: Each process's inbox, by its number. A full one drops packets.
+    Reads this process's inbox, and sends other processes' packets to theirs.
+
+    @param number: This process's number.
+    @param outboxes: The sending end of each process's inbox, by number. A full one drops
+        packets.
     @ivar prefix: What this process's connection ids begin with.
     """
 
@@ -40,20 +45,32 @@ class Router(FileDescriptor):
         self._receivers: list[Receiver] = []
 
     def setRunning(self, numbers: Collection[int]) -> None:
+        """Note which processes are alive. Packets are passed only to those."""
         self._others = frozenset(numbers) - set(self.prefix)
 
     def add(self, receiver: Receiver) -> None:
-        """Every process adds its ports in the same order."""
+        """
+        Register the receiver of one UDP port.
+
+        A message names its port by position, so every process must add them in the same order.
+        """
         self._receivers.append(receiver)
 
     def passOn(
         self, receiver: Receiver, identifier: bytes, packet: bytes, address: tuple[str, int]
     ) -> bool:
-        """Send it to the process whose id that is, unless that is this one or none."""
+        """
+        Send a packet to the process that issued the connection id C{identifier}.
+
+        @param receiver: The receiver of the port on which the packet arrived.
+        @return: C{False} if no other live process issued the id, so the caller keeps the
+            packet.
+        """
         if not identifier or identifier[0] not in self._others:
             return False
         source = address.source if isinstance(address, Peer) else []
-        # Only our own processes can write to an inbox.
+        # marshal is safe here, because only our own processes can write to an inbox. It refuses
+        # subclasses of tuple, so a Peer is taken apart.
         message = marshal.dumps((self._receivers.index(receiver), packet, (*address,), source))
         with suppress(OSError):
             self._outboxes[identifier[0]].send(message, socket.MSG_DONTWAIT)

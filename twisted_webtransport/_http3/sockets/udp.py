@@ -17,6 +17,8 @@ from .port import listenAsClient, setOptions
 
 @implementer(IResolutionReceiver)
 class _Addresses:
+    """Gathers a host's addresses in the resolver's order, without repeats."""
+
     def __init__(self) -> None:
         self._found: dict[str, None] = {}
         self.result: Deferred[list[str]] = Deferred()
@@ -32,6 +34,8 @@ class _Addresses:
 
 
 class UDP:
+    """Resolves names and opens UDP ports. C{testing} has a subclass that works in memory."""
+
     def __init__(self, reactor: Any) -> None:
         self._reactor = reactor
 
@@ -41,7 +45,7 @@ class UDP:
         return addresses.result
 
     def connect(self, peer: tuple[str, int], protocol: DatagramProtocol) -> Any:
-        """A port that hears only from C{peer}, and hears if nothing is there."""
+        """Open a port connected to C{peer}. It hears from no one else, and learns of a refusal."""
         try:
             port = listenAsClient(self._reactor, protocol, "::" if ":" in peer[0] else "")
         except CannotListenError as error:
