@@ -126,7 +126,6 @@ OUR_CLIENTS = {
     for carrier in ("draft-16", "kinnear-00", "websocket", "http3")
     for side in ("server", "client")
 }
-OUR_TCP_CLIENTS = {name: way for name, way in OUR_CLIENTS.items() if "http3" not in name}
 RAW_CLIENTS = {
     "page": (RawReceiver, {"carrier": "websocket", "peer": Page, "alpn": b"http/1.1"}),
     "page_plain": (RawReceiver, {"carrier": "websocket", "peer": Page}),

@@ -8,7 +8,7 @@ from twisted_webtransport import error
 
 from ..model.scene import CLOSE_DEADLINE, DEFAULT, IDLE_DEADLINE, PAUSE_ERROR
 from ..support import wire as w
-from .cases import OUR_CLIENTS, OUR_TCP_CLIENTS, PROXY_BUFFER, RAW_CLIENTS, casesOf
+from .cases import OUR_CLIENTS, PROXY_BUFFER, RAW_CLIENTS, casesOf
 
 
 class Deadlines:
@@ -98,6 +98,6 @@ class TalkingPeer(Deadlines):
 
 
 globals().update(casesOf(DeadPeer, OUR_CLIENTS | RAW_CLIENTS))
-globals().update(casesOf(CloseToDeadPeer, OUR_TCP_CLIENTS | RAW_CLIENTS))
+globals().update(casesOf(CloseToDeadPeer, OUR_CLIENTS | RAW_CLIENTS))
 globals().update(casesOf(StalledApplication, OUR_CLIENTS))
 globals().update(casesOf(TalkingPeer, RAW_CLIENTS))

@@ -11,7 +11,7 @@ from twisted.internet.task import deferLater
 from twisted_webtransport import error
 
 from ..model.scene import DEFAULT, PATIENT
-from .cases import MODEM, OUR_CLIENTS, OUR_TCP_CLIENTS, casesOf
+from .cases import MODEM, OUR_CLIENTS, casesOf
 
 LATENCY = 0.1
 # Longer than every default timeout.
@@ -135,5 +135,5 @@ class OwnPause(Pausing):
         scene.expectSuccess(closing, "the close", within=60)
 
 
-globals().update(casesOf(PauseInHandshake, OUR_TCP_CLIENTS))
+globals().update(casesOf(PauseInHandshake, OUR_CLIENTS))
 globals().update(casesOf(OwnPause, OUR_CLIENTS))

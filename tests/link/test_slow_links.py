@@ -4,7 +4,7 @@ A peer that reads is alive, however slow its link and whatever buffers on the wa
 
 from twisted_webtransport import error
 
-from .cases import MODEM, OUR_TCP_CLIENTS, PROXY_BUFFER, RAW_CLIENTS, SLOWEST, casesOf
+from .cases import MODEM, OUR_CLIENTS, PROXY_BUFFER, RAW_CLIENTS, SLOWEST, casesOf
 
 
 class SlowReader:
@@ -53,4 +53,4 @@ class SlowReader:
         self.assertEqual(self.receiver.received, 1_400_000)
 
 
-globals().update(casesOf(SlowReader, OUR_TCP_CLIENTS | RAW_CLIENTS))
+globals().update(casesOf(SlowReader, OUR_CLIENTS | RAW_CLIENTS))

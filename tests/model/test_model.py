@@ -4,25 +4,19 @@ The same random programs on every route and carrier.
 MODEL_PROGRAMS=1000 makes a long run, and MODEL_SEED=17 runs that program alone.
 """
 
-import os
 import traceback
 
 from ..support.case import Case
 from . import programs
 from .carriers import CARRIERS
 from .network import ROUTES
+from .seeds import seeds
 from .world import World
-
-
-def seeds():
-    if "MODEL_SEED" in os.environ:
-        return [int(os.environ["MODEL_SEED"])]
-    return range(int(os.environ.get("MODEL_PROGRAMS", len(programs.THEMES))))
 
 
 class RandomUse(Case):
     def check(self, route, carrier):
-        for seed in seeds():
+        for seed in seeds(len(programs.THEMES)):
             program = programs.write(seed)
             try:
                 World(program, route, CARRIERS[carrier]).run()
