@@ -51,6 +51,13 @@ class Receipts(Case):
         self.assertNoResult(closing)
         self.fails(error.LimitExceeded, closing, within=11)
 
+    def test_failureIsLogged(self):
+        """The log has reported a clean close by then, so it must take that back."""
+        self.closing()
+        self.net.advance(11)
+        (line,) = self.logged("close-failed")
+        self.assertIn("--close-timeout", line)
+
     def test_weShowProgress(self):
         """While data trickles in, its sender hears of it."""
         raw, _ = self.rawClient()

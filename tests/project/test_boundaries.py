@@ -70,6 +70,8 @@ BORROWED = {
     "_http3/quic/engine.py": (
         AIOQUIC,
         {
+            "_handshake_deadline",
+            "_initialize",
             "_local_max_data_window",
             "_write_connection_limits",
             "_write_datagram_frame",

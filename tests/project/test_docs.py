@@ -50,7 +50,9 @@ def neverRun(page, text):
     firsts = dict(reversed(found))
 
     def runs(block):
-        if (page, block.language) in {*RUN_ELSEWHERE, *DIAGRAMS}:
+        if (page, block.language) in DIAGRAMS:
+            return True
+        if (page, block.language) in RUN_ELSEWHERE:
             return block.body == firsts[block.language]
         match block.language:
             case "console":

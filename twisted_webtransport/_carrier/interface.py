@@ -104,10 +104,6 @@ class SessionListener(Protocol):
     """What a carrier tells and asks its session. C{Driver} implements this."""
 
     @property
-    def bytesSent(self) -> int:
-        """How much the carrier has taken from the writers."""
-
-    @property
     def unsentBytes(self) -> int:
         """How much the writers still hold."""
 

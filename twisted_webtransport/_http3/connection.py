@@ -280,7 +280,8 @@ class Connection(Link):
     @property
     def probeInterval(self) -> float:
         """A quarter of the idle timeout that both ends agreed, since a ping can be lost."""
-        return max(0.1, self.quic.idleTimeout / 4)
+        # After long round trips aioquic stretches its timeout, but ours stays as it is.
+        return max(0.1, min(self.quic.idleTimeout, self.limits.idleTimeout) / 4)
 
     def probe(self) -> None:
         self.quic.send_ping(0)

@@ -8,11 +8,12 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from twisted.internet.interfaces import IAddress
+from twisted.internet.interfaces import IAddress, IDelayedCall
 from twisted.internet.protocol import DatagramProtocol
 
 from .._carrier.incoming import IncomingConnection, Server
 from .._common.pauses import runningClock
+from .._common.timers import cancelTimers
 from .._common.tokenbucket import TokenBucket
 from .._tls.certificate import ServerCertificate
 from ..error import SessionAborted
@@ -24,6 +25,7 @@ from .quic import (
     INITIAL,
     SMALLEST_INITIAL,
     SMALLEST_RESET,
+    TOKEN_LIFETIME,
     VERSIONS,
     Address,
     LongHeader,
@@ -68,6 +70,7 @@ class Listener(DatagramProtocol):
         self._admit = admit
         self._onGone = onGone
         self._retryTokens = RetryTokens()
+        self._lastToken: IDelayedCall | None = None
         self._resetAllowance = TokenBucket(_RESETS_A_SECOND, 1.0)
         self._cachedResetTokens: ResetTokens | None = None
         self._router = router
@@ -80,6 +83,7 @@ class Listener(DatagramProtocol):
         setOptions(self.transport)
 
     def stopProtocol(self) -> None:
+        cancelTimers(self._lastToken)
         for connection in dict.fromkeys(self.connections.values()):
             connection.fail(codes.NO_ERROR, SessionAborted("the server's UDP port was closed"))
 
@@ -168,7 +172,14 @@ class Listener(DatagramProtocol):
         retryID = self._prefix + os.urandom(ID_LENGTH - len(self._prefix))
         retry = self._retryTokens.retryPacket(header, version, addr, retryID, now)
         sendPackets(self.transport, [retry], addr)
+        self._watchForPauses()
         return None
+
+    def _watchForPauses(self) -> None:
+        """A token must not expire in a pause of ours, which is noticed only during a deadline."""
+        if self._deadlines is not self.server.clock:
+            cancelTimers(self._lastToken)
+            self._lastToken = self._deadlines.callLater(TOKEN_LIFETIME, lambda: None)
 
     def _accept(self, originalID: bytes, retryID: bytes, addr: Address) -> ServerConnection:
         limits = self.server.limits

@@ -88,6 +88,8 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         # The waits for a page: from our last data to our close, and from our close to leaving.
         self._beforeClose: IDelayedCall | None = None
         self._beforeLeaving: IDelayedCall | None = None
+        self._progress = 0
+        self._deliveredSinceCheck = False
         self.streamID = streamID
         self._datagrams = DatagramQueue(connection.limits.datagramBuffer, self.account)
         connection.sessionBegan(self)
@@ -119,13 +121,15 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         """Call C{then} after a browser's page has had time to catch up."""
         return self._connection.callLater(min(_LINGER, self.limits.closeTimeout / 4), then)
 
+    def checkDelivery(self) -> None:
+        # With nothing of ours on its way, an acknowledgement is only a ping's, and no progress.
+        if self._unacknowledged or self._quic.datagramsWaiting or self._deliveredSinceCheck:
+            self._progress = self._quic.acknowledgements
+        self._deliveredSinceCheck = False
+
     @property
     def progress(self) -> object:
-        """
-        A value that changes whenever queued data moves, so that a slow close is not timed out.
-        """
-        acknowledged = [self._quic.bytesAcknowledged(each.id) for each in self._unacknowledged]
-        return acknowledged, self._datagrams.size
+        return self._progress, self._datagrams.size
 
     def describe(self) -> dict[str, str]:
         settings = sorted((self._connection.peerSettings or {}).items())
@@ -212,6 +216,7 @@ class Session(ConnectStream, capsules.CapsuleHandler):
             moved = True
         for stream in [each for each in self._unacknowledged if each.flushed]:
             del self._unacknowledged[stream]
+            self._deliveredSinceCheck = True
             if self._page is _Page.UNAWARE and not self.over:
                 # A browser discards what its page has not yet read when the close comes.
                 cancelTimers(self._beforeClose)

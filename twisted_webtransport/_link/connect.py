@@ -158,8 +158,8 @@ class ConnectStream(ABC):
 
     def _measure(self) -> object:
         self.checkDelivery()
-        listener = self.listener
-        return self.ending, None if listener is None else listener.bytesSent, self.progress
+        # Bytes that we have merely sent are no progress: buffers take them for a dead peer too.
+        return self.ending, self.progress
 
     def _stalled(self) -> None:
         listener = self.listener

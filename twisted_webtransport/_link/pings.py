@@ -15,16 +15,24 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from math import exp
+from typing import NamedTuple
+
+from twisted.internet.interfaces import IReactorTime
 
 # In bytes. Older releases excuse one ping for each 8 KiB that they receive.
 _CLOSEST = 8 * 1024
 # If a fast link turns slow, 26 kB/s still reaches the next ping within a closeTimeout.
 _FURTHEST = 256 * 1024
 _PINGS_A_SECOND = 4
-# Senders are not asked for less than this just to put a ping in its exact place.
-_LEAST_ROOM = 2048
 # Enough to span 8 MB of buffers. A peer that answers none gets no more among the data.
 _MOST_UNANSWERED = 1000
+
+
+class _Mark(NamedTuple):
+    """When a ping was sent, and how many bytes had been written before it."""
+
+    sentAt: float
+    offset: int
 
 
 class Pings:
@@ -38,11 +46,12 @@ class Pings:
 
     __slots__ = (
         "_answeredAt",
-        "_offsets",
+        "_clock",
         "_rate",
         "_read",
         "_send",
         "_spacing",
+        "_unanswered",
         "_unmarked",
         "_waiting",
         "_written",
@@ -50,13 +59,16 @@ class Pings:
         "sent",
     )
 
-    def __init__(self, send: Callable[[bytes], None]) -> None:
+    def __init__(self, clock: IReactorTime, send: Callable[[bytes], None]) -> None:
+        self._clock = clock
         self._send = send
         self.sent = self.answered = 0
-        # Bytes written in all, since the latest ping, and before the latest answered ping.
-        self._written = self._unmarked = self._read = 0
-        # For each unanswered ping, oldest first, how many bytes were written before it.
-        self._offsets: list[int] = []
+        # Bytes written in all, and since the latest ping that ended a write. A ping in the
+        # middle of a write does not count: the peer sees it only with the whole TLS record.
+        self._written = self._unmarked = 0
+        self._read = _Mark(clock.seconds(), 0)
+        # Each unanswered ping, with the latest one that had been answered when it was sent.
+        self._unanswered: list[tuple[_Mark, _Mark]] = []
         self._waiting: list[tuple[int, Callable[[], None]]] = []
         # Bytes that the peer read in about the last second, as of its latest answer.
         self._rate = self._answeredAt = 0.0
@@ -65,8 +77,7 @@ class Pings:
     def send(self) -> int:
         """Send a ping, and return its number."""
         self.sent += 1
-        self._offsets.append(self._written)
-        self._unmarked = 0
+        self._unanswered.append((_Mark(self._clock.seconds(), self._written), self._read))
         self._send(self.sent.to_bytes(8, "big"))
         return self.sent
 
@@ -77,14 +88,14 @@ class Pings:
     def cancel(self, call: Callable[[], None]) -> None:
         self._waiting = [each for each in self._waiting if each[1] != call]
 
-    def answerReceived(self, payload: bytes, now: float) -> bool:
+    def answerReceived(self, payload: bytes) -> bool:
         """Say whether the answer was awaited. It stands for all earlier pings too."""
         number = int.from_bytes(payload, "big") if len(payload) == 8 else 0
         if not self.answered < number <= self.sent:
             return False
         count, self.answered = number - self.answered, number
-        self._measurePace(self._offsets[count - 1], now)
-        del self._offsets[:count]
+        self._measurePace(*self._unanswered[count - 1])
+        del self._unanswered[:count]
         # One at a time, because each call may cancel others.
         while due := next((each for each in self._waiting if each[0] <= number), None):
             self._waiting.remove(due)
@@ -93,20 +104,26 @@ class Pings:
 
     # Pings among the data.
 
-    def _measurePace(self, read: int, now: float) -> None:
-        self._rate = self._rate * exp(min(0.0, self._answeredAt - now)) + read - self._read
-        self._read, self._answeredAt = read, now
-        self._spacing = max(_CLOSEST, min(int(self._rate / _PINGS_A_SECOND), _FURTHEST))
+    def _measurePace(self, ping: _Mark, earlier: _Mark) -> None:
+        now = self._clock.seconds()
+        self._rate *= exp(min(0.0, self._answeredAt - now))
+        self._rate += ping.offset - self._read.offset
+        self._read, self._answeredAt = ping, now
+        pace = self._rate
+        if now > earlier.sentAt:
+            # Answers that were held up come in a bunch, which must not pass for speed.
+            pace = min(pace, (ping.offset - earlier.offset) / (now - earlier.sentAt))
+        self._spacing = max(_CLOSEST, min(int(pace / _PINGS_A_SECOND), _FURTHEST))
 
-    def forgetStalePace(self, now: float) -> None:
+    def forgetStalePace(self) -> None:
         """After a second with no answer, the link may no longer be as fast as it was."""
-        if now - self._answeredAt > 1:
+        if self._spacing > _CLOSEST and self._clock.seconds() - self._answeredAt > 1:
             self._spacing = _CLOSEST
 
     @property
     def room(self) -> int:
-        """About how many bytes may be written before the next ping is due."""
-        return max(self._spacing - self._unmarked, _LEAST_ROOM)
+        """How many bytes may be written before the next ping is due."""
+        return max(self._spacing - self._unmarked, 0)
 
     def wrote(self, size: int) -> None:
         """Count bytes that are about to be written, and put a ping behind them if one is due."""
@@ -114,5 +131,5 @@ class Pings:
         self._unmarked += size
         if self._unmarked >= self._spacing:
             self._unmarked = 0
-            if len(self._offsets) < _MOST_UNANSWERED:
+            if len(self._unanswered) < _MOST_UNANSWERED:
                 self.send()

@@ -27,14 +27,23 @@ class Receipts:
     @param onAnswer: Called when a receipt that C{ask} asked for has come.
     """
 
-    __slots__ = ("_asked", "_discardReported", "_link", "_needed", "_onAnswer", "_progress")
+    __slots__ = (
+        "_asked",
+        "_discardReported",
+        "_link",
+        "_needed",
+        "_onAnswer",
+        "_polled",
+        "_progress",
+    )
 
     def __init__(self, link: TCPLink, onAnswer: Callable[[], None]) -> None:
         self._link = link
         self._onAnswer = onAnswer
         # The numbers of the first ping to follow our data, and of the last that we waited for.
         self._needed = self._asked = 0
-        self._progress = 0
+        # The link's progress, and C{_needed}, when we last looked.
+        self._progress = self._polled = 0
         self._discardReported = False
 
     @property
@@ -63,8 +72,8 @@ class Receipts:
         The link's progress, for as long as data of ours depends on it. After that
         it stands still, so that other sessions' traffic does not hide a stall.
         """
-        if sending or not self.confirmed:
-            self._progress = self._link.progress
+        if sending or not self.confirmed or self._polled != self._needed:
+            self._progress, self._polled = self._link.progress, self._needed
         return self._progress
 
     def reportDiscard(self, streamID: int) -> None:

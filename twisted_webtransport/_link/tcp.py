@@ -26,6 +26,8 @@ from .pings import Pings
 
 # The most that one sender may write before the next gets a turn.
 QUANTUM = 65536
+# No sender is offered less than this just to put a ping in its exact place.
+_LEAST_TURN = 2048
 # Replies that may pile up for a peer that is not reading.
 _MOST_UNREAD = 1 << 20
 # Receiving this many bytes excuses one wasted frame: twice the pings that we put among data.
@@ -81,7 +83,7 @@ class TCPLink(Link):
     ) -> None:
         super().__init__(clock, limits, client=client)
         self.budget = budget
-        self.pings = Pings(self.sendPing)
+        self.pings = Pings(self.deadlines, self.sendPing)
         self.paused = False
         self.progress = 0
         self._ready: list[Sender] = []
@@ -178,7 +180,7 @@ class TCPLink(Link):
 
     def pongReceived(self, payload: bytes) -> bool:
         """Say whether it answers a ping that we awaited."""
-        if awaited := self.pings.answerReceived(payload, self.liveness.heardAt):
+        if awaited := self.pings.answerReceived(payload):
             self.progress += 1
         return awaited
 
@@ -228,16 +230,16 @@ class TCPLink(Link):
 
     def sendPending(self) -> None:
         ready, pings, wrote = self._ready, self.pings, False
-        pings.forgetStalePace(self.deadlines.seconds())
+        pings.forgetStalePace()
         while not self.closed:
             if ready and not self.paused and self.hasSendWindow:
-                sender, room = ready.pop(0), min(pings.room, QUANTUM)
+                sender, untilPing = ready.pop(0), pings.room
                 sender.queued = False
                 try:
-                    sender.pump(room)
+                    sender.pump(min(max(untilPing - self.unsent, _LEAST_TURN), QUANTUM))
                 except Exception:
                     self.senderCrashed(sender)
-                if self.unsent < room:
+                if self.unsent < min(untilPing, QUANTUM):
                     continue
             elif not self.unsent:
                 break
@@ -276,16 +278,23 @@ class TCPLink(Link):
         transport = self.transport
         if data := self.takeFrames():
             writeNow(transport, data)
-        # We read no more answers, so the next hop is all that is left to wait for.
-        self._hangUpTimer = ProgressTimer(
-            self.clock,
-            self.limits.closeTimeout,
-            lambda: acknowledgedBytes(transport),
-            transport.abortConnection,
-        )
+        self.limitHangUp(self.limits.closeTimeout)
         self._end(error)
         transport.unregisterProducer()
         transport.loseConnection()
+
+    @property
+    def hangingUp(self) -> bool:
+        return self._hangUpTimer is not None and self._hangUpTimer.active()
+
+    def limitHangUp(self, seconds: float) -> None:
+        """Abort the socket if its closing stands still for this long."""
+        transport = self.transport
+        cancelTimers(self._hangUpTimer)
+        # We read no more answers, so the next hop is all that is left to wait for.
+        self._hangUpTimer = ProgressTimer(
+            self.clock, seconds, lambda: acknowledgedBytes(transport), transport.abortConnection
+        )
 
     def abort(self, error: SessionAborted) -> None:
         """Close the socket now, and drop whatever is queued."""

@@ -12,6 +12,9 @@ from .connect import ConnectStream, State
 from .receipts import Receipts
 from .tcp import Sender, TCPLink
 
+# After a timeout, the reason has this share of closeTimeout in which to reach the peer.
+_LAST_WORDS = 0.025
+
 
 class TCPConnectStream(ConnectStream, Sender):
     """
@@ -76,7 +79,11 @@ class TCPConnectStream(ConnectStream, Sender):
     def tearDown(self, cause: SessionAborted | None) -> None:
         """A subclass first leaves the link, and then calls this."""
         link = self.link
-        timedOut = isinstance(cause, LimitExceeded) and cause.limit.endswith("Timeout")
-        if cause is not None and timedOut and link.closed and (link.paused or not self.delivered):
+        if not (link.closed and isinstance(cause, LimitExceeded)):
+            return
+        if cause.limit in ("closeTimeout", "idleTimeout"):
             # A link that has stood still for one timeout is not worth another.
-            link.abort(cause)
+            if link.paused or not self.delivered:
+                link.abort(cause)
+            elif link.hangingUp:
+                link.limitHangUp(self.limits.closeTimeout * _LAST_WORDS)

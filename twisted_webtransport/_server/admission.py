@@ -28,7 +28,7 @@ from .._session.factory import NoRoute, WrongResource, asFactory
 from .._session.request import SessionRequest, requestFrom
 from .._session.session import SessionFactory, WebTransportSession
 from .._tls.transport import headOn
-from ..error import LimitExceeded, SessionAborted, SessionRefused
+from ..error import LimitExceeded, SessionAborted, SessionClosed, SessionRefused
 from .log import ServerLog
 from .origins import OriginPolicy
 from .proxies import TrustedProxies
@@ -225,4 +225,7 @@ def _sessionEnded(result: object, acceptor: Acceptor, driver: Driver) -> None:
     acceptor.registry.sessionEnded(driver)
     if (reason := driver.lifecycle.endReason) is not None:
         acceptor.log.ended(driver, reason)
+        if isinstance(reason, SessionClosed) and not reason.byPeer:
+            # The line above reports a clean close, but its data may yet fail to arrive.
+            driver.lifecycle.released.add().addErrback(acceptor.log.closeFailed, driver)
     driver.request._observer.finished()

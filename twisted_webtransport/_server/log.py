@@ -9,6 +9,7 @@ from typing import Any
 
 from twisted.internet.interfaces import IAddress, IReactorTime
 from twisted.logger import LogLevel
+from twisted.python.failure import Failure
 
 from .._carrier.headers import RequestHead
 from .._carrier.limits import optionFor
@@ -59,6 +60,20 @@ class ServerLog:
         self._note(
             "connection-failed", "", LogLevel.info, "{peer}: ended the connection: {why}",
             peer=describeAddress(peer), why=str(error),
+        )  # fmt: skip
+
+    def closeFailed(self, failure: Failure, driver: Driver) -> None:
+        error, request = failure.value, driver.request
+        why = str(error)
+        if isinstance(error, LimitExceeded):
+            self.counts["limit", error.limit] += 1
+            why += f"; see --{optionFor(error.limit)}"
+        elif isinstance(error, SessionClosed):
+            why = "it was closed without flushing"
+        self._note(
+            "close-failed", "", LogLevel.info,
+            "{peer}: the close of a session at {path!r} may have lost data: {why}",
+            peer=describeAddress(request.peer), path=request.path[:200], why=why,
         )  # fmt: skip
 
     def refused(self, head: RequestHead, status: int | str, why: str) -> None:

@@ -331,10 +331,6 @@ class Driver:
             self.ended(closing)
 
     @property
-    def bytesSent(self) -> int:
-        return self.flow.bytesSent
-
-    @property
     def unsentBytes(self) -> int:
         return sum(writer.outbox.size for writer in self._writers())
 

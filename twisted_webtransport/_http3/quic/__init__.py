@@ -34,6 +34,7 @@ from aioquic.quic.events import (
     StreamDataReceived,
     StreamReset,
 )
+from aioquic.quic.retry import TOKEN_LIFETIME
 
 from .create import clientQuic, serverQuic
 from .interface import HTTP3, Address, Quic
@@ -82,6 +83,7 @@ __all__ = [  # noqa: RUF022
     "INITIAL",
     "SMALLEST_INITIAL",
     "SMALLEST_RESET",
+    "TOKEN_LIFETIME",
     "VERSIONS",
     "LongHeader",
     "ResetTokens",

@@ -91,6 +91,11 @@ class Engine(Path, IdleStreams):
     def startHTTP3(self) -> HTTP3:
         return WebTransportH3(self, enable_webtransport=True)
 
+    def _initialize(self, peer_cid: bytes) -> None:
+        super()._initialize(peer_cid)
+        # aioquic gives a handshake a fixed 10 s. Limits.handshakeTimeout takes its place.
+        self._handshake_deadline = None
+
     def refuse(self, reason: str) -> None:
         # Naming a frame type makes this a close of QUIC's, and not of the application's.
         self.close(QuicErrorCode.CONNECTION_REFUSED, QuicFrameType.PADDING, reason)
@@ -102,6 +107,10 @@ class Engine(Path, IdleStreams):
     @property
     def closeEvent(self) -> ConnectionTerminated | None:
         return self._close_event
+
+    @property
+    def acknowledgements(self) -> int:
+        return self._loss.acknowledgements
 
     @property
     def roundTrip(self) -> float:
@@ -243,10 +252,6 @@ class Engine(Path, IdleStreams):
             return True
         sender = stream.sender
         return sender.is_finished if sender.is_ended else not sender._buffer
-
-    def bytesAcknowledged(self, streamID: int) -> int:
-        stream = self._streams.get(streamID)
-        return 0 if stream is None else stream.sender._buffer_start
 
     def isSent(self, streamID: int) -> bool:
         stream = self._streams.get(streamID)

@@ -74,6 +74,10 @@ class Quic(Protocol):
     @property
     def unacknowledgedPackets(self) -> int: ...
 
+    @property
+    def acknowledgements(self) -> int:
+        """How many ACK frames have told us something new."""
+
     def connect(self, addr: Address, now: float) -> None: ...
 
     def startHTTP3(self) -> HTTP3:
@@ -178,8 +182,6 @@ class Quic(Protocol):
 
     def isAcknowledged(self, streamID: int) -> bool:
         """Whether the peer has acknowledged all that was written to the stream, or its reset."""
-
-    def bytesAcknowledged(self, streamID: int) -> int: ...
 
     def reset_stream(self, stream_id: int, error_code: int) -> None: ...
 

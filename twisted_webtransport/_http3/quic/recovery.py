@@ -58,6 +58,8 @@ class Recovery(QuicPacketRecovery):
             send_probe=sendProbe,
         )
         self._mtu = mtu
+        # How many ACK frames have told us something new.
+        self.acknowledgements = 0
         self._packetThreshold: int | None = K_PACKET_THRESHOLD
         self._timeThreshold = K_TIME_THRESHOLD
         # When each lost packet was sent, by number. aioquic numbers packets in one series, whatever
@@ -89,9 +91,12 @@ class Recovery(QuicPacketRecovery):
                 if each.start <= highest and each.stop > lowest:
                     for number in [n for n in self._lostSentAt if n in each]:
                         self._wasLate(number, now)
+        unacknowledged = len(space.sent_packets)
         super().on_ack_received(
             ack_rangeset=ack_rangeset, ack_delay=ack_delay, now=now, space=space
         )
+        if len(space.sent_packets) < unacknowledged:
+            self.acknowledgements += 1
 
     @property
     def _roundTrip(self) -> float:

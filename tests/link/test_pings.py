@@ -6,6 +6,7 @@ import contextlib
 import socket
 from types import SimpleNamespace
 
+from twisted.internet.task import Clock
 from twisted.trial.unittest import SynchronousTestCase
 
 from twisted_webtransport._link.backlog import SocketBacklog
@@ -17,15 +18,22 @@ from twisted_webtransport._tls.transport import acknowledgedBytes
 class Spacing(SynchronousTestCase):
     def setUp(self):
         self.sent = []
-        self.pings = Pings(self.sent.append)
+        self.clock = Clock()
+        self.pings = Pings(self.clock, self.sent.append)
 
     def transfer(self, rate, seconds):
         """To a peer that answers each ping as it comes to it."""
-        now = 0
-        while now < seconds:
-            now += self.pings.room / rate
-            self.pings.wrote(self.pings.room)
-            self.assertTrue(self.pings.answerReceived(self.sent[-1], now))
+        while self.clock.seconds() < seconds:
+            self.pings.wrote(size := self.pings.room)
+            self.clock.advance(size / rate)
+            self.assertTrue(self.pings.answerReceived(self.sent[-1]))
+
+    def test_answersInABunch(self):
+        for _ in range(30):
+            self.pings.wrote(8192)
+        self.clock.advance(160)
+        self.assertEqual({self.pings.answerReceived(each) for each in self.sent}, {True})
+        self.assertEqual(self.pings.room, 8192)
 
     def test_slowReader(self):
         self.transfer(1500, 60)
@@ -35,7 +43,8 @@ class Spacing(SynchronousTestCase):
         """Pings thin out, and close up again after a quiet second."""
         self.transfer(10**8, 1)
         self.assertEqual(self.pings.room, 256 * 1024)
-        self.pings.forgetStalePace(2.1)
+        self.clock.advance(1.1)
+        self.pings.forgetStalePace()
         self.assertEqual(self.pings.room, 8192)
 
     def test_peerThatAnswersNone(self):
@@ -49,7 +58,7 @@ class Spacing(SynchronousTestCase):
         self.pings.whenAnswered(self.pings.send(), lambda: called.append(1))
         self.pings.send()
         answers = [self.sent[1], self.sent[0], self.sent[1], (3).to_bytes(8, "big"), b""]
-        outcomes = [self.pings.answerReceived(each, 0) for each in answers]
+        outcomes = [self.pings.answerReceived(each) for each in answers]
         self.assertEqual((outcomes, called), ([True, False, False, False, False], [1]))
 
 
@@ -76,12 +85,14 @@ class Backlogs(SynchronousTestCase):
     def test_tunnel(self):
         """The connection's progress counts only until the next hop has the tunnel's bytes."""
         sent = []
-        outer = SimpleNamespace(pings=Pings(sent.append), progress=0, checkBacklog=lambda: None)
+        outer = SimpleNamespace(
+            pings=Pings(Clock(), sent.append), progress=0, checkBacklog=lambda: None
+        )
         backlog = TunnelBacklog(outer)
         backlog.receipts.dataSent()
         self.assertEqual([backlog.hasMoved(), backlog.hasMoved()], [False, False])
         outer.progress += 1
         self.assertTrue(backlog.hasMoved())
-        outer.pings.answerReceived(sent[0], 0)
+        outer.pings.answerReceived(sent[0])
         outer.progress += 1
         self.assertFalse(backlog.hasMoved())
