@@ -127,8 +127,8 @@ class Relays(RedisCase):
         self.assertTrue(far() == b"".join(messages) + b"last")
         self.assertEqual(one.messagesDropped, 1)
 
-    def service(self):
-        factory = WebTransportServerFactory(EchoSession)
+    def service(self, session=EchoSession):
+        factory = WebTransportServerFactory(session)
         service = WebTransportService(factory, "tcp:0:interface=127.0.0.1", CERTIFICATE)
         service.startService()
         return service
@@ -154,6 +154,26 @@ class Relays(RedisCase):
         await self.redis.stop()
         SessionGroup(reactor, relay=self.relay(), name="r").sendMessage(b"lost")
         await self.service().stopService()
+        self.assertEqual(len(self.logged("relay-unsent")), 1)
+
+    async def test_shutdownAfterAFarewell(self):
+        """The service also waits for a message that is first sent while it drains."""
+        self.patch(relay, "_SHUTDOWN_SECONDS", 0.01)
+        self.port = freePort()
+        group = SessionGroup(reactor, relay=self.relay(), name="r")
+
+        class Leaving(EchoSession):
+            def sessionDraining(self):
+                self.close()
+
+            def sessionEnded(self, reason):
+                group.sendMessage(b"goodbye")
+
+        service = self.service(Leaving)
+        client = WebTransportClient(reactor, certificateHashes=[CERTIFICATE.hash])
+        self.addCleanup(client.close)
+        await client.connect(f"https://127.0.0.1:{service.addresses[0].port}/")
+        await service.stopService()
         self.assertEqual(len(self.logged("relay-unsent")), 1)
 
     async def test_overload(self):

@@ -19,8 +19,8 @@ from .._common.arguments import expect
 from .._common.clock import steadyClock
 from .._common.deferreds import Once, Waiters, fired
 from .._common.log import RateLimitedLog, log
+from .._common.shutdown import shutdownHooksOf
 from .._common.timers import cancelTimers
-from .._common.unsent import busySenders
 from .member import MESSAGE_OVERHEAD
 from .redisconnection import RETRY_DELAY, RedisConnection
 
@@ -163,6 +163,9 @@ class _Link:
         clock = self._clock = steadyClock(reactor)
         self._log = RateLimitedLog(clock)
         self._reactor = reactor
+        self._shutdownHooks = shutdownHooksOf(reactor)
+        # Bound once, since it is added to the hooks for every message.
+        self._shutdownHook = self._finishSending
         self._maxBuffer = maxBuffer
         self._publisher = RedisConnection(clock, endpoint, login, self._changed)
         self._subscriber = RedisConnection(
@@ -273,7 +276,7 @@ class _Link:
             return fired(None)
         self._queue.append((name, payload))
         self._queued += size
-        busySenders.add(self)
+        self._shutdownHooks.add(self._shutdownHook)
         self._publishQueued()
         return self._room.add() if self._queue and self._state is _State.UP else fired(None)
 
@@ -309,10 +312,11 @@ class _Link:
             # To send it again might deliver it twice.
             self.counts[kind] += 1
         if not (self._queue or self._unconfirmed):
-            busySenders.discard(self)
+            self._shutdownHooks.discard(self._shutdownHook)
             self._sent.fire(None)
 
-    async def finishSending(self) -> None:
+    async def _finishSending(self) -> None:
+        """Wait a few seconds at most for Redis to confirm everything, and log what is left."""
         if self._queue or self._unconfirmed:
             deadline = self._clock.callLater(_SHUTDOWN_SECONDS, self._sent.fire, None)
             await self._sent.add()

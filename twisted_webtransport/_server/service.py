@@ -23,7 +23,7 @@ from .._common.addresses import serverDescription
 from .._common.arguments import expect
 from .._common.log import log
 from .._common.redaction import redacted
-from .._common.unsent import whenSent
+from .._common.shutdown import shutdownHooksOf
 from .._http3 import requireHTTP3
 from .._http3.sockets.port import listenAsServer
 from .._tls.certificate import ServerCertificate
@@ -236,7 +236,8 @@ class WebTransportService(Service):
         # QUIC connections need their port until they have drained.
         udpPorts, self._udpPorts = self._udpPorts, []
         drained = DeferredList(stopping).addCallback(lambda _: DeferredList(_stopAll(udpPorts)))
-        return drained.addCallback(lambda _: whenSent()).addCallback(lambda _: None)
+        # The hooks come last, so that they cover whatever the sessions sent as they ended.
+        return drained.addCallback(lambda _: shutdownHooksOf(self._reactor).run())
 
 
 def _several(endpoints: object) -> Sequence[object]:
