@@ -1,5 +1,5 @@
 """
-The application at C{/echo}.
+The echo application, which the command line serves at C{/echo}.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ class EchoSession(WebTransportSession):
     """
 
     async def bidirectionalStreamReceived(self, stream: WebTransportStream) -> None:
-        # A reset that escapes from here is mirrored by the session.
+        # If StreamReset escapes from this hook, the session resets the stream with that code.
         await _copy(stream, stream)
 
     async def unidirectionalStreamReceived(self, stream: WebTransportStream) -> None:

@@ -1,5 +1,5 @@
 """
-Each bidirectional stream to a TCP or UNIX service.
+The forwarder: joins each bidirectional stream to a TCP or UNIX service.
 """
 
 from __future__ import annotations
@@ -25,9 +25,11 @@ _UNREACHABLE = 502
 
 class ForwardingSessionFactory(SessionFactory):
     """
-    Joins each bidirectional stream to a new connection to C{endpoint}, or
-    its description or C{host:port}, with back-pressure and half-close both ways. If that
-    connection cannot be made, the stream is reset with code 502.
+    Joins each bidirectional stream to a new connection, with back-pressure and
+    half-close both ways. If that connection cannot be made, the stream is reset
+    with code 502.
+
+    @param endpoint: The service's client endpoint, its description, or C{host:port}.
     """
 
     def __init__(self, reactor: Any, endpoint: IStreamClientEndpoint | str) -> None:
@@ -38,27 +40,35 @@ class ForwardingSessionFactory(SessionFactory):
         self._log = RateLimitedLog(self._clock)
 
     def buildSession(self, request: SessionRequest) -> WebTransportSession:
-        return _Forwarding(self._clock, self._endpoint, self._log)
+        return _ForwardingSession(self._clock, self._endpoint, self._log)
 
 
-class _Forwarding(WebTransportSession):
+class _ForwardingSession(WebTransportSession):
+    """Runs a L{ServiceConnection} for each bidirectional stream, and stops other streams."""
+
     def __init__(
         self, clock: IReactorTime, endpoint: IStreamClientEndpoint, log: RateLimitedLog
     ) -> None:
         self._clock = clock
         self._endpoint = endpoint
         self._log = log
+        # One for each connection to the service, fired when that connection is over.
         self._running: set[Deferred[None]] = set()
 
     def sessionEnded(self, reason: Failure) -> Deferred[Any]:
-        """Our server counts this session, and waits for it, until its data is delivered."""
+        """
+        Wait for the connections to the service to end. Until they have, the server
+        still counts this session, and its shutdown waits for the session's data.
+        """
         return DeferredList(list(self._running))
 
     async def bidirectionalStreamReceived(self, stream: WebTransportStream) -> None:
         service = ServiceConnection(self._clock, self.limits, stream, self._log)
-        self._running.add(done := Deferred[None]())
+        done: Deferred[None] = Deferred()
+        self._running.add(done)
         try:
-            # The stream keeps its place in the peer's limit as long as the socket lasts.
+            # While this hook runs, the stream counts against the client's stream limit.
+            # So that limit also bounds the sockets that a client can make us hold.
             await service.run(self._endpoint)
         except Exception as error:
             if not isinstance(error, CancelledError):

@@ -1,11 +1,15 @@
 """
-A reverse proxy: asking the upstream server before answering the client.
+The reverse proxy's handshake.
+
+The upstream session is opened before the client is answered, so that the client
+gets upstream's own status, headers and subprotocol. C{proxysession} does the rest.
 """
 
 from __future__ import annotations
 
 import secrets
 from functools import partial
+from http import HTTPStatus
 from typing import Any
 
 from twisted.web.http_headers import Headers
@@ -19,8 +23,8 @@ from .._session.session import SessionFactory, WebTransportSession
 from ..error import ConnectFailed, SessionRefused
 from .proxysession import ProxySession
 
-# Each hop has its own, or the client adds them for us.
-_NOT_PASSED_ON = (
+# Headers that describe one hop, or that our own client adds to the upstream request.
+_HOP_BY_HOP = (
     "authority",
     "capsule-protocol",
     "host",
@@ -34,7 +38,7 @@ _NOT_PASSED_ON = (
 
 class ProxySessionFactory(SessionFactory):
     """
-    Relays each session to C{url}, with the request's query added to its own.
+    Proxies each session to C{url}, with the request's query added to its own.
 
     @param client: Makes the upstream sessions, so it sets their trust, dialect
         and HTTP version. By default, it trusts the platform's authorities.
@@ -46,48 +50,58 @@ class ProxySessionFactory(SessionFactory):
         self._client = client or WebTransportClient(reactor)
         clock = steadyClock(reactor)
         self._log = RateLimitedLog(clock)
-        self._hop = partial(ProxySession, clock, self._client.limits)
+        self._makeSession = partial(ProxySession, clock, self._client.limits)
+        # Our name in Forwarded headers. A request that already has it has come round a loop.
         self._name = f"_{secrets.token_hex(8)}"
 
     async def buildSession(self, request: SessionRequest) -> WebTransportSession:
-        headers = _passedOn(request.headers)
-        if any(self._name in each for each in _forwarded(headers)):
+        headers = _endToEndHeaders(request.headers)
+        if any(self._name in each for each in _forwardedValues(headers)):
             self._log.warn(
-                "proxy-failed", f"not relaying to {self._upstream}", "it leads back to this proxy"
+                "proxy-failed", f"not proxying to {self._upstream}", "it leads back to this proxy"
             )
-            raise SessionRefused(508)
-        headers.addRawHeader("forwarded", self._describe(request))
-        query = f"{'&' if '?' in self._url else '?'}{request.query}" if request.query else ""
+            raise SessionRefused(HTTPStatus.LOOP_DETECTED.value)
+        headers.addRawHeader("forwarded", self._describeHop(request))
         try:
             upstream = await self._client.connect(
-                self._url + query.replace("#", "%23"),
-                self._hop,
+                self._upstreamURL(request.query),
+                self._makeSession,
                 headers=headers,
                 subprotocols=[each for each in request.subprotocols if each],
             )
         except SessionRefused as refusal:
-            raise SessionRefused(refusal.status, _passedOn(refusal.headers)) from None
+            raise SessionRefused(refusal.status, _endToEndHeaders(refusal.headers)) from None
         except ConnectFailed as error:
-            self._log.warn("proxy-failed", f"cannot relay to {self._upstream}", error)
-            raise SessionRefused(504 if error.timedOut else 502) from None
+            self._log.warn("proxy-failed", f"cannot proxy to {self._upstream}", error)
+            status = HTTPStatus.GATEWAY_TIMEOUT if error.timedOut else HTTPStatus.BAD_GATEWAY
+            raise SessionRefused(status.value) from None
         request.responseStatus = upstream.request.responseStatus
-        request.responseHeaders = _passedOn(upstream.request.responseHeaders)
+        request.responseHeaders = _endToEndHeaders(upstream.request.responseHeaders)
         request.subprotocol = upstream.subprotocol
-        return self._hop(upstream)
+        return self._makeSession(upstream)
 
-    def _describe(self, request: SessionRequest) -> str:
-        """This hop, as RFC 7239 puts it."""
+    def _upstreamURL(self, query: str) -> str:
+        if not query:
+            return self._url
+        separator = "&" if "?" in self._url else "?"
+        # A bare "#" would turn the rest of the query into a fragment.
+        return self._url + separator + query.replace("#", "%23")
+
+    def _describeHop(self, request: SessionRequest) -> str:
+        """The value of the Forwarded header (RFC 7239) that this proxy adds."""
         peer = getattr(request.peer, "host", "unknown")
-        peer = f'"[{peer}]"' if ":" in peer else peer
+        if ":" in peer:
+            # An IPv6 address goes in brackets and quotes.
+            peer = f'"[{peer}]"'
         return f'for={peer};by={self._name};host="{request.authority}";proto=https'
 
 
-def _forwarded(headers: Headers) -> list[str]:
+def _forwardedValues(headers: Headers) -> list[str]:
     return [each.decode("latin-1") for each in headers.getRawHeaders(b"forwarded") or ()]
 
 
-def _passedOn(headers: Headers | None) -> Headers:
+def _endToEndHeaders(headers: Headers | None) -> Headers:
     passed = Headers() if headers is None else headers.copy()
-    for name in _NOT_PASSED_ON:
+    for name in _HOP_BY_HOP:
         passed.removeHeader(name)
     return passed

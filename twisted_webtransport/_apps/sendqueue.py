@@ -1,5 +1,8 @@
 """
 What a TCP or UNIX transport has yet to deliver.
+
+Aborting a connection discards both Twisted's buffer and the kernel's, so the
+forwarder looks at the two before it aborts.
 """
 
 from __future__ import annotations
@@ -15,6 +18,7 @@ def isSending(transport: object) -> bool:
     descriptor = _descriptor(transport)
     if descriptor is None:
         return False
+    # A transport is among the reactor's writers while its own buffer holds data.
     return unacknowledgedBytes(descriptor) > 0 or descriptor in descriptor.reactor.getWriters()
 
 
@@ -23,6 +27,7 @@ def unacknowledgedBytes(transport: object) -> int:
     descriptor = _descriptor(transport)
     if sys.platform != "linux" or descriptor is None:
         return 0
+    # Imported here because Windows has neither module.
     import fcntl
     import termios
 
@@ -34,6 +39,7 @@ def unacknowledgedBytes(transport: object) -> int:
 
 
 def _descriptor(transport: object) -> FileDescriptor | None:
+    """The connected socket beneath any wrappers, such as TLS, if there is one."""
     while isinstance(transport, ProtocolWrapper):
         transport = transport.transport
     return transport if isinstance(transport, FileDescriptor) and transport.connected else None

@@ -1,5 +1,14 @@
 """
 The connection to a TCP or UNIX service that one stream is forwarded to.
+
+The I{upload} goes from the client to the service. The I{output} is what the service
+sends, and the I{reply} is the half of the stream that takes the output to the client.
+
+A stream's halves can fail separately, but a TCP reset ends both and discards
+what is unsent. Resetting as soon as the stream failed would lose data that the
+client was told had arrived, and closing cleanly would pass off a cut upload as
+whole. So what was uploaded is delivered first, and only then does the service
+see how the upload ended: a FIN if it was finished, and a reset if it was cut.
 """
 
 from __future__ import annotations
@@ -30,8 +39,8 @@ from .._session.stream import WebTransportStream
 from ..error import WebTransportError
 from .sendqueue import isSending, unacknowledgedBytes
 
-# Seconds between looks at the kernel's send queue, which gives no notice.
-_POLL = 0.05
+# The kernel does not say when its send queue empties, so we poll.
+_POLL_SECONDS = 0.05
 
 
 class _Half(Enum):
@@ -57,19 +66,18 @@ class ServiceConnection(Protocol):
         self._log = log
         self._limits = limits
         self._stream = stream
-        # The output is what the service sends, and the reply what the client gets of it.
         self._upload = self._output = self._reply = _Half.OPEN
         self._uploaded = self._discarded = 0
         self._uploading: Deferred[None] | None = None
         self._connecting: Deferred[Any] = succeed(None)
         self._deadline: ProgressTimer | None = None
-        # Has not happened while we connect, or the transport is full.
+        # Fired while the transport is connected and has room. A pause replaces it.
         self._writable: Once[None] = Once()
-        # With whether the end was clean.
+        # Fires when the connection ends, with whether it ended cleanly.
         self._lost: Once[bool] = Once()
 
     async def run(self, endpoint: IStreamClientEndpoint) -> None:
-        """Ends with the connection. Fails only if that cannot be made."""
+        """Connect, and forward until the connection ends. Fails only if it cannot be made."""
         factory = Factory.forProtocol(lambda: self)
         factory.noisy = False
         self._connecting = endpoint.connect(factory)
@@ -118,21 +126,22 @@ class ServiceConnection(Protocol):
         self.transport.unregisterProducer()
         if self._reply is _Half.CUT:
             self._startDeadline()
+        # Twisted's TLS transport cannot half-close.
         if self._output is _Half.FINISHED or ISSLTransport.providedBy(self.transport):
             self.transport.loseConnection()
         else:
             self.transport.loseWriteConnection()
 
     async def _cutUpload(self) -> None:
-        """The service must not see a clean end, and an abort discards what is unsent."""
+        """Reset the connection, once the service has the part of the upload that did arrive."""
         self._upload = _Half.CUT
         if self._uploaded:
             self._startDeadline()
-            # TLS gathers small writes for a turn.
+            # Twisted's TLS holds small writes until the reactor's next turn.
             await deferLater(self._clock, 0)
             await self._writable.add()
             while isSending(self.transport):
-                await deferLater(self._clock, _POLL)
+                await deferLater(self._clock, _POLL_SECONDS)
         self._abort()
 
     def pauseProducing(self) -> None:
@@ -143,10 +152,10 @@ class ServiceConnection(Protocol):
         self._writable.fire(None)
 
     def stopProducing(self) -> None:
-        """Only C{connectionLost} knows whether the end was clean."""
+        """Do nothing: only C{connectionLost} knows whether the end was clean."""
 
     def writeConnectionLost(self) -> None:
-        """The reply goes on."""
+        """Do nothing: our half-close is complete, and the reply goes on."""
 
     # From the service to the client.
 
@@ -155,14 +164,15 @@ class ServiceConnection(Protocol):
             room = self._stream.write(data)
             if not room.called:
                 self.transport.pauseProducing()
-                room.addBoth(self._roomAgain)
+                room.addBoth(self._resumeOutput)
             return
-        # Enough for an echo, but not for a service that talks for ever.
+        # Nobody wants the output, but a service that cannot write may stop reading the upload.
+        # So discard it: enough for an echo, but not for a service that talks for ever.
         self._discarded += len(data)
         if self._discarded > self._uploaded + self._limits.sessionWindow:
             self._abort()
 
-    def _roomAgain(self, result: object) -> None:
+    def _resumeOutput(self, result: object) -> None:
         if not self._lost.happened:
             self.transport.resumeProducing()
 
@@ -182,16 +192,20 @@ class ServiceConnection(Protocol):
             self._reply = _Half.CUT
             if self._upload is _Half.FINISHED:
                 self._startDeadline()
-            # If there is nothing to deliver, that stops the connecting.
+            # We may still be connecting. Reading now finds out whether the upload was
+            # cut before its first byte, in which case the attempt is cancelled.
             self._startUpload()
 
     # The end.
 
     def _sessionEnded(self, result: object) -> None:
-        if not (isinstance(result, Failure) and result.check(CancelledError)):
+        # run() cancels this wait when the connection ends before the session does.
+        cancelled = isinstance(result, Failure) and result.check(CancelledError)
+        if not cancelled:
             self._startDeadline()
 
     def _startDeadline(self) -> None:
+        """From now on, give up if the upload stands still for C{stallTimeout}."""
         if self._deadline is None:
             seconds = stallTimeout(self._limits)
             self._deadline = ProgressTimer(self._clock, seconds, self._progress, self._stalled)
@@ -202,7 +216,7 @@ class ServiceConnection(Protocol):
     def _stalled(self) -> None:
         sent = self._upload is _Half.FINISHED and not isSending(self.transport)
         if sent and not ISSLTransport.providedBy(self.transport):
-            # The service has it all, and may be reading it yet.
+            # The service's kernel has the whole upload, which a reset could discard unread.
             self.transport.loseConnection()
         else:
             why = "the service took nothing for too long; see --idle-timeout"
@@ -219,7 +233,7 @@ class ServiceConnection(Protocol):
         self._lost.fire(reason.check(ConnectionDone) is not None)
 
     async def _endStream(self, clean: bool) -> None:
-        """What the service did send reaches the client first."""
+        """End the stream as the connection ended, after sending the service's last output."""
         stream = self._stream
         if clean:
             self._finishReply()
@@ -228,7 +242,10 @@ class ServiceConnection(Protocol):
         # A client that waits to write might never get round to reading.
         Deferred.fromCoroutine(_discard(stream))
         with suppress(WebTransportError):
-            await (stream.whenFlushed() if self._reply is _Half.OPEN else stream.whenFinished())
+            if self._reply is _Half.OPEN:
+                await stream.whenFlushed()
+            else:
+                await stream.whenFinished()
         stream.reset()
         stream.stop()
 

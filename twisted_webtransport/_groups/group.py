@@ -1,5 +1,8 @@
 """
 Sending to many sessions at once.
+
+C{SessionGroup} checks its arguments, and hands each message to the members in this
+process (C{_LocalGroup}) and, if it has a relay, to other processes (C{RedisChannel}).
 """
 
 from __future__ import annotations
@@ -58,7 +61,8 @@ class SessionGroup:
                 raise ValueError(f"{option} must be more than 0, not {value!r}")
         self._maxMessage = maxBuffer - MESSAGE_OVERHEAD
         self._channel: RedisChannel | None = None
-        self._local = _LocalGroup(reactor, bounds, closeCode if whenSlow == "close" else None)
+        codeIfSlow = closeCode if whenSlow == "close" else None
+        self._local = _LocalGroup(reactor, bounds, codeIfSlow)
         if relay is not None:
             expect(isinstance(relay, RedisRelay), "relay", "a RedisRelay", relay)
             expect(isinstance(name, str), "the name of a group with a relay", "str", name)
@@ -85,7 +89,7 @@ class SessionGroup:
 
     @property
     def membersClosed(self) -> int:
-        """How many were closed for being slow."""
+        """How many members were closed for being slow."""
         return self._local.membersClosed
 
     def add(
@@ -104,14 +108,14 @@ class SessionGroup:
                 raise ValueError("the stream must be one of this session's that can be written")
         if session in self:
             raise ValueError("the session is in this group already")
-        # This raises if the session has not started.
+        # Called only for its error, which it raises if the session has not started.
         session.statistics()
         if session.isOpen:
             self._local.add(session, stream)
         return fired(None) if self._channel is None else self._channel.whenSubscribed()
 
     def remove(self, session: WebTransportSession) -> None:
-        """Its session stays open. Nothing happens if it is not a member."""
+        """Remove a member, and leave its session open. Does nothing for a non-member."""
         if (member := self._local.members.get(id(session))) is not None:
             self._local.lost(member)
 
@@ -150,7 +154,10 @@ def _checked(data: bytes | bytearray | memoryview, exclude: object) -> bytes:
 
 class _LocalGroup:
     """
-    The members in this process.
+    The members in this process, and the list of messages that they share.
+
+    A sender waits only while every member is behind, so that a slow member never
+    holds up the rest. The group listens to Redis only while it has members.
 
     @param closeCode: C{None} if slow members are skipped.
     @ivar members: By the identity of their sessions, which need not be hashable.
@@ -163,12 +170,14 @@ class _LocalGroup:
         self._closeCode = closeCode
         self._end = Message(0)
         self._senders: Waiters[None] = Waiters()
-        self._longestWait: IDelayedCall | None = None
+        # Set while senders wait, to release them after slowTimeout.
+        self._senderDeadline: IDelayedCall | None = None
         self._channel: RedisChannel | None = None
         self.members: dict[int, Member] = {}
         self.messagesDropped = self.datagramsDropped = self.membersClosed = 0
 
     def connect(self, relay: RedisRelay, name: str) -> RedisChannel:
+        """Make the channel that delivers other processes' messages to these members."""
         self._channel = RedisChannel(relay, name, self._append, self.sendDatagram)
         return self._channel
 
@@ -181,6 +190,7 @@ class _LocalGroup:
         self.wakeSenders()
 
     def _append(self, data: bytes, exclude: WebTransportSession | None = None) -> None:
+        """Add a message to the shared list, and write it to each member that has room."""
         self._end = self._end.fill(data, exclude)
         for member in list(self.members.values()):
             member.deliver()
@@ -189,12 +199,12 @@ class _LocalGroup:
         self._append(data, exclude)
         if not self._allBehind(exclude):
             return fired(None)
-        if self._longestWait is None:
-            self._longestWait = self._clock.callLater(self._bounds.slowTimeout, self.wakeSenders)
+        if self._senderDeadline is None:
+            self._senderDeadline = self._clock.callLater(self._bounds.slowTimeout, self.wakeSenders)
         return self._senders.add()
 
     def _allBehind(self, exclude: WebTransportSession | None) -> bool:
-        """To wait for any but the fastest member would let one hold up the rest."""
+        """Whether some member is to be sent messages, and every such member is behind."""
         found = False
         for member in self.members.values():
             if member.session is not exclude and not member.skipping:
@@ -206,20 +216,20 @@ class _LocalGroup:
     def sendDatagram(self, data: bytes, exclude: WebTransportSession | None = None) -> None:
         for member in list(self.members.values()):
             session = member.session
-            if session is not exclude and not (
-                session.features.datagrams and session.sendDatagram(data)
-            ):
+            if session is exclude:
+                continue
+            if not (session.features.datagrams and session.sendDatagram(data)):
                 self.datagramsDropped += 1
 
-    # As its members' owner.
+    # The Owner interface, which members call.
 
     def end(self) -> Message:
         return self._end
 
     def wakeSenders(self) -> None:
-        if self._longestWait is not None:
-            cancelTimers(self._longestWait)
-            self._longestWait = None
+        if self._senderDeadline is not None:
+            cancelTimers(self._senderDeadline)
+            self._senderDeadline = None
             self._senders.fire(None)
 
     def dropped(self, count: int) -> None:
@@ -234,7 +244,8 @@ class _LocalGroup:
             member.skip()
         else:
             self.membersClosed += 1
-            # First, so that its stream does not seem to end cleanly.
+            # End the session before removing the member. Leaving finishes the member's
+            # stream, which would look like a clean end.
             if session.features.closeReason:
                 session.close(self._closeCode, "too slow", flush=False)
             else:

@@ -16,16 +16,21 @@ from .._common.pauses import runningClock
 from .._common.timers import cancelTimers
 from ..error import NotSupported
 
+# Seconds between a failure and the next attempt to connect.
 RETRY_DELAY = 0.5
+# Seconds allowed for connecting, for logging in, and for an answer to each ping.
 TIMEOUT = 5.0
 
 
 class RedisConnection:
     """
+    Keeps one connection to Redis, from C{start} until C{stop}. A command is never
+    queued or sent again: its caller is told whether Redis confirmed it.
+
     @param login: The arguments of AUTH, if any.
-    @param changed: Called with C{None} when it is ready, and with the reason
+    @param changed: Called with C{None} when the connection is ready, and with the reason
         when it is lost or cannot be made.
-    @param received: Called with each channel and message, if it is to subscribe.
+    @param received: Called with each channel and message, on a connection that subscribes.
     """
 
     def __init__(
@@ -42,18 +47,23 @@ class RedisConnection:
             raise NotSupported(
                 "a relay needs txredisapi: install twisted-webtransport[redis]"
             ) from None
-        self._build = txredisapi.SubscriberProtocol if received else txredisapi.RedisProtocol
-        # A pause of ours is not silence from Redis.
+        self._protocolClass = (
+            txredisapi.SubscriberProtocol if received else txredisapi.RedisProtocol
+        )
+        # Time for which this process was paused must not count as silence from Redis.
         self._clock = runningClock(clock)
         self._endpoint = endpoint
         self._login = login
         self._changed = changed
         self._received = received
+        # Set only while we are connected and logged in.
         self._protocol: Any = None
+        # The latest run of _connect. None before start() and after stop().
         self._attempt: Deferred[None] | None = None
+        # The next ping while connected, and the next attempt while not.
         self._timer: IDelayedCall | None = None
-        self._heard = 0
-        self._why = ""
+        self._repliesHeard = 0
+        self._whyLost = ""
 
     @property
     def ready(self) -> bool:
@@ -61,10 +71,12 @@ class RedisConnection:
 
     def start(self) -> None:
         self._attempt = Deferred.fromCoroutine(self._connect())
-        self._attempt.addBoth(self._ended)
+        self._attempt.addBoth(self._attemptEnded)
 
     async def _connect(self) -> None:
-        protocol = self._build(charset=None, convertNumbers=False)
+        """Connect, log in, and then wait until the connection is lost."""
+        # Have txredisapi leave payloads as bytes, not decode them to text or numbers.
+        protocol = self._protocolClass(charset=None, convertNumbers=False)
         protocol.messageReceived = self._messageReceived
         factory = Factory.forProtocol(lambda: protocol)
         factory.noisy = False
@@ -73,8 +85,8 @@ class RedisConnection:
         try:
             greeting = ("AUTH", *self._login) if self._login else ("PING",)
             await protocol.execute_command(*greeting).addTimeout(TIMEOUT, self._clock)
-            self._protocol, self._why = protocol, "the connection was lost"
-            self._ping(None)
+            self._protocol, self._whyLost = protocol, "the connection was lost"
+            self._checkAlive(None)
             self._changed(None)
             await lost
         finally:
@@ -85,43 +97,44 @@ class RedisConnection:
                 protocol.transport.abortConnection()
                 await gone
 
-    def _ended(self, result: Failure | None) -> None:
+    def _attemptEnded(self, result: Failure | None) -> None:
         if self._attempt is not None:
             self._timer = self._clock.callLater(RETRY_DELAY, self.start)
-            self._changed(self._why if result is None else repr(result.value))
+            self._changed(self._whyLost if result is None else repr(result.value))
 
     def _messageReceived(self, pattern: object, channel: bytes, message: bytes) -> None:
-        self._heard += 1
+        self._repliesHeard += 1
         if self._received is not None:
             self._received(channel, message)
 
-    def _ping(self, heardBefore: int | None) -> None:
-        if heardBefore == self._heard:
+    def _checkAlive(self, heardBefore: int | None) -> None:
+        """Abort if nothing was heard since the last check. Otherwise ping, and check again."""
+        if heardBefore == self._repliesHeard:
             self._abort("it has stopped answering")
         else:
-            self._timer = self._clock.callLater(TIMEOUT, self._ping, self._heard)
+            self._timer = self._clock.callLater(TIMEOUT, self._checkAlive, self._repliesHeard)
             self.command("PING")
 
     def _abort(self, why: str) -> None:
         if self.ready and self._protocol.connected:
-            self._why = why
+            self._whyLost = why
             self._protocol.transport.abortConnection()
 
     def command(self, *words: str | bytes) -> Deferred[bool]:
-        """Fires with whether Redis confirmed it."""
+        """Send a command. Fires with whether Redis confirmed it, and never fails."""
         if not (self.ready and self._protocol.connected):
             return succeed(False)
         reply: Deferred[object] = self._protocol.execute_command(*words)
         return reply.addBoth(self._answered)
 
     def _answered(self, reply: object) -> bool:
-        self._heard += 1
+        self._repliesHeard += 1
         if isinstance(reply, Failure):
             self._abort(repr(reply.value))
         return not isinstance(reply, Failure)
 
     async def stop(self) -> None:
-        """Commands that were sent get their answers first."""
+        """Disconnect for good, after the answers to the commands that were already sent."""
         await self.command("PING")
         attempt, self._attempt = self._attempt, None
         cancelTimers(self._timer)

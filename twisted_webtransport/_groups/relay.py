@@ -1,5 +1,13 @@
 """
 Joining groups in different processes, through Redis's publish and subscribe.
+
+Redis keeps nothing for a subscriber that is away, and a publish that was never
+confirmed may or may not have been delivered. So a message is sent at most once,
+and losses are counted, not repaired. The sender counts what Redis did not
+confirm, and numbers its messages so that receivers can count the gaps.
+
+C{RedisRelay} is the public face of a C{_Link}, which has the connections and the
+queue. Each group uses the link through a C{RedisChannel}, which has the format.
 """
 
 from __future__ import annotations
@@ -24,13 +32,17 @@ from .._common.timers import cancelTimers
 from .member import MESSAGE_OVERHEAD
 from .redisconnection import RETRY_DELAY, RedisConnection
 
-# Before the data: its kind, the group that sent it, and how many messages that has sent.
+# Each payload starts with its kind, the sending group's random identity, and the number
+# of messages that this group has sent. Released versions share this format.
 _HEAD = struct.Struct("!c8sQ")
 _MESSAGE, _DATAGRAM = b"m", b"d"
-# How much may be on its way to Redis, unconfirmed.
+# Publishing pauses while this many bytes are waiting for Redis to confirm them.
 _WINDOW = 2**20
+# How many senders each channel tracks, to notice gaps in their messages.
 _SENDERS_REMEMBERED = 1024
+# How many different reasons are logged for one outage.
 _REASONS_LOGGED = 5
+# How long a stopping service waits for Redis.
 _SHUTDOWN_SECONDS = 3.0
 
 
@@ -40,7 +52,7 @@ class RedisRelay:
     connects when it is first needed, and again whenever Redis is lost.
 
     @param endpoint: A client endpoint, or its description.
-    @param maxBuffer: How much may wait for Redis.
+    @param maxBuffer: How many bytes of messages may wait for Redis.
     """
 
     def __init__(
@@ -92,7 +104,10 @@ class RedisRelay:
 
 
 class RedisChannel:
-    """One group's use of a relay."""
+    """
+    One group's use of a relay. It adds the header to what the group sends, and
+    reads the header of what arrives, to drop the group's own and to notice gaps.
+    """
 
     def __init__(
         self,
@@ -106,8 +121,9 @@ class RedisChannel:
         self._messageReceived = messageReceived
         self._datagramReceived = datagramReceived
         self._identity = secrets.token_bytes(8)
-        self._sent = 0
-        self._latest: dict[bytes, int] = {}
+        self._messagesSent = 0
+        # The number of the last message from each sender.
+        self._lastNumbers: dict[bytes, int] = {}
 
     def subscribe(self) -> None:
         self._link.subscribe(self)
@@ -116,30 +132,35 @@ class RedisChannel:
         return Deferred.fromCoroutine(self._link.subscribed())
 
     def unsubscribe(self) -> None:
-        self._latest.clear()
+        # What is sent while we have no members must not count as missed.
+        self._lastNumbers.clear()
         self._link.unsubscribe(self)
 
     def sendMessage(self, data: bytes) -> Deferred[None]:
-        self._sent += 1
-        head = _HEAD.pack(_MESSAGE, self._identity, self._sent)
+        self._messagesSent += 1
+        head = _HEAD.pack(_MESSAGE, self._identity, self._messagesSent)
         return self._link.sendMessage(self.name, head + data)
 
     def sendDatagram(self, data: bytes) -> None:
-        head = _HEAD.pack(_DATAGRAM, self._identity, self._sent)
+        head = _HEAD.pack(_DATAGRAM, self._identity, self._messagesSent)
         self._link.sendDatagram(self.name, head + data)
 
     def received(self, payload: bytes) -> int:
-        """Returns how many messages were missed before it."""
+        """Deliver a payload, and return how many messages from its sender were missed."""
         kind, sender, number = _HEAD.unpack_from(payload)
+        # Redis sends our own payloads back, but the local members have had them.
         if sender == self._identity:
             return 0
         if kind == _DATAGRAM:
             self._datagramReceived(payload[_HEAD.size :])
             return 0
-        missed: int = number - 1 - self._latest.pop(sender, number - 1)
-        self._latest[sender] = number
-        if len(self._latest) > _SENDERS_REMEMBERED:
-            del self._latest[next(iter(self._latest))]
+        # A sender that is new to us shows no gap. Removing and adding its entry
+        # keeps the dictionary in order, with the longest silent sender first.
+        previous = self._lastNumbers.pop(sender, number - 1)
+        missed: int = number - previous - 1
+        self._lastNumbers[sender] = number
+        if len(self._lastNumbers) > _SENDERS_REMEMBERED:
+            del self._lastNumbers[next(iter(self._lastNumbers))]
         self._messageReceived(payload[_HEAD.size :])
         return max(missed, 0)
 
@@ -155,7 +176,16 @@ class _State(Enum):
 
 
 class _Link:
-    """A relay's two connections: Redis lets one that subscribes do nothing else."""
+    """
+    A relay's connections to Redis, and its queue of messages to publish.
+
+    There are two connections, because one that subscribes cannot publish, and the
+    link is up only while both are. Messages leave the queue in order, while the
+    link is up and the window has room. Datagrams are never queued. A sender waits
+    only while the link is up, so an outage holds nobody up.
+
+    @ivar counts: Outages, dropped "messages" and "datagrams", and "missed" messages.
+    """
 
     def __init__(
         self, reactor: Any, endpoint: IStreamClientEndpoint, login: tuple[str, ...], maxBuffer: int
@@ -167,20 +197,24 @@ class _Link:
         # Bound once, since it is added to the hooks for every message.
         self._shutdownHook = self._finishSending
         self._maxBuffer = maxBuffer
-        self._publisher = RedisConnection(clock, endpoint, login, self._changed)
+        self._publisher = RedisConnection(clock, endpoint, login, self._connectionChanged)
         self._subscriber = RedisConnection(
             clock, endpoint, login, self._subscriberChanged, self._received
         )
         self._state = _State.UNUSED
         self._channels: dict[bytes, list[RedisChannel]] = {}
+        # Each message that waits to be published, as its channel name and payload.
         self._queue: deque[tuple[bytes, bytes]] = deque()
+        # Bytes in the queue, and bytes published but not confirmed, both with overhead.
         self._queued = self._unconfirmed = 0
+        # Senders whose messages are still in the queue.
         self._room: Waiters[None] = Waiters()
         self._stateChanged: Waiters[None] = Waiters()
-        self._sent: Waiters[None] = Waiters()
+        # Stopping services, which wait until nothing is queued or unconfirmed.
+        self._allSent: Waiters[None] = Waiters()
         self._closed: Once[None] = Once()
         self._recovery: IDelayedCall | None = None
-        self._reasons: set[str] = set()
+        self._reasonsLogged: set[str] = set()
         self.counts: Counter[str] = Counter()
 
     def _start(self) -> None:
@@ -191,52 +225,55 @@ class _Link:
 
     async def connected(self) -> None:
         self._start()
-        # The answer comes after those of the subscriptions.
+        # Redis answers in order, so the answer to a ping confirms every earlier subscription.
         while not (self._state is _State.UP and await self._subscriber.command("PING")):
             if self._state is _State.CLOSED:
                 raise RuntimeError("the relay has been closed")
             await self._stateChanged.add()
 
     async def subscribed(self) -> None:
-        """As C{connected}, but it does not wait for an outage to end."""
+        """Wait for Redis to confirm the subscriptions so far, unless Redis is down."""
         if self._state is _State.STARTING:
             await self._stateChanged.add()
         await self._subscriber.command("PING")
 
     def _subscriberChanged(self, why: str | None) -> None:
+        """Subscribe again on each new connection, since Redis forgot with the old one."""
         if why is None:
             for name in self._channels:
                 self._subscriber.command("SUBSCRIBE", name)
-        self._changed(why)
+        self._connectionChanged(why)
 
-    def _changed(self, why: str | None) -> None:
+    def _connectionChanged(self, why: str | None) -> None:
+        """Either connection became ready (C{why} is C{None}), or failed for that reason."""
         if self._state is _State.CLOSED:
             return
         if why is not None:
             cancelTimers(self._recovery)
             if self._state in (_State.STARTING, _State.UP):
                 self.counts["outages"] += 1
-                self._reasons.clear()
-            self._explain(why)
+                self._reasonsLogged.clear()
+            self._logOutage(why)
             self._state = _State.DOWN
             self._room.fire(None)
             self._stateChanged.fire(None)
         elif self._publisher.ready and self._subscriber.ready:
             if self._state is _State.STARTING:
-                self._up()
+                self._becomeUp()
             else:
                 self._state = _State.RECOVERING
-                self._recovery = self._clock.callLater(2 * RETRY_DELAY, self._up)
+                # Other processes try again every RETRY_DELAY, and miss what we send before then.
+                self._recovery = self._clock.callLater(2 * RETRY_DELAY, self._becomeUp)
 
-    def _explain(self, why: str) -> None:
-        """What keeps an outage going may not be what began it."""
-        new = why not in self._reasons and len(self._reasons) < _REASONS_LOGGED
-        # A reactor that has stopped cuts every connection.
+    def _logOutage(self, why: str) -> None:
+        """Log each new reason, since what keeps an outage going may not be what began it."""
+        new = why not in self._reasonsLogged and len(self._reasonsLogged) < _REASONS_LOGGED
+        # A reactor that has stopped cuts every connection, which is not worth a warning.
         if new and getattr(self._reactor, "running", True):
-            self._reasons.add(why)
+            self._reasonsLogged.add(why)
             self._log.warn("relay-down", "groups are cut off from Redis", why)
 
-    def _up(self) -> None:
+    def _becomeUp(self) -> None:
         self._state = _State.UP
         log.info(
             "groups are joined through Redis; {dropped} messages from this process were dropped",
@@ -278,7 +315,9 @@ class _Link:
         self._queued += size
         self._shutdownHooks.add(self._shutdownHook)
         self._publishQueued()
-        return self._room.add() if self._queue and self._state is _State.UP else fired(None)
+        if self._queue and self._state is _State.UP:
+            return self._room.add()
+        return fired(None)
 
     def sendDatagram(self, name: bytes, payload: bytes) -> None:
         self._start()
@@ -294,6 +333,7 @@ class _Link:
             self._publish(name, payload, "messages")
 
     def _flush(self) -> None:
+        """Publish what the window allows, and release the senders of those messages."""
         self._publishQueued()
         # Each waiter is for one message, and they leave the queue in order.
         while len(self._room.waiting) > len(self._queue):
@@ -309,17 +349,17 @@ class _Link:
         if confirmed:
             self._flush()
         else:
-            # To send it again might deliver it twice.
+            # Redis may have had the payload, so sending it again might deliver it twice.
             self.counts[kind] += 1
         if not (self._queue or self._unconfirmed):
             self._shutdownHooks.discard(self._shutdownHook)
-            self._sent.fire(None)
+            self._allSent.fire(None)
 
     async def _finishSending(self) -> None:
         """Wait a few seconds at most for Redis to confirm everything, and log what is left."""
         if self._queue or self._unconfirmed:
-            deadline = self._clock.callLater(_SHUTDOWN_SECONDS, self._sent.fire, None)
-            await self._sent.add()
+            deadline = self._clock.callLater(_SHUTDOWN_SECONDS, self._allSent.fire, None)
+            await self._allSent.add()
             cancelTimers(deadline)
         if left := self._queued + self._unconfirmed:
             log.warn(
@@ -332,6 +372,7 @@ class _Link:
         if self._state is not _State.CLOSED:
             self._state = _State.CLOSED
             cancelTimers(self._recovery)
+            # Publish the rest regardless of the window. If Redis is down, it counts as dropped.
             self._queued = 0
             while self._queue:
                 self._publish(*self._queue.popleft(), "messages")

@@ -31,9 +31,13 @@ from ..error import CertificateError
 from .factory import WebTransportServerFactory, checkServer
 from .log import describeAddress
 
+# Endpoint descriptions that do their own TLS.
 _BRINGS_TLS = ("ssl:", "tls:", "txsni:", "le:", "lets:", "acmesni:")
+# A description with port 0, which asks the system to choose.
 _ANY_PORT = re.compile(r"tcp6?:(port=)?0(:|$)")
+# How many ports the system may choose, in search of one that is free for UDP too.
 _PORTS_TRIED = 5
+# How often to look for a renewed certificate.
 _RELOAD_SECONDS = 10
 
 
@@ -47,8 +51,9 @@ def bringsTLS(description: str) -> bool:
 
 class WebTransportService(Service):
     """
-    Binds in C{privilegedStartService}, takes up a renewed certificate within
-    ten seconds, and drains its sessions in C{stopService}.
+    Runs a server on its ports. It binds them in C{privilegedStartService}, before
+    twistd gives up root, takes up a renewed certificate within ten seconds, and
+    drains its sessions in C{stopService}.
 
     @param endpoints: One or more server endpoints, their descriptions, or C{host:port}.
     @param certificate: Adds TLS to each endpoint, except to a description that
@@ -83,15 +88,19 @@ class WebTransportService(Service):
         self.certificate = certificate
         self._reactor = factory._reactor
         self._clock = factory._acceptor.clock
-        self._listeners = [self._prepare(each) for each in _several(endpoints)]
-        for each in _several(plainEndpoints):
-            plain = self._endpoint(each), factory._plainFactory()
-            self._listeners.append(partial(self._listenPlain, *plain))
+        # A function for each endpoint, which starts listening on it.
+        self._listeners = [self._prepareListener(each) for each in _asSequence(endpoints)]
+        for each in _asSequence(plainEndpoints):
+            listen = partial(self._listenPlain, self._endpoint(each), factory._plainFactory())
+            self._listeners.append(listen)
         self._plainPorts: list[IListeningPort] = []
         self._ports: list[IListeningPort] = []
+        # The results of those functions, to cancel on stopping.
         self._listening: list[Deferred[None]] = []
+        # Whether privilegedStartService has returned, after which a failure can only be logged.
         self._bound = False
-        self._complaint = ""
+        # Kept so that a certificate that stays broken is logged only once.
+        self._lastReloadError = ""
         self._reloading = LoopingCall(self._reload)
         self._reloading.clock = self._clock
 
@@ -102,7 +111,8 @@ class WebTransportService(Service):
         expect(hasattr(made, "listen"), "an endpoint", "such as 'tcp:4433'", made)
         return made
 
-    def _prepare(self, endpoint: Any) -> Callable[[], Deferred[None]]:
+    def _prepareListener(self, endpoint: Any) -> Callable[[], Deferred[None]]:
+        """Check an endpoint now, and return the function that will listen on it with TLS."""
         certificate = self.certificate
         if isinstance(endpoint, str):
             if bringsTLS(endpoint):
@@ -119,11 +129,13 @@ class WebTransportService(Service):
 
     @property
     def addresses(self) -> list[IAddress]:
-        """Where it is listening, with the plain endpoints last."""
+        """Where the service is listening, with the plain endpoints last."""
         return [port.getHost() for port in self._ports + self._plainPorts]
 
     def privilegedStartService(self) -> None:
         """
+        Bind every port, unless that has been done.
+
         @raise CannotListenError: If a port cannot be bound. None is left open.
         """
         if self._listening:
@@ -143,7 +155,7 @@ class WebTransportService(Service):
     def _listen(self, endpoint: IStreamServerEndpoint, factory: Any, tries: int) -> Deferred[None]:
         def listened(port: IListeningPort) -> Deferred[None] | None:
             try:
-                self._listened(port)
+                self._addPort(port)
             except CannotListenError:
                 if tries == 1:
                     raise
@@ -154,13 +166,14 @@ class WebTransportService(Service):
 
         return endpoint.listen(factory).addCallback(listened)
 
-    def _listened(self, port: IListeningPort) -> None:
+    def _addPort(self, port: IListeningPort) -> None:
+        """Keep a port that is now listening, and for HTTP/3 bind UDP at the same address."""
         self._ports.append(port)
         address = port.getHost()
         if self._http3 and self.certificate and isinstance(address, (IPv4Address, IPv6Address)):
             self._udpPorts.append(self._listenUDP(self.certificate, address.host, address.port))
 
-    # Workers and their supervisor share sockets by overriding these two.
+    # Workers and their supervisor share sockets by overriding the next two methods.
 
     def _endpointReactor(self) -> Any:
         return self._reactor
@@ -184,12 +197,16 @@ class WebTransportService(Service):
 
     def _announce(self) -> None:
         for port in self._ports + self._plainPorts:
-            address, plain = port.getHost(), port in self._plainPorts
+            address = port.getHost()
+            plain = port in self._plainPorts
+            # A UNIX socket has no port number, so it has neither a URL nor HTTP/3.
+            hasPort = hasattr(address, "port")
             where = describeAddress(address)
             for wildcard in ("0.0.0.0:", "[::]:"):
                 where = where.replace(wildcard, "localhost:")
-            url = f"http{'' if plain else 's'}://{where}" if hasattr(address, "port") else where
-            over = "HTTP/2 and HTTP/3" if self._http3 and hasattr(address, "port") else "HTTP/2"
+            scheme = "http" if plain else "https"
+            url = f"{scheme}://{where}" if hasPort else where
+            over = "HTTP/2 and HTTP/3" if self._http3 and hasPort else "HTTP/2"
             if self.factory._acceptor.websocket:
                 over = "WebSocket" if plain else f"{over}, or WebSocket"
             log.info(
@@ -213,12 +230,12 @@ class WebTransportService(Service):
         try:
             if self.certificate is not None and self.certificate.reload():
                 self._announceCertificate()
-            self._complaint = ""
-        # Whatever escaped from here would stop the loop for good.
+            self._lastReloadError = ""
+        # Catch everything: an exception would stop the LoopingCall for good.
         except Exception as error:
             why = str(error) if isinstance(error, CertificateError) else repr(error)
-            if why != self._complaint:
-                self._complaint = why
+            if why != self._lastReloadError:
+                self._lastReloadError = why
                 log.error("keeping the old certificate: {why}", kind="bad-certificate", why=why)
 
     def _stopListening(self) -> list[Deferred[Any]]:
@@ -229,6 +246,7 @@ class WebTransportService(Service):
         return _stopAll(self._ports) + _stopAll(self._plainPorts)
 
     def stopService(self) -> Deferred[None]:
+        """Stop listening, drain the sessions, and then wait for the shutdown hooks."""
         super().stopService()  # type: ignore[no-untyped-call]
         if self._reloading.running:
             self._reloading.stop()
@@ -240,7 +258,7 @@ class WebTransportService(Service):
         return drained.addCallback(lambda _: shutdownHooksOf(self._reactor).run())
 
 
-def _several(endpoints: object) -> Sequence[object]:
+def _asSequence(endpoints: object) -> Sequence[object]:
     one = isinstance(endpoints, str) or not isinstance(endpoints, Sequence)
     return [endpoints] if one else endpoints  # type: ignore[return-value]
 

@@ -69,12 +69,15 @@ class Loopback(Generic[_Server]):
         )
         self._certificate = certificate or ServerCertificate.development()
         self._latency = latency
+        # The client's end of each TCP connection.
         self._links: list[MemoryTransport] = []
+        listener = None
         if http3:
             self._certificate._requireQUIC()
-        listener = self.factory._http3Listener(self._certificate) if http3 else None
+            listener = self.factory._http3Listener(self._certificate)
         self._udp = MemoryUDP(self.clock, latency, listener)
         if (site := options.get("site")) is not None:
+            # The site's timeouts must run on the fake clock too.
             site.reactor = self.clock
         self.factory.doStart()  # type: ignore[no-untyped-call]
 
@@ -83,7 +86,8 @@ class Loopback(Generic[_Server]):
         A client that trusts this server, and reaches it at any URL. It has the
         server's limits, unless C{options} gives others.
         """
-        if not {"trustRoot", "certificateHashes", "verify"} & options.keys():
+        choosesTrust = {"trustRoot", "certificateHashes", "verify"} & options.keys()
+        if not choosesTrust:
             options["certificateHashes"] = [self._certificate.hash]
         options.setdefault("limits", self.factory._acceptor.limits)
         made = WebTransportClient(self.clock, endpointFactory=lambda *_: _Endpoint(self), **options)
@@ -122,10 +126,11 @@ class Loopback(Generic[_Server]):
         accepted: list[Driver] = []
         self.factory._acceptor.onSession = accepted.append
         try:
-            # The client has deadlines of its own.
+            # Wait long enough for the client's own deadlines to fire, with their clearer errors.
             client = self.run(connecting, within=3600)
         finally:
             self.factory._acceptor.onSession = None
+        # The client's address is unique, so it picks out the link and the server's session.
         host = client._sessionDriver.request.host
         links: list[MemoryTransport | MemoryPort] = [*self._links, *self._udp.links]
         link = next(x for x in links if x.getHost() == host)
@@ -167,6 +172,7 @@ class Loopback(Generic[_Server]):
         raiseFailure()
 
     def _runUntil(self, end: float, done: list[Any]) -> None:
+        """Go from timer to timer, until C{done} has an item or no timer is due by C{end}."""
         clock = self.clock
         self.flush()
         while not done:
@@ -198,9 +204,12 @@ class Pair(Generic[_Client, _Server]):
 
     def hold(self, *, toServer: bool = True, toClient: bool = True) -> None:
         """Stop delivering. The sender feels back-pressure, as from TCP."""
-        for end, held in zip(self._ends, (toServer, toClient), strict=True):
-            end.held = held
-            end.sendSoon()
+        clientEnd, serverEnd = self._ends
+        clientEnd.held = toServer
+        serverEnd.held = toClient
+        # Either direction may have just been released.
+        clientEnd.sendSoon()
+        serverEnd.sendSoon()
 
     def release(self) -> None:
         """Deliver what was held, and go on delivering."""
@@ -208,7 +217,7 @@ class Pair(Generic[_Client, _Server]):
         self._loopback.flush()
 
     def starveCredit(self) -> None:
-        """Reading grants no credit, at either end, until C{restoreCredit}."""
+        """Stop both ends from granting credit as they read, until C{restoreCredit}."""
         for session in (self.client, self.server):
             session._sessionDriver.flow.withholdCredit(True)
 
@@ -226,11 +235,14 @@ class Pair(Generic[_Client, _Server]):
 
 @implementer(IStreamClientEndpoint)
 class _Endpoint:
+    """Connects a client to the loopback's server, by a new pair of memory transports."""
+
     def __init__(self, loopback: Loopback) -> None:
         self._loopback = loopback
 
     def connect(self, protocolFactory: IProtocolFactory) -> Deferred[Any]:
         net = self._loopback
+        # Each connection gets a port number of its own, by which Loopback.connect finds it.
         here = IPv4Address("TCP", "127.0.0.1", 1024 + len(net._links))
         there = IPv4Address("TCP", "127.0.0.1", 443)
         tls = TLSMemoryBIOFactory(net._certificate, False, net.factory, net.clock)

@@ -13,17 +13,21 @@ from twisted.trial.unittest import SynchronousTestCase
 
 from .._common.log import log
 
-# Each with the test that it happened in. Loopbacks may share a clock, so they share this.
+# Logged failures, each with the id of its test. All loopbacks share one list, because
+# they may share a clock, and then moving one runs the others' hooks too.
 _failures: list[tuple[str, LogEvent]] = []
 
 
 def _currentTest() -> str:
-    """Its id without the phase, or nothing outside pytest."""
+    """The id of the running pytest test, without its phase. Empty outside pytest."""
     return os.environ.get("PYTEST_CURRENT_TEST", "").rpartition(" ")[0]
 
 
 def _withinTrial() -> bool:
-    """Pytest runs trial's test cases too, and they have C{flushLoggedErrors}."""
+    """
+    Whether a trial test case is running. Pytest can run those too, and they deal
+    with logged failures themselves, through C{flushLoggedErrors}.
+    """
     owners = (frame.f_locals.get("self") for frame, _ in walk_stack(None))
     return any(isinstance(each, SynchronousTestCase) for each in owners)
 

@@ -24,10 +24,12 @@ _BUFFER = 65536
 @implementer(ITransport, IConsumer, IPushProducer)
 class MemoryTransport(SharedSocket):
     """
-    One end. Written bytes leave it once neither end is holding them, and
-    arrive C{latency} later.
+    One end of a connection. Written bytes stay here while this end is held or the
+    other has paused reading. Then they leave, and arrive C{latency} later. Nothing
+    is delivered during a call to C{write}, just as with a real socket.
 
     @ivar held: Whether what this end writes stays here.
+    @ivar other: The other end.
     """
 
     other: MemoryTransport
@@ -40,9 +42,10 @@ class MemoryTransport(SharedSocket):
         self._host = host
         self._latency = latency
         self._unsent = bytearray()
+        # What has left this end and not yet arrived. None stands for the FIN.
         self._inFlight: deque[bytes | None] = deque()
         self._producer: Any = None
-        self._producerPaused = self._scheduled = self._deaf = False
+        self._producerPaused = self._sendScheduled = self._readingPaused = False
         self.held = self.disconnecting = self.disconnected = False
 
     def getHost(self) -> IPv4Address:
@@ -64,25 +67,25 @@ class MemoryTransport(SharedSocket):
         self.write(b"".join(data))
 
     def sendSoon(self) -> None:
-        if not self._scheduled:
-            self._scheduled = True
+        if not self._sendScheduled:
+            self._sendScheduled = True
             self._clock.callLater(0, self._send)
 
     def _send(self) -> None:
-        self._scheduled = False
-        if self.held or self.other._deaf or self.disconnected:
+        self._sendScheduled = False
+        if self.held or self.other._readingPaused or self.disconnected:
             return
         if self._unsent:
-            self._launch(bytes(self._unsent))
+            self._putInFlight(bytes(self._unsent))
             self._unsent.clear()
         if self._producerPaused and self._producer is not None:
             self._producerPaused = False
             self._producer.resumeProducing()
         if self.disconnecting and not self._unsent:
-            self._launch(None)
+            self._putInFlight(None)
             self.lose(ConnectionDone())
 
-    def _launch(self, data: bytes | None) -> None:
+    def _putInFlight(self, data: bytes | None) -> None:
         self._inFlight.append(data)
         self._clock.callLater(self._latency, self._arrive)
 
@@ -94,6 +97,7 @@ class MemoryTransport(SharedSocket):
             other._protocol.dataReceived(data)
 
     def lose(self, reason: Exception) -> None:
+        """Disconnect this end at once, and tell its protocol why."""
         if not self.disconnected:
             self.disconnected = True
             self._unsent.clear()
@@ -106,6 +110,7 @@ class MemoryTransport(SharedSocket):
         self.sendSoon()
 
     def abortConnection(self) -> None:
+        # As with a TCP reset, what has not left is never sent.
         self.held = self.disconnecting = True
         self._clock.callLater(0, self.lose, ConnectionAborted())
         self._clock.callLater(self._latency, self.other.lose, ConnectionLost())
@@ -119,10 +124,10 @@ class MemoryTransport(SharedSocket):
         self._producer = None
 
     def pauseProducing(self) -> None:
-        self._deaf = True
+        self._readingPaused = True
 
     def resumeProducing(self) -> None:
-        self._deaf = False
+        self._readingPaused = False
         self.other.sendSoon()
 
     def stopProducing(self) -> None:

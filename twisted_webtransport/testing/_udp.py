@@ -15,12 +15,16 @@ from .._http3.sockets.udp import UDP
 from ..error import SessionAborted
 
 _SERVER = ("127.0.0.1", 443)
+# Clients' ports are numbered from here, in the order of MemoryUDP.links.
+_FIRST_CLIENT_PORT = 1024
 
 
 class MemoryPort:
     """
-    One end of one client's path. It has the controls of a C{MemoryTransport}.
+    One end of the path between one client and the server. C{Pair} holds and cuts
+    it through the same names as a C{MemoryTransport}.
 
+    @param connections: Returns the QUIC connections that use this end.
     @ivar held: Whether what this end writes stays here.
     """
 
@@ -46,6 +50,7 @@ class MemoryPort:
 
     def write(self, data: bytes, address: object = None) -> None:
         self._unsent.append(data)
+        # The first packet schedules the send, and later ones go with it.
         if len(self._unsent) == 1:
             self.sendSoon()
 
@@ -66,6 +71,7 @@ class MemoryPort:
         self._listening = False
 
     def lose(self, reason: Exception) -> None:
+        """Fail this end's QUIC connections at once, since UDP has no connection to lose."""
         self.held = True
         for connection in self._connections():
             connection.fail(0, SessionAborted(f"the connection was lost: {reason}"))
@@ -97,10 +103,12 @@ class MemoryUDP(UDP):
             connections = self.listener.connections.values()
             return [each for each in connections if each.peer == near.getHost()]
 
-        address = (_SERVER[0], 1024 + len(self.links))
+        address = (_SERVER[0], _FIRST_CLIENT_PORT + len(self.links))
         near = MemoryPort(self, address, protocol, lambda: [protocol.connection])
-        near.other = far = MemoryPort(self, _SERVER, self.listener, serving)
-        far.other, near.held = near, self.listener is None
+        far = MemoryPort(self, _SERVER, self.listener, serving)
+        near.other, far.other = far, near
+        # With nobody listening, the client's packets never leave.
+        near.held = self.listener is None
         self.links.append(near)
         return near
 
@@ -108,4 +116,6 @@ class MemoryUDP(UDP):
         return IPv4Address("UDP", *_SERVER)
 
     def write(self, data: bytes, address: tuple[str, int]) -> None:
-        self.links[address[1] - 1024].other.write(data)
+        """Send a packet from the server to the client at C{address}."""
+        clientEnd = self.links[address[1] - _FIRST_CLIENT_PORT]
+        clientEnd.other.write(data)
