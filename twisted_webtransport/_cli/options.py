@@ -89,7 +89,7 @@ class Options(usage.Options):
         self["forward"].append(route)
 
     def opt_proxy(self, route: str) -> None:
-        """PATH=URL relays sessions to another WebTransport server. Repeats."""
+        """PATH=URL proxies sessions to another WebTransport server. Repeats."""
         self["proxy"].append(route)
 
     def opt_route_dialect(self, pin: str) -> None:
