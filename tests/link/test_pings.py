@@ -41,11 +41,16 @@ class Spacing(SynchronousTestCase):
 
     def test_fastReader(self):
         """Pings thin out, and close up again after a quiet second."""
-        self.transfer(10**8, 1)
+        self.transfer(10**7, 1)
         self.assertEqual(self.pings.room, 256 * 1024)
         self.clock.advance(1.1)
         self.pings.forgetStalePace()
         self.assertEqual(self.pings.room, 8192)
+
+    def test_veryFastReader(self):
+        """With one ping in flight at a time, the pace is measured at half of what it is."""
+        self.transfer(10**8, 4)
+        self.assertApproximates(10**8 / self.pings.room, 2 * 64, 3)
 
     def test_peerThatAnswersNone(self):
         for _ in range(2000):

@@ -22,8 +22,10 @@ from twisted.internet.interfaces import IReactorTime
 # In bytes. Older releases excuse one ping for each 8 KiB that they receive.
 _CLOSEST = 8 * 1024
 # If a fast link turns slow, 26 kB/s still reaches the next ping within a closeTimeout.
-_FURTHEST = 256 * 1024
+_FAR = 256 * 1024
 _PINGS_A_SECOND = 4
+# Above 16 MB/s pings go further apart still, or they would cost a tenth of the transfer.
+_FAST_PINGS_A_SECOND = 64
 # Enough to span 8 MB of buffers. A peer that answers none gets no more among the data.
 _MOST_UNANSWERED = 1000
 
@@ -113,7 +115,8 @@ class Pings:
         if now > earlier.sentAt:
             # Answers that were held up come in a bunch, which must not pass for speed.
             pace = min(pace, (ping.offset - earlier.offset) / (now - earlier.sentAt))
-        self._spacing = max(_CLOSEST, min(int(pace / _PINGS_A_SECOND), _FURTHEST))
+        usual = min(pace / _PINGS_A_SECOND, _FAR)
+        self._spacing = int(max(_CLOSEST, usual, pace / _FAST_PINGS_A_SECOND))
 
     def forgetStalePace(self) -> None:
         """After a second with no answer, the link may no longer be as fast as it was."""
