@@ -11,14 +11,14 @@ from ..error import LimitExceeded, MalformedCapsule
 DATAGRAM = 0x00
 CLOSE_SESSION = 0x2843
 DRAIN_SESSION = 0x78AE
-# Our own, for a dialect whose real peer must not be sent the one above.
+# Our own stand-in for DRAIN_SESSION, which stalls the Node package. Node skips this type.
 PRIVATE_DRAIN = 0x2D7A78AE
 # Our own, for a pipe with no SETTINGS: the credit that every stream starts with.
 FIRST_STREAM_DATA = 0x2D7A2B63
 PADDING = 0x190B4D38
 RESET_STREAM = 0x190B4D39
 STOP_SENDING = 0x190B4D3A
-# Which of these two ends a stream depends on the dialect.
+# The two types of WT_STREAM. Which of them ends a stream (FIN) depends on the dialect.
 STREAM_3B = 0x190B4D3B
 STREAM_3C = 0x190B4D3C
 MAX_DATA = 0x190B4D3D
@@ -30,6 +30,7 @@ STREAM_DATA_BLOCKED = 0x190B4D42
 STREAMS_BLOCKED_BIDI = 0x190B4D43
 STREAMS_BLOCKED_UNI = 0x190B4D44
 
+# The most bytes of text in WT_CLOSE_SESSION.
 MAX_REASON = 1024
 
 # Capsules made of integers: their names and their fields' names.
@@ -66,12 +67,12 @@ def closeCapsule(code: int, reason: str) -> bytes:
 
 
 def streamHeader(kind: int, encodedID: bytes, size: int) -> bytes:
-    """What precedes C{size} bytes of stream data."""
+    """Encode the part of a WT_STREAM capsule that precedes C{size} bytes of data."""
     return _STREAM_TYPES[kind] + encode(len(encodedID) + size) + encodedID
 
 
 class CapsuleHandler:
-    """It ignores whatever a subclass does not handle."""
+    """Receives what a L{CapsuleParser} finds. Each method does nothing by default."""
 
     def streamCapsule(self, kind: int, streamID: int, size: int) -> None:
         """A WT_STREAM begins. At least one call of C{streamData} follows."""
@@ -90,7 +91,10 @@ class CapsuleHandler:
 
 class CapsuleParser:
     """
-    Only datagrams and small capsules are ever held; the rest pass through.
+    Turns bytes, split anywhere, into calls on a L{CapsuleHandler}.
+
+    Only headers, datagrams and small capsules are buffered until whole. Stream data is
+    passed on as it arrives and the rest is skipped, so a large capsule takes no memory.
 
     @ivar ignoredData: Whether any bytes have come after C{stop}.
     """
@@ -100,7 +104,10 @@ class CapsuleParser:
     def __init__(self, handler: CapsuleHandler, limits: Limits) -> None:
         self._handler: CapsuleHandler | None = handler
         self._limits = limits
+        # The start of a capsule that cannot be handled until more of it arrives.
         self._partial = b""
+        # The bytes still to come of a capsule that is passing through, and whether they
+        # are stream data for the handler. If they are not, they are skipped.
         self._remaining = 0
         self._delivering = False
         self.ignoredData = False
@@ -114,7 +121,7 @@ class CapsuleParser:
         self._handler = None
 
     def redirect(self, handler: CapsuleHandler) -> None:
-        """Give all that follows to another, even within the current C{feed}."""
+        """Give all that follows to another handler, even within the current C{feed}."""
         self._handler = handler
 
     def feed(self, data: bytes) -> None:
@@ -123,11 +130,12 @@ class CapsuleParser:
         at, end = 0, len(data)
         while at < end and (handler := self._handler) is not None:
             if self._remaining:
-                start, at = at, min(end, at + self._remaining)
+                start = at
+                at = min(end, start + self._remaining)
                 self._remaining -= at - start
                 if self._delivering:
                     handler.streamData(data[start:at], not self._remaining)
-            elif after := self._capsule(handler, data, at):
+            elif after := self._beginCapsule(handler, data, at):
                 at = after
             else:
                 self._partial = data[at:]
@@ -135,9 +143,11 @@ class CapsuleParser:
         if at < end:
             self.ignoredData = True
 
-    def _capsule(self, handler: CapsuleHandler, data: bytes, at: int) -> int:
+    def _beginCapsule(self, handler: CapsuleHandler, data: bytes, at: int) -> int:
         """
-        Begin the capsule at C{at}, and return how far that got: 0 for nowhere.
+        Parse the capsule at offset C{at}, or only its header if the body passes through.
+
+        @return: The offset of the first byte not used, or 0 if more bytes are needed first.
         """
         try:
             # Nearly every capsule is a stream's, in its shortest encoding.
@@ -157,7 +167,7 @@ class CapsuleParser:
             handler.datagramCapsule(data[at:end])
             return end
         if kind in _STREAM_TYPES:
-            return self._streamCapsule(handler, kind, data, at, end)
+            return self._beginStreamCapsule(handler, kind, data, at, end)
         if kind == CLOSE_SESSION:
             if not 4 <= size <= 4 + MAX_REASON:
                 raise MalformedCapsule(
@@ -169,6 +179,7 @@ class CapsuleParser:
             return end
         if kind in CONTROL:
             name, names = CONTROL[kind]
+            # A variable-length integer has at most 8 bytes.
             if size > 8 * len(names):
                 raise MalformedCapsule(f"{name} has {size} bytes, more than its fields can fill")
             if end > len(data):
@@ -179,9 +190,10 @@ class CapsuleParser:
         handler.skippedCapsule(kind, size)
         return at
 
-    def _streamCapsule(
+    def _beginStreamCapsule(
         self, handler: CapsuleHandler, kind: int, data: bytes, at: int, end: int
     ) -> int:
+        # The top two bits of the id's first byte give its length: 1, 2, 4 or 8 bytes.
         if at == end or (at < len(data) and at + (1 << (data[at] >> 6)) > end):
             raise MalformedCapsule("WT_STREAM is too short for its stream id")
         try:
@@ -192,6 +204,7 @@ class CapsuleParser:
         if not whole:
             self._remaining, self._delivering = end - at, True
         handler.streamCapsule(kind, streamID, end - at)
+        # Read the handler afresh: the call above may have stopped or redirected the parser.
         if whole and self._handler is not None:
             self._handler.streamData(data[at:end], True)
         return end if whole else at
@@ -206,7 +219,7 @@ def _integers(kind: int, body: bytes) -> list[int]:
             values.append(value)
     except IndexError:
         raise MalformedCapsule(f"{name} ends within a field") from None
-    # Reliable Size is for the dialect to insist on.
+    # Older dialects omit a reset's third field, Reliable Size. control.py checks the dialect.
     if len(values) != len(names) and not (kind == RESET_STREAM and len(values) == 2):
         raise MalformedCapsule(f"{name} has {len(values)} fields, not {len(names)}")
     return values

@@ -1,5 +1,8 @@
 """
 The rules for each control capsule that a peer can send.
+
+C{RULES} maps a capsule's type to a function, which takes the session, the type and the
+capsule's fields. A function raises if the peer has broken the protocol.
 """
 
 from __future__ import annotations
@@ -15,6 +18,7 @@ from .streams import FIN_UNCONFIRMED, FINISHED, OPEN, RESET, STOPPED
 if TYPE_CHECKING:
     from .session import CapsuleSession
 
+# A stream id has 62 bits, and two of them say what kind of stream it is.
 _MOST_STREAMS = 2**60
 
 
@@ -32,7 +36,8 @@ def _checkCount(session: CapsuleSession, kind: int, limit: int) -> None:
         raise FlowControlViolation(f"the limit in {_name(kind)} is over 2**60")
 
 
-def _raise(session: CapsuleSession, kind: int, credit: SendCredit, limit: int) -> bool:
+def _applyGrant(session: CapsuleSession, kind: int, credit: SendCredit, limit: int) -> bool:
+    """Raise C{credit} to the peer's new limit, and return whether the limit was taken."""
     if credit.update(limit):
         return True
     if session.dialect.strict:
@@ -43,6 +48,7 @@ def _raise(session: CapsuleSession, kind: int, credit: SendCredit, limit: int) -
 def _reset(
     session: CapsuleSession, kind: int, streamID: int, code: int, size: int | None = None
 ) -> None:
+    """Handle WT_RESET_STREAM. C{size} is its Reliable Size: the bytes that must be delivered."""
     strict = session.dialect.strict
     _checkCode(session, kind, code)
     if strict and size is None:
@@ -53,6 +59,7 @@ def _reset(
     if stream is None:
         return
     state, received = stream.receiving, stream.window.received
+    # The pipe keeps order, so all that was sent before the reset has arrived.
     if size is not None and (size > received or (strict and size < received)):
         raise StreamStateViolation(
             f"the Reliable Size of stream {streamID} is {size}, but {received} bytes were sent"
@@ -63,12 +70,14 @@ def _reset(
             raise StreamStateViolation(f"WT_RESET_STREAM came after the end of stream {streamID}")
         return
     stream.receiving = RESET
+    # A reader that stopped the stream expects nothing more.
     if state is not STOPPED:
         stream.reader.resetReceived(code)
     session.retire(stream)
 
 
 def _stop(session: CapsuleSession, kind: int, streamID: int, code: int) -> None:
+    """Handle WT_STOP_SENDING, by resetting our half of the stream with the same code."""
     _checkCode(session, kind, code)
     stream = session.find(streamID, _name(kind), peerSends=False)
     if stream is None:
@@ -82,22 +91,25 @@ def _stop(session: CapsuleSession, kind: int, streamID: int, code: int) -> None:
 
 
 def _maxData(session: CapsuleSession, kind: int, limit: int) -> None:
-    if _raise(session, kind, session.output.credit, limit):
+    if _applyGrant(session, kind, session.output.credit, limit):
         session.output.sessionCreditArrived()
 
 
 def _maxStreamData(session: CapsuleSession, kind: int, streamID: int, limit: int) -> None:
-    if session.dialect.grantsOwnStreams and streamID & 2 and not session.isOurs(streamID):
+    unidirectional = streamID & 2
+    if session.dialect.grantsOwnStreams and unidirectional and not session.isOurs(streamID):
         return
     stream = session.find(streamID, _name(kind), peerSends=False)
     if stream is None:
         return
-    session.detector.repeatsCredit |= limit == stream.credit.limit
+    if limit == stream.credit.limit:
+        session.detector.repeatsCredit = True
     if stream.stopReceived and session.dialect.strict:
         raise StreamStateViolation(
             f"WT_MAX_STREAM_DATA came after WT_STOP_SENDING for stream {streamID}"
         )
-    if _raise(session, kind, stream.credit, limit) and stream.sending and stream.writer.outbox.size:
+    raised = _applyGrant(session, kind, stream.credit, limit)
+    if raised and stream.sending and stream.writer.outbox.size:
         stream.wake()
 
 
@@ -108,18 +120,20 @@ def _firstStreamData(session: CapsuleSession, kind: int, limit: int) -> None:
 
 def _maxStreams(session: CapsuleSession, kind: int, limit: int) -> None:
     _checkCount(session, kind, limit)
-    if _raise(session, kind, session.countsOf(kind == capsules.MAX_STREAMS_UNI).outgoing, limit):
+    counts = session.countsOf(unidirectional=kind == capsules.MAX_STREAMS_UNI)
+    if _applyGrant(session, kind, counts.outgoing, limit):
         session.listener.streamsAvailable()
 
 
 def _dataBlocked(session: CapsuleSession, kind: int, limit: int) -> None:
-    """Credit follows reading, so being told changes nothing."""
+    """Ignore WT_DATA_BLOCKED: we grant credit as the application reads, not on request."""
 
 
 def _streamDataBlocked(session: CapsuleSession, kind: int, streamID: int, limit: int) -> None:
+    """Grant nothing, but check the stream's state: a blocked sender has not sent its FIN."""
     stream = session.find(streamID, _name(kind), peerSends=True)
     if stream is not None and stream.receiving is FIN_UNCONFIRMED:
-        session.detector.streamWentOn(stream)
+        session.detector.continuedAfterFin(stream)
     elif session.dialect.strict and (stream is None or stream.receiving not in (OPEN, STOPPED)):
         raise StreamStateViolation(f"{_name(kind)} came after the end of stream {streamID}")
 

@@ -1,9 +1,13 @@
 """
 Checking the choice of dialect against the capsules that arrive.
 
-Drafts disagree on which WT_STREAM type is FIN, and a wrong guess would end
-each stream after its first capsule. Two capsules on one stream settle it, as
-the first cannot have been a FIN. Until then, a FIN waits one round trip.
+The drafts disagree on which of the two WT_STREAM types ends a stream (FIN), and a peer need
+not say which draft it follows. Trusting a wrong guess would silently cut each stream short
+after its first capsule.
+
+So while there is doubt, an apparent FIN is kept from the application for one round trip. A
+second capsule on any stream ends the doubt, as the first cannot have been a FIN. If the
+round trip brings no such evidence, the choice stands.
 """
 
 from __future__ import annotations
@@ -22,8 +26,14 @@ if TYPE_CHECKING:
 
 class DialectDetector:
     """
-    @ivar unsure: Which type is FIN has not been settled.
-    @ivar repeatsCredit: The peer has restated a stream's limit, as Node does.
+    Watches one session for signs that its dialect is wrong.
+
+    A wrong dialect is replaced only if it was a guess and we have sent no WT_STREAM in it.
+    Otherwise the session fails, with an error that names the likely dialect.
+
+    @ivar unsure: Whether it is still in doubt which type is FIN.
+    @ivar repeatsCredit: Whether the peer has restated a stream's limit, as the Node package
+        does.
     """
 
     def __init__(
@@ -40,52 +50,58 @@ class DialectDetector:
         self.repeatsCredit = False
 
     @property
-    def _changeable(self) -> bool:
+    def _canSwitch(self) -> bool:
         return self.choice.guessed and not self._session.output.sentStreamCapsule
 
     def holdFin(self, stream: CapsuleStream) -> None:
-        """Hold back what looks like this stream's FIN."""
+        """Keep what looks like this stream's FIN from its reader, for up to a round trip."""
         stream.receiving = FIN_UNCONFIRMED
         if not self._heldFins:
             self._afterRoundTrip(self.confirm)
         self._heldFins.append(stream)
-        # Sending stream data now would commit us.
-        if self._changeable:
-            self._session.output.hold()
+        # Stream data that we sent now would rule out a switch of dialect.
+        if self._canSwitch:
+            self._session.output.pauseStreams()
 
     def confirm(self) -> None:
-        for stream in self._settle():
+        """Accept the current dialect, and deliver the FINs that were held."""
+        for stream in self._endDoubt():
             if stream.receiving is FIN_UNCONFIRMED:
                 self._session.finish(stream)
 
-    def _settle(self) -> list[CapsuleStream]:
+    def _endDoubt(self) -> list[CapsuleStream]:
+        """Let streams send again, and return those whose FIN was held."""
         self.unsure = False
-        self._session.output.resume()
+        self._session.output.resumeStreams()
         doubted, self._heldFins = self._heldFins, []
         return doubted
 
     def mismatch(self, evidence: str) -> StreamStateViolation:
+        """Make the error for a fault that the wrong FIN type could explain."""
         if self.choice.dialect.negotiated:
             return StreamStateViolation(evidence)
-        return DialectMismatch(evidence, self.choice.dialect.name, self._reversed().name)
+        return DialectMismatch(evidence, self.choice.dialect.name, self._withOtherFin().name)
 
-    def _reversed(self) -> Dialect:
+    def _withOtherFin(self) -> Dialect:
         return DRAFT_14 if self.choice.dialect is DRAFT_16 else DRAFT_16
 
     def _switch(self, likely: Dialect, evidence: str) -> None:
         self.choice = Choice(likely, evidence, guessed=True)
         self._session.switchTo(likely)
 
-    def streamWentOn(self, stream: CapsuleStream) -> None:
+    def continuedAfterFin(self, stream: CapsuleStream) -> None:
+        """Switch to the other FIN type, as a stream outlived its held FIN. Raise if we cannot."""
         evidence = f"stream {stream.id} went on after what looked like its FIN"
-        if not self._changeable or self.choice.dialect.clientBit:
+        if not self._canSwitch or self.choice.dialect.clientBit:
             raise self.mismatch(evidence)
-        self._switch(self._reversed(), evidence)
-        # Each stream has had one capsule at most, and we misread them all.
+        self._switch(self._withOtherFin(), evidence)
+        # Each stream has had one capsule at most, and we read each the wrong way round:
+        # those that looked open have finished, and those that looked finished are open.
         finished = [s for s in self._session.streams.values() if s.begun and s.receiving is OPEN]
-        for each in self._settle():
+        for each in self._endDoubt():
             if each.receiving is FIN_UNCONFIRMED:
                 each.receiving = OPEN
+                # Check for a grant of credit, as none is made while a FIN is held.
                 each.consumed(0)
         for each in finished:
             if each.receiving is OPEN:
@@ -93,13 +109,18 @@ class DialectDetector:
 
     def sessionBlocked(self) -> None:
         """
-        Node's server, when it routes by path, states a small session window and
-        keeps a large one, so its first grant is never due. It takes data as it
-        arrives, so a grant that has not come in two round trips is not coming.
+        Work around a Node server that will never grant more session credit.
+
+        When that server routes by path, it states a small session window but keeps a large
+        one, so its first grant never falls due. It reads data as it arrives, so if no grant
+        has come in two round trips, we assume the large window.
         """
         session = self._session
         credit, window = session.output.credit, session.dialect.unstatedWindow
-        if not (window and session.client and credit.limit == session.first.sessionData < window):
+        if not window or not session.client:
+            return
+        stated = session.first.sessionData
+        if credit.limit != stated or stated >= window:
             return
 
         def assume() -> None:
@@ -107,18 +128,24 @@ class DialectDetector:
                 credit.limit, credit.assumed = window, True
                 session.output.sessionCreditArrived()
 
-        # The first ping may go out ahead of the data, so it does not count.
+        # Wait for three pings, as the first may go out ahead of the data and so does not count.
         again = self._afterRoundTrip
         again(lambda: again(lambda: again(assume)))
 
     def peerOpenedOurStream(self, evidence: str) -> None:
-        # From a peer that has numbered a stream rightly, this is a plain fault.
-        if self.choice.dialect.negotiated or any(
+        """
+        Handle a new stream whose id is one that only we may open.
+
+        The Node package swaps the client's ids with the server's, so on a session's first
+        stream this is a sign of the wrong dialect. Switch if we can, and otherwise raise.
+        """
+        hasHadStreams = any(
             each.incoming.received or each.outgoing.used
             for each in (self._session.bidirectional, self._session.unidirectional)
-        ):
+        )
+        if self.choice.dialect.negotiated or hasHadStreams:
             raise StreamStateViolation(evidence)
         likely = DRAFT_14 if self.choice.dialect.clientBit else NODE
-        if not self._changeable:
+        if not self._canSwitch:
             raise DialectMismatch(evidence, self.choice.dialect.name, likely.name)
         self._switch(likely, evidence)

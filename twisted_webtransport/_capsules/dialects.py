@@ -17,7 +17,7 @@ from .capsules import (
     STREAMS_BLOCKED_UNI,
 )
 
-# HTTP/2 settings.
+# The ids of HTTP/2 settings. Those named INITIAL_ state a session's first credit.
 ENABLE_CONNECT = 0x8
 ENABLE_WTHEADERS = 0xFB
 MAX_SESSIONS = 0x2B60
@@ -34,33 +34,46 @@ SETTINGS = frozenset({ENABLE_CONNECT, ENABLE_WTHEADERS, MAX_SESSIONS, *CREDIT_SE
 
 @dataclass(frozen=True, kw_only=True)
 class Dialect:
+    """
+    One version of the protocol, as a draft defines it or as a real peer speaks it.
+
+    The defaults are draft 14's. The rest of the code asks for the trait that it needs, so a
+    new dialect is mostly a new value here.
+    """
+
     name: str
     features: Features = Features(maxErrorCode=MAX_VARINT)
-    # Streams are HTTP/2 streams, and there are no capsules.
+    # Each stream is an HTTP/2 stream, opened by a WTHEADERS frame, and there are no capsules.
     wtheaders: bool = False
 
     # Settings that we send with the value 1, as client and as server.
     clientSignals: tuple[int, ...] = (MAX_SESSIONS,)
     serverSignals: tuple[int, ...] = ()
-    # Settings of which the peer must have sent one, as client and as server.
+    # A client, or a server, must have sent at least one of these settings. Empty asks for none.
     neededOfClient: tuple[int, ...] = ()
     neededOfServer: tuple[int, ...] = ()
-    # The server's 0x2b60 is its session limit.
+    # The server's MAX_SESSIONS setting is its session limit, and not only a signal of support.
     countsSessions: bool = True
+    # The settings that state the first credit. Without any, capsules must grant it.
     creditSettings: tuple[int, ...] = CREDIT_SETTINGS
+    # The WebTransport-Init header may state the first credit of streams too.
     initHeader: bool = True
     # The request repeats its host in a plain "authority" field.
     plainAuthority: bool = False
+    # The response names the chosen subprotocol in quotes, as a structured-field string.
     quotedSubprotocol: bool = True
-    # Statuses; without one for too many sessions, REFUSED_STREAM is used.
+    # The status for a request over the session limit. None means a reset with REFUSED_STREAM.
     tooManySessions: int | None = None
+    # The status for a resource that exists but does not serve WebTransport.
     wrongResource: int = 406
 
     dataCapsule: int = STREAM_3B
     finCapsule: int = STREAM_3C
     # The low bit of the ids of streams that the client opens.
     clientBit: int = 0
+    # WT_RESET_STREAM has a third field, Reliable Size: the bytes sent before the reset.
     reliableSize: bool = True
+    # The types of WT_STREAMS_BLOCKED for bidirectional and for unidirectional streams.
     streamsBlocked: tuple[int, int] = (STREAMS_BLOCKED_BIDI, STREAMS_BLOCKED_UNI)
     # Redundant capsules, inexact sizes and bad UTF-8 are errors.
     strict: bool = False
@@ -75,9 +88,9 @@ class Dialect:
     # The session window that a server may be using instead of the one it states.
     unstatedWindow: int | None = None
     drainCapsule: int = DRAIN_SESSION
-    # One capsule gives every stream its first credit.
+    # Our FIRST_STREAM_DATA capsule gives every stream its first credit.
     statesStreamCredit: bool = False
-    # The handshake named it, so no other can be meant.
+    # The handshake named this dialect, so a fault is never a sign of another one.
     negotiated: bool = False
 
 
@@ -121,15 +134,17 @@ NODE = Dialect(
     reliableSize=False,
     streamsBlocked=(STREAMS_BLOCKED_UNI, STREAMS_BLOCKED_BIDI),
     answersStop=False,
-    # It loses the tail of a split capsule there, but waits for 64 bytes.
+    # Node loses the tail of a capsule on stream 0 that arrives in pieces. It waits for a capsule
+    # of up to 64 bytes to be whole, and the stream id takes one of those.
     streamZeroPayload=63,
     grantsOwnStreams=True,
     stopAfterFin=True,
     unstatedWindow=15 * 2**20,
-    # It grants no more credit after WT_DRAIN_SESSION, and skips this.
+    # Node grants no more credit after WT_DRAIN_SESSION, but skips our private type.
     drainCapsule=PRIVATE_DRAIN,
 )
 
+# draft-kinnear-webtransport-http2-00, the protocol that came before capsules.
 KINNEAR_00 = Dialect(
     name="kinnear-00",
     features=Features(
@@ -151,7 +166,7 @@ KINNEAR_00 = Dialect(
     wrongResource=404,
 )
 
-# What a server says before it knows its peer.
+# What either end advertises before it knows its peer. No session speaks this dialect.
 AUTO = replace(DRAFT_16, name="auto", clientSignals=(MAX_SESSIONS,))
 
 DIALECTS = {each.name: each for each in (AUTO, DRAFT_05, DRAFT_14, DRAFT_16, NODE, KINNEAR_00)}
@@ -165,7 +180,7 @@ def named(name: str) -> Dialect:
 
 
 def namedCapsuleDialect(name: str) -> Dialect:
-    """A dialect that can be chosen once SETTINGS have been sent."""
+    """Look up a dialect that can still be chosen once our SETTINGS have been sent."""
     dialect = named(name)
     if dialect is AUTO or dialect.wtheaders:
         names = [n for n, d in DIALECTS.items() if d is not AUTO and not d.wtheaders]

@@ -18,8 +18,13 @@ Settings = Mapping[int, int]
 @dataclass(frozen=True)
 class Choice:
     """
-    @ivar guessed: Nobody said so, and the peer's capsules may overrule it.
-    @ivar declared: The peer said so.
+    A session's dialect, and how sure we are of it. One that was configured has neither
+    flag.
+
+    @ivar reason: Why it was chosen, in words for the log.
+    @ivar guessed: Whether the peer's capsules may still overrule the choice.
+    @ivar declared: Whether the peer identified its dialect, so that its FINs can be
+        trusted.
     """
 
     dialect: Dialect
@@ -30,7 +35,13 @@ class Choice:
 
 @dataclass(frozen=True)
 class FirstCredit:
-    """What the peer lets us send before any grant. The default is nothing."""
+    """
+    What the peer lets us send before any grant. The default is nothing.
+
+    @ivar ourBidiData: Bytes on each bidirectional stream that we open.
+    @ivar theirBidiData: Bytes on each bidirectional stream that the peer opens.
+    @ivar assumed: Whether the peer stated nothing, so that a grant may lower these figures.
+    """
 
     sessionData: int = 0
     bidiStreams: int = 0
@@ -48,12 +59,13 @@ class FirstCredit:
         )
 
 
-# What Firefox accepts, and never announces.
+# For a peer that states no credit at all. These are Firefox's limits, which it never announces.
 _ASSUMED = FirstCredit(2**62 - 1, 16, 16, 2**20, 2**20, 2**20, assumed=True)
 
 
 def advertise(dialect: Dialect, client: bool, limits: Limits) -> dict[int, int]:
-    # Firefox drops the connection if credit comes before setting 8.
+    """Return the WebTransport settings for our first SETTINGS frame, in the order to send."""
+    # First, as Firefox drops the connection if a credit setting comes before this one.
     settings = {d.ENABLE_CONNECT: 1}
     if dialect.countsSessions and not client:
         settings[d.MAX_SESSIONS] = limits.maxSessions
@@ -87,6 +99,7 @@ def chooseForServer(configured: Dialect, fallback: Dialect, settings: Settings) 
 
 
 def _likeNode(settings: Settings) -> bool:
+    """Whether these are the Node package's settings: 0x2b61-65, without 0x2b60 or 0x2b66."""
     sent = {each for each in (d.MAX_SESSIONS, *d.CREDIT_SETTINGS) if each in settings}
     return sent == set(d.NODE.creditSettings)
 
@@ -118,7 +131,7 @@ def whatServerLacks(dialect: Dialect, settings: Settings) -> str | None:
     """Why a server with these SETTINGS may not be asked for a session, if so."""
     if not settings.get(d.ENABLE_CONNECT):
         return "it does not enable extended CONNECT (setting 0x8)"
-    # The newest signal that it sent is the one that counts.
+    # WT_ENABLED is from a later draft than MAX_SESSIONS, so it decides if the server sent both.
     for signal in (d.WT_ENABLED, d.MAX_SESSIONS):
         if settings.get(signal):
             break
@@ -135,7 +148,10 @@ def _missing(dialect: Dialect, needed: tuple[int, ...], settings: Settings) -> s
 
 def firstCredit(dialect: Dialect, settings: Settings, init: Mapping[str, int]) -> FirstCredit:
     """
-    @param init: The peer's C{WebTransport-Init}; the larger figure holds.
+    Work out what the peer lets us send at the start of a session.
+
+    @param init: The peer's C{WebTransport-Init} header. Where a setting gives the same
+        limit, the larger figure holds.
     """
     if not init and not any(
         each in settings for each in (d.MAX_SESSIONS, d.WT_ENABLED, *d.CREDIT_SETTINGS)
@@ -143,6 +159,7 @@ def firstCredit(dialect: Dialect, settings: Settings, init: Mapping[str, int]) -
         return _ASSUMED
     if not dialect.creditSettings:
         return FirstCredit()
+    # "Local" and "remote" are from the peer's side. Older peers send one setting for both.
     theirs = settings.get(d.INITIAL_BIDI_DATA_LOCAL, 0)
     return FirstCredit(
         sessionData=settings.get(d.INITIAL_DATA, 0),

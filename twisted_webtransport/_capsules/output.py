@@ -19,14 +19,23 @@ from .streams import OPEN, CapsuleStream, StreamCounts
 
 # A writer, how many of its bytes went out, and whether its FIN did.
 Progress = list[tuple[StreamWriter, int, bool]]
-# Beside other streams, a window need only carry this many bytes a second: a gigabit.
+# While other streams are busy, a stream's window is sized for this many bytes a second (a
+# gigabit) and no more.
 _SHARED_RATE = 1 << 27
 
 
 class Output:
     """
-    Capsules are made as late as possible, so that what waits here is bounded
-    by the number of streams.
+    Decides what one session sends, and keeps it within the peer's credit.
+
+    Stream data and grants become capsules only in C{produce}, when the pipe can take them.
+    Until then we note only which streams are due, so a peer that does not read cannot make
+    those capsules pile up.
+
+    @param onBlocked: Called when data is first held up by the peer's current session limit.
+    @ivar credit: What the peer lets us send, on all streams together.
+    @ivar window: What we let the peer send, on all streams together.
+    @ivar wake: Asks the pipe to call C{produce} soon.
     """
 
     def __init__(
@@ -46,24 +55,28 @@ class Output:
         self._budget = budget = account.budget
         self.wake = wake
         self.credit = credit
-        # Early sessions start at speed, on what a full connection would leave over.
-        over = budget.spare - (limits.maxSessions - budget.accounts) * sessionReserve(limits)
-        lead = max(over // 3, limits.streamWindow if budget.accounts == 1 else 0)
+        # Let the peer send further ahead from the start, using memory that stays free even
+        # at maxSessions. A session that is alone gets at least one stream's window.
+        stillReserved = (limits.maxSessions - budget.accounts) * sessionReserve(limits)
+        surplus = budget.spare - stillReserved
+        lead = max(surplus // 3, limits.streamWindow if budget.accounts == 1 else 0)
         self.window = SessionWindow(
             account, limits.sessionWindow, reservedWindow(limits), lead, wake
         )
-        # Whether anything went out that depends on which capsule is FIN.
+        # Whether we have made a WT_STREAM. From then on, the dialect cannot be switched.
         self.sentStreamCapsule = False
-        self.holding = False
+        self._streamsPaused = False
+        # Encoded capsules, which go out ahead of all data.
         self._control: list[bytes] = []
-        self._owed: dict[CapsuleStream, None] = {}
+        # Here and below, a dict of None serves as a set that keeps its order.
+        self._grantsDue: dict[CapsuleStream, None] = {}
         self._datagrams = DatagramQueue(limits.datagramBuffer, account)
         self._ready: Scheduler[CapsuleStream] = Scheduler()
-        self._starved: dict[CapsuleStream, None] = {}
+        self._awaitingSessionCredit: dict[CapsuleStream, None] = {}
 
     @property
     def pending(self) -> bool:
-        streams = self._ready.waiting and not self.holding
+        streams = self._ready.waiting and not self._streamsPaused
         return bool(streams or self._datagrams.size or self._control)
 
     def control(self, kind: int, *values: int) -> None:
@@ -71,16 +84,22 @@ class Output:
         self.wake()
 
     def open(self, stream: CapsuleStream) -> None:
-        """Peers ignore or reject control capsules for a stream not yet seen."""
+        """
+        Announce a stream of ours with an empty WT_STREAM.
+
+        Peers ignore or reject control capsules for a stream that they have not yet seen.
+        """
         self.sentStreamCapsule = True
         self._control.append(streamHeader(self.dialect.dataCapsule, stream.encodedID, 0))
         self.wake()
 
     def datagram(self, payload: bytes) -> bool:
+        """Queue a datagram. Return C{False} if it is too large or the queue is full."""
         if len(payload) > self._limits.maxDatagramSize:
             return False
         if not self._datagrams.size:
             self.wake()
+        # Queued as a whole capsule. The type of DATAGRAM is 0.
         return self._datagrams.offer(b"\x00" + encode(len(payload)) + payload)
 
     def schedule(self, stream: CapsuleStream) -> None:
@@ -91,46 +110,56 @@ class Output:
     def switchTo(self, dialect: Dialect) -> None:
         self.dialect = dialect
 
-    def hold(self) -> None:
-        self.holding = True
+    def pauseStreams(self) -> None:
+        """Send no stream data until C{resumeStreams}. Control capsules and datagrams still go."""
+        self._streamsPaused = True
 
-    def resume(self) -> None:
-        if self.holding:
-            self.holding = False
+    def resumeStreams(self) -> None:
+        if self._streamsPaused:
+            self._streamsPaused = False
             self.wake()
 
     def sessionCreditArrived(self) -> None:
-        starved, self._starved = self._starved, {}
-        for stream in starved:
+        waiting, self._awaitingSessionCredit = self._awaitingSessionCredit, {}
+        for stream in waiting:
             self.schedule(stream)
 
     def consumed(self, stream: CapsuleStream | None, size: int) -> None:
+        """Count bytes as read. C{stream} is C{None} if they were discarded."""
         self.window.consume(size)
         self.checkCredit(stream)
 
     def checkCredit(self, stream: CapsuleStream | None) -> None:
-        """A grant falls due as we read, and also as the peer uses up what it has."""
+        """
+        Ask for a turn to send if a grant is due, for this stream or for the session.
+
+        A grant falls due as we read, and also as the peer uses up the credit that it has.
+        """
         if stream is not None and stream.receiving is OPEN and stream.window.grantDue():
-            self._owed[stream] = None
+            self._grantsDue[stream] = None
             self.wake()
         elif self.window.grantDue():
             self.wake()
 
     def forget(self, stream: CapsuleStream) -> None:
-        self._starved.pop(stream, None)
-        self._owed.pop(stream, None)
+        """Drop what is noted for a finished stream, and give back its window's growth."""
+        self._awaitingSessionCredit.pop(stream, None)
+        self._grantsDue.pop(stream, None)
         if stream.window.growth:
             self.window.widen(-stream.window.shrink(self._budget))
 
     def produce(self, room: int, now: float) -> tuple[bytes, Progress]:
         """
-        About C{room} bytes: capsules are never split, so it may be a few more.
+        Make about C{room} bytes of capsules, and list the writers whose data is among them.
+
+        Capsules are made whole and control capsules always go, so there may be more bytes.
         """
         pieces, self._control = self._control, []
-        self._grants(pieces, now)
+        self._addGrants(pieces, now)
         progress: Progress = []
-        streams = self._ready.waiting and not self.holding
+        streams = self._ready.waiting and not self._streamsPaused
         if self._datagrams.size:
+            # Datagrams leave half of the room to any streams that are waiting.
             datagrams = b"".join(self._datagrams.take(room // 2 if streams else room))
             pieces.append(datagrams)
             room -= len(datagrams)
@@ -138,40 +167,48 @@ class Output:
         while streams and self._ready.waiting:
             stream = self._ready.pop()
             if stream.sending:
-                room -= self._streamTurn(
-                    stream, self._ready.share(room) if room > 0 else 1, pieces, progress
-                )
+                share = self._ready.share(room) if room > 0 else 1
+                room -= self._streamTurn(stream, share, pieces, progress)
                 if room <= 0:
                     break
         return b"".join(pieces), progress
 
-    def last(self) -> bytes:
-        """Take what is owed before a close: resets, stops and queued datagrams."""
+    def takeFinal(self) -> bytes:
+        """Take what must go out before a close: queued control capsules and datagrams."""
         control, self._control = self._control, []
         return b"".join(control + self._datagrams.take(self._datagrams.size))
 
-    def _grants(self, pieces: list[bytes], now: float) -> None:
-        if self._owed:
-            owed, self._owed = self._owed, {}
-            for stream in owed:
+    def _addGrants(self, pieces: list[bytes], now: float) -> None:
+        """Add the credit that is due: for each stream's data, the session's, and new streams."""
+        if self._grantsDue:
+            due, self._grantsDue = self._grantsDue, {}
+            for stream in due:
                 if stream.receiving is OPEN:
                     window = stream.window
-                    self._resize(stream, now)
+                    self._tuneWindow(stream, now)
                     if window.grant():
                         limit = window.limit
                         pieces.append(controlCapsule(capsules.MAX_STREAM_DATA, stream.id, limit))
         if self.window.grant(now):
             pieces.append(controlCapsule(capsules.MAX_DATA, self.window.limit))
         for counts in self._counts:
-            # At once, because a browser fails rather than waits for a stream.
-            if (incoming := counts.incoming).consumed and incoming.grant():
+            # Grant at once: a browser with no stream credit fails rather than waits.
+            incoming = counts.incoming
+            if incoming.consumed and incoming.grant():
                 pieces.append(controlCapsule(counts.grantType, incoming.limit))
 
-    def _resize(self, stream: CapsuleStream, now: float) -> None:
-        """Whatever a stream's window lets the peer queue in TCP, other streams wait behind."""
+    def _tuneWindow(self, stream: CapsuleStream, now: float) -> None:
+        """
+        Size a stream's receive window for its next grant.
+
+        All streams share one TCP connection, so they wait behind whatever a large window
+        lets the peer queue there. The window is therefore capped while other streams are
+        busy.
+        """
         budget, window = self._budget, stream.window
         cap = self._limits.maxStreamWindow
-        if stream.hasCompany(self.window.received, now):
+        stream.noteOtherTraffic(self.window.received, now)
+        if now < stream.sharedUntil:
             cap = min(cap, int(budget.roundTrip * _SHARED_RATE))
         window.useAtMost(cap)
         self.window.widen(window.tune(now, cap, budget))
@@ -179,6 +216,7 @@ class Output:
     def _streamTurn(
         self, stream: CapsuleStream, room: int, pieces: list[bytes], progress: Progress
     ) -> int:
+        """Add as much of a stream's data as room and credit allow, and return how much."""
         dialect, outbox = self.dialect, stream.writer.outbox
         own, shared = stream.credit, self.credit
         size = min(outbox.size, room, own.limit - own.used, shared.limit - shared.used)
@@ -194,7 +232,7 @@ class Output:
             size = 0
         fin = stream.writer.finishing and not outbox.size
         if fin:
-            # Always on its own: Node and Firefox lose parts of a FIN with data.
+            # FIN gets an empty capsule: Node and Firefox lose parts of one that also has data.
             pieces.append(streamHeader(dialect.finCapsule, stream.encodedID, 0))
             stream.sending = False
         elif outbox.size:
@@ -205,20 +243,22 @@ class Output:
         return size
 
     def _requeue(self, stream: CapsuleStream, pieces: list[bytes]) -> None:
+        """Queue a stream that has more to send, or tell the peer which limit blocks it."""
         own, shared = stream.credit, self.credit
         if own.newlyBlocked():
             pieces.append(controlCapsule(capsules.STREAM_DATA_BLOCKED, stream.id, own.limit))
         if shared.newlyBlocked():
             pieces.append(controlCapsule(capsules.DATA_BLOCKED, shared.limit))
             self._onBlocked()
+        # A stream that lacks only its own credit is in no queue: WT_MAX_STREAM_DATA wakes it.
         if shared.used >= shared.limit:
-            self._starved[stream] = None
+            self._awaitingSessionCredit[stream] = None
         elif own.used < own.limit:
             self._ready.add(stream)
 
 
 def _inPieces(dialect: Dialect, data: bytes, most: int) -> Iterator[bytes]:
-    """Stream 0's data, as capsules of at most that many bytes."""
+    """Encode stream 0's data as capsules with at most C{most} bytes of it in each."""
     for at in range(0, len(data), most):
         piece = data[at : at + most]
         yield streamHeader(dialect.dataCapsule, b"\0", len(piece)) + piece

@@ -45,8 +45,8 @@ class Pipe(Protocol):
         """Stream data came after the session had ended."""
 
 
-class _Ended(CapsuleHandler):
-    """Reads what follows the end of a session, to tell whether data was lost."""
+class _AfterClose(CapsuleHandler):
+    """Reads the capsules that follow a session's end, to tell the pipe of lost data or a close."""
 
     def __init__(self, pipe: Pipe) -> None:
         self._pipe = pipe
@@ -60,10 +60,15 @@ class _Ended(CapsuleHandler):
 
 class CapsuleSession(CapsuleHandler):
     """
-    Bytes come in through C{feed}, and go out through C{produce} and C{end}.
+    One session's streams and credit, between a pipe of bytes and a listener.
 
-    @param announce: Whether our first credit must go out in capsules, because
-        the peer has not read it in SETTINGS.
+    Bytes come in through C{feed}, and go out through C{produce} and C{end}. Stream data is
+    checked against its stream's state and our credit before any reader sees it.
+
+    @param announce: Whether our first credit must go out in capsules, because the peer has
+        not read it in SETTINGS.
+    @ivar first: The credit that the peer gave us to start with.
+    @ivar streams: The streams that are not yet retired, by id.
     """
 
     listener: SessionListener
@@ -82,29 +87,40 @@ class CapsuleSession(CapsuleHandler):
         self._pipe = pipe
         self.client = client
         self.first = credit
+        # Whether each new stream needs a WT_MAX_STREAM_DATA to state its first credit.
         self._announce = announce and not choice.dialect.statesStreamCredit
         self.streams: dict[int, CapsuleStream] = {}
+        # The stream whose WT_STREAM is being parsed, and whether that capsule ends it.
         self._current: CapsuleStream | None = None
-        self._currentEnds = self._over = False
+        self._currentIsFin = False
+        self._over = False
         self.detector = DialectDetector(self, choice, pipe.afterRoundTrip)
         self.dialect = choice.dialect
         self.limits = limits
         self.parser = CapsuleParser(self, limits)
-        most = streamLimit(limits)
-        counts = self.bidirectional, self.unidirectional = (
-            StreamCounts(
-                capsules.MAX_STREAMS_BIDI, SendCredit(credit.bidiStreams, credit.assumed), most
-            ),
-            StreamCounts(
-                capsules.MAX_STREAMS_UNI, SendCredit(credit.uniStreams, credit.assumed), most
-            ),
+        mostStreams = streamLimit(limits)
+        self.bidirectional = StreamCounts(
+            capsules.MAX_STREAMS_BIDI, SendCredit(credit.bidiStreams, credit.assumed), mostStreams
         )
-        data, blocked = SendCredit(credit.sessionData, credit.assumed), self.detector.sessionBlocked
-        self.output = Output(self.dialect, limits, data, counts, account, pipe.wake, blocked)
+        self.unidirectional = StreamCounts(
+            capsules.MAX_STREAMS_UNI, SendCredit(credit.uniStreams, credit.assumed), mostStreams
+        )
+        counts = (self.bidirectional, self.unidirectional)
+        dataCredit = SendCredit(credit.sessionData, credit.assumed)
+        self.output = Output(
+            self.dialect,
+            limits,
+            dataCredit,
+            counts,
+            account,
+            pipe.wake,
+            self.detector.sessionBlocked,
+        )
         self._traceIn: CapsuleTracer | None = None
         self._traceOut: CapsuleTracer | None = None
         if self.dialect.statesStreamCredit:
             self.output.control(capsules.FIRST_STREAM_DATA, limits.streamWindow)
+        # Grant at once if the budget allows a larger window than the one we advertised.
         if self.output.window.grant(0.0) or announce:
             self.output.control(capsules.MAX_DATA, self.output.window.limit)
         if announce:
@@ -122,14 +138,17 @@ class CapsuleSession(CapsuleHandler):
         self.first = replace(self.first, ourBidiData=limit, theirBidiData=limit, uniData=limit)
 
     def traceTo(self, write: Callable[[str], object], name: str) -> None:
-        self._traceIn, self._traceOut = (
-            CapsuleTracer(write, f"[{name}] {arrow}", self.limits, self.output) for arrow in "<>"
-        )
+        self._traceIn = CapsuleTracer(write, f"[{name}] <", self.limits, self.output)
+        self._traceOut = CapsuleTracer(write, f"[{name}] >", self.limits, self.output)
 
     # For the pipe.
 
     def feed(self, data: bytes) -> None:
-        """@raise SessionAborted: Naming the rule that the peer broke."""
+        """
+        Parse bytes from the peer, and act on them.
+
+        @raise SessionAborted: Naming the rule that the peer broke. Later bytes are ignored.
+        """
         if self._traceIn is not None:
             self._traceIn.feed(data)
         try:
@@ -139,11 +158,17 @@ class CapsuleSession(CapsuleHandler):
             raise
 
     def checkCleanEnd(self) -> None:
+        """Raise if the peer's bytes ended within a capsule. Otherwise deliver any held FINs."""
         self.parser.checkCleanEnd()
         self.detector.confirm()
 
     def produce(self, room: int, now: float) -> tuple[bytes, Progress]:
-        """Send the bytes, and only then tell each writer of its progress."""
+        """
+        Make about C{room} bytes of capsules, and list the writers whose data is among them.
+
+        The caller must send the bytes before it tells the writers, which may write or
+        close.
+        """
         made = self.output.produce(room, now)
         if self._traceOut is not None:
             self._traceOut.feed(made[0])
@@ -153,15 +178,24 @@ class CapsuleSession(CapsuleHandler):
         self.output.control(self.dialect.drainCapsule)
 
     def end(self, closed: SessionClosed | None = None) -> bytes:
-        """Returns the last bytes to send, if the close is ours."""
+        """
+        Drop all streams, and return the last bytes to send.
+
+        @param closed: Our code and reason. Without them, nothing more is sent.
+        """
         self._over = True
-        self.parser.redirect(_Ended(self._pipe))
+        self.parser.redirect(_AfterClose(self._pipe))
         for stream in self.streams.values():
-            stream.sending, stream.receiving = False, RESET
+            stream.sending = False
+            stream.receiving = RESET
             self.output.forget(stream)
         self.streams.clear()
-        last, self._current = self.output.last(), None
-        last = b"" if closed is None else last + capsules.closeCapsule(closed.code, closed.reason)
+        self._current = None
+        last = self.output.takeFinal()
+        if closed is None:
+            last = b""
+        else:
+            last += capsules.closeCapsule(closed.code, closed.reason)
         if self._traceOut is not None:
             self._traceOut.feed(last)
         return last
@@ -172,18 +206,22 @@ class CapsuleSession(CapsuleHandler):
         return self.unidirectional if unidirectional else self.bidirectional
 
     def openStream(self, unidirectional: bool) -> CapsuleStream | None:
+        """Open a stream, or return C{None} if the peer allows no more for now."""
         count = self.countsOf(unidirectional).outgoing
         if count.used >= count.limit:
             if count.newlyBlocked():
-                self.output.control(self.dialect.streamsBlocked[unidirectional], count.limit)
+                bidiType, uniType = self.dialect.streamsBlocked
+                self.output.control(uniType if unidirectional else bidiType, count.limit)
             return None
-        streamID = count.used << 2 | unidirectional << 1 | self._ourBit()
+        streamID = (count.used << 2) | (2 if unidirectional else 0) | self._ourBit()
         count.used += 1
         first = self.first
         return self._add(streamID, True, first.uniData if unidirectional else first.ourBidiData)
 
     def _ourBit(self) -> int:
-        return self.dialect.clientBit ^ (not self.client)
+        """The low bit of the ids of the streams that this end opens."""
+        clientBit = self.dialect.clientBit
+        return clientBit if self.client else 1 - clientBit
 
     def isOurs(self, streamID: int) -> bool:
         return streamID & 1 == self._ourBit()
@@ -202,12 +240,16 @@ class CapsuleSession(CapsuleHandler):
 
     def find(self, streamID: int, name: str, peerSends: bool) -> CapsuleStream | None:
         """
-        The stream that a capsule names, opened if need be; C{None} if retired.
+        Return the stream that a capsule names, opening it if it is new, or C{None} if
+        retired.
 
-        @param peerSends: Whether the capsule comes from the stream's sender.
+        @param name: The capsule's name, for error messages.
+        @param peerSends: Whether the capsule is about the peer's sending, like WT_STREAM,
+            rather than ours, like WT_STOP_SENDING.
         """
         unidirectional = bool(streamID & 2)
         stream = self.streams.get(streamID)
+        # On a unidirectional stream, the peer is the sender only if the stream is not ours.
         if stream is not None and not (unidirectional and stream.ours == peerSends):
             return stream
         counts = self.countsOf(unidirectional)
@@ -220,9 +262,11 @@ class CapsuleSession(CapsuleHandler):
             ours = False
         if unidirectional and ours == peerSends:
             raise StreamStateViolation(f"{name} goes against unidirectional stream {streamID}")
+        # The stream was opened earlier and is no longer in the table, so it is retired.
         if ours or streamID >> 2 < counts.incoming.received:
             return None
         for each in counts.admit(streamID):
+            # The listener may end the session on hearing of a stream.
             if self._over:
                 break
             opened = self._add(each, False, self.first.theirBidiData)
@@ -234,12 +278,14 @@ class CapsuleSession(CapsuleHandler):
         if not stream.released:
             return
         state = stream.receiving
+        # The peer is not done if its FIN is in doubt, or if it has yet to answer our stop.
         expecting = state is FIN_UNCONFIRMED or (state is STOPPED and self.dialect.answersStop)
         if not expecting and stream.id in self.streams:
             del self.streams[stream.id]
             self.output.forget(stream)
             stream.detach()
             if not stream.ours:
+                # Let the peer open another stream in its place.
                 self.countsOf(bool(stream.id & 2)).incoming.consumed += 1
                 self.output.wake()
 
@@ -248,6 +294,7 @@ class CapsuleSession(CapsuleHandler):
     def streamCapsule(self, kind: int, streamID: int, size: int) -> None:
         stream = self._current = self.find(streamID, "WT_STREAM", peerSends=True)
         if stream is None:
+            # A peer that does not answer stops may still be sending on a retired stream.
             if self.dialect.answersStop and not self._over:
                 raise self.detector.mismatch(f"WT_STREAM came after the end of stream {streamID}")
         else:
@@ -258,20 +305,22 @@ class CapsuleSession(CapsuleHandler):
                 raise FlowControlViolation(
                     f"stream {streamID} is over its WT_MAX_STREAM_DATA limit of {window.limit}"
                 )
+        # Data counts against the session's credit even if it will be discarded.
         shared = self.output.window
         shared.received += size
         if shared.received > shared.limit:
             raise FlowControlViolation(f"the data is over the WT_MAX_DATA limit of {shared.limit}")
-        self._currentEnds = kind == self.dialect.finCapsule
+        self._currentIsFin = kind == self.dialect.finCapsule
 
     def _checkState(self, stream: CapsuleStream, kind: int, size: int) -> None:
+        """Raise if this WT_STREAM may not come now, and tell the detector what it proves."""
         state = stream.receiving
         if state is RESET:
             raise StreamStateViolation(f"WT_STREAM came after the reset of stream {stream.id}")
         if state is FINISHED:
             raise self.detector.mismatch(f"WT_STREAM came after the end of stream {stream.id}")
         if state is FIN_UNCONFIRMED:
-            self.detector.streamWentOn(stream)
+            self.detector.continuedAfterFin(stream)
         elif not size and kind != self.dialect.finCapsule and (stream.begun or stream.ours):
             raise self.detector.mismatch(
                 f"an empty WT_STREAM neither opens nor ends stream {stream.id}"
@@ -285,20 +334,23 @@ class CapsuleSession(CapsuleHandler):
             if stream is not None and stream.receiving is OPEN:
                 consumed = stream.window.consumed
                 stream.reader.dataReceived(data)
-                # A read has checked already.
+                # If the reader consumed any of the data, that has checked the credit already.
                 if stream.window.consumed == consumed:
                     self.output.checkCredit(stream)
             else:
+                # Nobody will read this data, so its session credit is free again.
                 self.output.consumed(None, len(data))
         if last and stream is not None and not self._over:
-            stream.begun, self._current = True, None
-            if self._currentEnds:
+            stream.begun = True
+            self._current = None
+            if self._currentIsFin:
                 if self.detector.unsure and stream.receiving is OPEN:
                     self.detector.holdFin(stream)
                 else:
                     self.finish(stream)
 
     def finish(self, stream: CapsuleStream) -> None:
+        """Act on the peer's FIN, now that it is known to be one."""
         wanted = stream.receiving is not STOPPED
         stream.receiving = FINISHED
         if wanted:

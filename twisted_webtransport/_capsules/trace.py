@@ -18,8 +18,9 @@ def _preview(data: bytes) -> str:
 
 class CapsuleTracer(capsules.CapsuleHandler):
     """
-    Reads one direction with a parser of its own, so the session pays nothing
-    when there is no tracer. It never shows a peer's bytes unquoted.
+    Writes a line for each capsule in one direction, with any bytes from the peer quoted.
+
+    A tracer has a parser of its own, so that the session's parser needs no tracing code.
     """
 
     def __init__(
