@@ -15,7 +15,9 @@ from .connection import Connection
 
 class CapsuleConnectStream(CapsuleCarrier, ConnectChannel):
     """
-    HTTP/2 credit goes back as soon as a capsule is parsed. The session's own
+    Carries a capsule session's bytes on its CONNECT stream.
+
+    HTTP/2 credit goes back as data arrives, without waiting for a reader. The session's own
     credit bounds what is buffered, so an unread stream holds up nothing else.
     """
 
@@ -27,7 +29,10 @@ class CapsuleConnectStream(CapsuleCarrier, ConnectChannel):
     def establish(self, choice: Choice, init: Mapping[str, int]) -> None:
         super().establish(choice, init)
         connection = self.connection
-        settings, self._settings = self._settings or connection.engine.peerSettings, None
+        settings = self._settings or connection.engine.peerSettings
+        self._settings = None
+        # The peer knows our first credit only if we sent it in SETTINGS and its dialect reads it
+        # there.
         stated = choice.dialect.creditSettings and connection.dialect.creditSettings
         self.beginCapsules(choice, firstCredit(choice.dialect, settings, init), announce=not stated)
         connection.engine.topUp(self.streamID, connection.wideWindow)
@@ -38,6 +43,7 @@ class CapsuleConnectStream(CapsuleCarrier, ConnectChannel):
         return str(self._session.first)
 
     def dataReceived(self, data: bytes, flowLength: int) -> None:
+        # Before acceptance, data is only buffered, so it earns no more credit.
         if self._established:
             self.connection.engine.topUp(self.streamID, self.connection.wideWindow)
         self.receive(data)

@@ -1,5 +1,5 @@
 """
-What an HTTP/2 connection expects of those who use it.
+The interface between an HTTP/2 connection and the owner of one of its streams.
 """
 
 from __future__ import annotations
@@ -11,17 +11,22 @@ from .._link.tcp import Sender
 
 
 class Channel(Sender):
-    """Whatever owns one HTTP/2 stream."""
+    """
+    The owner of one HTTP/2 stream: a session, a WTHEADERS stream, a WebSocket or a request.
+
+    @ivar isTunnel: Whether the stream is a CONNECT stream, on which trailers are an error.
+    """
 
     isTunnel = False
 
     @property
     def inUse(self) -> bool:
-        """Whether it is a reason to keep a quiet connection."""
+        """Whether this channel is a reason to keep a quiet connection open."""
         return True
 
     @abstractmethod
-    def dataReceived(self, data: bytes, flowLength: int) -> None: ...
+    def dataReceived(self, data: bytes, flowLength: int) -> None:
+        """@param flowLength: The credit that the data used, which includes any padding."""
 
     @abstractmethod
     def endReceived(self) -> None: ...
@@ -33,10 +38,15 @@ class Channel(Sender):
     def windowOpened(self) -> None: ...
 
     def responseReceived(self, fields: Fields) -> None:
-        """On a stream that we opened."""
+        """The peer has answered the request on a stream that we opened."""
 
     def streamRequested(self, streamID: int, fields: Fields) -> bool:
-        """WTHEADERS names this stream as its parent. Say whether it can be one."""
+        """
+        Handle a new stream whose WTHEADERS names this stream as its Connect Stream.
+
+        @return: C{False} if this channel cannot have streams. Otherwise the new stream has
+            been taken or reset.
+        """
         return False
 
     def peerDiscarded(self) -> None:

@@ -32,11 +32,14 @@ _MOST_RESETS = 100
 
 class ClientConnection(Connection):
     """
-    It closes when its last session ends. After a burst of resets it is retired:
-    its sessions go on, and it takes no new ones.
+    A connection on which a client requests sessions. It closes when the last one ends.
 
-    @ivar onReady: Called when the server's SETTINGS allow sessions.
-    @ivar problem: Why they do not, or why the connection failed.
+    Servers end a connection that resets too many streams. So after a burst of resets this
+    one is retired: its sessions go on, and it takes no new ones.
+
+    @param onReady: Called once, if the server's first SETTINGS allow sessions.
+    @ivar choice: The dialect, which is set when those SETTINGS arrive.
+    @ivar problem: Why the server allows no sessions, or why the connection failed.
     """
 
     choice: Choice
@@ -48,7 +51,7 @@ class ClientConnection(Connection):
         super().__init__(dialer.clock, limits, dialect, dialer.trace, client=True)
         self._fallback = fallback
         self._onReady: Callable[[], None] | None = onReady
-        self._ceiling = limits.maxSessions
+        self._sessionLimit = limits.maxSessions
         self._resets = TokenBucket(min(_MOST_RESETS, limits.maxWastedFrames // 10), 10.0)
         self._retired = False
         self.problem: ConnectFailed | None = None
@@ -65,7 +68,7 @@ class ClientConnection(Connection):
             self.problem = ConnectFailed("settings", f"the server has no WebTransport: {lack}")
             self.close()
             return
-        # Say which dialect we will speak, now that we know.
+        # Our first SETTINGS went out before we knew the dialect. Add the signals that it needs.
         if late := set(self.choice.dialect.clientSignals) - set(self.dialect.clientSignals):
             self.engine.sendSettings(dict.fromkeys(late, 1))
         onReady()
@@ -76,13 +79,14 @@ class ClientConnection(Connection):
 
     @property
     def hasRoom(self) -> bool:
+        """Whether another session may be requested on this connection."""
         settings, dialect = self.engine.peerSettings, self.choice.dialect
-        most = self._ceiling
+        most = self._sessionLimit
         if dialect.countsSessions:
             most = min(most, settings.get(dialects.MAX_SESSIONS, most))
         slots = self.engine.remote_settings.max_concurrent_streams
         if dialect.wtheaders:
-            # The sessions that are here need slots for their streams.
+            # Keep half of the HTTP/2 streams for the sessions that are already here.
             slots //= 2
         return (
             not (self.closed or self.peerGoingAway or whatServerLacks(dialect, settings))
@@ -90,6 +94,7 @@ class ClientConnection(Connection):
             and self.budget.hasRoom
             and self.sessions < most
             and self.ownStreams < slots
+            # Stream ids end at 2**31. Leave half of them to the existing sessions.
             and self.engine.highest_outbound_stream_id < 2**30
         )
 
@@ -103,7 +108,7 @@ class ClientConnection(Connection):
         if not self._resets.spend(self.clock.seconds()):
             self._retired = True
 
-    def emptied(self) -> None:
+    def noChannelsLeft(self) -> None:
         self.close()
 
     def closeIfUnused(self) -> None:
@@ -111,8 +116,11 @@ class ClientConnection(Connection):
             self.close()
 
     def request(self, fields: Fields) -> Deferred[Answer]:
-        dialect, head = self.choice.dialect, headOn(self.transport, fields, "HTTP/2")
-        fields, authority = list(fields), wt.joined(fields, b":authority") or b""
+        """Send a CONNECT request, and return a Deferred of the server's acceptance."""
+        dialect = self.choice.dialect
+        head = headOn(self.transport, fields, "HTTP/2")
+        authority = wt.joined(fields, b":authority") or b""
+        fields = list(fields)
         if dialect.plainAuthority:
             fields.append((b"authority", authority))
         if dialect.initHeader:
@@ -129,10 +137,14 @@ class ClientConnection(Connection):
         return pending.result
 
     def _abandoned(self, pending: PendingRequest, error: SessionAborted) -> None:
+        """Fail a request whose stream ended before any response."""
         # A request that the server resets counts against the connection there too.
         self.countReset()
         failure = ConnectFailed("request", str(error))
-        pending.fail(Retry(failure) if isinstance(error, Unanswered) and self.full() else failure)
+        if isinstance(error, Unanswered) and self._noteRefusal():
+            pending.fail(Retry(failure))
+        else:
+            pending.fail(failure)
 
     def _answered(
         self, pending: PendingRequest, stream: ConnectChannel, head: RequestHead, fields: Fields
@@ -145,12 +157,19 @@ class ClientConnection(Connection):
             stream.release()
             tooMany = isinstance(error, SessionRefused) and error.status == dialect.tooManySessions
             why = ConnectFailed("request", str(error)) if isinstance(error, ValueError) else error
-            pending.fail(Retry(why) if tooMany and self.full() else why)
+            if tooMany and self._noteRefusal():
+                pending.fail(Retry(why))
+            else:
+                pending.fail(why)
         else:
             stream.establish(self.choice, init)
             pending.result.callback((stream, head, fields))
 
-    def full(self) -> bool:
-        """The server turned a request away; say whether another connection may help."""
-        self._ceiling = max(1, self.sessions)
+    def _noteRefusal(self) -> bool:
+        """
+        Lower our session limit to what the server has accepted, as it has refused one more.
+
+        @return: Whether a new connection might succeed where this one did not.
+        """
+        self._sessionLimit = max(1, self.sessions)
         return self.sessions > 0 or self.peerGoingAway

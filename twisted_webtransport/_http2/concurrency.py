@@ -18,20 +18,28 @@ Opener = Callable[[], None]
 
 
 class ConcurrencyLimit(Sender):
-    """Sessions that wait get one stream each, in turn."""
+    """
+    Hands out the slots that the peer's MAX_CONCURRENT_STREAMS allows, one for each stream.
+
+    Sessions that wait get one slot each, in turn, so a busy one cannot starve the rest.
+    This is a L{Sender} only so that they are called from the connection's flush, and not
+    while another stream is being removed.
+    """
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._waiting: dict[Opener, None] = {}
+        # The opener that is being called, which may go ahead of those still waiting.
         self._turn: Opener | None = None
 
     @property
-    def _free(self) -> bool:
+    def _hasFreeSlot(self) -> bool:
         connection = self._connection
         return connection.ownStreams < connection.engine.remote_settings.max_concurrent_streams
 
     def take(self, opener: Opener) -> bool:
-        if self._free and (not self._waiting or self._turn == opener):
+        """Return whether C{opener} may open a stream now. If not, call it when its turn comes."""
+        if self._hasFreeSlot and (not self._waiting or self._turn == opener):
             self._turn = None
             return True
         self._waiting[opener] = None
@@ -42,14 +50,15 @@ class ConcurrencyLimit(Sender):
         self._waiting.pop(opener, None)
 
     def changed(self) -> None:
-        if self._waiting and self._free:
+        """Schedule the next turn, if a session is waiting and a slot has come free."""
+        if self._waiting and self._hasFreeSlot:
             self._connection.wake(self)
 
     def lost(self, error: SessionAborted) -> None:
         self._connection.abort(error)
 
     def pump(self, room: int) -> None:
-        if self._waiting and self._free:
+        if self._waiting and self._hasFreeSlot:
             self._turn = opener = next(iter(self._waiting))
             del self._waiting[opener]
             opener()

@@ -26,17 +26,23 @@ from .channel import Channel
 from .connection import Connection
 from .frames import errorName
 
-# The pings and late frames that go with closing a session.
+# A clean close excuses this many wasted frames: the pings and late frames that go with it.
 _FRAMES_IN_A_CLOSE = 4
 
 
 class Unanswered(SessionAborted):
-    """The request was not looked at, so it is safe to make again."""
+    """The server did not process the request, so it is safe to send again."""
 
 
 class ConnectChannel(TCPConnectStream, Channel):
     """
-    @ivar onResponse: For a client, called with the answer.
+    The part of a session's carrier that capsules and WTHEADERS share.
+
+    It turns the events of the HTTP/2 stream into steps of the lifecycle in
+    _link/connect.py, which decides every close. The session stays on its connection until
+    C{tearDown}.
+
+    @ivar onResponse: On a client, called once with the response's headers.
     """
 
     isTunnel = True
@@ -50,14 +56,18 @@ class ConnectChannel(TCPConnectStream, Channel):
         connection.add(streamID, self)
 
     def establish(self, choice: Choice, init: Mapping[str, int]) -> None:
-        """The request has been accepted."""
+        """
+        Set up the session, now that its request has been accepted.
+
+        @param init: The peer's parsed C{WebTransport-Init} header.
+        """
         self.choice = choice
 
     # As a carrier.
 
     @abstractmethod
     def describeLimits(self) -> str:
-        """What the peer lets us send."""
+        """Say in words what the peer lets us send."""
 
     @abstractmethod
     def openStream(self, unidirectional: bool, fields: Fields) -> StreamCarrier | None: ...
@@ -66,7 +76,7 @@ class ConnectChannel(TCPConnectStream, Channel):
         return False
 
     def drain(self) -> None:
-        """Only with C{Features.drain}."""
+        """Ask the peer to end the session soon. Does nothing without C{Features.drain}."""
 
     @property
     def features(self) -> Features:
@@ -111,7 +121,7 @@ class ConnectChannel(TCPConnectStream, Channel):
         self.endSent()
 
     def resetCode(self, error: SessionAborted) -> int:
-        """The drafts have yet to number WebTransport's own error codes."""
+        """Pick the nearest HTTP/2 error code, as the drafts have not numbered their own."""
         if isinstance(error, FlowControlViolation):
             return ErrorCodes.FLOW_CONTROL_ERROR
         if isinstance(error, ProtocolViolation):
@@ -122,7 +132,7 @@ class ConnectChannel(TCPConnectStream, Channel):
 
     @abstractmethod
     def dropStreams(self) -> None:
-        """No more data will move."""
+        """Forget the session's streams, as no more data will move."""
 
     def tearDown(self, cause: SessionAborted | None) -> None:
         connection, closing = self.connection, self.ending
@@ -157,6 +167,7 @@ class ConnectChannel(TCPConnectStream, Channel):
         clean = code == ErrorCodes.NO_ERROR or (
             self._closeCapsuleCame and code != ErrorCodes.CANCEL
         )
+        # Count a client's reset of a live session, to limit floods of requests and resets.
         if not (self.over or self.connection.client):
             self.connection.wasted()
         if self.over and self.delivered:
@@ -164,6 +175,7 @@ class ConnectChannel(TCPConnectStream, Channel):
         elif clean and self.started:
             self.endReceived()
             if self.state in END_UNSENT:
+                # The stream is gone, so whatever our close still had to send cannot go.
                 self.sendEnd()
         elif code == ErrorCodes.REFUSED_STREAM and not self.started:
             why = "the server is at its session limit or going away (REFUSED_STREAM)"

@@ -1,5 +1,5 @@
 """
-The Protocol that feeds h2, for either role.
+An HTTP/2 connection as a Twisted Protocol: what the client and the server share.
 """
 
 from __future__ import annotations
@@ -34,22 +34,32 @@ from .frames import (
     errorName,
 )
 
+# The window that HTTP/2 gives a stream until SETTINGS say otherwise.
 _DEFAULT_WINDOW = 65535
 
 
 class Connection(TCPLink, Protocol):
     """
-    An HTTP/2 connection. It hands each of h2's events to the L{Channel} that owns
-    the stream, and a fault on one stream ends that channel alone.
+    Hands each of the engine's events to the L{Channel} that owns the stream.
 
-    @ivar streamWindow: The window that each HTTP/2 stream starts with.
-    @ivar lastStreamID: What our GOAWAY said, once we have sent one.
+    A fault on one stream, or a crash in its channel, ends that channel alone. Flushing,
+    pings and the count of wasted frames are inherited from L{TCPLink}.
+
+    @ivar dialect: The configured dialect, which may be "auto". Each session has its own
+        choice.
+    @ivar ownStreams: How many of the channels are on streams that this end opened.
+    @ivar maxConcurrent: How many streams the peer may have open at once.
+    @ivar streamWindow: The receive window that each HTTP/2 stream starts with.
+    @ivar wideWindow: The receive window of the connection, and of a stream that carries
+        capsules. It can be large, because the sessions' own credit bounds what is buffered.
+    @ivar lastStreamID: The last stream that our graceful GOAWAY accepted, once that is
+        sent.
     """
 
     name = "an HTTP/2 connection"
 
     __slots__ = (
-        "_greeted",
+        "_livenessStarted",
         "_startedAt",
         "channels",
         "dialect",
@@ -81,12 +91,13 @@ class Connection(TCPLink, Protocol):
         self.slots = ConcurrencyLimit(self)
         self.peerGoingAway = False
         self.lastStreamID: int | None = None
-        # A smaller window would bind the peer only once it has acknowledged it.
+        # Never below the default, which the peer may use until it has read our SETTINGS.
         self.streamWindow = max(limits.streamWindow, _DEFAULT_WINDOW)
         self.wideWindow = max(limits.connectionBuffer, 2 * self.streamWindow)
         self.maxConcurrent = streamLimit(limits) + (0 if client else limits.maxSessions)
         if client or dialect.wtheaders:
-            # With WTHEADERS these two are all the credit there is, so they must fit the budget.
+            # With WTHEADERS, HTTP/2's stream count and window are the only credit, so together
+            # they must fit half the budget. A client may not yet know that it will use WTHEADERS.
             half = limits.connectionBuffer // 2
             fit = max(2, half // (_DEFAULT_WINDOW + STREAM_COST))
             self.maxConcurrent = min(self.maxConcurrent, fit)
@@ -100,7 +111,7 @@ class Connection(TCPLink, Protocol):
             **advertise(dialect, client, limits),
         }
         self.engine = Engine(client, settings, self.wideWindow)
-        self._greeted = False
+        self._livenessStarted = False
         self._startedAt = self.liveness.heardAt
 
     # For the two roles to fill in.
@@ -112,10 +123,10 @@ class Connection(TCPLink, Protocol):
         """Called for each SETTINGS frame."""
 
     def requestMalformed(self) -> None:
-        """We have reset a new stream for its headers."""
+        """Called when we have reset a new stream because its headers were malformed."""
 
-    def emptied(self) -> None:
-        """The last channel has gone."""
+    def noChannelsLeft(self) -> None:
+        """Called when the last channel goes, and at a GOAWAY if there are no channels."""
 
     # Receiving.
 
@@ -128,11 +139,12 @@ class Connection(TCPLink, Protocol):
         try:
             for event in self.engine.receive(data):
                 try:
-                    # Nearly all are of this kind, and a match statement is slow.
+                    # Nearly every event is PlainData, so that skips the slow match in _handle.
                     if not isinstance(event, PlainData):
                         self._handle(event)
                     elif channel := self.channels.get(event.stream_id):
-                        self.payloadReceived(size := len(event.data))
+                        size = len(event.data)
+                        self.payloadReceived(size)
                         channel.dataReceived(event.data, size)
                 except ProtocolError:
                     raise
@@ -141,9 +153,9 @@ class Connection(TCPLink, Protocol):
                 if self.closed:
                     return
         except ProtocolError as error:
-            self.fail(
-                error.error_code, ProtocolViolation(f"HTTP/2 error: {repr(str(error))[1:-1]:.300}")
-            )
+            # The message may quote the peer, so escape it and cut it short.
+            escaped = repr(str(error))[1:-1]
+            self.fail(error.error_code, ProtocolViolation(f"HTTP/2 error: {escaped:.300}"))
 
     def _handle(self, event: events.Event) -> None:
         channel = self.channels.get(getattr(event, "stream_id", 0))
@@ -175,6 +187,7 @@ class Connection(TCPLink, Protocol):
                 if channel:
                     channel.endReceived()
             case events.StreamReset():
+                # h2 itself resets a stream when WINDOW_UPDATE takes its window too high.
                 if not event.remote_reset:
                     self._onFault(channel, "the stream's window overflowed")
                 elif channel:
@@ -187,16 +200,18 @@ class Connection(TCPLink, Protocol):
                 self._onControl(event)
 
     def _onControl(self, event: events.Event) -> None:
-        """Of the frames that belong to no stream, only an answer to our ping is free."""
+        """Handle the remaining frames. All but an awaited answer to a ping count as wasted."""
         match event:
             case events.PingAckReceived() if self.pongReceived(event.ping_data):
                 return
             case events.PingReceived():
+                # A ping may report that a session dropped our data: see _link/receipts.py.
                 if channel := self.channels.get(discardedBy(event.ping_data) or 0):
                     channel.peerDiscarded()
             case events.RemoteSettingsChanged():
                 self._onSettings(event)
             case events.SettingsAcknowledged() if not self.budget.roundTrip:
+                # The answer to our first SETTINGS gives the first round-trip time.
                 self.budget.measured(self.liveness.heardAt - self._startedAt)
         self.wasted()
 
@@ -205,6 +220,7 @@ class Connection(TCPLink, Protocol):
         if parent is not None and parent.streamRequested(event.stream_id, event.headers):
             return
         if self.engine.mayHaveReset(event.connectID):
+            # The peer may have opened the stream before our reset of its session arrived.
             self.remove(event.stream_id, ErrorCodes.CANCEL)
         else:
             message = f"WTHEADERS names stream {event.connectID}, which is no open Connect Stream"
@@ -218,8 +234,8 @@ class Connection(TCPLink, Protocol):
         self.wasted()
 
     def _onSettings(self, event: events.RemoteSettingsChanged) -> None:
-        if not self._greeted:
-            self._greeted = True
+        if not self._livenessStarted:
+            self._livenessStarted = True
             self.liveness.start()
         if SettingCodes.INITIAL_WINDOW_SIZE in event.changed_settings:
             for channel in list(self.channels.values()):
@@ -235,20 +251,24 @@ class Connection(TCPLink, Protocol):
             return
         self.peerGoingAway = True
         for streamID, channel in list(self.channels.items()):
+            # An earlier channel in this loop may have removed this one.
             if streamID not in self.channels:
                 continue
-            if streamID % 2 == self.client and streamID > (event.last_stream_id or 0):
+            ours = streamID % 2 == self.client
+            if ours and streamID > (event.last_stream_id or 0):
+                # The peer did not process this stream, and never will.
                 channel.resetReceived(ErrorCodes.REFUSED_STREAM)
             else:
                 channel.goingAway()
         if not self.channels:
-            self.emptied()
+            self.noChannelsLeft()
         self.wasted()
 
     # Channels.
 
     @property
     def takesStreams(self) -> bool:
+        """Whether the peer may open another stream."""
         theirs = len(self.channels) - self.ownStreams
         return self.lastStreamID is None and theirs < self.maxConcurrent
 
@@ -258,7 +278,9 @@ class Connection(TCPLink, Protocol):
 
     def add(self, streamID: int, channel: Channel) -> None:
         self.channels[streamID] = channel
-        self.ownStreams += streamID % 2 == self.client
+        # A client opens the odd streams, and a server the even ones.
+        if streamID % 2 == self.client:
+            self.ownStreams += 1
 
     def remove(self, streamID: int, code: int = ErrorCodes.CANCEL) -> None:
         """Drop a stream, and reset it with C{code} if it is still open."""
@@ -272,7 +294,7 @@ class Connection(TCPLink, Protocol):
                 self.ownStreams -= 1
                 self.slots.changed()
             if not self.channels:
-                self.emptied()
+                self.noChannelsLeft()
 
     @property
     def inUse(self) -> bool:
@@ -295,6 +317,7 @@ class Connection(TCPLink, Protocol):
         self.engine.ping(payload)
 
     def acknowledgeData(self) -> None:
+        """Send a WINDOW_UPDATE if any credit is used, to show that the peer's data is arriving."""
         self.engine.acknowledgeData(1)
 
     # The end.
@@ -306,7 +329,7 @@ class Connection(TCPLink, Protocol):
             self.engine.sendGoAway(self.lastStreamID, ErrorCodes.NO_ERROR)
             self.flushSoon()
             if not self.channels:
-                self.emptied()
+                self.noChannelsLeft()
 
     def close(self) -> None:
         if self.lastStreamID is None and not self.closed:
@@ -314,9 +337,12 @@ class Connection(TCPLink, Protocol):
         self.hangUp(SessionAborted("this end closed the connection"))
 
     def fail(self, code: int, error: SessionAborted) -> None:
+        """End the connection with a GOAWAY that carries C{code} and the error's text."""
         if not self.closed:
             last = self.lastStreamID
-            last = self.engine.highest_inbound_stream_id if last is None else last
+            # A second GOAWAY may not name a higher stream than the first.
+            if last is None:
+                last = self.engine.highest_inbound_stream_id
             self.engine.sendGoAway(last, code, str(error))
             self.failed(error)
             self.hangUp(error)

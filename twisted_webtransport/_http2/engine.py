@@ -1,5 +1,9 @@
 """
-h2, mended for our use. Every private name of h2's that we touch is here.
+The h2 library, adapted for WebTransport. Every private name of h2's that we use is here.
+
+h2 still keeps the state of streams, and hpack compresses headers. L{Engine} takes over
+the reading and dispatch of frames, for the reasons below. It changes only our own
+objects, so other users of h2 in the process are not affected.
 
  - hyperframe cuts setting ids to 8 bits, so we write SETTINGS ourselves.
  - hyperframe parses more extension frames with each release, which h2 cannot handle.
@@ -64,14 +68,15 @@ from .frames import (
 _PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 _STANDARD_SETTINGS = frozenset(SettingCodes)
 _SETTING = struct.Struct("!HL")
-# Length and type in one word, flags, and the stream.
+# The 9 bytes that begin a frame: length (3) and type (1) as one word, flags (1), stream id (4).
 _FRAME_HEADER = struct.Struct("!LBL")
+# Three digits, other than 101 (Switching Protocols), which HTTP/2 does not have.
 _STATUS = re.compile(rb"(?!101)[1-9]\d\d")
 _SENDING = (StreamState.OPEN, StreamState.HALF_CLOSED_REMOTE)
 # RFC 9113 defines the types up to this one. The rest are extensions.
 _LAST_CORE_TYPE = 0x9
 
-# h2's own table, unbound, so that each connection need not have one.
+# h2's method for each class of frame, unbound so that all connections can share one table.
 _RECEIVERS: dict[type, Any] = {
     kind: method.__func__  # type: ignore[attr-defined]
     for kind, method in H2Connection()._frame_dispatch_table.items()
@@ -83,7 +88,8 @@ _Pairs = tuple[tuple[int, int], ...]
 
 @lru_cache
 def _configuration(client: bool) -> H2Configuration:
-    # Our callers vet the fields: h2 would notice halfway through HPACK.
+    # Our callers check outgoing fields. h2 would raise halfway through encoding them, leaving our
+    # HPACK table out of step with the peer's.
     return H2Configuration(client_side=client, validate_outbound_headers=False)
 
 
@@ -91,8 +97,8 @@ def _newSettings(client: bool, pairs: _Pairs) -> Settings:
     return Settings(client, {SettingCodes(k): v for k, v in pairs if k in _STANDARD_SETTINGS})
 
 
-# Most peers are alike, and their settings would be a sixth of an idle connection's
-# memory. So connections share these, and replace them rather than change them.
+# Settings objects would be a sixth of an idle connection's memory, and most peers send the same
+# values. So connections share the objects, and must replace them rather than change them.
 _sharedSettings = lru_cache(_newSettings)
 
 
@@ -102,7 +108,11 @@ def _sharedMapping(pairs: _Pairs) -> Mapping[int, int]:
 
 
 class _TableEntries(list[tuple[bytes, bytes]]):
-    """For hpack's deque, which is large even when empty. A table has at most 128."""
+    """
+    A list in place of hpack's deque, which is large even when empty.
+
+    Inserting at the front is cheap enough, as a table has at most 128 entries.
+    """
 
     __slots__ = ()
 
@@ -111,7 +121,11 @@ class _TableEntries(list[tuple[bytes, bytes]]):
 
 
 class _Encoder(Encoder):
-    """Its table only shrinks, so one update says all that the peer must hear."""
+    """
+    An HPACK encoder whose table never grows, whatever size the peer offers.
+
+    As the size only falls, the latest one is the only update that the peer needs.
+    """
 
     @property
     def header_table_size(self) -> int:
@@ -124,7 +138,10 @@ class _Encoder(Encoder):
             self.table_size_changes = [value]
 
 
-class _Frames(FrameBuffer):
+class _FrameReader(FrameBuffer):
+    """Splits bytes into frames as h2 does, but limits header blocks and reads WTHEADERS."""
+
+    # Whether we have advertised WTHEADERS. Until then it is an unknown frame like any other.
     wtheaders = False
 
     def __init__(self, server: bool, maxHeaderSize: int) -> None:
@@ -134,16 +151,18 @@ class _Frames(FrameBuffer):
     def __next__(self) -> Frame:
         data = self._data
         size = int.from_bytes(data[:3], "big")
+        # Refuse an oversize frame from its length alone, before its body is buffered.
         self._validate_frame_length(size)
         if len(data) < 9 + size:
             raise StopIteration
         if data[3] > _LAST_CORE_TYPE:
+            # A frame that only begins a header block gives None, so read on to the block's end.
             return self._update_header_buffer(self._takeExtension(size)) or next(self)
-        self._mend(data, size > 0)
+        self._fixUpFrame(data, size > 0)
         return super().__next__()
 
     def _takeExtension(self, size: int) -> Frame:
-        """Only WTHEADERS is parsed: the faults of one that we do not use must not matter."""
+        """Take an extension frame. Only WTHEADERS is parsed, so faults in others are ignored."""
         word, flags, streamID = _FRAME_HEADER.unpack_from(self._data)
         body = bytes(self._data[9 : 9 + size])
         del self._data[: 9 + size]
@@ -152,7 +171,8 @@ class _Frames(FrameBuffer):
             return parseWTHeaders(frame)
         return frame
 
-    def _mend(self, data: bytearray, hasBody: bool) -> None:
+    def _fixUpFrame(self, data: bytearray, hasBody: bool) -> None:
+        """Correct or reject the next frame, in the cases that hyperframe gets wrong."""
         kind = data[3]
         if kind in (WindowUpdateFrame.type, GoAwayFrame.type) and hasBody:
             # hyperframe takes the reserved bit for part of the number.
@@ -174,11 +194,16 @@ def _headersTooLarge(limit: int) -> ConnectionFault:
 
 class Engine(H2Connection):
     """
-    Its sending methods do nothing for a stream that has closed.
+    The state of one HTTP/2 connection, with no I/O.
+
+    Bytes go in through C{receive}, and come out through h2's C{data_to_send}. The sending
+    methods do nothing for a stream that has closed. A stream's owner must call C{forget}
+    when done with it, as nothing here scans for closed streams.
 
     @ivar peerSettings: The peer's settings that WebTransport cares about.
     """
 
+    # How many closed streams are remembered, to judge the frames that come late for them.
     MAX_CLOSED_STREAMS = 1024
 
     def __init__(self, client: bool, settings: Mapping[int, int], window: int) -> None:
@@ -188,15 +213,19 @@ class Engine(H2Connection):
         self.encoder = _Encoder()
         for table in (self.encoder.header_table, self.decoder.header_table):
             table.dynamic_entries = _TableEntries()  # type: ignore[assignment]
+        # _RECEIVERS takes its place.
         del self._frame_dispatch_table
         self.max_inbound_frame_size = self.local_settings.max_frame_size
         self.decoder.max_header_list_size = settings[SettingCodes.MAX_HEADER_LIST_SIZE]
-        self.incoming_buffer = self._frames = _Frames(not client, self.decoder.max_header_list_size)
+        self.incoming_buffer = self._frames = _FrameReader(
+            not client, self.decoder.max_header_list_size
+        )
         self.incoming_buffer.max_frame_size = self.max_inbound_frame_size
         self.peerSettings = _sharedMapping(())
         # The Connect Stream of each stream that WTHEADERS opened.
         self._parents: dict[int, int] = {}
-        self.greeted = False
+        self._settingsCame = False
+        # The size to which the connection's receive window is restored.
         self._window = window
         if client:
             self._data_to_send += _PREFACE
@@ -211,14 +240,17 @@ class Engine(H2Connection):
 
     def receive(self, data: bytes) -> Iterator[Event]:
         """
-        Read each frame only when the last one's events have been handled, so
-        that handlers see the state that their events describe.
+        Yield the events in C{data}, keeping any incomplete frame for the next call.
 
-        @raise ProtocolError: For a connection error. No GOAWAY is sent.
+        Each frame is read only when the last one's events have been handled, so that
+        handlers see the state that their events describe.
+
+        @raise ProtocolError: For a connection error. The caller must send the GOAWAY.
         """
         frames = self._frames
         frames.add_data(data)
         try:
+            # Three bytes are enough to check a frame's length.
             while len(frames._data) >= 3:
                 if (plain := self._receivePlainData()) is not None:
                     yield plain
@@ -231,11 +263,14 @@ class Engine(H2Connection):
 
     def _receivePlainData(self) -> PlainData | None:
         """
-        Take a run of DATA frames that changes nothing but the windows. Any frame
-        that could be at fault is left for h2 to judge.
+        Take a run of one stream's DATA frames as a single event, without h2's objects.
+
+        This fast path is only for frames that change nothing but the windows. It leaves any
+        frame that has a flag or could be at fault, and returns C{None} if it takes none.
         """
         buffer = self._frames._data
-        if (most := len(buffer)) <= 9 or buffer[3] or self._frames._headers_buffer:
+        buffered = len(buffer)
+        if buffered <= 9 or buffer[3] != DataFrame.type or self._frames._headers_buffer:
             return None
         streamID = int.from_bytes(buffer[5:9], "big")
         stream = self.streams.get(streamID)
@@ -247,15 +282,17 @@ class Engine(H2Connection):
         own, shared = stream._inbound_window_manager, self._inbound_flow_control_window_manager
         room = min(own.current_window_size, shared.current_window_size)
         pieces, at = [], 0
-        while at + 9 < most:
+        while at + 9 < buffered:
             word, flags, owner = _FRAME_HEADER.unpack_from(buffer, at)
-            size, end = word >> 8, at + 9 + (word >> 8)
-            if word & 0xFF or flags or owner != streamID or end > most:
+            size, kind = word >> 8, word & 0xFF
+            end = at + 9 + size
+            if kind != DataFrame.type or flags or owner != streamID or end > buffered:
                 break
             if not 0 < size <= room or size > self.max_inbound_frame_size:
                 break
             pieces.append(buffer[at + 9 : end])
-            at, room = end, room - size
+            at = end
+            room -= size
         if not at:
             return None
         del buffer[:at]
@@ -268,13 +305,14 @@ class Engine(H2Connection):
     def _receiveFrame(self, frame: Frame) -> list[Event]:
         if isinstance(frame, SettingsFrame) and "ACK" not in frame.flags:
             return self._receiveSettings(frame)
-        elif not self.greeted:
+        elif not self._settingsCame:
             raise ProtocolError("the first frame is not SETTINGS")
         elif isinstance(frame, DataFrame):
             return self._receiveData(frame)
         elif isinstance(frame, HeadersFrame):
             return self._receiveHeaders(frame)
         elif isinstance(frame, GoAwayFrame):
+            # Kept from h2, which would close the connection even for a graceful GOAWAY.
             event = ConnectionTerminated()
             event.error_code, event.last_stream_id = frame.error_code, frame.last_stream_id
             event.additional_data = frame.additional_data
@@ -293,16 +331,18 @@ class Engine(H2Connection):
 
     def _receiveSettings(self, frame: SettingsFrame) -> list[Event]:
         self._noteSettings(frame)
-        client = not self.config.client_side
-        self.remote_settings = _newSettings(client, tuple(self.remote_settings.items()))
+        peerIsClient = not self.config.client_side
+        # h2 changes the settings in place, so give it a copy and share the result afterwards.
+        self.remote_settings = _newSettings(peerIsClient, tuple(self.remote_settings.items()))
         events = self._leaveToH2(frame)
-        self.remote_settings = _sharedSettings(client, tuple(self.remote_settings.items()))
+        self.remote_settings = _sharedSettings(peerIsClient, tuple(self.remote_settings.items()))
         return events
 
     def _noteSettings(self, frame: SettingsFrame) -> None:
-        self.greeted = True
+        """Check and keep WebTransport's settings, and leave only standard ones in the frame."""
+        self._settingsCame = True
         if self.config.client_side and frame.settings.get(SettingCodes.ENABLE_PUSH):
-            # h2 4.3 lets this through.
+            # A server may not enable push, but h2 4.3 does not check.
             raise ProtocolError("the server turned push on")
         switches = [dialects.ENABLE_CONNECT]
         if self._frames.wtheaders:
@@ -317,6 +357,7 @@ class Engine(H2Connection):
         frame.settings = {k: v for k, v in frame.settings.items() if k in _STANDARD_SETTINGS}
 
     def _isIdle(self, streamID: int) -> bool:
+        """Whether a stream is idle in HTTP/2's sense: its id has not been reached yet."""
         if self._stream_id_is_outbound(streamID):
             return streamID > self.highest_outbound_stream_id
         return streamID > self.highest_inbound_stream_id
@@ -325,23 +366,28 @@ class Engine(H2Connection):
         return self.streams[streamID].state_machine.state is StreamState.HALF_CLOSED_REMOTE
 
     def mayHaveReset(self, streamID: int) -> bool:
-        """Whether frames for this stream could have crossed a reset of ours."""
+        """Whether we may have reset this stream, so that late frames for it are no fault."""
         closedBy = self._stream_closed_by(streamID)
         if closedBy is None and streamID and streamID not in self.streams:
-            forgetful = len(self._closed_streams) >= self.MAX_CLOSED_STREAMS
-            return forgetful and not self._isIdle(streamID)
+            # Once old streams are being forgotten, any of them may be one that we reset.
+            historyFull = len(self._closed_streams) >= self.MAX_CLOSED_STREAMS
+            return historyFull and not self._isIdle(streamID)
         return closedBy is StreamClosedBy.SEND_RST_STREAM
 
-    def _closedStream(self, streamID: int, name: str) -> list[Event]:
+    def _frameOnClosedStream(self, streamID: int, name: str) -> list[Event]:
+        """Ignore the frame, reset the stream or fail the connection, by how the stream closed."""
         if self.mayHaveReset(streamID):
             return []
         closedBy = self._stream_closed_by(streamID)
         if closedBy is StreamClosedBy.RECV_RST_STREAM or (closedBy is None and name == "DATA"):
-            return self._fault(streamID, ErrorCodes.STREAM_CLOSED, f"{name} on a closed stream")
+            return self._streamError(
+                streamID, ErrorCodes.STREAM_CLOSED, f"{name} on a closed stream"
+            )
         code = ErrorCodes.PROTOCOL_ERROR if closedBy is None else ErrorCodes.STREAM_CLOSED
         raise ConnectionFault(code, f"{name} came for closed stream {streamID}")
 
-    def _fault(self, streamID: int, code: int, message: str) -> list[Event]:
+    def _streamError(self, streamID: int, code: int, message: str) -> list[Event]:
+        """Reset a stream on which the peer broke a rule, and return the event that says so."""
         self._sendReset(streamID, code)
         return [StreamFault(streamID, message)]
 
@@ -353,27 +399,36 @@ class Engine(H2Connection):
         if stream is None:
             if self._isIdle(streamID):
                 raise ProtocolError(f"DATA came for idle stream {streamID}")
-            return self._closedStream(streamID, "DATA")
+            return self._frameOnClosedStream(streamID, "DATA")
         try:
             return stream.receive_data(frame.data, "END_STREAM" in frame.flags, size)[1]
         except StreamClosedError:
-            return self._fault(streamID, ErrorCodes.STREAM_CLOSED, "DATA came after END_STREAM")
+            return self._streamError(
+                streamID, ErrorCodes.STREAM_CLOSED, "DATA came after END_STREAM"
+            )
         except FlowControlError:
-            return self._fault(streamID, ErrorCodes.FLOW_CONTROL_ERROR, "DATA is over the window")
+            return self._streamError(
+                streamID, ErrorCodes.FLOW_CONTROL_ERROR, "DATA is over the window"
+            )
         except InvalidBodyLengthError:
-            return self._fault(streamID, ErrorCodes.PROTOCOL_ERROR, "DATA belies content-length")
+            return self._streamError(
+                streamID, ErrorCodes.PROTOCOL_ERROR, "DATA belies content-length"
+            )
         except ProtocolError as error:
-            return self._fault(streamID, ErrorCodes.PROTOCOL_ERROR, str(error))
+            return self._streamError(streamID, ErrorCodes.PROTOCOL_ERROR, str(error))
 
-    def acknowledgeData(self, least: float) -> bool:
+    def acknowledgeData(self, threshold: float) -> bool:
         """
-        Give the connection's credit back, if C{least} of it has been used. That waits
-        for no reader: what is buffered is limited where it cannot hold up other streams.
+        Restore the connection's window if C{threshold} bytes of it are used, and say if so.
+
+        This waits for no reader, or one unread stream would stall all the others. The
+        credit of each stream or session is what limits buffering.
         """
         used = self._window - self._inbound_flow_control_window_manager.current_window_size
-        if used >= least:
-            self.increment_flow_control_window(used)
-        return used >= least
+        if used < threshold:
+            return False
+        self.increment_flow_control_window(used)
+        return True
 
     def _decode(self, block: bytes) -> Any:
         try:
@@ -385,12 +440,13 @@ class Engine(H2Connection):
 
     def _receiveHeaders(self, frame: HeadersFrame) -> list[Event]:
         streamID = frame.stream_id
+        # Decode even a block that will be refused, to keep the HPACK table in step.
         fields = self._decode(frame.data)
         stream = self.streams.get(streamID)
         parent = frame.connectID if isinstance(frame, WTHeadersFrame) else None
         if stream is None:
             if not self._isIdle(streamID):
-                return self._closedStream(streamID, "HEADERS")
+                return self._frameOnClosedStream(streamID, "HEADERS")
             if self.config.client_side and parent is None:
                 raise ProtocolError(f"the server opened stream {streamID} with HEADERS")
             self.state_machine.process_input(ConnectionInputs.RECV_HEADERS)
@@ -399,7 +455,9 @@ class Engine(H2Connection):
                 self._parents[streamID] = parent
         elif parent != self._parents.get(streamID):
             if parent is None:
-                return self._fault(streamID, ErrorCodes.PROTOCOL_ERROR, "HEADERS, not WTHEADERS")
+                return self._streamError(
+                    streamID, ErrorCodes.PROTOCOL_ERROR, "HEADERS, not WTHEADERS"
+                )
             message = f"stream {streamID} does not belong to Connect Stream {parent}"
             raise ConnectionFault(WTHEADERS_STREAM_ERROR, message)
         events = self._deliverHeaders(stream, frame, fields)
@@ -416,29 +474,34 @@ class Engine(H2Connection):
             if any(name == b":status" and not _STATUS.fullmatch(x) for name, x in fields):
                 raise ProtocolError(":status is not a status of HTTP/2")
             events = stream.receive_headers(fields, ends, None)[1]
+            # Responses are left out: one to HEAD, or a 304, states a length but has no body.
             if expected is None and not stream.state_machine.client:
                 expected = stream._expected_content_length
             if ends and expected not in (None, stream._actual_content_length):
                 raise ProtocolError("the body's length belies content-length")
         except StreamClosedError:
-            return self._fault(streamID, ErrorCodes.STREAM_CLOSED, "HEADERS came after END_STREAM")
+            return self._streamError(
+                streamID, ErrorCodes.STREAM_CLOSED, "HEADERS came after END_STREAM"
+            )
         except (ProtocolError, IndexError) as error:
             message = f"{BAD_HEADERS}: {error!s:.200}"
-            return self._fault(streamID, ErrorCodes.PROTOCOL_ERROR, message)
+            return self._streamError(streamID, ErrorCodes.PROTOCOL_ERROR, message)
         return events
 
     # Sending.
 
     def sendSettings(self, settings: Mapping[int, int]) -> None:
-        self._frames.wtheaders |= dialects.ENABLE_WTHEADERS in settings
+        if dialects.ENABLE_WTHEADERS in settings:
+            self._frames.wtheaders = True
         body = b"".join(_SETTING.pack(*each) for each in settings.items())
+        # The frame's header: its length, type 4 (SETTINGS), no flags and stream 0.
         self._data_to_send += len(body).to_bytes(3, "big") + b"\x04\0\0\0\0\0" + body
 
     def sendGoAway(self, lastStreamID: int, code: int, message: str = "") -> None:
         debug = message.encode(errors="replace")[:256]
         self._prepare_for_sending([GoAwayFrame(0, lastStreamID, code, debug)])
 
-    def _live(self, streamID: int) -> H2Stream | None:
+    def _unclosedStream(self, streamID: int) -> H2Stream | None:
         stream = self.streams.get(streamID)
         return None if stream is None or stream.closed else stream
 
@@ -449,11 +512,11 @@ class Engine(H2Connection):
         return streamID
 
     def sendHeaders(self, streamID: int, fields: Fields, end: bool = False) -> None:
-        if stream := self._live(streamID):
+        if stream := self._unclosedStream(streamID):
             self._prepare_for_sending(list(stream.send_headers(fields, self.encoder, end)))
 
     def sendWTHeaders(self, streamID: int, connectID: int, fields: Fields) -> None:
-        if stream := self._live(streamID):
+        if stream := self._unclosedStream(streamID):
             self._parents[streamID] = connectID
             block = b"".join(each.data for each in stream.send_headers(fields, self.encoder))
             size = self.max_outbound_frame_size
@@ -464,7 +527,7 @@ class Engine(H2Connection):
         return min(self.outbound_flow_control_window, stream.outbound_flow_control_window)
 
     def sendData(self, streamID: int, data: bytes) -> None:
-        """Send no more than C{sendWindow}, in as many frames as it takes."""
+        """Send C{data}, which must fit C{sendWindow}, in as many frames as it takes."""
         stream = self.streams.get(streamID)
         if not data or stream is None or stream.state_machine.state not in _SENDING:
             return
@@ -475,15 +538,17 @@ class Engine(H2Connection):
             raise FlowControlError(f"{size} bytes are over the window of stream {streamID}")
         for start in range(0, size, step):
             piece = data[start : start + step]
+            # The type of DATA is 0, so the first word is the length alone.
             self._data_to_send += _FRAME_HEADER.pack(len(piece) << 8, 0, streamID)
             self._data_to_send += piece
 
     def sendEnd(self, streamID: int) -> None:
-        if self._live(streamID):
+        if self._unclosedStream(streamID):
             self.end_stream(streamID)
 
     def widen(self, streamID: int, increment: int) -> None:
-        if increment > 0 and self._live(streamID):
+        """Grant the peer C{increment} more bytes on a stream."""
+        if increment > 0 and self._unclosedStream(streamID):
             self.increment_flow_control_window(increment, streamID)
 
     def topUp(self, streamID: int, size: int) -> None:
@@ -501,7 +566,7 @@ class Engine(H2Connection):
 
     def forget(self, streamID: int, code: int) -> None:
         """Drop a stream's state, resetting it with C{code} unless it closed."""
-        if self._live(streamID):
+        if self._unclosedStream(streamID):
             self._sendReset(streamID, code)
         elif (stream := self.streams.pop(streamID, None)) is not None:
             self._parents.pop(streamID, None)

@@ -22,13 +22,14 @@ BAD_HEADERS = "bad headers"
 
 
 class WTHeadersFrame(HeadersFrame):
-    """HEADERS, with the id of a Connect Stream ahead of the header block."""
+    """HEADERS, with the id of its session's CONNECT stream ahead of the header block."""
 
     type = 0xFB
     connectID = 0
 
 
 def parseWTHeaders(unknown: ExtensionFrame) -> WTHeadersFrame:
+    """Parse a frame that was read as an unknown extension, or raise a connection error."""
     if not unknown.stream_id:
         raise ProtocolError("WTHEADERS came on stream 0")
     frame = WTHeadersFrame(unknown.stream_id)
@@ -38,14 +39,17 @@ def parseWTHeaders(unknown: ExtensionFrame) -> WTHeadersFrame:
     except InvalidFrameError:
         raise FrameDataMissingError("WTHEADERS is too short for its flags") from None
     if len(frame.data) < 4:
+        # Too much padding is a PROTOCOL_ERROR, and a frame that is too short a FRAME_SIZE_ERROR.
         fault = ProtocolError if frame.pad_length else FrameDataMissingError
         raise fault("WTHEADERS has no room for its Connect Stream ID")
+    # The top bit is reserved.
     frame.connectID = int.from_bytes(frame.data[:4], "big") & 0x7FFF_FFFF
     frame.data = frame.data[4:]
     return frame
 
 
 def buildWTHeaders(streamID: int, connectID: int, block: bytes, frameSize: int) -> list[Frame]:
+    """Split a header block into a WTHEADERS frame and any CONTINUATION frames it needs."""
     payload = connectID.to_bytes(4, "big") + block
     frames: list[Frame] = [WTHeadersFrame(streamID, payload[:frameSize])]
     for start in range(frameSize, len(payload), frameSize):
@@ -62,6 +66,8 @@ def errorName(code: int) -> str:
 
 
 class ConnectionFault(ProtocolError):
+    """An error that ends the connection, with the code to send in GOAWAY."""
+
     def __init__(self, code: int, message: str) -> None:
         super().__init__(message)
         self.error_code = code  # type: ignore[assignment]

@@ -28,6 +28,13 @@ RequestHandler = Callable[["ServerConnection", int, Fields], object]
 
 
 class ServerConnection(Connection):
+    """
+    Sorts a client's requests. One for a session is checked, then passed to C{server.admit}.
+
+    @param fallback: The dialect for a client whose SETTINGS do not identify one.
+    @param ordinary: Takes every request that is not for WebTransport over HTTP/2.
+    """
+
     __slots__ = ("_fallback", "_ordinary", "server")
 
     def __init__(
@@ -42,26 +49,32 @@ class ServerConnection(Connection):
         self.server.log.connectionFailed(self.transport.getPeer(), error)
 
     def requestMalformed(self) -> None:
-        # h2's own complaint may quote a cookie or a query.
+        # Log none of h2's own message, which may quote a cookie or a query.
         head = headOn(self.transport, [], "HTTP/2")
         self.server.log.refused(head, "PROTOCOL_ERROR", "its headers are malformed")
 
-    def emptied(self) -> None:
+    def noChannelsLeft(self) -> None:
         if self.peerGoingAway or self.lastStreamID is not None:
             self.close()
 
     def turnAway(self, streamID: int, code: int) -> None:
+        """Reset a request's stream, and count the request towards the limit on wasted frames."""
         self.remove(streamID, code)
         self.wasted()
 
     def answer(self, streamID: int, status: int, fields: Fields) -> None:
         """Send a whole response that has no body."""
         self.engine.sendHeaders(streamID, [(b":status", b"%d" % status), *fields], end=True)
+        # If the client's half is still open, a reset with NO_ERROR tells it to stop sending.
         self.engine.forget(streamID, ErrorCodes.NO_ERROR)
         self.flushSoon()
 
     def admitsSession(self, peer: IAddress, reserve: int | None = None) -> bool:
-        """If not, it logs why."""
+        """
+        Return whether the limits allow another session, and log the limit if they do not.
+
+        @param reserve: The memory that the session needs; by default, a capsule session's.
+        """
         tooMany = self.sessions >= self.limits.maxSessions
         if not tooMany and self.budget.admits(reserve or sessionReserve(self.limits)):
             return True
@@ -82,7 +95,7 @@ class ServerConnection(Connection):
             self._sessionRequested(streamID, fields)
         elif wt.joined(fields, b"sec-webtransport-http3-draft02") is not None:
             # Firefox now and then sends its session request as a GET, and crashes
-            # if the answer has a body. This lets it try again.
+            # if the answer has a body. REFUSED_STREAM lets Firefox try again.
             self._logRefusedStream(fields, "it is not a CONNECT for WebTransport")
             self.turnAway(streamID, ErrorCodes.REFUSED_STREAM)
         else:
@@ -94,6 +107,7 @@ class ServerConnection(Connection):
     def _sessionRequested(self, streamID: int, fields: Fields) -> None:
         server, transport, settings = self.server, self.transport, self.engine.peerSettings
         head = headOn(transport, fields, "HTTP/2")
+        # The Node package sends a plain "authority" field beside ":authority".
         marked = wt.joined(fields, b"authority") is not None
         choice = chooseForClient(self.dialect, self._fallback, settings, marked)
         dialect = choice.dialect
@@ -121,6 +135,8 @@ class ServerConnection(Connection):
 
 @dataclass
 class _IncomingRequest:
+    """A request for a session, which the server's admission will accept or refuse."""
+
     connection: ServerConnection
     stream: ConnectChannel
     choice: Choice

@@ -1,8 +1,11 @@
 """
 The carrier in which each WebTransport stream is an HTTP/2 stream.
 
-Where the draft's sections 4.1 and 4.4 differ on a graceful close, this follows
-4.4 and resets the streams, though only once what was written has been sent.
+This is draft-kinnear-webtransport-http2-00. Either end opens a stream with a WTHEADERS
+frame that names the session's CONNECT stream, which itself carries no data.
+
+The draft's sections 4.1 and 4.4 differ on a graceful close. We follow 4.4 and reset the
+streams, though only once what was written has been sent.
 """
 
 from __future__ import annotations
@@ -27,7 +30,7 @@ from .connection import Connection
 from .frames import PROHIBITED_WT_CONNECT_DATA
 from .wtstream import WTStream
 
-# For the session alone: each stream is charged as it opens.
+# The memory reserved for the session itself. Each stream is charged as it opens.
 RESERVE = 4 * STREAM_COST
 
 
@@ -37,7 +40,14 @@ class _ProhibitedData(ProtocolViolation):
 
 class WTHeadersConnectStream(ConnectChannel):
     """
-    @ivar streams: Those that HTTP/2 or the application still has a use for.
+    A WTHEADERS session. It admits and opens streams, and gives them turns to send.
+
+    No stream outlives its session. Streams that come before the session starts are held,
+    with up to C{maxEarlyBytes} of data between them.
+
+    @ivar ready: The streams that are waiting for a turn to send.
+    @ivar streams: The streams that are open in HTTP/2, or not yet released by the
+        application.
     """
 
     def __init__(self, connection: Connection, streamID: int, authority: bytes) -> None:
@@ -63,20 +73,21 @@ class WTHeadersConnectStream(ConnectChannel):
             self.lost(_ProhibitedData("DATA came on the Connect Stream"))
 
     def checkCleanEnd(self) -> None:
-        """It may end anywhere."""
+        """Accept any end, as this stream has no data that could be cut short."""
 
     def streamRequested(self, streamID: int, fields: Fields) -> bool:
         connection = self.connection
         if self.state in (State.REQUESTED_AND_ENDED, State.PEER_ENDED, State.BOTH_ENDED):
             return False
-        # HTTP/2 stops counting a stream that has ended, read or not.
-        crowded = len(self.streams) >= 2 * connection.maxConcurrent + connection.ownStreams
-        # Nor does it count our own streams, or what they have unsent.
-        crowded |= bool(self.streams) and connection.budget.spare < connection.streamWindow
+        # HTTP/2's limit stops counting a stream that has ended, even if it is still unread.
+        tooMany = len(self.streams) >= 2 * connection.maxConcurrent + connection.ownStreams
+        # That limit also leaves out our own streams and their unsent data, so check the
+        # budget too. A session with no streams may always have one.
+        noMemory = bool(self.streams) and connection.budget.spare < connection.streamWindow
         if self.over:
             self.dataDiscarded()
             connection.remove(streamID, ErrorCodes.CANCEL)
-        elif crowded or not connection.takesStreams:
+        elif tooMany or noMemory or not connection.takesStreams:
             connection.remove(streamID, ErrorCodes.REFUSED_STREAM)
         else:
             stream = WTStream(self, streamID, fields)
@@ -84,13 +95,13 @@ class WTHeadersConnectStream(ConnectChannel):
                 stream.announce(self.listener)
         return True
 
-    def heldEarly(self, size: int) -> None:
+    def countEarlyBytes(self, size: int) -> None:
         self._earlyBytes += size
         if self._earlyBytes > self.connection.limits.maxEarlyBytes:
             self.lost(LimitExceeded("maxEarlyBytes", "too much was sent before acceptance"))
 
     def feed(self, data: bytes) -> None:
-        """Called only at the start, when the streams that came early are due."""
+        """Announce the streams that came early. Called only as the session starts, with no data."""
         for stream in list(self.streams):
             if stream.early is not None and self.listener is not None:
                 stream.announce(self.listener)
@@ -104,6 +115,7 @@ class WTHeadersConnectStream(ConnectChannel):
         if connection.engine.highest_outbound_stream_id >= 2**31 - 2:
             raise StreamError("the connection has used up its stream ids")
         request = [(b":method", b"GET"), (b":scheme", b"https"), (b":path", b"/")]
+        # Leave out the fields that could make the request malformed in HTTP/2.
         own = [each for each in fields if each[0] not in (b"host", b"content-length")]
         request += [(b":authority", self._authority), *own]
         if why := whatIsTooLarge(request, connection.engine.remote_settings.max_header_list_size):
@@ -121,6 +133,7 @@ class WTHeadersConnectStream(ConnectChannel):
             self.listener.streamsAvailable()
 
     def goingAway(self) -> None:
+        # Wake whoever is waiting to open a stream, so that they fail now.
         self._slotFreed()
         super().goingAway()
 
@@ -136,7 +149,7 @@ class WTHeadersConnectStream(ConnectChannel):
             self.connection.wake(self)
 
     def sendClose(self, closed: SessionClosed | None) -> None:
-        # First, so that the peer knows the resets for a close and not for errors.
+        # End the CONNECT stream first, so that the peer takes the resets for a close, not errors.
         self.sendEnd()
         self.dropStreams()
 

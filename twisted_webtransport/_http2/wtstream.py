@@ -36,13 +36,18 @@ _RECEIVING = (OPEN, HALF_CLOSED_LOCAL)
 
 class WTStream(Channel):
     """
-    A channel and a stream's carrier. RST_STREAM has the application's code, and
-    ends both directions.
+    One stream of a WTHEADERS session: a channel to HTTP/2, and a carrier to the session.
 
-    @param request: What the peer opened it with, if the peer did.
-    @ivar early: What came before the session could be told of the stream.
+    HTTP/2's stream window is the stream's only credit, so credit is granted only as the
+    application reads. RST_STREAM carries the application's code and ends both directions.
+
+    @param request: The headers with which the peer opened the stream; C{None} if we opened
+        it.
+    @ivar early: The data that came before the listener was told of the stream. It is
+        C{None} once the listener knows.
     """
 
+    # TCP keeps order, so a close cannot overtake this stream's data.
     flushed = True
     reader: StreamReader
     writer: StreamWriter
@@ -55,6 +60,7 @@ class WTStream(Channel):
         self._request = request
         self._window = ReceiveWindow(connection.streamWindow)
         self._charged = 0
+        # The code of a stop that is put off until our FIN has been sent.
         self._stopCode: int | None = None
         self._state = OPEN
         self._released = False
@@ -63,7 +69,7 @@ class WTStream(Channel):
         self.early: bytearray | None = None if request is None else bytearray()
         session.streams[self] = None
         connection.add(streamID, self)
-        self._recharge()
+        self._updateCharge()
         if request is not None:
             self._trace("< WTHEADERS")
 
@@ -71,10 +77,16 @@ class WTStream(Channel):
         if (trace := self._connection.trace) is not None:
             trace(f"[{self._session.streamID}] {what} stream={self.id}{detail}")
 
-    def _recharge(self) -> None:
-        """Count what is unread, and what the peer may still send."""
-        window, arriving = self._window, self._state in _RECEIVING
-        size = STREAM_COST + (window.limit if arriving else window.received) - window.consumed
+    def _updateCharge(self) -> None:
+        """
+        Charge the session's account for what is unread and what the peer may still send.
+
+        A stream that is both closed and released costs nothing, and leaves its session
+        here.
+        """
+        window = self._window
+        mostReceived = window.limit if self._state in _RECEIVING else window.received
+        size = STREAM_COST + mostReceived - window.consumed
         if self._state is CLOSED and self._released:
             size = 0
             self._session.streams.pop(self, None)
@@ -82,7 +94,11 @@ class WTStream(Channel):
         self._charged = size
 
     def _widenFirstWindow(self) -> None:
-        """SETTINGS promise only what the budget can hold for every stream at once."""
+        """
+        Grow a new stream's window towards C{limits.streamWindow}, if the budget allows.
+
+        SETTINGS may have promised less, as their window must fit every stream at once.
+        """
         window, connection = self._window, self._connection
         if window.grow(connection.limits.streamWindow - window.size, connection.budget):
             self._grant()
@@ -90,7 +106,7 @@ class WTStream(Channel):
     def _grant(self) -> None:
         self._connection.engine.widen(self.id, self._window.grant())
         self._connection.flushSoon()
-        self._recharge()
+        self._updateCharge()
 
     def _grantIfDue(self) -> None:
         window, connection = self._window, self._connection
@@ -100,7 +116,9 @@ class WTStream(Channel):
             self._grant()
 
     def announce(self, listener: SessionListener) -> None:
-        early, ended = bytes(self.early or b""), self._state is HALF_CLOSED_REMOTE
+        """Tell the listener of a stream that the peer opened, and deliver what came early."""
+        early = bytes(self.early or b"")
+        ended = self._state is HALF_CLOSED_REMOTE
         self.early = None
         if not ended:
             self._widenFirstWindow()
@@ -117,7 +135,7 @@ class WTStream(Channel):
             self._session.ready.discard(self)
             self._window.shrink(self._connection.budget)
             self._connection.remove(self.id, code)
-            self._recharge()
+            self._updateCharge()
 
     # As a carrier.
 
@@ -137,6 +155,7 @@ class WTStream(Channel):
             self._session.schedule(self)
 
     def send(self, room: int) -> int:
+        """Send up to C{room} bytes, and the FIN if it is due. Return the number of bytes."""
         if self._state not in _SENDING:
             return 0
         engine, outbox = self._connection.engine, self.writer.outbox
@@ -148,7 +167,7 @@ class WTStream(Channel):
             return 0
         self._session.receipts.dataSent()
         if self._connection.trace is not None:
-            self._trace("> DATA", f" bytes={size}{' FIN' * fin}")
+            self._trace("> DATA", f" bytes={size}{' FIN' if fin else ''}")
         if fin:
             engine.sendEnd(self.id)
             if self._state is OPEN and self._stopCode is None:
@@ -163,7 +182,7 @@ class WTStream(Channel):
     def consumed(self, size: int) -> None:
         self._window.consumed += size
         if self._state not in _RECEIVING:
-            self._recharge()
+            self._updateCharge()
         else:
             self._grantIfDue()
 
@@ -181,7 +200,7 @@ class WTStream(Channel):
 
     def release(self) -> None:
         self._released = True
-        self._recharge()
+        self._updateCharge()
 
     # As a channel.
 
@@ -196,11 +215,12 @@ class WTStream(Channel):
         if self._connection.trace is not None:
             self._trace("< DATA", f" bytes={len(data)}")
         self._window.received += flowLength
+        # Padding uses credit but is never read, so count it as read now.
         if padding := flowLength - len(data):
             self.consumed(padding)
         if self.early is not None:
             self.early += data
-            self._session.heldEarly(len(data))
+            self._session.countEarlyBytes(len(data))
         elif data:
             self.reader.dataReceived(data)
             self._grantIfDue()
@@ -209,7 +229,7 @@ class WTStream(Channel):
         self._trace("< END_STREAM")
         if self._state is OPEN:
             self._state = HALF_CLOSED_REMOTE
-            self._recharge()
+            self._updateCharge()
         else:
             self.remove(ErrorCodes.NO_ERROR)
         if self.early is None:
@@ -218,7 +238,9 @@ class WTStream(Channel):
     def resetReceived(self, code: int) -> None:
         self._trace("< RST_STREAM", f" code={code}")
         unannounced = self.early is not None
-        self._released |= unannounced
+        if unannounced:
+            # The application never had this stream, so it will not release it.
+            self._released = True
         self.early = None
         self.remove(code)
         if not unannounced:
