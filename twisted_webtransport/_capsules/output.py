@@ -146,7 +146,7 @@ class Output:
         self._awaitingSessionCredit.pop(stream, None)
         self._grantsDue.pop(stream, None)
         if stream.window.growth:
-            self.window.widen(-stream.window.shrink(self._budget))
+            self.window.widen(-stream.window.returnGrowth(self._budget))
 
     def produce(self, room: int, now: float) -> tuple[bytes, Progress]:
         """
@@ -245,9 +245,9 @@ class Output:
     def _requeue(self, stream: CapsuleStream, pieces: list[bytes]) -> None:
         """Queue a stream that has more to send, or tell the peer which limit blocks it."""
         own, shared = stream.credit, self.credit
-        if own.newlyBlocked():
+        if own.takeBlockedReport():
             pieces.append(controlCapsule(capsules.STREAM_DATA_BLOCKED, stream.id, own.limit))
-        if shared.newlyBlocked():
+        if shared.takeBlockedReport():
             pieces.append(controlCapsule(capsules.DATA_BLOCKED, shared.limit))
             self._onBlocked()
         # A stream that lacks only its own credit is in no queue: WT_MAX_STREAM_DATA wakes it.

@@ -209,7 +209,7 @@ class CapsuleSession(CapsuleHandler):
         """Open a stream, or return C{None} if the peer allows no more for now."""
         count = self.countsOf(unidirectional).outgoing
         if count.used >= count.limit:
-            if count.newlyBlocked():
+            if count.takeBlockedReport():
                 bidiType, uniType = self.dialect.streamsBlocked
                 self.output.control(uniType if unidirectional else bidiType, count.limit)
             return None

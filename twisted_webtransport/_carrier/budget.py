@@ -92,7 +92,7 @@ class Budget:
         """Whether a client should add a session: there is none, or an eighth is spare."""
         return not self.accounts or 8 * self.spare >= self.limit
 
-    def measured(self, roundTrip: float) -> None:
+    def setRoundTrip(self, roundTrip: float) -> None:
         self.roundTrip = roundTrip
 
     def admits(self, reserve: int) -> bool:

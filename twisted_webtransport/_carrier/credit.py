@@ -45,7 +45,7 @@ class SendCredit:
         self.limit, self.assumed = limit, False
         return True
 
-    def newlyBlocked(self) -> bool:
+    def takeBlockedReport(self) -> bool:
         """
         Whether the credit is used up. True only once for each limit, so the peer is told
         once.
@@ -141,7 +141,7 @@ class ReceiveWindow:
         self.growth += more
         return more
 
-    def shrink(self, budget: Budget) -> int:
+    def returnGrowth(self, budget: Budget) -> int:
         """Give a finished stream's growth back to the budget, and return how much that was."""
         growth, self.growth = self.growth, 0
         budget.spareGrowth += growth

@@ -35,7 +35,7 @@ class ProducerSlot:
         self.producer: Any = None
 
     @property
-    def owed(self) -> bool:
+    def hasWaitingProducer(self) -> bool:
         """Whether a producer is waiting to be asked for more: it is paused, or a pull producer."""
         return self.producer is not None and (self.full or not self._streaming)
 

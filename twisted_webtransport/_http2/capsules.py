@@ -35,7 +35,7 @@ class CapsuleConnectStream(CapsuleCarrier, ConnectChannel):
         # there.
         stated = choice.dialect.creditSettings and connection.dialect.creditSettings
         self.beginCapsules(choice, firstCredit(choice.dialect, settings, init), announce=not stated)
-        connection.engine.topUp(self.streamID, connection.wideWindow)
+        connection.engine.restoreWindow(self.streamID, connection.wideWindow)
         if connection.trace is not None:
             self._session.traceTo(connection.trace, str(self.streamID))
 
@@ -45,7 +45,7 @@ class CapsuleConnectStream(CapsuleCarrier, ConnectChannel):
     def dataReceived(self, data: bytes, flowLength: int) -> None:
         # Before acceptance, data is only buffered, so it earns no more credit.
         if self._established:
-            self.connection.engine.topUp(self.streamID, self.connection.wideWindow)
+            self.connection.engine.restoreWindow(self.streamID, self.connection.wideWindow)
         self.receive(data)
 
     def withinWindow(self, size: int) -> int:

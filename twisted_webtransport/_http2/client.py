@@ -20,7 +20,7 @@ from .._carrier.outgoing import Answer, Retry, checkAnswer
 from .._common.tokenbucket import TokenBucket
 from .._link.requests import PendingRequest, refuseTooLarge
 from .._tls.dial import Dialer
-from .._tls.transport import headOn
+from .._tls.transport import requestHeadFor
 from ..error import ConnectFailed, LimitExceeded, ProtocolViolation, SessionAborted, SessionRefused
 from .carriers import connectStream
 from .connect import ConnectChannel, Unanswered
@@ -118,7 +118,7 @@ class ClientConnection(Connection):
     def request(self, fields: Fields) -> Deferred[Answer]:
         """Send a CONNECT request, and return a Deferred of the server's acceptance."""
         dialect = self.choice.dialect
-        head = headOn(self.transport, fields, "HTTP/2")
+        head = requestHeadFor(self.transport, fields, "HTTP/2")
         authority = wt.joined(fields, b":authority") or b""
         fields = list(fields)
         if dialect.plainAuthority:

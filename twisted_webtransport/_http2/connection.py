@@ -212,7 +212,7 @@ class Connection(TCPLink, Protocol):
                 self._onSettings(event)
             case events.SettingsAcknowledged() if not self.budget.roundTrip:
                 # The answer to our first SETTINGS gives the first round-trip time.
-                self.budget.measured(self.liveness.heardAt - self._startedAt)
+                self.budget.setRoundTrip(self.liveness.heardAt - self._startedAt)
         self.wasted()
 
     def _onStreamRequested(self, event: StreamRequested) -> None:

@@ -551,7 +551,7 @@ class Engine(H2Connection):
         if increment > 0 and self._unclosedStream(streamID):
             self.increment_flow_control_window(increment, streamID)
 
-    def topUp(self, streamID: int, size: int) -> None:
+    def restoreWindow(self, streamID: int, size: int) -> None:
         """Restore a stream's window to C{size} once half of that is gone."""
         if (stream := self.streams.get(streamID)) is not None:
             window = stream._inbound_window_manager.current_window_size

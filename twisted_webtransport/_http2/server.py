@@ -16,7 +16,7 @@ from .._carrier import fields as wt
 from .._carrier.budget import sessionReserve
 from .._carrier.incoming import Server
 from .._carrier.interface import Fields, SessionCarrier
-from .._tls.transport import headOn, whatTLSLacks
+from .._tls.transport import requestHeadFor, whatTLSLacks
 from ..error import SessionAborted
 from .carriers import connectStream
 from .connect import ConnectChannel
@@ -50,7 +50,7 @@ class ServerConnection(Connection):
 
     def requestMalformed(self) -> None:
         # Log none of h2's own message, which may quote a cookie or a query.
-        head = headOn(self.transport, [], "HTTP/2")
+        head = requestHeadFor(self.transport, [], "HTTP/2")
         self.server.log.refused(head, "PROTOCOL_ERROR", "its headers are malformed")
 
     def noChannelsLeft(self) -> None:
@@ -69,7 +69,7 @@ class ServerConnection(Connection):
         self.engine.forget(streamID, ErrorCodes.NO_ERROR)
         self.flushSoon()
 
-    def admitsSession(self, peer: IAddress, reserve: int | None = None) -> bool:
+    def checkSessionLimits(self, peer: IAddress, reserve: int | None = None) -> bool:
         """
         Return whether the limits allow another session, and log the limit if they do not.
 
@@ -102,11 +102,13 @@ class ServerConnection(Connection):
             self._ordinary(self, streamID, fields)
 
     def _logRefusedStream(self, fields: Fields, why: str) -> None:
-        self.server.log.refused(headOn(self.transport, fields, "HTTP/2"), "REFUSED_STREAM", why)
+        self.server.log.refused(
+            requestHeadFor(self.transport, fields, "HTTP/2"), "REFUSED_STREAM", why
+        )
 
     def _sessionRequested(self, streamID: int, fields: Fields) -> None:
         server, transport, settings = self.server, self.transport, self.engine.peerSettings
-        head = headOn(transport, fields, "HTTP/2")
+        head = requestHeadFor(transport, fields, "HTTP/2")
         # The Node package sends a plain "authority" field beside ":authority".
         marked = wt.joined(fields, b"authority") is not None
         choice = chooseForClient(self.dialect, self._fallback, settings, marked)
@@ -123,7 +125,7 @@ class ServerConnection(Connection):
             server.log.refused(head, 400, str(error))
             self.answer(streamID, 400, [])
             return
-        if not self.admitsSession(head.peer, RESERVE if dialect.wtheaders else None):
+        if not self.checkSessionLimits(head.peer, RESERVE if dialect.wtheaders else None):
             if dialect.tooManySessions is None:
                 self.remove(streamID, ErrorCodes.REFUSED_STREAM)
             else:

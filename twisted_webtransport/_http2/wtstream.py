@@ -133,7 +133,7 @@ class WTStream(Channel):
         if self._state is not CLOSED:
             self._state = CLOSED
             self._session.ready.discard(self)
-            self._window.shrink(self._connection.budget)
+            self._window.returnGrowth(self._connection.budget)
             self._connection.remove(self.id, code)
             self._updateCharge()
 

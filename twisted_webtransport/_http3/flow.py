@@ -68,7 +68,7 @@ class ConnectionFlow:
     def forget(self, stream: ReceiveWindow) -> None:
         """Give back a released stream's unread bytes, and what its window had grown by."""
         self._unread -= stream.received - stream.consumed
-        self._window.widen(-stream.shrink(self.budget))
+        self._window.widen(-stream.returnGrowth(self.budget))
 
     def grant(self) -> None:
         """Raise the peer's credit, if enough has been read since the last grant."""

@@ -80,7 +80,7 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         self._parser = capsules.CapsuleParser(self, connection.limits)
         self._ready: Scheduler[Stream] = Scheduler()
         # Streams that have data and await the peer's credit. These dicts are ordered sets.
-        self._starved: dict[Stream, None] = {}
+        self._awaitingCredit: dict[Stream, None] = {}
         self._unacknowledged: dict[Stream, None] = {}
         # The kinds of stream (true for unidirectional) that the peer's limit kept us from opening.
         self._blocked: set[bool] = set()
@@ -233,10 +233,10 @@ class Session(ConnectStream, capsules.CapsuleHandler):
             moved = True
         for stream in [
             each
-            for each in self._starved
+            for each in self._awaitingCredit
             if each.sending is Sending.ENDED or quic.sendCredit(each.id) > 0
         ]:
-            del self._starved[stream]
+            del self._awaitingCredit[stream]
             self._ready.add(stream)
         if self._ready.waiting and self._pumpStreams():
             moved = True
@@ -257,7 +257,7 @@ class Session(ConnectStream, capsules.CapsuleHandler):
                 if quic.sendCredit(stream.id) > 0:
                     ready.add(stream)
                 else:
-                    self._starved[stream] = None
+                    self._awaitingCredit[stream] = None
         return moved
 
     # Receiving.

@@ -208,7 +208,7 @@ class TCPLink(Link):
             cancelTimers(self._roundTrips.pop(done))
             self.pings.cancel(done)
             if self.pings.answered >= number:
-                self.budget.measured(self.liveness.heardAt - sentAt)
+                self.budget.setRoundTrip(self.liveness.heardAt - sentAt)
             call()
 
         self.pings.whenAnswered(number, done)

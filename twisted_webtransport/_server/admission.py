@@ -27,7 +27,7 @@ from .._session.driver import Driver
 from .._session.factory import NoRoute, WrongResource, asFactory
 from .._session.request import SessionRequest, requestFrom
 from .._session.session import SessionFactory, WebTransportSession
-from .._tls.transport import headOn
+from .._tls.transport import requestHeadFor
 from ..error import LimitExceeded, SessionAborted, SessionClosed, SessionRefused
 from .log import ServerLog
 from .origins import OriginPolicy
@@ -72,7 +72,7 @@ class Acceptor:
     def headOf(self, transport: Any, fields: Fields, httpVersion: str) -> RequestHead:
         """A WebSocket request's head, with the client's address in place of a trusted proxy's."""
         client = self.proxies.client(transport.getPeer(), fields)
-        return replace(headOn(transport, fields, httpVersion), peer=client)
+        return replace(requestHeadFor(transport, fields, httpVersion), peer=client)
 
     def admit(self, head: RequestHead, incoming: IncomingRequest) -> None:
         """Check the limits and the origin, and then ask the application about the request."""

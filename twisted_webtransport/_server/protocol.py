@@ -127,7 +127,7 @@ class ServerProtocol(Protocol):
     ) -> None:
         acceptor, transport = self._acceptor, connection.transport
         head = acceptor.headOf(transport, fields, "HTTP/2")
-        if connection.admitsSession(head.peer):
+        if connection.checkSessionLimits(head.peer):
             scheme = acceptor.proxies.scheme(transport.getPeer(), fields, b"https")
             WebSocketChannel(acceptor, connection, streamID, offer).request.submit(head, scheme)
         else:

@@ -209,7 +209,7 @@ class StreamTransport(SharedSocket):
         self._finishIfDue()
 
     def _finishIfDue(self) -> None:
-        if self._closingWrite and self.connected and not self._producers.owed:
+        if self._closingWrite and self.connected and not self._producers.hasWaitingProducer:
             self._writer.finish()
 
     def _writeEnded(self, result: Failure | None) -> None:
@@ -217,7 +217,7 @@ class StreamTransport(SharedSocket):
             return
         self._writeDone = True
         if result is not None:
-            self._lostWrites |= self._writer.dropped or self._producers.owed
+            self._lostWrites |= self._writer.dropped or self._producers.hasWaitingProducer
             self._producers.stop()
         elif self._halfCloseable and not self.disconnecting:
             self._callProtocol(self.protocol.writeConnectionLost)

@@ -99,7 +99,7 @@ def describeTLS(transport: Any) -> str:
     return "none" if tls is None else f"{tls.get_protocol_version_name()}, {tls.get_cipher_name()}"
 
 
-def headOn(transport: Any, fields: Fields, httpVersion: str) -> RequestHead:
+def requestHeadFor(transport: Any, fields: Fields, httpVersion: str) -> RequestHead:
     """Make a L{RequestHead} from C{fields} and the transport's addresses and peer certificate."""
     tls = tlsOf(transport)
     theirs = None if tls is None else tls.get_peer_certificate()

@@ -147,7 +147,7 @@ class BodyStream(Channel):
         """Grant the peer more window, unless we are paused or it is not reading our replies."""
         connection = self.connection
         if self._reading and self.outbox.size <= connection.limits.writeBuffer:
-            connection.engine.topUp(self.streamID, connection.streamWindow)
+            connection.engine.restoreWindow(self.streamID, connection.streamWindow)
 
     def dataReceived(self, data: bytes, flowLength: int) -> None:
         self.connection.liveness.used()

@@ -47,7 +47,7 @@ class WebSocketChannel(BodyStream):
 
     def _topUp(self) -> None:
         # Keep the HTTP/2 window wide open: the session's own credit bounds what is buffered.
-        self.connection.engine.topUp(self.streamID, self.connection.wideWindow)
+        self.connection.engine.restoreWindow(self.streamID, self.connection.wideWindow)
 
     def bodyReceived(self, data: bytes) -> None:
         self._link.dataReceived(data)

@@ -18,7 +18,7 @@ from .._carrier.headers import RequestHead, toHeaders
 from .._carrier.interface import Fields
 from .._carrier.outgoing import Answer
 from .._tls.dial import Dialer
-from .._tls.transport import describeFailure, headOn
+from .._tls.transport import describeFailure, requestHeadFor
 from ..error import ConnectFailed, SessionRefused
 from . import handshake
 from .carrier import WebSocketCarrier
@@ -63,7 +63,7 @@ class ClientConnection(Protocol):
 
     def request(self, fields: Fields) -> Deferred[Answer]:
         transport = self.transport
-        self._head = headOn(transport, fields, "HTTP/1.1")
+        self._head = requestHeadFor(transport, fields, "HTTP/1.1")
         headers = [
             *handshake.requestFields(wt.joined(fields, b":authority") or b"", self._key),
             handshake.VERSION_FIELD,
