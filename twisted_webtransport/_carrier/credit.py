@@ -120,8 +120,8 @@ class ReceiveWindow:
 
     def tune(self, now: float, cap: int, budget: Budget) -> int:
         """
-        Double the window if about half was read in under two round trips, since
-        then it is what limits the sender. Returns the growth.
+        Double the window if two fifths of it were read in under two round trips, since
+        then the window is what limits the sender. Returns the growth.
         """
         # Measure the pace each time that two fifths of the window have been read.
         if 5 * (self.consumed - self._tunedTo) < 2 * self.size:

@@ -120,7 +120,7 @@ class SessionListener(Protocol):
     def draining(self) -> None: ...
 
     def flushed(self) -> None:
-        """The carrier may be C{flushed} again."""
+        """Check the carrier's C{flushed} property again: it may have become true."""
 
     def ended(self, reason: SessionEnded) -> None:
         """The peer or the connection ended the session."""

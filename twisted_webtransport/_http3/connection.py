@@ -246,8 +246,8 @@ class Connection(Link):
 
     def sendNow(self) -> None:
         """
-        Send without waiting for a flush, acknowledging only the data that the session has been
-        given.
+        Send now, without waiting for a flush or the pacer. Owed acknowledgements go too,
+        unless they would cover data that the session has not yet seen.
         """
         self.quic.skipSendDelays(self.deadlines.seconds())
         self._send()

@@ -221,7 +221,8 @@ class ConnectStream(ABC):
         self._fail(error, self.listener)
 
     def _fail(self, error: SessionAborted, listener: SessionListener | None) -> None:
-        # A peer may hang up once it has our close, or never answer it.
+        # close() fails only if our end is unsent or data is unconfirmed. A missing answer
+        # alone is no loss: a peer may hang up once it has our close.
         if self.state in END_UNSENT or not self.delivered:
             self._undelivered = error
         abandoned, self.onAbandoned = self.onAbandoned, None

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 from twisted.internet.interfaces import IReactorTime
 
-# In bytes. Older releases excuse one ping for each 8 KiB that they receive.
+# In bytes. Older releases of this package take much closer pings for a flood.
 _CLOSEST = 8 * 1024
 # If a fast link turns slow, 26 kB/s still reaches the next ping within a closeTimeout.
 _FAR = 256 * 1024

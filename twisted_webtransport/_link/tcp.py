@@ -160,7 +160,10 @@ class TCPLink(Link):
         self._wastedFrames.refill(size / _BYTES_A_FRAME)
 
     def _acknowledgeIfDue(self, now: float) -> None:
-        """Older releases put no pings among their data, and judge a slow link by this."""
+        """
+        Tell the peer that its data is arriving. Older releases of this package put no
+        pings among their data, and need this on a slow link.
+        """
         if now - self._acknowledgedAt >= _ACKNOWLEDGE_SECONDS and not (self.paused or self.closed):
             self._acknowledgedAt, self._unacknowledged = now, 0
             self.acknowledgeData()

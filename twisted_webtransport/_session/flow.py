@@ -67,8 +67,7 @@ class SessionFlow:
         """Tell the carrier that C{size} bytes were read, so that it can renew the peer's credit."""
         if self._withheld is not None:
             self._withheld.append((stream, size))
-        # That is, unless the session has ended. The first test spares an open session the cost of
-        # a property.
+        # An ended session grants nothing. Test reason first, because endReason is a slow property.
         elif self.lifecycle.reason is None or self.lifecycle.endReason is None:
             stream.consumed(size)
 
