@@ -127,6 +127,18 @@ class Relays(RedisCase):
         self.assertTrue(far() == b"".join(messages) + b"last")
         self.assertEqual(one.messagesDropped, 1)
 
+    async def test_awaitedBurst(self):
+        """A sender with members does not outrun its own subscription."""
+        await self.startRedis("--client-output-buffer-limit", "pubsub 3mb 0 0")
+        one = self.relay()
+        group, _, _ = self.member(one)
+        [member] = group
+        await one.whenConnected()
+        for _ in range(600):
+            await group.sendMessage(bytes(100_000), exclude=member)
+        await one.close()
+        self.assertEqual((one.outages, one.messagesDropped), (0, 0))
+
     def service(self, session=EchoSession):
         factory = WebTransportServerFactory(session)
         service = WebTransportService(factory, "tcp:0:interface=127.0.0.1", CERTIFICATE)

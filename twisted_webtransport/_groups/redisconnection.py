@@ -14,7 +14,7 @@ from twisted.python.failure import Failure
 
 from .._common.pauses import runningClock
 from .._common.timers import cancelTimers
-from ..error import NotSupported
+from .redisprotocol import protocolClass
 
 # Seconds between a failure and the next attempt to connect.
 RETRY_DELAY = 0.5
@@ -41,15 +41,7 @@ class RedisConnection:
         changed: Callable[[str | None], None],
         received: Callable[[bytes, bytes], None] | None = None,
     ) -> None:
-        try:
-            import txredisapi  # type: ignore[import-untyped]
-        except ImportError:
-            raise NotSupported(
-                "a relay needs txredisapi: install twisted-webtransport[redis]"
-            ) from None
-        self._protocolClass = (
-            txredisapi.SubscriberProtocol if received else txredisapi.RedisProtocol
-        )
+        self._protocolClass = protocolClass(subscribes=received is not None)
         # Time for which this process was paused must not count as silence from Redis.
         self._clock = runningClock(clock)
         self._endpoint = endpoint
@@ -62,7 +54,9 @@ class RedisConnection:
         self._attempt: Deferred[None] | None = None
         # The next ping while connected, and the next attempt while not.
         self._timer: IDelayedCall | None = None
-        self._repliesHeard = 0
+        # Whether Redis has sent anything since the last ping.
+        self._heard = False
+        self._readingPaused = False
         self._whyLost = ""
 
     @property
@@ -75,9 +69,7 @@ class RedisConnection:
 
     async def _connect(self) -> None:
         """Connect, log in, and then wait until the connection is lost."""
-        # Have txredisapi leave payloads as bytes, not decode them to text or numbers.
-        protocol = self._protocolClass(charset=None, convertNumbers=False)
-        protocol.messageReceived = self._messageReceived
+        protocol = self._protocolClass(self)
         factory = Factory.forProtocol(lambda: protocol)
         factory.noisy = False
         await self._endpoint.connect(factory).addTimeout(TIMEOUT, self._clock)
@@ -86,11 +78,12 @@ class RedisConnection:
             greeting = ("AUTH", *self._login) if self._login else ("PING",)
             await protocol.execute_command(*greeting).addTimeout(TIMEOUT, self._clock)
             self._protocol, self._whyLost = protocol, "the connection was lost"
-            self._checkAlive(None)
+            self._checkAlive()
             self._changed(None)
             await lost
         finally:
             self._protocol = None
+            self._readingPaused = False
             cancelTimers(self._timer)
             if protocol.connected:
                 gone = protocol.whenDisconnected()
@@ -102,23 +95,26 @@ class RedisConnection:
             self._timer = self._clock.callLater(RETRY_DELAY, self.start)
             self._changed(self._whyLost if result is None else repr(result.value))
 
-    def _messageReceived(self, pattern: object, channel: bytes, message: bytes) -> None:
-        self._repliesHeard += 1
-        if self._received is not None:
-            self._received(channel, message)
-
-    def _checkAlive(self, heardBefore: int | None) -> None:
+    def _checkAlive(self) -> None:
         """Abort if nothing was heard since the last check. Otherwise ping, and check again."""
-        if heardBefore == self._repliesHeard:
-            self._abort("it has stopped answering")
-        else:
-            self._timer = self._clock.callLater(TIMEOUT, self._checkAlive, self._repliesHeard)
+        if self._heard or self._readingPaused:
+            self._heard = False
+            self._timer = self._clock.callLater(TIMEOUT, self._checkAlive)
             self.command("PING")
+        else:
+            self.abort("it has stopped answering")
 
-    def _abort(self, why: str) -> None:
-        if self.ready and self._protocol.connected:
-            self._whyLost = why
-            self._protocol.transport.abortConnection()
+    def pauseReading(self) -> None:
+        if self.ready and not self._readingPaused:
+            self._readingPaused = True
+            self._protocol.transport.pauseProducing()
+
+    def resumeReading(self) -> None:
+        if self._readingPaused:
+            self._readingPaused = False
+            # The silence so far was our own doing.
+            self._heard = True
+            self._protocol.transport.resumeProducing()
 
     def command(self, *words: str | bytes) -> Deferred[bool]:
         """Send a command. Fires with whether Redis confirmed it, and never fails."""
@@ -128,9 +124,8 @@ class RedisConnection:
         return reply.addBoth(self._answered)
 
     def _answered(self, reply: object) -> bool:
-        self._repliesHeard += 1
         if isinstance(reply, Failure):
-            self._abort(repr(reply.value))
+            self.abort(repr(reply.value))
         return not isinstance(reply, Failure)
 
     async def stop(self) -> None:
@@ -141,3 +136,17 @@ class RedisConnection:
         if attempt is not None:
             attempt.cancel()
             await attempt
+
+    # The Listener interface, which the protocol calls.
+
+    def dataHeard(self) -> None:
+        self._heard = True
+
+    def messageReceived(self, channel: bytes, payload: bytes) -> None:
+        if self._received is not None:
+            self._received(channel, payload)
+
+    def abort(self, why: str) -> None:
+        if self.ready and self._protocol.connected:
+            self._whyLost = why
+            self._protocol.transport.abortConnection()

@@ -8,6 +8,7 @@ confirm, and numbers its messages so that receivers can count the gaps.
 
 C{RedisRelay} is the public face of a C{_Link}, which has the connections and the
 queue. Each group uses the link through a C{RedisChannel}, which has the format.
+A C{PublishWindow} paces what the link sends, and an C{Inbox} paces what it receives.
 """
 
 from __future__ import annotations
@@ -31,13 +32,14 @@ from .._common.shutdown import shutdownHooksOf
 from .._common.timers import cancelTimers
 from .member import MESSAGE_OVERHEAD
 from .redisconnection import RETRY_DELAY, RedisConnection
+from .redisinbox import Inbox
+from .redisprotocol import usesHiredis
+from .rediswindow import MIN_MESSAGE_COST, PublishWindow
 
 # Each payload starts with its kind, the sending group's random identity, and the number
 # of messages that this group has sent. Released versions share this format.
 _HEAD = struct.Struct("!c8sQ")
 _MESSAGE, _DATAGRAM = b"m", b"d"
-# Publishing pauses while this many bytes are waiting for Redis to confirm them.
-_WINDOW = 2**20
 # How many senders each channel tracks, to notice gaps in their messages.
 _SENDERS_REMEMBERED = 1024
 # How many different reasons are logged for one outage.
@@ -201,6 +203,10 @@ class _Link:
         self._subscriber = RedisConnection(
             clock, endpoint, login, self._subscriberChanged, self._received
         )
+        self._inbox = Inbox(
+            clock, self._deliver, self._subscriber.pauseReading, self._subscriber.resumeReading
+        )
+        self._window = PublishWindow(lambda: self._subscriber.command("PING"), self._flush)
         self._state = _State.UNUSED
         self._channels: dict[bytes, list[RedisChannel]] = {}
         # Each message that waits to be published, as its channel name and payload.
@@ -220,6 +226,12 @@ class _Link:
     def _start(self) -> None:
         if self._state is _State.UNUSED:
             self._state = _State.STARTING
+            if not usesHiredis():
+                self._log.warn(
+                    "relay-slow",
+                    "hiredis is missing, so reading from Redis takes more CPU time",
+                    "install twisted-webtransport[redis]",
+                )
             self._subscriber.start()
             self._publisher.start()
 
@@ -296,6 +308,9 @@ class _Link:
             self._subscriber.command("UNSUBSCRIBE", channel.name)
 
     def _received(self, name: bytes, payload: bytes) -> None:
+        self._inbox.add(name, payload)
+
+    def _deliver(self, name: bytes, payload: bytes) -> None:
         if len(payload) < _HEAD.size or payload[:1] not in (_MESSAGE, _DATAGRAM):
             self._log.warn("relay-ignored", "ignored a message on Redis", "no group sent it")
             return
@@ -321,13 +336,13 @@ class _Link:
 
     def sendDatagram(self, name: bytes, payload: bytes) -> None:
         self._start()
-        if self._state is _State.UP and self._unconfirmed < _WINDOW:
+        if self._state is _State.UP and self._window.hasRoom:
             self._publish(name, payload, "datagrams")
         else:
             self.counts["datagrams"] += 1
 
     def _publishQueued(self) -> None:
-        while self._queue and self._state is _State.UP and self._unconfirmed < _WINDOW:
+        while self._queue and self._state is _State.UP and self._window.hasRoom:
             name, payload = self._queue.popleft()
             self._queued -= len(payload) + MESSAGE_OVERHEAD
             self._publish(name, payload, "messages")
@@ -342,10 +357,18 @@ class _Link:
     def _publish(self, name: bytes, payload: bytes, kind: str) -> None:
         size = len(payload) + MESSAGE_OVERHEAD
         self._unconfirmed += size
-        self._publisher.command("PUBLISH", name, payload).addCallback(self._published, size, kind)
+        # Datagrams cannot wait, so a higher cost would only drop more of them.
+        cost = max(size, MIN_MESSAGE_COST) if kind == "messages" else size
+        self._window.take(cost)
+        reply = self._publisher.command("PUBLISH", name, payload)
+        reply.addCallback(self._published, name, size, cost, kind)
 
-    def _published(self, confirmed: bool, size: int, kind: str) -> None:
+    def _published(self, confirmed: bool, name: bytes, size: int, cost: int, kind: str) -> None:
         self._unconfirmed -= size
+        if confirmed and name in self._channels:
+            self._window.releaseOnceReadBack(cost)
+        else:
+            self._window.release(cost)
         if confirmed:
             self._flush()
         else:
@@ -380,5 +403,5 @@ class _Link:
             self._stateChanged.fire(None)
             both = (self._publisher, self._subscriber)
             stopped = gatherResults([Deferred.fromCoroutine(each.stop()) for each in both])
-            stopped.addCallback(lambda _: self._closed.fire(None))
+            stopped.addCallback(lambda _: self._inbox.whenEmpty()).addCallback(self._closed.fire)
         return self._closed.add()

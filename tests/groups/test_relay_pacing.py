@@ -1,0 +1,200 @@
+"""
+How much a relay reads and publishes in each turn, against Redis's bytes written by hand.
+"""
+
+import struct
+import sys
+
+from twisted.internet.defer import succeed
+from twisted.internet.error import ConnectionDone
+from twisted.internet.task import Clock
+from twisted.internet.testing import StringTransport
+from twisted.logger import capturedLogs
+from twisted.python.failure import Failure
+from twisted.trial.unittest import SynchronousTestCase
+
+from twisted_webtransport import RedisRelay
+from twisted_webtransport._groups.relay import RedisChannel
+
+NAME = b"twisted-webtransport.1:r"
+PONG = b"*2\r\n$4\r\npong\r\n$0\r\n\r\n"
+
+
+def array(*words):
+    return b"*%d\r\n" % len(words) + b"".join(b"$%d\r\n%s\r\n" % (len(x), x) for x in words)
+
+
+def message(number, data):
+    """A message from another process, in the format of every release."""
+    return array(b"message", NAME, b"m" + b"stranger" + struct.pack("!Q", number) + data)
+
+
+class Endpoint:
+    def __init__(self):
+        self.protocols = []
+
+    def connect(self, factory):
+        self.protocols.append(factory.buildProtocol(None))
+        self.protocols[-1].makeConnection(StringTransport())
+        return succeed(self.protocols[-1])
+
+    def disconnect(self):
+        for each in self.protocols:
+            each.connectionLost(Failure(ConnectionDone()))
+
+
+class WithHiredis(SynchronousTestCase):
+    warnings = 0
+
+    def setUp(self):
+        self.clock, self.endpoint, self.heard = Clock(), Endpoint(), []
+        self.addCleanup(self.endpoint.disconnect)
+        self.relay = RedisRelay(self.clock, self.endpoint)
+        self.channel = RedisChannel(self.relay, "r", self.deliver, self.deliver)
+        with capturedLogs() as self.events:
+            self.channel.subscribe()
+        self.subscriber, self.publisher = self.endpoint.protocols
+        for each in self.endpoint.protocols:
+            # One answer is for the greeting, and one for the first check that Redis is alive.
+            each.dataReceived(b"+PONG\r\n" * 2)
+        self.subscriber.dataReceived(b"*3\r\n$9\r\nsubscribe\r\n$24\r\n%s\r\n:1\r\n" % NAME)
+        for each in self.endpoint.protocols:
+            each.transport.clear()
+
+    def deliver(self, data):
+        if data == b"raise":
+            raise ZeroDivisionError
+        self.heard.append(data)
+
+    def turn(self):
+        """Run the timers that are due, but not those that they set."""
+        for call in [
+            x for x in self.clock.getDelayedCalls() if x.getTime() <= self.clock.seconds()
+        ]:
+            function, args = call.func, call.args
+            call.cancel()
+            function(*args)
+
+    def receive(self, messages):
+        for number, data in enumerate(messages):
+            self.subscriber.dataReceived(message(number, data))
+
+    def sent(self, protocol, command):
+        """How many of these commands it has sent since the last look."""
+        count = protocol.transport.value().count(command)
+        protocol.transport.clear()
+        return count
+
+    def test_parser(self):
+        """The log says so if, and only if, hiredis is not the parser."""
+        said = [each for each in self.events if each.get("kind") == "relay-slow"]
+        self.assertEqual(len(said), self.warnings)
+
+    def test_slices(self):
+        """One read of many messages is delivered in order, 256 in each turn."""
+        messages = [b"%d\r\n" % each for each in range(600)]
+        self.subscriber.dataReceived(b"".join(message(*each) for each in enumerate(messages)))
+        for count in (256, 512, 600):
+            self.turn()
+            self.assertEqual(self.heard, messages[:count])
+
+    def test_splitAnywhere(self):
+        data = message(1, b"one") + message(2, b"two")
+        for at in range(1, len(data)):
+            self.subscriber.dataReceived(data[:at])
+            self.subscriber.dataReceived(data[at:])
+            self.turn()
+        self.assertEqual(self.heard, [b"one", b"two"] * (len(data) - 1))
+
+    def test_backPressure(self):
+        """Reading pauses while 1 MiB waits, and nothing is lost."""
+        transport, data = self.subscriber.transport, bytes(1024 - 256 - 17)
+        self.receive([data] * 1023)
+        self.assertEqual(transport.producerState, "producing")
+        self.receive([data] * 257)
+        self.turn()
+        self.assertEqual(transport.producerState, "paused")
+        self.turn()
+        self.assertEqual(transport.producerState, "producing")
+        self.clock.advance(0)
+        self.assertEqual(len(self.heard), 1280)
+
+    def test_failedDelivery(self):
+        self.receive([b"raise", b"next"])
+        self.assertRaises(ZeroDivisionError, self.turn)
+        self.turn()
+        self.assertEqual(self.heard, [b"next"])
+
+    def test_closeDeliversWhatWasRead(self):
+        self.receive([b"x"] * 300)
+        closed = self.relay.close()
+        for each in self.endpoint.protocols:
+            each.dataReceived(b"+PONG\r\n")
+            each.connectionLost(Failure(ConnectionDone()))
+        self.assertNoResult(closed)
+        self.clock.advance(0)
+        self.successResultOf(closed)
+        self.assertEqual((len(self.heard), self.clock.getDelayedCalls()), (300, []))
+
+    def test_longMessageIsNotSilence(self):
+        for byte in message(1, b"slow")[:4]:
+            self.subscriber.dataReceived(bytes([byte]))
+            self.clock.advance(5)
+        self.assertFalse(self.subscriber.transport.disconnecting)
+        self.clock.advance(5)
+        self.assertTrue(self.subscriber.transport.disconnecting)
+
+    def test_senderWaitsForItsOwnSubscription(self):
+        """Confirmations alone make no room while Redis is sending the messages back."""
+        for _ in range(2000):
+            self.channel.sendMessage(b"x")
+        self.assertEqual(self.sent(self.publisher, b"PUBLISH"), 512)
+        self.publisher.dataReceived(b":1\r\n" * 512)
+        self.assertEqual(self.sent(self.publisher, b"PUBLISH"), 0)
+        self.assertEqual(self.sent(self.subscriber, b"PING"), 4)
+        self.subscriber.dataReceived(PONG)
+        self.assertEqual(self.sent(self.publisher, b"PUBLISH"), 128)
+
+    def test_senderWithoutMembers(self):
+        self.channel.unsubscribe()
+        for _ in range(2000):
+            self.channel.sendMessage(b"x")
+        self.publisher.dataReceived(b":1\r\n" * 512)
+        self.assertEqual(self.sent(self.publisher, b"PUBLISH"), 1024)
+
+    def test_lostSubscriptionFreesTheWindow(self):
+        for _ in range(1024):
+            self.channel.sendMessage(b"x")
+        self.publisher.dataReceived(b":1\r\n" * 512)
+        self.publisher.transport.clear()
+        self.subscriber.connectionLost(Failure(ConnectionDone()))
+        self.clock.advance(0.5)
+        self.endpoint.protocols[-1].dataReceived(b"+PONG\r\n")
+        self.clock.advance(1)
+        self.assertEqual(self.sent(self.publisher, b"PUBLISH"), 512)
+
+
+class WithoutHiredis(WithHiredis):
+    """All the same holds for an installation from before the extra had hiredis."""
+
+    warnings = 1
+
+    def setUp(self):
+        for name in ("hiredis", "txredisapi"):
+            self.addCleanup(sys.modules.__setitem__, name, __import__(name))
+        sys.modules["hiredis"] = None
+        del sys.modules["txredisapi"]
+        super().setUp()
+
+
+class NotRedis(SynchronousTestCase):
+    def test_anotherProtocol(self):
+        """A server that is not Redis is an outage with a reason, not a traceback at each try."""
+        endpoint = Endpoint()
+        self.addCleanup(endpoint.disconnect)
+        RedisRelay(Clock(), endpoint).whenConnected()
+        with capturedLogs() as events:
+            endpoint.protocols[0].dataReceived(b"HTTP/1.1 400 Bad Request\r\n\r\n")
+            endpoint.protocols[0].connectionLost(Failure(ConnectionDone()))
+        [said] = events
+        self.assertIn("Protocol error", said["why"])
