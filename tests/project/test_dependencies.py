@@ -20,6 +20,8 @@ PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 EXTRAS = PROJECT["optional-dependencies"]
 # The libraries that are not named after their modules.
 LIBRARY_OF = {"OpenSSL": "pyOpenSSL", "zope": "zope.interface"}
+# Declared for another library to import: txredisapi parses with hiredis if it finds it.
+USED_INDIRECTLY = {"hiredis"}
 
 
 def nameIn(requirement):
@@ -39,7 +41,7 @@ class Declared(SynchronousTestCase):
     def test_everyImport(self):
         """We rely on no library just because another happens to install it."""
         forUsers = [each for name in EXTRAS.keys() - {"test", "lint"} for each in EXTRAS[name]]
-        declared = set(map(nameIn, PROJECT["dependencies"] + forUsers))
+        declared = set(map(nameIn, PROJECT["dependencies"] + forUsers)) - USED_INDIRECTLY
         paths = [*ROOT.glob("twisted_webtransport/**/*.py"), *ROOT.glob("twisted/plugins/*.py")]
         modules = {each for path in paths for each in importedBy(path)}
         modules -= {"twisted_webtransport", *sys.stdlib_module_names}
