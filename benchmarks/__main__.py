@@ -6,9 +6,8 @@ import json
 import re
 import signal
 import sys
-import time
-import traceback
 from argparse import ArgumentParser
+from functools import partial
 from pathlib import Path
 
 from . import report
@@ -22,16 +21,8 @@ NODE_WARM_UP = 30
 
 
 def attempt(bench: Bench, row: Row, label: str, **options: float) -> Figures | None:
-    """A row that fails is reported, and the others go on."""
-    began = time.monotonic()
-    try:
-        figures = bench.measure(row, **options)
-        outcome = " ".join(f"{name}={report.number(value)}" for name, value in figures.items())
-    except Exception:
-        figures, outcome = None, f"FAILED\n{traceback.format_exc(limit=-1)}"
-    took = time.monotonic() - began
-    print(f"{label} ({took:.1f} s) {row.work} [{row.server}] {outcome}", file=sys.stderr)
-    return figures
+    measure = partial(bench.measure, row, **options)
+    return report.attempt(f"{label}: {row.work} [{row.server}]", measure)
 
 
 def run(rows: list[Row], rounds: int, baseline: Path | None, results: Path) -> bool:
@@ -81,9 +72,7 @@ def main() -> None:
     text = report.figures(results)
     print(text, report.headlines(results), sep="\n")
     if options.write and passed:
-        page = ROOT / "docs/performance.md"
-        before, _, rest = page.read_text().partition("<!-- figures -->\n")
-        page.write_text(f"{before}<!-- figures -->\n{text}{rest[rest.index('<!-- /figures') :]}")
+        report.replaceOnPage("figures", text)
         report.plot(results, ROOT / "docs/performance.png")
     if not passed:
         sys.exit("The run is incomplete. To write up what it has, use --rounds 0 --write.")

@@ -38,6 +38,8 @@ LOADS = {
     "node": ["node", HERE / "loads/node.mjs"],
     "quinn": [ROOT / ".venv-http3-peers/bin/python", HERE / "loads/quinn.py"],
     **{x: [sys.executable, "-m", f"benchmarks.loads.{x}"] for x in ("ours", "chromium", "crowd")},
+    "fairness": [ROOT / ".venv-http3-peers/bin/python", "-m", "benchmarks.fairness.load"],
+    "bystander": [sys.executable, "-m", "benchmarks.fairness.bystander"],
 }
 
 
@@ -79,7 +81,9 @@ class Server:
 
 
 @contextmanager
-def serving(name: str, *options: object, checkout: Path = ROOT) -> Iterator[Server]:
+def serving(
+    name: str, *options: object, checkout: Path = ROOT, environment: dict[str, str] | None = None
+) -> Iterator[Server]:
     """A peer by its name, or else the server in that checkout with these options."""
     workers = int(options[options.index("--workers") + 1]) if "--workers" in options else 0
     with tempfile.TemporaryDirectory() as folder:
@@ -88,7 +92,7 @@ def serving(name: str, *options: object, checkout: Path = ROOT) -> Iterator[Serv
         ours = [*TWISTD, "-n", "--pidfile=", "webtransport", "-i", "127.0.0.1", "-p", 0, "-c"]
         with log.open("w") as output:
             argv = [*PEERS.get(name, ours), pem, *options]
-            process = _spawn(argv, checkout, stdout=output, stderr=output)
+            process = _spawn(argv, checkout, environment, stdout=output, stderr=output)
         try:
             deadline = time.monotonic() + 30
             while True:
@@ -103,11 +107,14 @@ def serving(name: str, *options: object, checkout: Path = ROOT) -> Iterator[Serv
             _kill(process)
 
 
-def _spawn(argv: list[Any], checkout: Path, **pipes: Any) -> subprocess.Popen[bytes]:
+def _spawn(
+    argv: list[Any], checkout: Path, extra: dict[str, str] | None = None, **pipes: Any
+) -> subprocess.Popen[bytes]:
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    path = os.pathsep.join(filter(None, [str(checkout), os.environ.get("PYTHONPATH")]))
-    environment = {**os.environ, "PYTHONPATH": path}
+    environment = {**os.environ, **(extra or {})}
+    paths = [str(checkout), environment.get("PYTHONPATH")]
+    environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
     return subprocess.Popen(list(map(str, argv)), cwd=checkout, env=environment, **pipes)
 
 

@@ -7,13 +7,18 @@ import os
 import platform
 import re
 import subprocess
+import sys
+import time
+import traceback
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
 from statistics import median
 
 from .meter import Figures
+from .processes import ROOT
 from .rows import PATHS, ROWS
 
 Key = tuple[str, str]
@@ -36,6 +41,11 @@ class Ratio:
     one: Key
     other: Key
     figure: str = "perCPU"
+    target: float | None = None
+
+    @property
+    def label(self) -> str:
+        return self.name if self.target is None else f"{self.name} (target: {self.target:.1f})"
 
 
 def against(work: str, peer: str, figure: str = "perCPU", name: str = "") -> Ratio:
@@ -61,7 +71,8 @@ RATES = [
     against("Round trips", "autobahn"),
     against("Datagrams", "autobahn"),
     against("Short streams", "web"),
-    against("Broadcast to 1,000", "autobahn-broadcast"),
+    replace(against("Broadcast to 1,000", "autobahn-broadcast"), target=1),
+    replace(against("Broadcast to 1,000 in bursts of 100", "autobahn-broadcast"), target=2),
     against(
         "Page's bulk echo, WebSocket",
         "autobahn",
@@ -120,6 +131,25 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
+def attempt(label: str, measure: Callable[[], Figures]) -> Figures | None:
+    """Measure a row and print its outcome. If it fails, the others go on."""
+    began = time.monotonic()
+    try:
+        measured = measure()
+        outcome = " ".join(f"{name}={number(value)}" for name, value in measured.items())
+    except Exception:
+        measured, outcome = None, f"FAILED\n{traceback.format_exc(limit=-1)}"
+    print(f"{label} ({time.monotonic() - began:.1f} s) {outcome}", file=sys.stderr)
+    return measured
+
+
+def replaceOnPage(marker: str, text: str) -> None:
+    """Replace what stands between a pair of markers in docs/performance.md."""
+    page, opening = ROOT / "docs/performance.md", f"<!-- {marker} -->\n"
+    before, rest = page.read_text().split(opening)
+    page.write_text(before + opening + text + rest[rest.index(f"<!-- /{marker} -->") :])
+
+
 def table(*rows: tuple[str, ...]) -> str:
     """Nothing, if there is only the heading."""
     lines = (rows[0], ["---"] * len(rows[0]), *rows[1:]) if rows[1:] else ()
@@ -160,7 +190,7 @@ def figures(results: Results) -> str:
     far = {work: results.values((work, "ours"), "perWall") for work in LONG_LINKS}
     parts = [
         f"Medians of {results.rounds} round{'s' * (results.rounds != 1)} on {results.machine}.\n",
-        spreads("Ratio, where more is better", {x.name: results.ratios(x) for x in RATES}),
+        spreads("Ratio, where more is better", {x.label: results.ratios(x) for x in RATES}),
         spreads("Ratio, where less is better", {x.name: results.ratios(x) for x in COSTS}),
         spreads("MiB a second on a long link", far, ".1f"),
         *details(results),

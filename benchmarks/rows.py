@@ -54,6 +54,15 @@ def pages(work: str, **how: Any) -> list[Row]:
     ]
 
 
+def broadcasts(work: str, **how: Any) -> list[Row]:
+    how.update(unit="deliveries", command="broadcast", members=1000)
+    route = ("--route", "/echo=benchmarks.broadcast.Broadcast")
+    return [
+        row(work, "ours", options=route, link="stream", **how),
+        row(work, "autobahn-broadcast", link="websocket", **how),
+    ]
+
+
 BULK = {"unit": "MiB", "size": 65536, "inFlight": 16}
 SMALL = {"unit": "trips", "size": 64, "inFlight": 1}
 HTTP3, WEBSOCKET = ("--http3",), ("--websocket",)
@@ -61,7 +70,6 @@ OURS, RIVALS = {"ours": "stream"}, ("ours", "node")
 STREAMS = {**OURS, "node": "stream", "autobahn": "websocket", "tls": "tls"}
 DATAGRAMS = {**dict.fromkeys([*RIVALS, "webtransport-py"], "datagrams"), "autobahn": "websocket"}
 CARRIERS = {"HTTP/2": (), "HTTP/3": HTTP3, "WebSocket": WEBSOCKET}
-BROADCAST = {"unit": "deliveries", "command": "broadcast", "members": 1000}
 # Jitter in seconds, and the share of packets lost.
 PATHS = {"50 ms": (0, 0), "50 ms, 2 ms jitter": (0.002, 0), "50 ms, 1% loss": (0, 0.01)}
 
@@ -79,14 +87,9 @@ ROWS = [
         for name in (*RIVALS, "webtransport-py")
     ),
     row("Short streams", "web", "requests", "h2load"),
-    row(
-        "Broadcast to 1,000",
-        "ours",
-        options=("--route", "/echo=benchmarks.broadcast.Broadcast"),
-        link="stream",
-        **BROADCAST,
-    ),
-    row("Broadcast to 1,000", "autobahn-broadcast", link="websocket", **BROADCAST),
+    *broadcasts("Broadcast to 1,000", burst=1),
+    # Autobahn takes seconds over one burst, so this needs longer.
+    *broadcasts("Broadcast to 1,000 in bursts of 100", burst=100, seconds=4),
     *(
         row(f"New sessions, {x}", "ours", "sessions", options=on, command="newSessions", carrier=x)
         for x, on in CARRIERS.items()

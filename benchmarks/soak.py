@@ -29,9 +29,10 @@ SESSIONS, STREAMS, DISCONNECTS, PHASES = 10_000, 1_000_000, 10_000, 10
 CROWD = {"HTTP/2": 13_000, "WebSocket": 13_000, "HTTP/3": 4_000}
 # Each connection costs a load one descriptor, so several processes share them.
 CROWD_LOADS = 4
-# An ended connection waits for a full garbage collection, which Python runs once a quarter of
-# its old objects are new. So memory peaks only when up to half have been replaced.
-CROWD_PHASES, SETTLING_PHASES, PHASES_TO_REPLACE_ALL = 5, 3, 6
+# By the last phase, every connection has been replaced once.
+CROWD_PHASES = 10
+# The allocator's pools fill in these first phases, so the last of them sets the level.
+SETTLING_PHASES = 2
 
 
 def verdict(name: str, growth: int, most: int) -> bool:
@@ -90,8 +91,7 @@ async def workers(reactor: Any, scale: float) -> bool:
     with ExitStack() as stack:
         # Our QUIC client cannot choose its address, so all of those come from one.
         limit = ("--max-connections-per-address", total)
-        patient = ("--handshake-timeout", 30, "--close-timeout", 30)
-        options = ("--workers", 2, "--http3", "--websocket", *limit, *patient)
+        options = ("--workers", 2, "--http3", "--websocket", *limit)
         server = stack.enter_context(serving("ours", *options))
         loads = [stack.enter_context(closing(Load("crowd"))) for _ in range(CROWD_LOADS)]
         for carrier, share in shares.items():
@@ -99,15 +99,15 @@ async def workers(reactor: Any, scale: float) -> bool:
             note(f"opened {CROWD_LOADS * share:,} over {carrier}")
         for phase in range(CROWD_PHASES):
             for carrier, share in shares.items():
-                count = share // PHASES_TO_REPLACE_ALL
+                count = share // CROWD_PHASES
                 everyLoad("replace", port=server.port, carrier=carrier, count=count)
             assert sum(everyLoad("echo")) == total
             assert children(server.pids[0]) == server.pids[1:], "a worker was replaced"
             levels.append(memory(*server.pids))
             note(f"phase {phase + 1} of {CROWD_PHASES}, {total:,} echoed")
         assertClean(server)
-    warm, later = max(levels[:SETTLING_PHASES]), max(levels[SETTLING_PHASES:])
-    return verdict("workers, later phases over earlier", later - warm, warm // 20)
+    warm, later = levels[SETTLING_PHASES - 1], max(levels[SETTLING_PHASES:])
+    return verdict(f"workers, the peak after phase {SETTLING_PHASES}", later - warm, warm // 20)
 
 
 async def pipe(reactor: Any) -> bool:

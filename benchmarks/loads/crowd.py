@@ -6,7 +6,7 @@ import gc
 import itertools
 import os
 
-from twisted_webtransport import Limits, WebTransportSession
+from twisted_webtransport import WebTransportSession
 
 from . import links
 from .commands import obey
@@ -14,15 +14,11 @@ from .ours import NOISE, echoOnce, many
 
 # So few at once that no handshake waits long enough to time out.
 HANDSHAKES = 10
-# The workers share their cores with the load, and pause for seconds to collect garbage.
-PATIENT = Limits(handshakeTimeout=30, closeTimeout=30)
 held: dict[str, list[WebTransportSession]] = {}
 
 
 async def hold(port: int, carrier: str, count: int) -> None:
-    held[carrier] = await many(
-        count, lambda: links.session(port, carrier, limits=PATIENT), HANDSHAKES
-    )
+    held[carrier] = await many(count, lambda: links.session(port, carrier), HANDSHAKES)
 
 
 async def echo() -> int:
@@ -45,7 +41,7 @@ async def replace(port: int, carrier: str, count: int) -> None:
             session.abort()
         else:
             await session.close()
-        sessions.append(await links.session(port, carrier, limits=PATIENT))
+        sessions.append(await links.session(port, carrier))
 
     await many(count, one, HANDSHAKES)
 

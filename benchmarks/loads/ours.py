@@ -167,19 +167,23 @@ async def idle(pids: list[int], port: int, link: str, count: int, **times: float
     return {"bytes": (memory(*pids) - before) / count}
 
 
-async def broadcast(pids: list[int], port: int, link: str, members: int, **times: float) -> Figures:
-    """One message to all, and the time until the last has it."""
+async def broadcast(
+    pids: list[int], port: int, link: str, members: int, burst: int, **times: float
+) -> Figures:
+    """A burst of messages to all, and the time until the last member has them."""
     everyone = await many(members, lambda: greeted(port, link))
 
     async def one() -> None:
-        everyone[0][0](data := os.urandom(64))
+        send, data = everyone[0][0], os.urandom(64 * burst)
+        for at in range(0, len(data), 64):
+            send(data[at : at + 64])
         for _, replies in everyone:
             heard = b""
             while len(heard) < len(data):
                 heard += await replies.get()
             assert heard == data, "the message differs from what was sent"
 
-    return await repeatedly(pids, one, 1, units=members, **times)
+    return await repeatedly(pids, one, 1, units=members * burst, **times)
 
 
 async def besideBulk(pids: list[int], port: int, warmUp: float, seconds: float) -> Figures:
