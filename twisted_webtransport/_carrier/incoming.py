@@ -69,6 +69,7 @@ class Server(Protocol):
 
     clock: IReactorTime
     limits: Limits
+    draining: bool
     trace: Callable[[str], object] | None
 
     @property

@@ -1,24 +1,40 @@
 """
 A server's UDP port: validating addresses, and finding each packet's connection.
+
+Reading a packet only puts it in a queue. Each turn of the reactor then does a bounded amount of
+work from each of four queues, in this order:
+
+ 1. Packets for connections that have a session.
+ 2. Packets for the other connections, most of which are finishing their handshakes.
+ 3. Packets from strangers, who are sent a Retry or show the token from one.
+ 4. Newcomers, who have shown a valid token and wait for their handshakes.
 """
 
 from __future__ import annotations
 
 import os
+from collections import deque
 from collections.abc import Callable
+from math import inf
 from typing import Any
 
+from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IAddress, IDelayedCall
 from twisted.internet.protocol import DatagramProtocol
 
 from .._carrier.incoming import IncomingConnection, Server
+from .._common.batch import batchOf
+from .._common.log import log
 from .._common.pauses import runningClock
 from .._common.timers import cancelTimers
 from .._common.tokenbucket import TokenBucket
 from .._tls.certificate import ServerCertificate
 from ..error import SessionAborted
 from . import codes
+from .backlog import Backlog
+from .connection import twistedAddress
 from .flow import initialMaxData
+from .newcomers import Newcomer, Newcomers
 from .quic import (
     FIXED_BIT,
     ID_LENGTH,
@@ -32,6 +48,7 @@ from .quic import (
     ResetTokens,
     RetryTokens,
     parseLongHeader,
+    refusalPacket,
     serverQuic,
     versionNegotiation,
 )
@@ -40,6 +57,17 @@ from .sockets.port import sendPackets, setOptions
 from .sockets.routing import Router
 
 _RESETS_A_SECOND = 1000
+# The most bytes of strangers' packets that may wait. More are dropped: a stranger's address may
+# be forged, and a real client sends again.
+_MOST_STRANGERS_BYTES = 8 << 20
+# In one turn, strangers and newcomers each get at most this many answers and this much time.
+_MOST_ANSWERS_IN_A_TURN = 128
+_ANSWERING_SECONDS = 0.01
+_MOST_HANDSHAKES_IN_A_TURN = 4
+# Clients commonly give up after this many seconds, so a handshake would then be wasted.
+_CLIENTS_PATIENCE = 10.0
+_BUSY = "too many clients are waiting for a handshake"
+_SHUTTING_DOWN = "the server is shutting down"
 
 
 class Listener(DatagramProtocol):
@@ -73,6 +101,14 @@ class Listener(DatagramProtocol):
         self._lastToken: IDelayedCall | None = None
         self._resetAllowance = TokenBucket(_RESETS_A_SECOND, 1.0)
         self._cachedResetTokens: ResetTokens | None = None
+        self._withSession = Backlog(server.clock)
+        self._withoutSession = Backlog(server.clock)
+        self._strangers: deque[tuple[LongHeader, bytes, Address]] = deque()
+        self._strangersBytes = 0
+        self._newcomers = Newcomers()
+        self._nextTurn: IDelayedCall | None = None
+        self._batch = batchOf(server.clock)
+        self._stopped = False
         self._router = router
         # With several workers, the start of a connection id says which one has the connection.
         self._prefix = b"" if router is None else router.prefix
@@ -80,12 +116,24 @@ class Listener(DatagramProtocol):
             router.add(self.datagramReceived)
 
     def startProtocol(self) -> None:
+        self._stopped = False
         setOptions(self.transport)
 
     def stopProtocol(self) -> None:
-        cancelTimers(self._lastToken)
+        self._stopped = True
+        cancelTimers(self._lastToken, self._nextTurn)
+        self._nextTurn = None
+        self._strangers.clear()
+        self._strangersBytes = 0
+        while self._newcomers:
+            self._refuse(self._newcomers.takeOldest(), _SHUTTING_DOWN)
+        self._newcomers.reportIfEmpty()
         for connection in dict.fromkeys(self.connections.values()):
             connection.fail(codes.NO_ERROR, SessionAborted("the server's UDP port was closed"))
+
+    def whenNoNewcomers(self) -> Deferred[None]:
+        """Fires once every waiting client has been accepted or refused."""
+        return self._newcomers.whenEmpty()
 
     def register(self, identifier: bytes, connection: ServerConnection) -> None:
         self.connections[identifier] = connection
@@ -98,16 +146,35 @@ class Listener(DatagramProtocol):
     def forget(self, connection: ServerConnection) -> None:
         for identifier in list(connection.identifiers):
             self.unregister(identifier, connection)
+        self._withSession.discard(connection)
+        self._withoutSession.discard(connection)
         self._onGone(connection)
 
+    # Sorting packets into queues. This must be cheap, so that a flood cannot fill the socket.
+
     def datagramReceived(self, datagram: bytes, addr: Address) -> None:
+        # Other workers may still pass packets on after the port has closed.
+        if self._stopped:
+            return
         # The first byte's top bit marks a long header, which only the handshake uses.
         if datagram[:1] < b"\x80":
             connection = self._shortHeader(datagram, addr)
         else:
             connection = self._longHeader(datagram, addr)
         if connection is not None:
-            connection.datagramReceived(datagram, addr)
+            self._backlogOf(connection).add(connection, (datagram, addr))
+        if self._nextTurn is None:
+            self._scheduleTurn()
+
+    def _backlogOf(self, connection: ServerConnection) -> Backlog:
+        """Choose where a connection's packet waits. It never overtakes those that wait already."""
+        if connection in self._withSession:
+            return self._withSession
+        if connection in self._withoutSession:
+            return self._withoutSession
+        # The peer is alive, however long we take to get to its packet.
+        connection.liveness.heard()
+        return self._withoutSession if connection.session is None else self._withSession
 
     def _shortHeader(self, datagram: bytes, addr: Address) -> ServerConnection | None:
         """Find an established connection, or answer an unknown id with a stateless reset."""
@@ -143,7 +210,7 @@ class Listener(DatagramProtocol):
         return self._cachedResetTokens
 
     def _longHeader(self, datagram: bytes, addr: Address) -> ServerConnection | None:
-        """Find the connection for a handshake's packet, or start one."""
+        """Find the connection for a handshake's packet, or queue the packet as a stranger's."""
         header = parseLongHeader(datagram)
         if header is None:
             return None
@@ -157,23 +224,85 @@ class Listener(DatagramProtocol):
         # Version 0 marks a version negotiation, which gets no answer either.
         if known or len(datagram) < SMALLEST_INITIAL or not header.version:
             return known
-        if header.version not in VERSIONS:
-            sendPackets(self.transport, [versionNegotiation(header)], addr)
-        elif header.packet_type is INITIAL:
-            return self._validate(header, header.version, addr)
+        if self._strangersBytes < _MOST_STRANGERS_BYTES:
+            self._strangers.append((header, datagram, addr))
+            self._strangersBytes += len(datagram)
         return None
 
-    def _validate(self, header: LongHeader, version: int, addr: Address) -> ServerConnection | None:
-        """Accept a client that has a valid token, and send any other a Retry."""
+    # Taking turns.
+
+    def _scheduleTurn(self) -> None:
+        if self._withSession or self._withoutSession or self._strangers or self._newcomers:
+            self._nextTurn = self.server.clock.callLater(0, self._batch.runAfter, self._takeTurn)
+
+    def _takeTurn(self) -> None:
+        try:
+            self._withSession.serve()
+            if self._withoutSession:
+                self._withoutSession.serve()
+            if self._strangers:
+                self._answerStrangers()
+            if self._newcomers:
+                self._answerNewcomers()
+        except Exception:
+            log.failure("a UDP packet could not be handled")
+        self._nextTurn = None
+        self._scheduleTurn()
+        self._newcomers.reportIfEmpty()
+
+    def _answerStrangers(self) -> None:
+        clock = self.server.clock
+        until = clock.seconds() + _ANSWERING_SECONDS
+        for _ in range(_MOST_ANSWERS_IN_A_TURN):
+            header, datagram, addr = self._strangers.popleft()
+            self._strangersBytes -= len(datagram)
+            self._answerStranger(header, datagram, addr)
+            if not self._strangers or clock.seconds() >= until:
+                break
+
+    def _answerNewcomers(self) -> None:
+        clock, newcomers = self.server.clock, self._newcomers
+        until = clock.seconds() + _ANSWERING_SECONDS
+        patience = max(_CLIENTS_PATIENCE, self.server.limits.handshakeTimeout)
+        # Slow down while handshakes that have begun are waiting to finish.
+        handshakesLeft = 1 if self._withoutSession else _MOST_HANDSHAKES_IN_A_TURN
+        for _ in range(_MOST_ANSWERS_IN_A_TURN):
+            newcomer = newcomers.takeOldest()
+            if self.server.draining:
+                self._refuse(newcomer, _SHUTTING_DOWN)
+            elif self._deadlines.seconds() - newcomer.arrivedAt > patience:
+                self._refuse(newcomer, _BUSY)
+            else:
+                self._accept(newcomer)
+                handshakesLeft -= 1
+            if not newcomers or not handshakesLeft or clock.seconds() >= until:
+                break
+
+    # From stranger to connection.
+
+    def _answerStranger(self, header: LongHeader, datagram: bytes, addr: Address) -> None:
+        if (connection := self.connections.get(header.destination_cid)) is not None:
+            # Its handshake began while this packet waited.
+            self._backlogOf(connection).add(connection, (datagram, addr))
+        elif (newcomer := self._newcomers.find(header.destination_cid)) is not None:
+            if addr == newcomer.address:
+                newcomer.keep(datagram)
+        elif header.version not in VERSIONS:
+            sendPackets(self.transport, [versionNegotiation(header)], addr)
+        elif header.packet_type is INITIAL:
+            self._validate(header, header.version, datagram, addr)
+
+    def _validate(self, header: LongHeader, version: int, datagram: bytes, addr: Address) -> None:
+        """Queue a client that has a valid token, and send any other a Retry."""
         now = self._deadlines.seconds()
         originalID = self._retryTokens.validate(header, addr, now)
         if originalID is not None:
-            return self._accept(originalID, header.destination_cid, addr)
+            self._queue(Newcomer(header, originalID, addr, now, [datagram]))
+            return
         retryID = self._prefix + os.urandom(ID_LENGTH - len(self._prefix))
         retry = self._retryTokens.retryPacket(header, version, addr, retryID, now)
         sendPackets(self.transport, [retry], addr)
         self._watchForPauses()
-        return None
 
     def _watchForPauses(self) -> None:
         """A token must not expire in a pause of ours, which is noticed only during a deadline."""
@@ -181,19 +310,42 @@ class Listener(DatagramProtocol):
             cancelTimers(self._lastToken)
             self._lastToken = self._deadlines.callLater(TOKEN_LIFETIME, lambda: None)
 
-    def _accept(self, originalID: bytes, retryID: bytes, addr: Address) -> ServerConnection:
+    def _queue(self, newcomer: Newcomer) -> None:
+        """Give a newcomer a place in the queue, or refuse it."""
+        server, address = self.server, newcomer.address
+        if server.draining:
+            self._refuse(newcomer, _SHUTTING_DOWN)
+        elif self._newcomers.isFull:
+            self._refuse(newcomer, _BUSY)
+        elif self._newcomers.countFrom(address[0]) >= server.limits.maxConnectionsPerAddress:
+            peer = twistedAddress(address)
+            server.log.limit(peer, "maxConnectionsPerAddress", "refused a connection")
+            self._sendRefusal(newcomer)
+        else:
+            self._newcomers.add(newcomer)
+
+    def _refuse(self, newcomer: Newcomer, why: str) -> None:
+        self.server.log.connectionFailed(twistedAddress(newcomer.address), SessionAborted(why))
+        self._sendRefusal(newcomer)
+
+    def _sendRefusal(self, newcomer: Newcomer) -> None:
+        refusal = refusalPacket(newcomer.header, "server busy")
+        sendPackets(self.transport, [refusal], newcomer.address)
+
+    def _accept(self, newcomer: Newcomer) -> None:
+        retryID = newcomer.header.destination_cid
         limits = self.server.limits
         quic = serverQuic(
             limits,
             initialMaxData(limits),
             self.certificate,
-            originalID=originalID,
+            originalID=newcomer.originalID,
             retryID=retryID,
             idPrefix=self._prefix,
             resetToken=self._resetTokens().token,
         )
-        connection = ServerConnection(self, quic, addr)
+        connection = ServerConnection(self, quic, newcomer.address)
         for identifier in (retryID, quic.host_cid):
             self.register(identifier, connection)
         connection.admitted = self._admit(connection, connection.peer, self.transport.getHost())
-        return connection
+        connection.packetsReceived(newcomer.packets, until=inf)

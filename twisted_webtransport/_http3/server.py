@@ -13,6 +13,7 @@ from .._carrier.headers import RequestHead
 from .._carrier.interface import Fields, SessionCarrier
 from ..error import SessionAborted
 from . import codes
+from .backlog import Packet
 from .connection import Connection
 from .quic import Address, ConnectionIdIssued, ConnectionIdRetired, Quic, QuicEvent
 from .session import Session
@@ -59,12 +60,26 @@ class ServerConnection(Connection):
         """Log a failed connection: on a server, the engine warns only as it closes one."""
         self._server.log.connectionFailed(self.peer, SessionAborted(f"QUIC reported {text}"))
 
-    def datagramReceived(self, data: bytes, address: Address) -> None:
-        super().datagramReceived(data, address)
-        # A refusal must wait for the first packet, which gives us the keys to send it with.
-        if not self.admitted and not self.closed:
-            self.quic.refuse("server busy")
-            self._end(SessionAborted("the connection was refused"))
+    def packetsReceived(self, packets: list[Packet], until: float) -> int:
+        """
+        Handle the first packet, and more up to the time C{until}, and then answer them together.
+
+        @return: How many were handled.
+        """
+        handled = 0
+        for data, address in packets:
+            self.datagramReceived(data, address)
+            handled += 1
+            # A refusal must wait for the first packet, which gives us the keys to send it with.
+            if not self.admitted and not self.closed:
+                self.quic.refuse("server busy")
+                self._end(SessionAborted("the connection was refused"))
+            if self.closed or self.clock.seconds() >= until:
+                break
+        # Flush now, so that the cost counts towards this turn and the answer waits for nobody.
+        self._batch.discard(self.flush)
+        self.flush()
+        return handled
 
     def whatIsWrongWithPeer(self) -> str | None:
         return self._listener.certificate._checkClient(self.chain)

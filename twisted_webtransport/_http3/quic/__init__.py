@@ -6,7 +6,7 @@ what L{Quic} and L{HTTP3} list. So a new aioquic, or another engine, touches onl
 
  - C{interface}: the operations that we use. Start here.
  - C{create}: makes a connection for a client or a server.
- - C{packets}, C{reset}: what a server reads and answers without a connection.
+ - C{packets}, C{refusal}, C{reset}: what a server reads and answers without a connection.
  - C{engine}: the connection itself, with its credit and stream limits. It is built from
    C{idle} (skipping idle streams), C{path} (packet sizes and connection ids), C{keys}
    (key updates) and C{handshake} (TLS and SETTINGS).
@@ -49,6 +49,7 @@ from .packets import (
     parseLongHeader,
     versionNegotiation,
 )
+from .refusal import refusalPacket
 from .reset import SMALLEST_RESET, ResetTokens
 
 __all__ = [  # noqa: RUF022
@@ -57,6 +58,7 @@ __all__ = [  # noqa: RUF022
     "HTTP3",
     "Quic",
     "clientQuic",
+    "refusalPacket",
     "serverQuic",
     # The events of Quic.next_event.
     "QuicEvent",

@@ -43,6 +43,9 @@ _DONT_FRAGMENT = {
 # Linux's option by which each read tells which of our addresses the packet was sent to.
 _IP_PKTINFO = 8
 _HAS_PKTINFO = sys.platform == "linux"
+# A server stops reading after this many packets, so that the reactor can serve other sockets.
+# It only queues them, so this is far more than it handles in a turn.
+MOST_READ_IN_A_TURN = 2048
 
 
 def setOptions(transport: Any) -> None:
@@ -156,15 +159,14 @@ class ServerPort(_Port):
 
     def _readPackets(self) -> None:
         read = 0
-        while read < self.maxThroughput:
+        while read < MOST_READ_IN_A_TURN:
             try:
                 # 128 bytes hold the two control messages that may come: GRO and PKTINFO.
                 data, control, _, address = self.socket.recvmsg(offload.LARGEST_RUN, 128)
             except (BlockingIOError, ConnectionRefusedError):
                 return
             packets, control = offload.split(data, control)
-            # Charge at least 64 bytes a packet, so that a flood of empty ones ends the loop too.
-            read += max(len(data), 64 * len(packets))
+            read += len(packets)
             peer = Peer(address[:2])
             peer.source = [_replySource(*each) for each in control]
             for packet in packets:

@@ -16,11 +16,9 @@ from typing import Any
 
 from twisted.internet.abstract import FileDescriptor
 
-from .port import Peer
+from .port import MOST_READ_IN_A_TURN, Peer
 
 _LARGEST_MESSAGE = 16384
-# Reading stops after this many packets, so that the reactor can serve other sockets.
-_MOST_IN_A_TURN = 256
 Receiver = Callable[[bytes, tuple[str, int]], None]
 
 
@@ -80,7 +78,7 @@ class Router(FileDescriptor):
         return self._inbox.fileno()
 
     def doRead(self) -> None:
-        for _ in range(_MOST_IN_A_TURN):
+        for _ in range(MOST_READ_IN_A_TURN):
             try:
                 message = self._inbox.recv(_LARGEST_MESSAGE, socket.MSG_DONTWAIT)
             except BlockingIOError:
