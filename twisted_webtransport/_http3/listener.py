@@ -106,6 +106,7 @@ class Listener(DatagramProtocol):
         self._strangers: deque[tuple[LongHeader, bytes, Address]] = deque()
         self._strangersBytes = 0
         self._newcomers = Newcomers()
+        self._lastRefused = b""
         self._nextTurn: IDelayedCall | None = None
         self._batch = batchOf(server.clock)
         self._stopped = False
@@ -119,14 +120,18 @@ class Listener(DatagramProtocol):
         self._stopped = False
         setOptions(self.transport)
 
+    def doStop(self) -> None:
+        """Refuse those who still wait. In C{stopProtocol} the transport has already gone."""
+        while self._newcomers:
+            self._refuse(self._newcomers.takeOldest(), _SHUTTING_DOWN)
+        super().doStop()  # type: ignore[no-untyped-call]
+
     def stopProtocol(self) -> None:
         self._stopped = True
         cancelTimers(self._lastToken, self._nextTurn)
         self._nextTurn = None
         self._strangers.clear()
         self._strangersBytes = 0
-        while self._newcomers:
-            self._refuse(self._newcomers.takeOldest(), _SHUTTING_DOWN)
         self._newcomers.reportIfEmpty()
         for connection in dict.fromkeys(self.connections.values()):
             connection.fail(codes.NO_ERROR, SessionAborted("the server's UDP port was closed"))
@@ -313,7 +318,10 @@ class Listener(DatagramProtocol):
     def _queue(self, newcomer: Newcomer) -> None:
         """Give a newcomer a place in the queue, or refuse it."""
         server, address = self.server, newcomer.address
-        if server.draining:
+        if newcomer.header.destination_cid == self._lastRefused:
+            # A ClientHello may take several packets. Log it once, but answer each in case of loss.
+            self._sendRefusal(newcomer)
+        elif server.draining:
             self._refuse(newcomer, _SHUTTING_DOWN)
         elif self._newcomers.isFull:
             self._refuse(newcomer, _BUSY)
@@ -329,6 +337,7 @@ class Listener(DatagramProtocol):
         self._sendRefusal(newcomer)
 
     def _sendRefusal(self, newcomer: Newcomer) -> None:
+        self._lastRefused = newcomer.header.destination_cid
         refusal = refusalPacket(newcomer.header, "server busy")
         sendPackets(self.transport, [refusal], newcomer.address)
 

@@ -5,9 +5,10 @@ The protocol factory that makes a port a WebTransport server.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
+from weakref import WeakSet
 
-from twisted.internet.defer import Deferred
+from twisted.internet.defer import Deferred, DeferredList
 from twisted.internet.interfaces import IAddress, IProtocolNegotiationFactory
 from twisted.internet.protocol import DatagramProtocol, Protocol, ServerFactory
 from twisted.protocols.policies import WrappingFactory
@@ -33,6 +34,9 @@ from .origins import OriginPolicy
 from .protocol import ServerProtocol
 from .proxies import TrustedProxies
 from .routes import Routes
+
+if TYPE_CHECKING:
+    from .._http3.listener import Listener
 
 
 @implementer(IProtocolNegotiationFactory)
@@ -104,6 +108,7 @@ class WebTransportServerFactory(ServerFactory):
             trace=trace,
         )
         self._registry = self._acceptor.registry
+        self._http3Listeners: WeakSet[Listener] = WeakSet()
 
     def acceptableProtocols(self) -> list[bytes]:
         return [b"h2", b"http/1.1"]
@@ -134,7 +139,13 @@ class WebTransportServerFactory(ServerFactory):
         def admit(connection: IncomingConnection, peer: IAddress, host: IAddress) -> bool:
             return self._registry.admit(connection, peer) and takesPeer(self._site, peer, host)
 
-        return Listener(self._acceptor, admit, self._registry.remove, certificate, router)
+        listener = Listener(self._acceptor, admit, self._registry.remove, certificate, router)
+        self._http3Listeners.add(listener)
+        return listener
+
+    def _whenNoNewcomers(self) -> Deferred[Any]:
+        """Fires once no HTTP/3 client is waiting for its handshake to begin."""
+        return DeferredList([each.whenNoNewcomers() for each in self._http3Listeners])
 
     @property
     def openSessions(self) -> list[WebTransportSession]:

@@ -250,7 +250,7 @@ class WebTransportService(Service):
         super().stopService()  # type: ignore[no-untyped-call]
         if self._reloading.running:
             self._reloading.stop()
-        stopping = [*self._stopListening(), self.factory.drain()]
+        stopping = [*self._stopListening(), self.factory.drain(), self.factory._whenNoNewcomers()]
         # QUIC connections need their port until they have drained.
         udpPorts, self._udpPorts = self._udpPorts, []
         drained = DeferredList(stopping).addCallback(lambda _: DeferredList(_stopAll(udpPorts)))

@@ -236,6 +236,9 @@ class Supervisor(WebTransportService):
         """Order a worker to "retire" or "stop", and kill it if that takes too long."""
         limits = self.factory._acceptor.limits
         seconds = limits.drainTimeout + limits.closeTimeout + _SPARE_SECONDS
+        if how == "retire" and self._http3:
+            # It first lets in the HTTP/3 clients that are waiting for a handshake.
+            seconds += limits.handshakeTimeout
         deadline = self._clock.callLater(seconds, worker.kill)
         worker.leave(how)
         return worker.ended.add().addCallback(lambda _: cancelTimers(deadline))

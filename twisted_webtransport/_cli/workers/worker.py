@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any
 
 from twisted.internet import stdio
+from twisted.internet.defer import Deferred, succeed
 from twisted.internet.interfaces import IListeningPort
 from twisted.internet.protocol import connectionDone
 from twisted.logger import eventAsText, globalLogBeginner
@@ -186,9 +187,14 @@ class Worker(Channel):
             self._report("figures", counters=[*counters.items()], gauges=gauges)
 
     def _retire(self) -> None:
+        admitted: Deferred[Any] = succeed(None)
         if self._service is not None:
             self._service.stopAccepting()
-        self._reactor.callLater(RETIRING_SECONDS, self._stop)
+            # HTTP/3 clients that wait for a handshake hold tokens that only this worker can check.
+            factory = self._service.factory
+            longest = factory._acceptor.limits.handshakeTimeout
+            admitted = factory._whenNoNewcomers().addTimeout(longest, self._reactor)
+        admitted.addBoth(lambda _: self._reactor.callLater(RETIRING_SECONDS, self._stop))
 
     def _stop(self) -> None:
         if self._service is None:

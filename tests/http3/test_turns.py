@@ -1,0 +1,305 @@
+"""
+How a server's UDP port shares each turn of the reactor among connections and newcomers.
+"""
+
+import socket
+from collections import Counter
+
+from aioquic.quic.configuration import QuicConfiguration
+from aioquic.quic.connection import QuicConnection
+from aioquic.quic.packet import QuicErrorCode, QuicProtocolVersion
+from twisted.internet.address import IPv4Address
+from twisted.internet.task import Clock
+from twisted.trial.unittest import SynchronousTestCase
+
+from twisted_webtransport import (
+    EchoSession,
+    Limits,
+    ServerCertificate,
+    WebTransportServerFactory,
+)
+from twisted_webtransport._http3 import backlog, listener, newcomers
+from twisted_webtransport._http3.sockets.routing import Router
+
+from ..support.case import Case
+from ..support.harness import Harness
+from ..support.quic import SERVER
+
+CERTIFICATE = ServerCertificate.development()
+PACKET = (bytes(744), SERVER)
+
+
+class Busy:
+    """A connection whose packets each take `cost` seconds."""
+
+    def __init__(self, clock, cost=0.0):
+        self.clock, self.cost, self.batches = clock, cost, []
+
+    def packetsReceived(self, packets, until):
+        batch = []
+        for each in packets:
+            batch.append(each)
+            self.clock.rightNow += self.cost
+            if self.clock.seconds() >= until:
+                break
+        self.batches.append(batch)
+        return len(batch)
+
+    @property
+    def sizes(self):
+        return [len(each) for each in self.batches]
+
+
+class Backlogs(SynchronousTestCase):
+    def setUp(self):
+        self.clock = Clock()
+        self.backlog = backlog.Backlog(self.clock)
+
+    def waiting(self, count, cost=0.0):
+        connection = Busy(self.clock, cost)
+        for _ in range(count):
+            self.backlog.add(connection, PACKET)
+        return connection
+
+    def serveAll(self):
+        while self.backlog:
+            self.backlog.serve()
+
+    def test_alone(self):
+        """A lone connection gets long batches, in order."""
+        connection = Busy(self.clock)
+        packets = [(b"%d" % each, SERVER) for each in range(600)]
+        for each in packets:
+            self.backlog.add(connection, each)
+        self.serveAll()
+        self.assertEqual(connection.batches, [packets[:256], packets[256:512], packets[512:]])
+
+    def test_costlyPackets(self):
+        """They end a turn early, and sooner still for a second after another has been served."""
+        flood = self.waiting(1000, cost=0.0006)
+        self.backlog.serve()
+        bystander = self.waiting(1)
+        self.backlog.serve()
+        self.assertEqual(bystander.sizes, [1])
+        self.backlog.serve()
+        self.clock.advance(1)
+        self.backlog.serve()
+        self.assertEqual(flood.sizes, [17, 2, 2, 17])
+
+    def test_manyConnections(self):
+        """Those that one turn leaves out come first in the next."""
+        crowd = [self.waiting(2) for _ in range(300)]
+        self.backlog.serve()
+        self.assertEqual([each.sizes for each in crowd], [[1]] * 256 + [[]] * 44)
+        self.backlog.serve()
+        self.assertEqual([each.sizes for each in crowd], [[1, 1]] * 212 + [[1]] * 88)
+
+    def test_limits(self):
+        """Each queue is bounded, and so is their sum, but everyone has a little room."""
+        self.patch(backlog, "_MOST_BYTES_EACH", 100_000)
+        self.patch(backlog, "_MOST_BYTES", 150_000)
+        for _ in range(2):
+            crowd = [self.waiting(200) for _ in range(3)]
+            self.serveAll()
+            self.assertEqual([sum(each.sizes) for each in crowd], [100, 50, 17])
+
+
+class Newcomers(SynchronousTestCase):
+    """aioquic's own clients arrive at a listener. The test case is the listener's transport."""
+
+    def listen(self, router=None, **limits):
+        self.clock, self.clients, self.heard = Clock(), {}, Counter()
+        self.factory = WebTransportServerFactory(
+            EchoSession, limits=Limits(**limits), reactor=self.clock
+        )
+        self.listener = self.factory._http3Listener(CERTIFICATE, router)
+        self.listener.makeConnection(self)
+
+    def getHost(self):
+        return IPv4Address("UDP", *SERVER)
+
+    def write(self, data, address):
+        self.heard[address] += 1
+        self.clients[address].receive_datagram(data, SERVER, self.clock.seconds())
+
+    def turn(self):
+        """Run the listener's next turn, but not those that it asks for."""
+        call = self.listener._nextTurn
+        function, arguments = call.func, call.args
+        call.cancel()
+        function(*arguments)
+
+    def send(self, address):
+        for data, _ in self.clients[address].datagrams_to_send(self.clock.seconds()):
+            self.listener.datagramReceived(data, address)
+
+    def arrive(self, count, host="127.0.0.1", **options):
+        """Make clients that have had their Retry, and return their addresses."""
+        addresses = [(host, 1024 + len(self.clients) + each) for each in range(count)]
+        for address in addresses:
+            configuration = QuicConfiguration(alpn_protocols=["h3"], verify_mode=0, **options)
+            self.clients[address] = QuicConnection(configuration=configuration)
+            self.clients[address].connect(SERVER, self.clock.seconds())
+            self.send(address)
+        self.turn()
+        return addresses
+
+    def crowd(self, count, **options):
+        """Have clients answer their Retry all at once, and run one turn."""
+        addresses = self.arrive(count, **options)
+        for address in addresses:
+            self.send(address)
+        self.turn()
+        return addresses
+
+    @property
+    def accepted(self):
+        return len(set(self.listener.connections.values()))
+
+    @property
+    def refused(self):
+        closes = [each._close_event for each in self.clients.values() if each._close_event]
+        return sum(each.error_code == QuicErrorCode.CONNECTION_REFUSED for each in closes)
+
+    @property
+    def logged(self):
+        return self.factory._acceptor.log.counts
+
+    def test_paced(self):
+        """Four handshakes begin in a turn."""
+        self.listen()
+        self.crowd(10)
+        for expected in (4, 8):
+            self.assertEqual(self.accepted, expected)
+            self.turn()
+        self.assertEqual((self.accepted, self.listener._nextTurn), (10, None))
+
+    def test_retriesArePaced(self):
+        """Strangers get a bounded number of answers in a turn, from a bounded queue."""
+        self.patch(listener, "_MOST_ANSWERS_IN_A_TURN", 3)
+        self.patch(listener, "_MOST_STRANGERS_BYTES", 5 * 1200)
+        self.listen()
+        self.arrive(8)
+        self.assertEqual(self.heard.total(), 3)
+        self.clock.advance(0)
+        self.assertEqual(self.heard.total(), 5)
+
+    def test_repeats(self):
+        """A client that keeps sending has one place, and few of its packets are kept."""
+        self.patch(newcomers, "_MOST_NEWCOMERS", 5)
+        self.patch(listener, "_MOST_HANDSHAKES_IN_A_TURN", 1)
+        self.listen()
+        last = self.crowd(5)[-1]
+        for _ in range(10):
+            self.clients[last]._loss.reschedule_data(now=0)
+            self.send(last)
+        self.turn()
+        waiting = self.listener._newcomers.find(self.clients[last]._peer_cid.cid)
+        self.assertEqual(len(waiting.datagrams), 6)
+        self.clock.advance(0)
+        self.assertEqual((self.accepted, self.refused), (5, 0))
+        self.assertTrue(self.clients[last]._handshake_complete)
+
+    def test_full(self):
+        """Those that do not fit are refused and logged, in either version of QUIC."""
+        self.patch(newcomers, "_MOST_NEWCOMERS", 2)
+        for version in (QuicProtocolVersion.VERSION_1, QuicProtocolVersion.VERSION_2):
+            self.listen()
+            self.crowd(5, supported_versions=[version])
+            self.assertEqual((self.accepted, self.refused), (2, 3))
+            self.assertEqual(self.logged, {("connection-failed", ""): 3})
+
+    def test_oneAddress(self):
+        """It cannot take every place."""
+        self.patch(newcomers, "_MOST_NEWCOMERS", 3)
+        self.listen(maxConnectionsPerAddress=2)
+        for address in self.arrive(5) + self.arrive(1, "127.0.0.2"):
+            self.send(address)
+        self.turn()
+        self.assertEqual((self.accepted, self.refused), (3, 3))
+        self.assertEqual(self.logged, {("limit", "maxConnectionsPerAddress"): 3})
+
+    def test_stale(self):
+        """Those that have probably given up get no handshake."""
+        self.listen()
+        self.crowd(7)
+        self.clock.rightNow += 10.1
+        self.turn()
+        self.assertEqual((self.accepted, self.refused), (4, 3))
+
+    def test_waitIsNotCharged(self):
+        """The handshake's timeout starts when the wait ends."""
+        self.listen(handshakeTimeout=2)
+        self.crowd(5)
+        self.clock.advance(5)
+        self.clock.advance(1.9)
+        self.assertEqual(self.accepted, 1)
+        self.clock.advance(0.2)
+        self.assertEqual(self.accepted, 0)
+
+    def test_shutdown(self):
+        """Those who wait are refused, some in each turn, and shutdown can wait for that."""
+        self.listen()
+        self.crowd(9)
+        self.patch(listener, "_MOST_ANSWERS_IN_A_TURN", 3)
+        self.factory.drain()
+        answered = self.factory._whenNoNewcomers()
+        self.turn()
+        self.assertEqual(self.refused, 3)
+        self.assertNoResult(answered)
+        self.turn()
+        self.assertEqual(self.refused, 5)
+        self.successResultOf(answered)
+
+    def test_portClosed(self):
+        """Those who wait are refused, and no timer is left, even if more packets come."""
+        self.listen()
+        late = self.arrive(1)[0]
+        self.crowd(6)
+        self.listener.doStop()
+        self.send(late)
+        self.assertEqual((self.refused, self.clock.getDelayedCalls()), (2, []))
+
+    def test_passedOn(self):
+        """Packets from another worker wait in the same queues."""
+        inbox, outbox = socket.socketpair(socket.AF_UNIX, socket.SOCK_DGRAM)
+        self.addCleanup(inbox.close)
+        self.addCleanup(outbox.close)
+        router, other = (Router(Clock(), number, inbox, [outbox]) for number in (0, 1))
+        other.setRunning([0, 1])
+        other.add(None)
+        self.listen(router)
+        for address in self.arrive(6):
+            for data, _ in self.clients[address].datagrams_to_send(0):
+                other.passOn(None, router.prefix, data, address)
+        router.doRead()
+        self.assertEqual(self.accepted, 0)
+        self.turn()
+        self.assertEqual(self.accepted, 4)
+
+    if not hasattr(socket, "AF_UNIX"):
+        test_passedOn.skip = "workers need UNIX sockets"
+
+
+class Sessions(Harness, Case):
+    serverOptions = {"http3": True}
+    clientOptions = {"http3": "only"}
+
+    def test_costlyDatagrams(self):
+        """A flood's slow hooks end its turn, so a datagram that came behind it is not last."""
+        heard = []
+        case = self
+
+        class Slow(EchoSession):
+            def datagramReceived(self, data):
+                heard.append(data[:1])
+                case.net.clock.rightNow += 0.002
+
+        flooder, _ = self.start(Slow, limits=Limits())
+        bystander = self.net.connect("/", http3="only").client
+        self.net.advance(1)
+        for _ in range(8):
+            flooder.sendDatagram(b"f" * 1000)
+        bystander.sendDatagram(b"b")
+        self.net.advance(1)
+        self.assertEqual(b"".join(heard), b"fbfffffff")
