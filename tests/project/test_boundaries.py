@@ -115,6 +115,7 @@ BORROWED = {
     ),
     "_http3/quic/recovery.py": ((recovery, recovery.reno), {"_detect_loss", "_max_datagram_size"}),
     # Other libraries.
+    "_server/accepting.py": ((tcp.Port,), {"_logger"}),
     "_tls/direct.py": ((SSL.Connection, tls, tcp, abstract), set()),
     "_tls/transport.py": ((SSL.Connection,), set()),
     "_web/head.py": ((http,), set()),

@@ -23,6 +23,11 @@ from .redaction import mayHoldKey
 
 # The groups are an IPv6 address in brackets, any other host (perhaps empty), and the port.
 _HOST_AND_PORT = re.compile(r"(?:\[([\w:.%-]+)\]|([\w.-]*)):([0-9]+)")
+# How many connections may wait to be accepted. Twisted's default of 50 turns a crowd away, and
+# this is the most that Linux allows by default.
+_BACKLOG = 4096
+# For each type of endpoint that takes a backlog, how many arguments come before it.
+_ARGUMENTS_BEFORE_BACKLOG = {"tcp": 2, "tcp6": 1, "ssl": 5, "tls": 2, "unix": 2}
 
 
 def asciiHost(host: str) -> str:
@@ -56,9 +61,21 @@ def everyInterface() -> str:
 
 
 def describeListener(interface: str, port: int) -> str:
-    """Twisted's description of a TCP listener, with a longer backlog than its default of 50."""
+    """Twisted's description of a TCP listener."""
     kind = "tcp6" if ":" in interface else "tcp"
-    return f"{kind}:{port}:interface={quoteStringArgument(interface)}:backlog=1024"
+    return f"{kind}:{port}:interface={quoteStringArgument(interface)}"
+
+
+def _withBacklog(description: str) -> str:
+    """Add our backlog to a listener's description, unless it states one or cannot take one."""
+    # An escaped character, such as a colon in an address, separates nothing.
+    kind, *arguments = re.sub(r"\\.", "_", description).removeprefix("haproxy:").split(":")
+    before = _ARGUMENTS_BEFORE_BACKLOG.get(kind)
+    positional = [each for each in arguments if "=" not in each]
+    named = any(each.startswith("backlog=") for each in arguments)
+    if before is None or named or len(positional) > before:
+        return description
+    return f"{description}:backlog={_BACKLOG}"
 
 
 def _hostAndPort(description: str) -> tuple[str, int] | None:
@@ -74,7 +91,7 @@ def _hostAndPort(description: str) -> tuple[str, int] | None:
 
 def serverDescription(description: str) -> str:
     """
-    Turn C{host:port} into Twisted's description of a listener, and leave the rest alone.
+    Turn C{host:port} into Twisted's description of a listener, and give it a long backlog.
 
     A plain word other than localhost is a type of endpoint, as in C{tcp:443}, and not a host.
     """
@@ -84,7 +101,7 @@ def serverDescription(description: str) -> str:
             description = describeListener("127.0.0.1", port)
         elif not host or "." in host or ":" in host:
             description = describeListener(asciiHost(host) or everyInterface(), port)
-    return description
+    return _withBacklog(description)
 
 
 def clientEndpoint(reactor: Any, description: str) -> Any:

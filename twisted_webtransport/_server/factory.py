@@ -31,6 +31,7 @@ from .._web.upgradable import takesPeer
 from .admission import Acceptor
 from .log import ServerLog
 from .origins import OriginPolicy
+from .pacing import Pacer
 from .protocol import ServerProtocol
 from .proxies import TrustedProxies
 from .routes import Routes
@@ -109,6 +110,7 @@ class WebTransportServerFactory(ServerFactory):
         )
         self._registry = self._acceptor.registry
         self._http3Listeners: WeakSet[Listener] = WeakSet()
+        self._pacer = Pacer(clock)
 
     def acceptableProtocols(self) -> list[bytes]:
         return [b"h2", b"http/1.1"]
@@ -122,7 +124,7 @@ class WebTransportServerFactory(ServerFactory):
         self._registry.whenEmpty().addCallback(lambda _: self._site.doStop())
 
     def buildProtocol(self, addr: IAddress | None) -> Protocol:
-        return ServerProtocol(self._acceptor, self._site)
+        return ServerProtocol(self._acceptor, self._site, self._pacer)
 
     def _plainFactory(self) -> WrappingFactory:
         """Make a factory for a listener with no TLS, behind a proxy that terminates TLS."""
@@ -170,7 +172,8 @@ class _PlainFactory(WrappingFactory):
     wrappedFactory: WebTransportServerFactory
 
     def buildProtocol(self, addr: IAddress | None) -> Any:
-        return ServerProtocol(self.wrappedFactory._acceptor, self.wrappedFactory._site, plain=True)
+        server = self.wrappedFactory
+        return ServerProtocol(server._acceptor, server._site, server._pacer, plain=True)
 
 
 def checkServer(factory: object) -> None:

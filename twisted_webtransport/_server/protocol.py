@@ -30,6 +30,7 @@ from ..error import SessionAborted
 from .admission import Acceptor
 from .http11 import HTTP11Connection
 from .log import WEBSOCKET_IS_OFF
+from .pacing import Newcomer, Pacer
 
 
 @implementer(IHandshakeListener)
@@ -45,10 +46,14 @@ class ServerProtocol(Protocol):
 
     transport: Any
 
-    def __init__(self, acceptor: Acceptor, site: Site, *, plain: bool = False) -> None:
+    def __init__(
+        self, acceptor: Acceptor, site: Site, pacer: Pacer, *, plain: bool = False
+    ) -> None:
         self._plain = plain
         self._acceptor = acceptor
         self._site = site
+        self._pacer = pacer
+        self._newcomer: Newcomer | None = None
         self._inner: ServerConnection | HTTP11Connection | UpgradedConnection | None = None
         self._deadline: IDelayedCall | None = None
 
@@ -58,6 +63,7 @@ class ServerProtocol(Protocol):
             self._deadline = runningClock(acceptor.clock).callLater(
                 acceptor.limits.handshakeTimeout, self._tooSlow
             )
+            self._newcomer = self._pacer.pace(self.transport)
         else:
             self.transport.abortConnection()
 
@@ -66,6 +72,8 @@ class ServerProtocol(Protocol):
         self.transport.abortConnection()
 
     def handshakeCompleted(self) -> None:
+        if self._newcomer is not None:
+            self._newcomer.handshakeCompleted()
         inTime = isActive(self._deadline)
         cancelTimers(self._deadline)
         self._deadline = None
@@ -167,6 +175,9 @@ class ServerProtocol(Protocol):
         if isActive(self._deadline) and reason.check(SSL.Error):
             self._logFailure(f"the TLS handshake failed: {reason.getErrorMessage():.200}")
         cancelTimers(self._deadline)
+        if self._newcomer is not None:
+            self._newcomer.release()
+            self._newcomer = None
         inner, self._inner = self._inner, None
         # Undo the shortcut that _become made.
         vars(self).pop("dataReceived", None)

@@ -28,6 +28,7 @@ from .._http3 import requireHTTP3
 from .._http3.sockets.port import listenAsServer
 from .._tls.certificate import ServerCertificate
 from ..error import CertificateError
+from .accepting import PortTuner
 from .factory import WebTransportServerFactory, checkServer
 from .log import describeAddress
 
@@ -88,6 +89,7 @@ class WebTransportService(Service):
         self.certificate = certificate
         self._reactor = factory._reactor
         self._clock = factory._acceptor.clock
+        self._tuner = PortTuner(self._clock, factory._pacer)
         # A function for each endpoint, which starts listening on it.
         self._listeners = [self._prepareListener(each) for each in _asSequence(endpoints)]
         for each in _asSequence(plainEndpoints):
@@ -150,7 +152,11 @@ class WebTransportService(Service):
         self._bound = True
 
     def _listenPlain(self, endpoint: IStreamServerEndpoint, factory: Any) -> Deferred[None]:
-        return endpoint.listen(factory).addCallback(self._plainPorts.append)
+        def listened(port: IListeningPort) -> None:
+            self._tuner.tune(port)
+            self._plainPorts.append(port)
+
+        return endpoint.listen(factory).addCallback(listened)
 
     def _listen(self, endpoint: IStreamServerEndpoint, factory: Any, tries: int) -> Deferred[None]:
         def listened(port: IListeningPort) -> Deferred[None] | None:
@@ -168,6 +174,7 @@ class WebTransportService(Service):
 
     def _addPort(self, port: IListeningPort) -> None:
         """Keep a port that is now listening, and for HTTP/3 bind UDP at the same address."""
+        self._tuner.tune(port)
         self._ports.append(port)
         address = port.getHost()
         if self._http3 and self.certificate and isinstance(address, (IPv4Address, IPv6Address)):
