@@ -38,8 +38,8 @@ LOADS = {
     "node": ["node", HERE / "loads/node.mjs"],
     "quinn": [ROOT / ".venv-http3-peers/bin/python", HERE / "loads/quinn.py"],
     **{x: [sys.executable, "-m", f"benchmarks.loads.{x}"] for x in ("ours", "chromium", "crowd")},
-    "fairness": [ROOT / ".venv-http3-peers/bin/python", "-m", "benchmarks.fairness.load"],
-    "bystander": [sys.executable, "-m", "benchmarks.fairness.bystander"],
+    "http3": [ROOT / ".venv-http3-peers/bin/python", "-m", "benchmarks.fairness.http3"],
+    **{x: [sys.executable, "-m", f"benchmarks.fairness.{x}"] for x in ("tcp", "bystander")},
 }
 
 

@@ -96,8 +96,7 @@ class Session:
             self._changed.clear()
             await self._changed.wait()
 
-    async def wait_closed(self) -> None:
-        """Named as in web-transport-quinn, whose sessions stand in for these over HTTP/3."""
+    async def whenEnded(self) -> None:
         await self.until(lambda: self.ended)
 
     def _capsulesReceived(self, data: bytes) -> None:

@@ -1,18 +1,19 @@
 """
-A TLS connection on asyncio, without the 256 KiB buffer that asyncio's own gives each one.
+A TLS connection on asyncio, by pyOpenSSL.
+
+A handshake by Python's own ssl module can cost the client more than it costs the server,
+and asyncio's TLS adds a buffer of 256 KiB to each connection.
 """
 
 import asyncio
 import itertools
 import socket
-import ssl
 from collections.abc import Callable
 
-_CONTEXTS = {name: ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT) for name in ("h2", "http/1.1")}
-for _name, _context in _CONTEXTS.items():
-    _context.check_hostname = False
-    _context.verify_mode = ssl.CERT_NONE
-    _context.set_alpn_protocols([_name])
+from OpenSSL import SSL
+
+RECORD = 16384
+_CONTEXT = SSL.Context(SSL.TLS_CLIENT_METHOD)
 _connections = itertools.count()
 
 
@@ -23,6 +24,7 @@ class Connection:
         self._received, self._lost = received, lost
         self._loop = asyncio.get_running_loop()
         self._socket = socket.socket()
+        self._tls = SSL.Connection(_CONTEXT, self._socket)
         self._unsent = bytearray()
         self._secured = False
 
@@ -32,21 +34,23 @@ class Connection:
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._socket.bind((f"127.0.0.{2 + next(_connections) % 250}", 0))
         await self._loop.sock_connect(self._socket, ("127.0.0.1", port))
-        self._socket = _CONTEXTS[protocol].wrap_socket(self._socket, do_handshake_on_connect=False)
+        self._tls.set_alpn_protos([protocol.encode()])
+        self._tls.set_connect_state()
         self._loop.add_reader(self._socket.fileno(), self._read)
         self._read()
 
     def _read(self) -> None:
         try:
             if not self._secured:
-                self._socket.do_handshake()
+                self._tls.do_handshake()
                 self._secured = True
                 self._flush()
+                return
             # One whole record, so that nothing stays behind in OpenSSL.
-            data = self._socket.recv(16384)
-        except ssl.SSLWantReadError:
+            data = self._tls.recv(RECORD)
+        except SSL.WantReadError:
             return
-        except OSError:
+        except SSL.Error:
             data = b""
         if data:
             self._received(data)
@@ -62,10 +66,10 @@ class Connection:
     def _flush(self) -> None:
         try:
             while self._unsent:
-                del self._unsent[: self._socket.send(self._unsent)]
-        except ssl.SSLWantWriteError:
+                del self._unsent[: self._tls.send(bytes(self._unsent[:RECORD]))]
+        except SSL.WantWriteError:
             self._loop.add_writer(self._socket.fileno(), self._flush)
-        except OSError:
+        except SSL.Error:
             self.close()
         else:
             self._loop.remove_writer(self._socket.fileno())

@@ -45,13 +45,14 @@ class Trial(ExitStack):
         super().__init__()
         self._scale, self._checkout = scale, checkout
         self._probes = Path(self.enter_context(tempfile.TemporaryDirectory()))
-        self.load = self.enter_context(closing(Load("fairness")))
         self.bystander = self.enter_context(closing(Load("bystander")))
 
     def scaled(self, count: int) -> int:
         return max(1, round(count * self._scale))
 
-    def serve(self, *options: object, **environment: str) -> None:
+    def serve(self, *options: object, carrier: str = "HTTP/2", **environment: str) -> None:
+        """Start the server, and a load for this carrier."""
+        self.load = self.enter_context(closing(Load("http3" if carrier == "HTTP/3" else "tcp")))
         environment["PROBE_FOLDER"] = str(self._probes)
         environment["PYTHONPATH"] = str(Path(__file__).with_name("served"))
         options = ("--http3", "--websocket", "--route", "/echo=probe:EchoSession", *options)
@@ -138,11 +139,11 @@ def redisBurst(trial: Trial) -> Figures:
 
 
 def flood(trial: Trial, kind: str, carrier: str) -> Figures:
-    trial.serve()
+    trial.serve(carrier=carrier)
     trial.load.ask("hold", port=trial.port, carrier=carrier, count=1)
     trial.watch(carrier, interval=0.005)
     before = cpuSeconds(*trial.server.pids)
-    echoes = trial.load.ask("flood", kind=kind, carrier=carrier, seconds=FLOOD_SECONDS)
+    echoes = trial.load.ask("flood", kind=kind, seconds=FLOOD_SECONDS)
     cores = (cpuSeconds(*trial.server.pids) - before) / FLOOD_SECONDS
     return trial.figures(echoes=echoes, serverCores=cores)
 
@@ -166,14 +167,14 @@ def admissions(trial: Trial, command: str, **arguments: object) -> Figures:
 
 
 def storm(trial: Trial, carrier: str) -> Figures:
-    trial.serve(*addressLimit(carrier))
+    trial.serve(*addressLimit(carrier), carrier=carrier)
     trial.watch(carrier)
     return admissions(trial, "storm", port=trial.port, carrier=carrier, count=trial.scaled(CLIENTS))
 
 
 def stormAfterSighup(trial: Trial, carrier: str) -> Figures:
     # The drain is long enough for both new workers to start before a session is closed.
-    trial.serve("--workers", 2, "--drain-timeout", 5, *addressLimit(carrier))
+    trial.serve("--workers", 2, "--drain-timeout", 5, *addressLimit(carrier), carrier=carrier)
     trial.load.ask("hold", port=trial.port, carrier=carrier, count=trial.scaled(CLIENTS))
     os.kill(trial.server.pids[0], signal.SIGHUP)
     waitFor(lambda: trial.server.log.read_text().count(" is serving") == 4, "the new workers")
