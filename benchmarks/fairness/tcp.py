@@ -72,11 +72,14 @@ async def hear(text: str) -> None:
 
 
 async def sayDatagrams(count: int, size: int) -> float:
-    """The share of the copies that arrived, counted once none has for a second."""
+    """The share of the copies that arrived, counted once no more come."""
     await members[-1].sendDatagrams([MESSAGE[:size]] * count)
     arrived, before = 0, None
-    while not arrived or arrived != before:
-        await asyncio.sleep(1)
+    while arrived != before:
+        await asyncio.sleep(0.5)
+        # A stalled server is silent too, so see that it answers before counting.
+        await say("done?\n")
+        await hear("done?\n")
         arrived, before = sum(each.datagrams[MESSAGE[:size]] for each in members), arrived
     return arrived / (count * len(members))
 
