@@ -27,6 +27,7 @@ from zope.interface import implementer
 from ..error import CertificateError
 from .files import CertificateFile, Passphrase, Path, isCurrent, nameOf, warnOfDates
 from .identity import Identity
+from .resumption import ServerTickets
 from .trust import KeyLog, TrustRoot, addKeyLog, checkKeyLog, checkTrustRoot, rootFor
 from .verifier import ChainVerifier
 
@@ -151,6 +152,17 @@ class _ServerConnection(SSL.Connection):
 
     protocols: Sequence[bytes] = (b"h2", b"http/1.1")
 
+    def __init__(self, context: SSL.Context, tickets: ServerTickets) -> None:
+        super().__init__(context, None)
+        self._tickets: ServerTickets | None = tickets
+
+    def do_handshake(self) -> None:
+        super().do_handshake()
+        tickets, self._tickets = self._tickets, None
+        # A client could connect just before its certificate expires, and resume just after.
+        if tickets is not None and tickets.mayHaveExpired(self):
+            raise SSL.Error("the client's certificate expired during the handshake")
+
 
 def _chooseProtocol(connection: Any, offered: list[bytes]) -> Any:
     shared = (each for each in connection.protocols if each in offered)
@@ -258,11 +270,21 @@ class ServerCertificate:
             fault = identity.whyNotForQUIC()
         if fault:
             raise CertificateError(fault)
+        self._replaceContext(identity)
+
+    def _replaceContext(self, identity: Identity) -> None:
+        """Make the context for new connections, which honours no earlier ticket."""
         context = self._newContext(identity)
         context.set_options(SSL.OP_NO_RENEGOTIATION)
         context.set_alpn_select_callback(_chooseProtocol)
         addKeyLog(context, self._keyLog)
+        self._tickets = ServerTickets(context, identity.chain)
         self._identity, self._context = identity, context
+
+    def _currentTickets(self) -> ServerTickets:
+        if not self._tickets.period.lasts():
+            self._replaceContext(self._identity)
+        return self._tickets
 
     def _newContext(self, identity: Identity) -> SSL.Context:
         """
@@ -272,7 +294,8 @@ class ServerCertificate:
         too.
         """
         root = rootFor(self._clientTrustRoot, ExtendedKeyUsageOID.CLIENT_AUTH)
-        context: SSL.Context = CertificateOptions(trustRoot=root).getContext()
+        options = CertificateOptions(trustRoot=root, enableSessionTickets=True)
+        context: SSL.Context = options.getContext()
         identity.addTo(context)
         return context
 
@@ -290,7 +313,9 @@ class ServerCertificate:
         return fault and f"bad client certificate: {fault}"
 
     def serverConnectionForTLS(self, tlsProtocol: Any) -> SSL.Connection:
-        connection = _ServerConnection(self._context, None)
+        # This comes first, as it may replace the context.
+        tickets = self._currentTickets()
+        connection = _ServerConnection(self._context, tickets)
         factory = getattr(getattr(tlsProtocol, "factory", None), "wrappedFactory", None)
         if IProtocolNegotiationFactory.providedBy(factory):
             connection.protocols = IProtocolNegotiationFactory(factory).acceptableProtocols()

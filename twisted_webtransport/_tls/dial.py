@@ -28,7 +28,7 @@ from .._carrier.outgoing import OutgoingConnection, Target
 from .._common.pauses import runningClock
 from .._common.timers import cancelTimers
 from ..error import ConnectFailed
-from .transport import describeFailure, whatTLSLacks
+from .transport import describeFailure, tlsOf, whatTLSLacks
 from .trust import Trust
 
 _HTTP = {b"h2": "HTTP/2", b"http/1.1": "HTTP/1.1"}
@@ -85,6 +85,8 @@ class _Dial(Protocol):
         self._build = build
         self._dialer = dialer
         self._target = target
+        # A ticket is offered only to the host and port that gave it.
+        self._server = target.host, target.port
         self._step = "tcp"
         # Why the server's certificate was refused. Trust.connection fills this in.
         self._objections: list[str] = []
@@ -126,6 +128,8 @@ class _Dial(Protocol):
         connection = self._dialer.trust.connection(self._target.host, self._objections)
         if self._alpn != b"h2":
             connection.set_alpn_protos([self._alpn])
+        seconds = self._dialer.limits.handshakeTimeout
+        self._period = self._dialer.trust.tickets.offer(self._server, connection, seconds)
         return connection
 
     def handshakeCompleted(self) -> None:
@@ -141,14 +145,24 @@ class _Dial(Protocol):
             transport.abortConnection()
             return
         self._step = "settings"
-        self._connection = connection = self._build(lambda: self._result.callback(connection))
+        self._connection = connection = self._build(lambda: self._ready(connection))
         # Pass data straight on, saving a call for each read.
         self.dataReceived = connection.dataReceived  # type: ignore[method-assign]
         connection.makeConnection(transport)
 
+    def _ready(self, connection: TLSConnection) -> None:
+        self._keepTicket()
+        self._result.callback(connection)
+
+    def _keepTicket(self) -> None:
+        if (tls := tlsOf(self.transport)) is not None:
+            self._dialer.trust.tickets.keep(self._server, tls, self._period)
+
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         cancelTimers(self._deadline)
         if self._connection is not None:
+            # TLS 1.3 sends tickets after its handshake, so they may have missed _ready.
+            self._keepTicket()
             self._connection.connectionLost(reason)
             self._problem = self._problem or self._connection.problem
         if not self._result.called:

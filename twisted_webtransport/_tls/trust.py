@@ -39,6 +39,7 @@ from ..error import CertificateError
 from .der import PURPOSES
 from .files import CertificateFile, Passphrase, Path, isCurrent, warnOfDates
 from .identity import Identity
+from .resumption import ClientTickets
 from .verifier import ChainVerifier, describeDistrust
 
 # A Certificate, or the result of platformTrust or trustRootFromCertificates,
@@ -160,6 +161,7 @@ class Trust:
     name, by the hash of a current certificate, or without any check.
 
     @ivar identity: The client's own certificate and key, if it has any.
+    @ivar tickets: For resuming TLS on TCP with servers that this policy has accepted.
     """
 
     def __init__(
@@ -183,6 +185,7 @@ class Trust:
         self._trustRoot = rootFor(trustRoot, ExtendedKeyUsageOID.SERVER_AUTH)
         self.identity = None if clientCertificate is None else _clientIdentity(clientCertificate)
         self.keyLog = keyLog
+        self.tickets = ClientTickets(self.identity.chain if self.identity else ())
 
     def _newContext(self) -> SSL.Context:
         """

@@ -90,5 +90,8 @@ def serverQuic(
     )
     engine = Engine(configuration, quicStreamLimit(limits), originalID, retryID)
     engine.demandsCertificate = certificate._clientTrustRoot is not None
+    # aioquic's tickets do not hold the client's certificate, so a resumed client would have none.
+    if not engine.demandsCertificate:
+        engine.allowResumption(certificate._currentTickets().quic)
     engine.markConnectionIDs(idPrefix, resetToken)
     return engine

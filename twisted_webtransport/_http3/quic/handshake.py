@@ -2,7 +2,8 @@
 Our additions to aioquic's TLS and SETTINGS, by way of its private names.
 
 aioquic has no keying material exporter, has no public way to ask for a client's certificate,
-announces WebTransport only as draft 02 does, and writes its warnings to standard error.
+invites early data in every ticket, announces WebTransport only as draft 02 does, and writes its
+warnings to standard error.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from aioquic.h3.connection import H3Connection
 from aioquic.quic.connection import QuicConnection, QuicConnectionAdapter
 from cryptography.hazmat.primitives import hashes
 
+from ..._tls.resumption import TicketStore
 from ..._tls.transport import EXPORTER_LABEL
 from .. import codes
 
@@ -57,7 +59,7 @@ class _WarningAdapter(QuicConnectionAdapter):
 
 class Handshake(QuicConnection):
     """
-    Adds client certificates, the exporter and the diversion of warnings.
+    Adds client certificates, resumption, the exporter and the diversion of warnings.
 
     @ivar demandsCertificate: Whether a server asks for the client's certificate.
     """
@@ -67,9 +69,16 @@ class Handshake(QuicConnection):
     def sendWarningsTo(self, warn: Callable[[str], None]) -> None:
         self._logger = _WarningAdapter(self._logger, warn)
 
+    def allowResumption(self, tickets: TicketStore[tls.SessionTicket]) -> None:
+        """Have a server issue tickets into this store, and honour those that are in it."""
+        self._session_ticket_fetcher = tickets.take
+        self._session_ticket_handler = lambda ticket: tickets.add(ticket.ticket, ticket)
+
     def _initialize(self, peer_cid: bytes) -> None:
         super()._initialize(peer_cid)
         self.tls._request_client_certificate = self.demandsCertificate
+        # Early data can be replayed, so our tickets allow none.
+        self.tls._max_early_data = None
 
     def _update_traffic_key(
         self,
