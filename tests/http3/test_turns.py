@@ -174,6 +174,17 @@ class Newcomers(SynchronousTestCase):
             self.turn()
         self.assertEqual((self.accepted, self.listener._nextTurn), (10, None))
 
+    def test_readAndServe(self):
+        """A read is followed by a turn at once, unless one is due anyway."""
+        self.listen()
+        addresses = self.arrive(6)
+        self.listener.readAndServe(lambda: [self.send(each) for each in addresses])
+        self.assertEqual(self.accepted, 4)
+        self.listener.readAndServe(lambda: None)
+        self.assertEqual(self.accepted, 4)
+        self.turn()
+        self.assertEqual(self.accepted, 6)
+
     def test_retriesArePaced(self):
         """Strangers get a bounded number of answers in a turn, from a bounded queue."""
         self.patch(listener, "_MOST_ANSWERS_IN_A_TURN", 3)

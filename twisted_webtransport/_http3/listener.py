@@ -20,7 +20,6 @@ from typing import Any
 
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IAddress, IDelayedCall
-from twisted.internet.protocol import DatagramProtocol
 
 from .._carrier.incoming import IncomingConnection, Server
 from .._common.batch import batchOf
@@ -53,7 +52,7 @@ from .quic import (
     versionNegotiation,
 )
 from .server import ServerConnection
-from .sockets.port import sendPackets, setOptions
+from .sockets.port import QueueingProtocol, sendPackets, setOptions
 from .sockets.routing import Router
 
 _RESETS_A_SECOND = 1000
@@ -70,7 +69,7 @@ _BUSY = "too many clients are waiting for a handshake"
 _SHUTTING_DOWN = "the server is shutting down"
 
 
-class Listener(DatagramProtocol):
+class Listener(QueueingProtocol):
     """
     Passes each packet on a server's UDP port to its connection, and accepts new connections.
 
@@ -109,6 +108,7 @@ class Listener(DatagramProtocol):
         self._lastRefused = b""
         self._nextTurn: IDelayedCall | None = None
         self._batch = batchOf(server.clock)
+        self._reading = False
         self._stopped = False
         self._router = router
         # With several workers, the start of a connection id says which one has the connection.
@@ -168,7 +168,7 @@ class Listener(DatagramProtocol):
             connection = self._longHeader(datagram, addr)
         if connection is not None:
             self._backlogOf(connection).add(connection, (datagram, addr))
-        if self._nextTurn is None:
+        if self._nextTurn is None and not self._reading:
             self._scheduleTurn()
 
     def _backlogOf(self, connection: ServerConnection) -> Backlog:
@@ -235,6 +235,16 @@ class Listener(DatagramProtocol):
         return None
 
     # Taking turns.
+
+    def readAndServe(self, read: Callable[[], None]) -> None:
+        """Take a turn straight after reading, which spares a quiet server a timer."""
+        self._reading = True
+        try:
+            read()
+        finally:
+            self._reading = False
+            if self._nextTurn is None:
+                self._takeTurn()
 
     def _scheduleTurn(self) -> None:
         if self._withSession or self._withoutSession or self._strangers or self._newcomers:

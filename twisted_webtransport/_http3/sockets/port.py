@@ -13,6 +13,7 @@ from __future__ import annotations
 import errno
 import socket
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from ipaddress import ip_address
@@ -135,6 +136,14 @@ def sendPackets(transport: Any, packets: list[bytes], address: tuple[str, int]) 
                 continue
 
 
+class QueueingProtocol(DatagramProtocol):
+    """A protocol that only queues each packet, and handles them together afterwards."""
+
+    def readAndServe(self, read: Callable[[], None]) -> None:
+        """Call C{read}, which delivers the waiting packets, and then handle some of them."""
+        raise NotImplementedError
+
+
 class ServerPort(_Port):
     """
     A server's port on Linux, which reads a run of packets at a time.
@@ -158,6 +167,12 @@ class ServerPort(_Port):
         return made
 
     def _readPackets(self) -> None:
+        if isinstance(self.protocol, QueueingProtocol):
+            self.protocol.readAndServe(self._drainSocket)
+        else:
+            self._drainSocket()
+
+    def _drainSocket(self) -> None:
         read = 0
         while read < MOST_READ_IN_A_TURN:
             try:
