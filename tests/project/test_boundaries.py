@@ -25,6 +25,7 @@ from twisted.protocols import tls
 from twisted.trial.unittest import SynchronousTestCase
 from twisted.web import http
 from twisted.web.http import Request
+from wsproto.frame_protocol import FrameProtocol
 
 import twisted_webtransport
 from twisted_webtransport._http3 import quic
@@ -56,7 +57,9 @@ def methodsIn(tree):
 @cache
 def namesIn(*things):
     trees = (ast.parse(inspect.getsource(each)) for each in things)
-    return {name for tree in trees for names in privateNames(tree) for name in names}
+    found = {name for tree in trees for names in privateNames(tree) for name in names}
+    # From outside its class, a name with two underscores is written with the class's name.
+    return found | {f"_QuicConnection{name}" for name in found if name.startswith("__")}
 
 
 AIOQUIC = (connection, recovery, stream, Context, H3Connection)
@@ -70,9 +73,11 @@ BORROWED = {
     "_http3/quic/engine.py": (
         AIOQUIC,
         {
+            "_cryptos",
             "_handshake_deadline",
             "_initialize",
             "_local_max_data_window",
+            "_send_probe",
             "_write_connection_limits",
             "_write_datagram_frame",
             "_write_stream_frame",
@@ -119,8 +124,9 @@ BORROWED = {
     "_http3/quic/recovery.py": ((recovery, recovery.reno), {"_detect_loss", "_max_datagram_size"}),
     # Other libraries.
     "_server/accepting.py": ((tcp.Port,), {"_logger"}),
-    "_tls/direct.py": ((SSL.Connection, tls, tcp, abstract), set()),
+    "_tls/direct.py": ((SSL.Connection, tls, tcp, abstract), {"_tlsShutdownFinished"}),
     "_tls/transport.py": ((SSL.Connection,), set()),
+    "_websocket/frames.py": ((FrameProtocol,), {"_parse_more"}),
     "_web/head.py": ((http,), set()),
     "_web/requests.py": ((Request,), {"_respondToBadRequestAndDisconnect"}),
 }

@@ -15,6 +15,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from .._common.cycles import doNothing, weakly
 from ..error import DialectMismatch, StreamStateViolation
 from .dialects import DRAFT_14, DRAFT_16, NODE, Dialect
 from .negotiation import Choice
@@ -45,6 +46,7 @@ class DialectDetector:
         self._session = session
         self._afterRoundTrip = afterRoundTrip
         self._heldFins: list[CapsuleStream] = []
+        self._ended = False
         self.choice = choice
         self.unsure = not choice.declared
         self.repeatsCredit = False
@@ -65,6 +67,8 @@ class DialectDetector:
 
     def confirm(self) -> None:
         """Accept the current dialect, and deliver the FINs that were held."""
+        if self._ended:
+            return
         for stream in self._endDoubt():
             if stream.receiving is FIN_UNCONFIRMED:
                 self._session.finish(stream)
@@ -75,6 +79,13 @@ class DialectDetector:
         self._session.output.resumeStreams()
         doubted, self._heldFins = self._heldFins, []
         return doubted
+
+    def breakCycles(self) -> None:
+        """The session has ended, though a round trip may yet call C{confirm}."""
+        self._session = weakly(self._session)
+        self._ended = True
+        self._afterRoundTrip = doNothing
+        self._heldFins = []
 
     def mismatch(self, evidence: str) -> StreamStateViolation:
         """Make the error for a fault that the wrong FIN type could explain."""

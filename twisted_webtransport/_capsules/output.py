@@ -12,6 +12,7 @@ from .._carrier.interface import StreamWriter
 from .._carrier.limits import Limits
 from .._carrier.queues import DatagramQueue, Scheduler
 from .._carrier.varint import encode
+from .._common.cycles import doNothing
 from . import capsules
 from .capsules import controlCapsule, streamHeader
 from .dialects import Dialect
@@ -177,6 +178,12 @@ class Output:
         """Take what must go out before a close: queued control capsules and datagrams."""
         control, self._control = self._control, []
         return b"".join(control + self._datagrams.take(self._datagrams.size))
+
+    def breakCycles(self) -> None:
+        """Let go of the pipe and the streams, as nothing more will be sent."""
+        self.wake = self._onBlocked = doNothing
+        self.window.close()
+        self._ready.clear()
 
     def _addGrants(self, pieces: list[bytes], now: float) -> None:
         """Add the credit that is due: for each stream's data, the session's, and new streams."""

@@ -5,13 +5,15 @@ One session of the capsule protocol: capsules in, calls on a listener out.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Protocol
 
 from .._carrier.budget import Account, streamLimit
 from .._carrier.credit import SendCredit
-from .._carrier.interface import SessionListener
+from .._carrier.interface import SessionListener, detach
 from .._carrier.limits import Limits
+from .._common.cycles import weakly
 from ..error import (
     FlowControlViolation,
     MalformedCapsule,
@@ -189,6 +191,7 @@ class CapsuleSession(CapsuleHandler):
             stream.sending = False
             stream.receiving = RESET
             self.output.forget(stream)
+            detach(stream)
         self.streams.clear()
         self._current = None
         last = self.output.takeFinal()
@@ -199,6 +202,16 @@ class CapsuleSession(CapsuleHandler):
         if self._traceOut is not None:
             self._traceOut.feed(last)
         return last
+
+    def breakCycles(self) -> None:
+        """Let go of the pipe and the listener, after C{end}. No more bytes will come or go."""
+        self.parser.stop()
+        self._pipe = weakly(self._pipe)
+        with suppress(AttributeError):
+            # A session that was refused never had a listener.
+            del self.listener
+        self.detector.breakCycles()
+        self.output.breakCycles()
 
     # The life of a stream.
 
@@ -283,7 +296,7 @@ class CapsuleSession(CapsuleHandler):
         if not expecting and stream.id in self.streams:
             del self.streams[stream.id]
             self.output.forget(stream)
-            stream.detach()
+            detach(stream)
             if not stream.ours:
                 # Let the peer open another stream in its place.
                 self.countsOf(bool(stream.id & 2)).incoming.consumed += 1

@@ -111,10 +111,6 @@ class CapsuleStream(StreamCarrier):
             self.stopSent = True
             self._output.control(capsules.STOP_SENDING, self.id, code)
 
-    def detach(self) -> None:
-        """Break the reference cycles, so that the stream is freed without the garbage collector."""
-        self.reader = self.writer = None  # type: ignore[assignment]
-
     def release(self) -> None:
         self.released = True
         self._onRelease(self)

@@ -116,6 +116,9 @@ class Budget:
             self._waiting = {}
         self._waiting[call] = None
 
+    def forgetWaiters(self) -> None:
+        self._waiting = None
+
 
 class Account:
     """

@@ -16,6 +16,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from .._common.cycles import doNothing
 from .budget import Account, Budget
 
 # Seconds. On a faster link, credit is delayed by the two processes' scheduling, not the network.
@@ -243,3 +244,7 @@ class SessionWindow:
             self._fund(window)
         self.limit = self.consumed + window
         return True
+
+    def close(self) -> None:
+        """Wake nobody from now on."""
+        self._wake = doNothing

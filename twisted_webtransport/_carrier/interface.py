@@ -8,8 +8,9 @@ the rest. A carrier calls back from within a call only to start or end the sessi
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol, cast
 
+from .._common.cycles import doNothing
 from ..error import SessionAborted, SessionEnded
 from .budget import Account
 from .queues import ByteQueue
@@ -68,6 +69,23 @@ class StreamWriter(Protocol):
         """The peer wants no more. The carrier has reset the stream."""
 
     def responseReceived(self, status: int, fields: Fields) -> None: ...
+
+
+class _Detached:
+    """The reader and writer of a stream that the application is done with. It ignores events."""
+
+    outbox = ByteQueue()
+    finishing = False
+    dataReceived = finReceived = resetReceived = staticmethod(doNothing)
+    sent = acknowledged = stopReceived = responseReceived = staticmethod(doNothing)
+
+
+_DETACHED = cast(Any, _Detached())
+
+
+def detach(stream: StreamCarrier) -> None:
+    """Let go of a stream's reader and writer, which refer back to it. They hear nothing more."""
+    stream.reader = stream.writer = _DETACHED
 
 
 class StreamCarrier(Protocol):

@@ -149,6 +149,10 @@ class Scheduler(Generic[_S]):
             self.waiting[:] = [each for each in self.waiting if each[2] is not item]
             heapify(self.waiting)
 
+    def clear(self) -> None:
+        while self.waiting:
+            self.pop()
+
     def share(self, room: int) -> int:
         """How much of C{room} the item just popped may use."""
         return min(room, _TURN_SIZE) if self.waiting else room

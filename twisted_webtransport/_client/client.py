@@ -12,6 +12,7 @@ from twisted.internet import defer
 from twisted.internet.defer import Deferred, DeferredList
 from twisted.internet.endpoints import HostnameEndpoint
 from twisted.internet.interfaces import IStreamClientEndpoint
+from twisted.python.failure import Failure
 from twisted.web.http_headers import Headers
 from typing_extensions import Unpack
 
@@ -23,6 +24,7 @@ from .._carrier.limits import Limits, limitsOrDefault
 from .._carrier.outgoing import Answer, OutgoingConnection, Retry, Target
 from .._common.arguments import expect
 from .._common.clock import steadyClock
+from .._common.cycles import forgetFrames
 from .._common.deferreds import PublicDeferred, public
 from .._common.pauses import runningClock
 from .._common.threads import checkThread
@@ -35,7 +37,7 @@ from .._session.session import WebTransportSession
 from .._tls.dial import Dialer
 from .._tls.trust import ClientCertificate, Trust, TrustRoot
 from .._websocket.client import ClientConnection as WebSocketConnection
-from ..error import ConnectFailed, SessionAborted
+from ..error import ConnectFailed, SessionAborted, SessionRefused
 from .options import ConnectOptions, splitOptions
 from .pool import Pool
 from .race import race
@@ -44,6 +46,8 @@ from .request import prepare
 _S = TypeVar("_S", bound=WebTransportSession)
 # How often to send a request that connections keep turning away with Retry.
 _MOST_TRIES = 10
+# Failures whose tracebacks show only our own frames, and would keep the connection in memory.
+_EXPECTED = (ConnectFailed, SessionRefused, defer.CancelledError)
 
 
 def _hostnameEndpoint(reactor: Any, host: str, port: int) -> IStreamClientEndpoint:
@@ -185,6 +189,8 @@ class WebTransportClient:
 
         def forget(result: object) -> object:
             del self._connecting[connecting]
+            if isinstance(result, Failure) and result.check(*_EXPECTED):
+                forgetFrames(result)
             return result
 
         return public(connecting.addBoth(forget))

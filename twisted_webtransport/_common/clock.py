@@ -23,6 +23,7 @@ from twisted.internet.base import ReactorBase
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 from zope.interface import implementer
 
+from .cycles import doNothing
 from .log import log
 
 # How often the thread compares the two clocks, and the least step back that it acts on.
@@ -55,6 +56,8 @@ class _Timer:
             delay = self._clock.retryDelay(self._call, left)
             self._call = self._clock.schedule(self, delay, function)
         else:
+            # A spent DelayedCall keeps its function, which is a method of this timer.
+            self._call.func = doNothing  # type: ignore[attr-defined]
             function()
 
     def moveTo(self, due: float) -> None:

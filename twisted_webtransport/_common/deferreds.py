@@ -12,6 +12,7 @@ from twisted.internet.defer import Deferred, FirstError, fail
 from twisted.python.failure import Failure
 
 from ..error import WebTransportError
+from .cycles import forgetFrames, forRaising
 
 _T = TypeVar("_T")
 
@@ -47,7 +48,12 @@ class PublicDeferred(Deferred[_T]):
             raise
         if self.called and not self.paused and not isinstance(self.result, Failure):
             return self.result  # type: ignore[return-value]
-        return (yield from self.__iter__())
+        try:
+            return (yield from self.__iter__())
+        except WebTransportError as error:
+            # This Deferred keeps the error, and the caller's frame may keep this Deferred.
+            forgetFrames(error)
+            raise forRaising(error) from None
 
 
 def public(deferred: Deferred[_T]) -> Deferred[_T]:
@@ -91,9 +97,16 @@ def fired(result: _T) -> Deferred[_T]:
     return deferred
 
 
+def failed(error: Exception) -> Deferred[Any]:
+    """As C{fail}, for an error that the caller keeps."""
+    result: Deferred[Any] = PublicDeferred()
+    settle(result, error)
+    return result
+
+
 def optionalFailure(error: Exception) -> Deferred[Any]:
     result: Deferred[Any] = OptionalDeferred()
-    result.errback(error)
+    settle(result, error)
     return result
 
 
@@ -130,7 +143,11 @@ class Waiters(Generic[_T]):
 def settle(waiter: Deferred[_T], result: _T | Exception) -> None:
     """Fail C{waiter} if C{result} is an exception, and otherwise call it back."""
     if isinstance(result, Exception):
-        waiter.errback(result)
+        error = forRaising(result)
+        waiter.errback(error)
+        if error is not result:
+            # If a coroutine has just caught it and returned, its frame leads back to the error.
+            forgetFrames(error)
     else:
         waiter.callback(result)
 

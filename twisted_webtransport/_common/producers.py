@@ -9,6 +9,7 @@ from typing import Any
 
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
+from .cycles import doNothing
 from .log import log
 from .timers import cancelTimers
 
@@ -84,3 +85,7 @@ class ProducerSlot:
         if not self.full:
             self._tell("resumeProducing")
             self._pullSoon()
+
+    def breakCycles(self) -> None:
+        """Let go of the consumer, whose connection is lost."""
+        self._onError = doNothing

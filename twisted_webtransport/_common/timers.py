@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
+from .cycles import doNothing
 from .pauses import runningClock
 
 # How many times a ProgressTimer polls within its time limit.
@@ -41,8 +42,8 @@ class ProgressTimer:
     ) -> None:
         self._clock = runningClock(clock)
         self._interval = seconds / _CHECKS
-        self._measure = measure
-        self._expired = expired
+        self._measure: Callable[[], object] = measure
+        self._expired: Callable[[], object] = expired
         self._last = measure()
         self._unchangedChecks = 0
         self._timer = self._clock.callLater(self._interval, self._check)
@@ -52,6 +53,7 @@ class ProgressTimer:
 
     def cancel(self) -> None:
         cancelTimers(self._timer)
+        self._measure = self._expired = doNothing
 
     def _check(self) -> None:
         # Set the next check before measuring, because `measure` may call cancel().
@@ -63,5 +65,6 @@ class ProgressTimer:
         else:
             self._unchangedChecks = 0
         if self._unchangedChecks == _CHECKS and self.active():
+            expired = self._expired
             self.cancel()
-            self._expired()
+            expired()

@@ -108,6 +108,10 @@ class ClientConnection(Connection):
         if not self._resets.spend(self.clock.seconds()):
             self._retired = True
 
+    def endSessions(self, error: SessionAborted) -> None:
+        self._onReady = None
+        super().endSessions(error)
+
     def noChannelsLeft(self) -> None:
         self.close()
 

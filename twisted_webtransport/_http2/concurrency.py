@@ -7,6 +7,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from .._common.cycles import weakly
 from .._link.tcp import Sender
 from ..error import SessionAborted
 
@@ -53,6 +54,9 @@ class ConcurrencyLimit(Sender):
         """Schedule the next turn, if a session is waiting and a slot has come free."""
         if self._waiting and self._hasFreeSlot:
             self._connection.wake(self)
+
+    def breakCycles(self) -> None:
+        self._connection = weakly(self._connection)
 
     def lost(self, error: SessionAborted) -> None:
         self._connection.abort(error)

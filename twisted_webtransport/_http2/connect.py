@@ -136,6 +136,7 @@ class ConnectChannel(TCPConnectStream, Channel):
 
     def tearDown(self, cause: SessionAborted | None) -> None:
         connection, closing = self.connection, self.ending
+        self.onResponse = None
         try:
             code = ErrorCodes.CANCEL if closing or cause is None else self.resetCode(cause)
             connection.engine.forget(self.streamID, code)

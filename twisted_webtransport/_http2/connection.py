@@ -359,3 +359,4 @@ class Connection(TCPLink, Protocol):
             if channel := self.channels.get(streamID):
                 with log.failuresHandled("ending an HTTP/2 stream failed"):
                     channel.lost(error)
+        self.slots.breakCycles()

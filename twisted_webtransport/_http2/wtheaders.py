@@ -14,7 +14,7 @@ from h2.errors import ErrorCodes
 
 from .._carrier.budget import STREAM_COST
 from .._carrier.headers import TOO_LARGE, whatIsTooLarge
-from .._carrier.interface import Fields, StreamCarrier
+from .._carrier.interface import Fields, StreamCarrier, detach
 from .._carrier.queues import Scheduler
 from .._link.connect import State
 from ..error import (
@@ -157,4 +157,5 @@ class WTHeadersConnectStream(ConnectChannel):
         streams, self.streams = self.streams, {}
         for stream in streams:
             stream.remove(ErrorCodes.CANCEL)
+            detach(stream)
         self.connection.slots.leave(self._slotFreed)

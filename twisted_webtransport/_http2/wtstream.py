@@ -12,7 +12,7 @@ from h2.errors import ErrorCodes
 from .._carrier import fields as wt
 from .._carrier.budget import STREAM_COST
 from .._carrier.credit import ReceiveWindow
-from .._carrier.interface import Fields, SessionListener, StreamReader, StreamWriter
+from .._carrier.interface import Fields, SessionListener, StreamReader, StreamWriter, detach
 from ..error import SessionAborted
 from .channel import Channel
 
@@ -90,6 +90,7 @@ class WTStream(Channel):
         if self._state is CLOSED and self._released:
             size = 0
             self._session.streams.pop(self, None)
+            detach(self)
         self._session.account.charge(size - self._charged)
         self._charged = size
 

@@ -23,6 +23,7 @@ from .._carrier.outgoing import (
     Target,
     checkAnswer,
 )
+from .._common.deferreds import settle
 from .._common.log import RateLimitedLog
 from .._link.requests import PendingRequest, refuseTooLarge
 from .._tls.dial import Dialer
@@ -75,6 +76,8 @@ class _Socket(DatagramProtocol):
         """
         if not self.connection.closed:
             self.connection.guarded(self._lost)
+        # The port keeps this protocol, so this must not keep the port or its connection.
+        del self._port, self.connection
 
     def _lost(self) -> None:
         why = "the UDP socket was lost"
@@ -191,10 +194,14 @@ class ClientConnection(Connection):
 
         def failIfWaiting() -> None:
             if not self.ready.called:
-                self.ready.errback(problem)
+                settle(self.ready, problem)
 
         self.whenSettled(failIfWaiting)
         maybeDeferred(self._transport.stopListening).addBoth(self._settled)
+
+    def breakCycles(self) -> None:
+        super().breakCycles()
+        self._pendingRequest = None
 
     def _settled(self, result: object) -> None:
         if isinstance(result, Failure):

@@ -322,3 +322,11 @@ class Connection(Link):
         if self.session is not None:
             self.guarded(self.session.lost, error)
         self.guarded(self.gone, error)
+        self.guarded(self.breakCycles)
+
+    def breakCycles(self) -> None:
+        """Make the parts of the ended connection let go of it, and of each other."""
+        self.trace = None
+        self.flow.breakCycles()
+        self.demultiplexer.breakCycles()
+        self.quic.breakCycles()

@@ -15,6 +15,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from .._carrier.varint import decode
+from .._common.cycles import weakly
 from ..error import ProtocolViolation
 from . import codes
 from .closed import ClosedStreams
@@ -202,3 +203,8 @@ class StreamDemultiplexer:
     def dropAll(self, sessionID: int) -> None:
         for stream in self.streamsOf(sessionID):
             stream.drop(codes.SESSION_GONE)
+
+    def breakCycles(self) -> None:
+        """Let go of the connection, which has closed, and of streams that the peer never ended."""
+        self._connection = weakly(self._connection)
+        self.streams.clear()

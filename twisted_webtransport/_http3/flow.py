@@ -11,6 +11,7 @@ from twisted.internet.interfaces import IReactorTime
 from .._carrier.budget import STREAM_COST, Account, Budget, quicStreamLimit
 from .._carrier.credit import ReceiveWindow, SessionWindow
 from .._carrier.limits import Limits
+from .._common.cycles import doNothing
 from .quic import Quic
 
 
@@ -79,3 +80,9 @@ class ConnectionFlow:
         window.consume(delivered - self._unread - window.consumed)
         if window.grant(self._clock.seconds()):
             self.quic.setMaxData(window.limit)
+
+    def breakCycles(self) -> None:
+        """Let go of the connection, which has closed."""
+        self.flushSoon = doNothing
+        self._window.close()
+        self.budget.forgetWaiters()

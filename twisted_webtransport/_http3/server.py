@@ -183,3 +183,7 @@ class ServerConnection(Connection):
 
     def gone(self, error: SessionAborted) -> None:
         self._listener.forget(self)
+
+    def breakCycles(self) -> None:
+        super().breakCycles()
+        vars(self).pop("stream", None)

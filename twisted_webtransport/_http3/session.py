@@ -215,7 +215,8 @@ class Session(ConnectStream, capsules.CapsuleHandler):
                     quic.send_datagram_frame(data)
             moved = True
         for stream in [each for each in self._unacknowledged if each.flushed]:
-            del self._unacknowledged[stream]
+            # An earlier stream's writer may have ended the session, which empties this set.
+            self._unacknowledged.pop(stream, None)
             self._deliveredSinceCheck = True
             if self._page is _Page.UNAWARE and not self.over:
                 # A browser discards what its page has not yet read when the close comes.
@@ -387,6 +388,10 @@ class Session(ConnectStream, capsules.CapsuleHandler):
 
     def _leave(self) -> None:
         self._connection.demultiplexer.dropAll(self.streamID)
+        # These streams refer back to the session.
+        self._ready.clear()
+        self._awaitingCredit.clear()
+        self._unacknowledged.clear()
         self._connection.sessionGone()
 
     def _leaveAndSettle(self) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from .._carrier.credit import ReceiveWindow
-from .._carrier.interface import StreamCarrier, StreamReader, StreamWriter
+from .._carrier.interface import StreamCarrier, StreamReader, StreamWriter, detach
 from . import codes
 from .flow import ConnectionFlow
 from .states import (
@@ -244,6 +244,7 @@ class Stream(StreamCarrier):
             self._use = AFTER_RELEASE[self._use]
             if self.session is not None:
                 self.session.unschedule(self)
+            detach(self)
             self._flow.forget(self._window)
             self._quic.setPinned(self.id, False)
             self._flow.flushSoon()

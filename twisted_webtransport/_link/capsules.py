@@ -159,3 +159,4 @@ class CapsuleCarrier(TCPConnectStream):
         self._unsent = self._last = b""
         if self._established:
             self._session.end()
+            self._session.breakCycles()

@@ -17,6 +17,7 @@ from enum import Enum, auto
 
 from .._carrier.budget import Account
 from .._carrier.interface import SessionListener
+from .._common.cycles import forgetFrames
 from .._common.timers import ProgressTimer, cancelTimers
 from ..error import LimitExceeded, SessionAborted, SessionClosed
 from .link import Link
@@ -221,6 +222,7 @@ class ConnectStream(ABC):
         self._fail(error, self.listener)
 
     def _fail(self, error: SessionAborted, listener: SessionListener | None) -> None:
+        forgetFrames(error)
         # close() fails only if our end is unsent or data is unconfirmed. A missing answer
         # alone is no loss: a peer may hang up once it has our close.
         if self.state in END_UNSENT or not self.delivered:

@@ -39,6 +39,7 @@ class Link(ABC):
     name: str
 
     __slots__ = (
+        "__weakref__",
         "_batch",
         "_busy",
         "_crash",

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 from twisted.internet.interfaces import IDelayedCall
 
+from .._common.cycles import weakly
 from .._common.timers import cancelTimers
 from ..error import LimitExceeded
 
@@ -59,6 +60,7 @@ class Liveness:
 
     def stop(self) -> None:
         cancelTimers(self._timer)
+        self._link = weakly(self._link)
 
     def heard(self) -> float:
         """Note a sign of life, and return the time."""

@@ -19,6 +19,8 @@ from typing import NamedTuple
 
 from twisted.internet.interfaces import IReactorTime
 
+from .._common.cycles import doNothing
+
 # In bytes. Older releases of this package take much closer pings for a flood.
 _CLOSEST = 8 * 1024
 # If a fast link turns slow, 26 kB/s still reaches the next ping within a closeTimeout.
@@ -89,6 +91,11 @@ class Pings:
 
     def cancel(self, call: Callable[[], None]) -> None:
         self._waiting = [each for each in self._waiting if each[1] != call]
+
+    def stop(self) -> None:
+        """The link has closed, so send no more pings and expect no answers."""
+        self._send = doNothing
+        self._waiting = []
 
     def answerReceived(self, payload: bytes) -> bool:
         """Say whether the answer was awaited. It stands for all earlier pings too."""

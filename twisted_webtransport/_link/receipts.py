@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from .._common.cycles import doNothing
 from .tcp import TCPLink
 
 _DISCARDED = b"lost"
@@ -83,6 +84,7 @@ class Receipts:
 
     def cancel(self) -> None:
         self._link.pings.cancel(self._onAnswer)
+        self._onAnswer = doNothing
 
 
 class TunnelBacklog:

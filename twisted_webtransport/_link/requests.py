@@ -10,6 +10,8 @@ from twisted.internet.defer import Deferred
 
 from .._carrier.headers import TOO_LARGE
 from .._carrier.outgoing import Answer
+from .._common.cycles import forgetFrames
+from .._common.deferreds import settle
 from ..error import SessionRefused
 from .link import Link
 
@@ -22,8 +24,9 @@ class PendingRequest:
         self.result: Deferred[Answer] = Deferred(lambda _: giveUp())
 
     def fail(self, error: Exception) -> None:
+        forgetFrames(error)
         result = self.result
-        self._link.whenSettled(lambda: None if result.called else result.errback(error))
+        self._link.whenSettled(lambda: None if result.called else settle(result, error))
 
 
 def refuseTooLarge(link: Link, why: str) -> Deferred[Answer]:

@@ -6,6 +6,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from twisted.internet.interfaces import IDelayedCall, IPushProducer, IReactorTime
@@ -68,6 +69,7 @@ class TCPLink(Link):
         "_acknowledgedAt",
         "_backlog",
         "_hangUpTimer",
+        "_producing",
         "_ready",
         "_roundTrips",
         "_unacknowledged",
@@ -86,12 +88,15 @@ class TCPLink(Link):
         self.pings = Pings(self.deadlines, self.sendPing)
         self.paused = False
         self.progress = 0
+        # Whether the transport holds us as its producer.
+        self._producing = False
         self._ready: list[Sender] = []
         # Bytes written since the transport paused us.
         self._unread = 0
         self._unacknowledged = 0
         self._acknowledgedAt = self.liveness.heardAt
-        self._roundTrips: dict[Callable[[], None], IDelayedCall] = {}
+        # By the number of its ping: the call that ends each round trip, and its timer.
+        self._roundTrips: dict[int, tuple[Callable[[], None], IDelayedCall]] = {}
         self._hangUpTimer: ProgressTimer | None = None
 
     # For a carrier to fill in.
@@ -135,6 +140,7 @@ class TCPLink(Link):
         keepLatencyLow(self.transport)
         enableDirectIO(self.transport)
         self.transport.registerProducer(self, True)
+        self._producing = True
 
     def dataReceived(self, data: bytes) -> None:
         if self.closed:
@@ -206,22 +212,23 @@ class TCPLink(Link):
         if patience is None:
             patience = min(5.0, max(0.25, 4 * self.budget.roundTrip))
         number, sentAt = self.pings.send(), self.deadlines.seconds()
-
-        def done() -> None:
-            cancelTimers(self._roundTrips.pop(done))
-            self.pings.cancel(done)
-            if self.pings.answered >= number:
-                self.budget.setRoundTrip(self.liveness.heardAt - sentAt)
-            call()
-
+        done = partial(self._roundTripDone, number, sentAt, call)
         self.pings.whenAnswered(number, done)
-        self._roundTrips[done] = self.deadlines.callLater(patience, self.guarded, done)
+        self._roundTrips[number] = done, self.deadlines.callLater(patience, self.guarded, done)
+
+    def _roundTripDone(self, number: int, sentAt: float, call: Callable[[], None]) -> None:
+        done, timer = self._roundTrips.pop(number)
+        cancelTimers(timer)
+        self.pings.cancel(done)
+        if self.pings.answered >= number:
+            self.budget.setRoundTrip(self.liveness.heardAt - sentAt)
+        call()
 
     # Sending.
 
     def wake(self, sender: Sender) -> None:
         """Give a sender a turn in the next flush."""
-        if not sender.queued:
+        if not (sender.queued or self.closed):
             sender.queued = True
             self._ready.append(sender)
             self.flushSoon()
@@ -283,6 +290,7 @@ class TCPLink(Link):
             writeNow(transport, data)
         self.limitHangUp(self.limits.closeTimeout)
         self._end(error)
+        self._producing = False
         transport.unregisterProducer()
         transport.loseConnection()
 
@@ -310,13 +318,16 @@ class TCPLink(Link):
         self.markClosed()
         self._ready.clear()
         roundTrips, self._roundTrips = self._roundTrips, {}
-        for done, timer in roundTrips.items():
-            self.pings.cancel(done)
+        for _, timer in roundTrips.values():
             cancelTimers(timer)
+        self.pings.stop()
         self.endSessions(error)
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         cancelTimers(self._hangUpTimer)
         if not self.closed:
             self._end(SessionAborted(f"the connection was lost: {describeFailure(reason)}"))
+        if self._producing:
+            self._producing = False
+            self.transport.unregisterProducer()
         self.settle()

@@ -19,6 +19,7 @@ from .._carrier.headers import RequestHead, toFields
 from .._carrier.incoming import IncomingRequest
 from .._carrier.interface import Fields
 from .._carrier.limits import Limits
+from .._common.cycles import forgetFrames
 from .._common.deferreds import explainAsyncio
 from .._common.log import log
 from .._common.pauses import runningClock
@@ -186,6 +187,8 @@ class _Admission:
 
     def _failed(self, failure: Failure) -> None:
         error = failure.value
+        if self._over or isinstance(error, (WrongResource, NoRoute, SessionRefused)):
+            forgetFrames(failure)
         if isinstance(error, WrongResource):
             self._refuse(self._incoming.wrongResource, None, "that resource has no WebTransport")
         elif isinstance(error, NoRoute):

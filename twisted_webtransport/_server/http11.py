@@ -20,7 +20,7 @@ from .._carrier.headers import TOO_LARGE
 from .._carrier.interface import Fields
 from .._common.pauses import runningClock
 from .._common.timers import cancelTimers
-from .._web.head import RefusedHead, watchHeads
+from .._web.head import RefusedHead, stopWatching, watchHeads
 from .._web.resource import hideQuery
 from .._websocket.handshake import isUpgrade
 from .._websocket.heads import formatRefusal
@@ -63,7 +63,8 @@ class HTTP11Connection(Protocol):
         self._lingering: IDelayedCall | None = None
 
     def connectionMade(self) -> None:
-        channel: Any = self._wrapper.wrappedProtocol
+        # Kept here, since a WebSocket resource may replace the wrapper's protocol.
+        self._channel = channel = self._wrapper.wrappedProtocol
         channel.requestFactory = _reporting(channel.requestFactory, self._requestBegan)
         self._wrapper.makeConnection(self.transport)
         limit = self._acceptor.limits.maxHeaderSize if self._acceptor.websocket else None
@@ -155,6 +156,8 @@ class HTTP11Connection(Protocol):
         self._lost = True
         cancelTimers(self._deadline, self._handOver, self._lingering)
         self._wrapper.connectionLost(reason)
+        stopWatching(self._channel)
+        self._channel = None
 
 
 def _fieldsOf(request: Request) -> Fields:

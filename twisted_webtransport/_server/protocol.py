@@ -16,6 +16,7 @@ from zope.interface import implementer
 
 from .._carrier.fields import joined
 from .._carrier.interface import Fields
+from .._common.cycles import forgetFrames
 from .._common.pauses import runningClock
 from .._common.timers import cancelTimers, isActive
 from .._http2.server import ServerConnection
@@ -174,6 +175,7 @@ class ServerProtocol(Protocol):
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         if isActive(self._deadline) and reason.check(SSL.Error):
             self._logFailure(f"the TLS handshake failed: {reason.getErrorMessage():.200}")
+        forgetFrames(reason)
         cancelTimers(self._deadline)
         if self._newcomer is not None:
             self._newcomer.release()

@@ -14,9 +14,9 @@ class UnreadLimit:
     """
     Bounds the bytes that ended sessions hold unread, by discarding those of the oldest.
 
-    An application may go on reading after its session ends, so the bytes are kept. Often it
-    does not, and then only a full garbage collection would free them. A peer that opens
-    session after session could fill memory long before that.
+    An application may go on reading after its session ends, so the bytes are kept. If it
+    keeps the session, or has it in a reference cycle, they stay a long time. A peer that opens
+    session after session could fill memory meanwhile.
     """
 
     def __init__(self, limit: int) -> None:

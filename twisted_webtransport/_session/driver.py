@@ -16,7 +16,7 @@ from functools import partial
 from threading import get_ident
 
 from twisted.internet import defer
-from twisted.internet.defer import CancelledError, Deferred, fail
+from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.interfaces import IReactorTime
 from twisted.python.failure import Failure
 from twisted.web.http_headers import Headers
@@ -25,7 +25,8 @@ from .._carrier.headers import toFields
 from .._carrier.incoming import CarrierLog
 from .._carrier.interface import Fields, SessionCarrier, StreamCarrier
 from .._carrier.limits import Limits
-from .._common.deferreds import callHook, causeOf, explainAsyncio
+from .._common.cycles import forgetFrames, forRaising
+from .._common.deferreds import callHook, causeOf, explainAsyncio, failed, fired
 from .._common.log import log
 from ..error import (
     NotSupported,
@@ -39,9 +40,10 @@ from ..error import (
 from .datagrams import Datagrams
 from .flow import SessionFlow
 from .lifecycle import CloseInfo, Lifecycle, SessionState
+from .reader import Reader
 from .request import SessionRequest
 from .session import SessionStatistics, WebTransportSession
-from .stream import WebTransportStream
+from .stream import UnacceptedStream, WebTransportStream
 from .streamqueue import StreamQueue
 from .tasks import Tasks
 from .writer import Writer
@@ -53,6 +55,20 @@ _WITH_CODE = (StreamReset, StreamStopped)
 _AT_STREAM_LIMIT = (
     "no more streams until one has been read to its end or stopped, and finished or reset"
 )
+
+
+def _logHookFailure(failure: Failure, hook: str, path: str) -> None:
+    explainAsyncio(failure.value)
+    log.failure("{hook} failed for {path!r}", failure, hook=hook, path=path)
+
+
+def _failedAfterEnd(failure: Failure, hook: str, path: str) -> None:
+    """Log the failure of an ended session's hook, if it suggests a bug."""
+    failure = causeOf(failure)
+    if failure.check(*_ORDINARY):
+        forgetFrames(failure.value)
+    else:
+        _logHookFailure(failure, hook, path)
 
 
 class Driver:
@@ -68,10 +84,13 @@ class Driver:
       with written data unsent, the Deferred of C{close} fails.
     - The peer's streams go to their hooks in the order in which the carrier reported them.
     - What arrived before the end can still be read after it, until C{discardUnread}.
+    - After the end, nothing here refers to the session or its streams. So they are freed as
+      soon as the application lets go of them.
     - A hook's exception never reaches the carrier. It resets a stream or aborts the
       session.
 
     @param serverLog: Given on a server, and C{None} on a client.
+    @ivar session: Deleted at the end, once the application has been told.
     @ivar thread: The thread that built the driver. Busy paths compare with this, and skip
         C{checkThread} on a match.
     @ivar streams: The streams still in use. Here and below, a dict of C{None} is an ordered
@@ -108,8 +127,10 @@ class Driver:
         self._streamsOpened = 0
         # The peer's new streams, which wait here while the flow holds input back.
         self._awaitingHook: list[WebTransportStream] = []
-        # The streams that had unread bytes when the session ended.
-        self._unreadStreams: list[WebTransportStream] = []
+        # The readers that had unread bytes when the session ended.
+        self._unreadReaders: list[Reader] = []
+        # What each queue still held then.
+        self._unaccepted: dict[StreamQueue[WebTransportStream], list[UnacceptedStream]] = {}
         self._startedAt = clock.seconds()
         self._endedAt: float | None = None
         self._drainSent = False
@@ -172,12 +193,14 @@ class Driver:
         failure = causeOf(failure)
         ordinary = failure.check(*_ORDINARY)
         if ordinary and self.lifecycle.reason:
+            forgetFrames(failure.value)
             return
         # Our session is open, so a SessionEnded here is another session's, which the application
         # should have caught.
         if not ordinary or failure.check(SessionEnded):
-            explainAsyncio(failure.value)
-            log.failure("{hook} failed for {path!r}", failure, hook=hook, path=self.request.path)
+            _logHookFailure(failure, hook, self.request.path)
+        else:
+            forgetFrames(failure.value)
         self.abort(SessionAborted(f"{hook} failed with {type(failure.value).__name__}"))
 
     def _streamHookDone(self, result: object, stream: WebTransportStream) -> None:
@@ -186,8 +209,10 @@ class Driver:
             error = causeOf(result).value
             if not isinstance(error, _ORDINARY):
                 self._hookFailed(result, "a stream's handler")
-            elif not self.lifecycle.reason:
-                stream._abandon(error.code if isinstance(error, _WITH_CODE) else 0)
+            else:
+                forgetFrames(error)
+                if not self.lifecycle.reason:
+                    stream._abandon(error.code if isinstance(error, _WITH_CODE) else 0)
         stream._release()
         self._hookDone(None, "a stream")
 
@@ -208,7 +233,7 @@ class Driver:
         if headers is not None:
             self.require(self.features.streamHeaders, "streamHeaders")
         if self.lifecycle.reason:
-            return fail(self.lifecycle.reason)
+            return failed(self.lifecycle.reason)
         fields, priority = toFields(headers), int(priority)
         queue = self.unidirectional if unidirectional else self.bidirectional
 
@@ -227,6 +252,13 @@ class Driver:
             return stream
 
         return queue.open(opener)
+
+    def accept(
+        self, session: WebTransportSession, queue: StreamQueue[WebTransportStream]
+    ) -> Deferred[WebTransportStream]:
+        if left := self._unaccepted.get(queue):
+            return fired(left.pop(0).restore(session))
+        return queue.get()
 
     def streamsAvailable(self) -> None:
         self.bidirectional.retryOpens()
@@ -248,9 +280,9 @@ class Driver:
 
     def _handOver(self) -> None:
         """Give the peer's new streams to their hooks, unless input is held back."""
-        session = self.session
         while self._awaitingHook and not self.flow.holdsInput(self._handOver):
             stream = self._awaitingHook.pop(0)
+            session = stream._session
             if stream.writable:
                 running = callHook(session.bidirectionalStreamReceived, stream)
             else:
@@ -285,8 +317,10 @@ class Driver:
     def draining(self) -> None:
         """Tell the application, once, that it is asked to finish soon."""
         if not self.lifecycle.draining.happened:
+            # Take the hook first, as one of the waiters may end the session.
+            hook = self.session.sessionDraining
             self.lifecycle.draining.fire(None)
-            self._runHook("sessionDraining", self.session.sessionDraining)
+            self._runHook("sessionDraining", hook)
 
     def announceShutdown(self) -> None:
         """Tell both ends that our server is shutting down."""
@@ -354,21 +388,31 @@ class Driver:
             return
         self._endedAt = self.flow.clock.seconds()
         self._noteDataLoss(reason)
-        self.tasks.end()
+        forgetFrames(reason)
+        self.tasks.end(partial(_failedAfterEnd, hook="a task", path=self.request.path))
         # Before the streams fail, so that input which was held back is still delivered.
         self.flow.end()
         streams, self.streams = self.streams, {}
         for stream in streams:
             stream._fail(reason)
-        self._unreadStreams = [each for each in streams if each.unreadBytes]
+        readers = [each._reader for each in streams if each._reader is not None]
+        self._unreadReaders = [each for each in readers if each.inbox.size]
         for each in (self.bidirectional, self.unidirectional, self.datagrams):
             each.end(reason)
         lifecycle.draining.fire(reason)
-        self._runHook("sessionEnded", self.session.sessionEnded, Failure(reason))
+        self._runHook("sessionEnded", self.session.sessionEnded, Failure(forRaising(reason)))
         if isinstance(reason, SessionClosed):
             lifecycle.closed.fire(CloseInfo(reason.code, reason.reason, reason.byPeer))
         else:
             lifecycle.closed.fire(reason)
+        self._breakCycles(readers)
+
+    def _breakCycles(self, readers: list[Reader]) -> None:
+        del self.session
+        for reader in readers:
+            reader.disown()
+        for queue in (self.bidirectional, self.unidirectional):
+            self._unaccepted[queue] = [UnacceptedStream(each) for each in queue.takeUnaccepted()]
 
     def released(self, error: SessionAborted | None) -> None:
         """Settle the Deferreds of C{close}, now that the carrier is done with the session."""
@@ -388,11 +432,10 @@ class Driver:
 
     def unread(self) -> int:
         """Bytes that the application can still take."""
-        return self.datagrams.queue.size + sum(each.unreadBytes for each in self._unreadStreams)
+        return self.datagrams.queue.size + sum(each.inbox.size for each in self._unreadReaders)
 
     def discardUnread(self, error: SessionAborted) -> None:
         """Free what an ended session left unread. Reads of those streams fail with C{error}."""
         self.datagrams.discard()
-        for stream in self._unreadStreams:
-            if stream._reader is not None:
-                stream._reader.discard(error)
+        for reader in self._unreadReaders:
+            reader.discard(error)

@@ -16,6 +16,7 @@ from twisted.internet.interfaces import IDelayedCall, IReactorTime
 from .._carrier.budget import Account
 from .._carrier.interface import StreamCarrier
 from .._carrier.limits import Limits
+from .._common.cycles import doNothing
 from .._common.timers import cancelTimers
 from ..error import LimitExceeded, SessionAborted
 from .lifecycle import Lifecycle
@@ -121,3 +122,6 @@ class SessionFlow:
         cancelTimers(self._call)
         self._retry()
         self.account.close()
+        self._resumeWriters = doNothing
+        if self._abort is not None:
+            self._abort = doNothing

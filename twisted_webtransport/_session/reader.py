@@ -12,11 +12,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from enum import Enum, auto
 
-from twisted.internet.defer import Deferred, fail
+from twisted.internet.defer import Deferred
 
 from .._carrier.interface import StreamCarrier
 from .._carrier.queues import ByteQueue
-from .._common.deferreds import PublicDeferred, fired, settle
+from .._common.deferreds import PublicDeferred, failed, fired, settle
 from ..error import DialectMismatch, IncompleteRead, ReadLimitExceeded, StreamReset
 from .flow import SessionFlow
 
@@ -77,7 +77,7 @@ class Reader:
             self._attempt, self._size = attempt, size
             self._waiter = PublicDeferred(self._cancel)
             return self._waiter
-        return fail(outcome) if isinstance(outcome, Exception) else fired(outcome)
+        return failed(outcome) if isinstance(outcome, Exception) else fired(outcome)
 
     def _cancel(self, waiter: Deferred[bytes]) -> None:
         self._waiter = None
@@ -140,6 +140,10 @@ class Reader:
         if self._onDone is not None:
             onDone, self._onDone = self._onDone, None
             onDone()
+
+    def disown(self) -> None:
+        """Let go of the stream, as its session has ended. What is unread can still be read."""
+        self._onDone = None
 
     def retry(self) -> None:
         """Give the read that waits another try."""

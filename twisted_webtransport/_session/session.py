@@ -21,6 +21,7 @@ from .._carrier.fields import checkedSubprotocols
 from .._carrier.interface import Features
 from .._carrier.limits import Limits
 from .._common.arguments import asBytes, expect
+from .._common.cycles import forRaising
 from .._common.threads import checkThread
 from ..error import SessionAborted
 from .endpoints import SessionEndpoint
@@ -183,7 +184,7 @@ class WebTransportSession:
             expect(isinstance(value, bytes), name, "bytes", value)
         driver = self._sessionDriver
         if (reason := driver.lifecycle.endReason) is not None:
-            raise reason
+            raise forRaising(reason)
         # 255 blocks of SHA-256 is as far as HKDF goes.
         if not 1 <= length <= 8160:
             raise ValueError(f"keying material is 1 to 8160 bytes long, not {length}")
@@ -205,12 +206,13 @@ class WebTransportSession:
         return driver.openStream(unidirectional=True, priority=priority)
 
     def acceptBidirectionalStream(self) -> Deferred[WebTransportStream]:
-        return self.__checkedDriver.bidirectional.get()
+        driver = self.__checkedDriver
+        return driver.accept(self, driver.bidirectional)
 
     def acceptUnidirectionalStream(self) -> Deferred[WebTransportStream]:
         driver = self.__checkedDriver
         driver.require(driver.features.unidirectionalStreams, "unidirectionalStreams")
-        return driver.unidirectional.get()
+        return driver.accept(self, driver.unidirectional)
 
     def clientEndpoint(self) -> IStreamClientEndpoint:
         """An endpoint whose C{connect} opens a bidirectional stream."""

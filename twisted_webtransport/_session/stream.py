@@ -4,8 +4,10 @@ The stream that applications hold.
 
 from __future__ import annotations
 
+from copy import copy
 from threading import get_ident
 from typing import TYPE_CHECKING
+from weakref import ref
 
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IProtocol
@@ -56,6 +58,8 @@ class WebTransportStream:
         fields: Fields,
     ) -> None:
         self._driver = driver
+        # The driver lets go of the session at the end, but a stream still leads to it.
+        self._session = driver.session
         self._carrier = carrier
         self._fields = fields
         self._incoming = incoming
@@ -81,7 +85,7 @@ class WebTransportStream:
 
     @property
     def session(self) -> WebTransportSession:
-        return self._driver.session
+        return self._session
 
     @property
     def readable(self) -> bool:
@@ -283,3 +287,21 @@ class WebTransportStream:
             self.reset(code)
         if self._reader is not None:
             self.stop(code)
+
+
+class UnacceptedStream:
+    """
+    A stream that its ended session keeps, in case the application still accepts it.
+
+    The stream refers to its session, so to keep the stream itself would make a cycle. This keeps
+    a copy without that reference, and uses it if nobody else has kept the original.
+    """
+
+    def __init__(self, stream: WebTransportStream) -> None:
+        self._original = ref(stream)
+        self._copy = copy(stream)
+        del self._copy._session, self._copy._driver
+
+    def restore(self, session: WebTransportSession) -> WebTransportStream:
+        self._copy._session, self._copy._driver = session, session._sessionDriver
+        return self._original() or self._copy

@@ -87,9 +87,13 @@ class StreamQueue(Generic[_S]):
     def failOpens(self, error: Exception) -> None:
         while self._opening:
             waiter, _ = self._opening.pop(0)
-            waiter.errback(error)
+            settle(waiter, error)
 
     def end(self, error: Exception) -> None:
         """Fail the waiting opens and accepts. Streams that have arrived can still be accepted."""
         self.failOpens(error)
         self._accepting.fire(error)
+
+    def takeUnaccepted(self) -> list[_S]:
+        unaccepted, self._unaccepted = self._unaccepted, []
+        return unaccepted

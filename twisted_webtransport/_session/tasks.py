@@ -14,6 +14,7 @@ from twisted.internet.interfaces import IReactorTime
 from twisted.python.failure import Failure
 
 from .._common.arguments import expect
+from .._common.cycles import forgetFrames
 from .._common.deferreds import PublicDeferred, callHook, causeOf
 from .lifecycle import Lifecycle
 
@@ -80,12 +81,16 @@ class Tasks:
         cancelled = self._running.pop(handle, None) is None
         if isinstance(result, Failure):
             obeyed = cancelled and causeOf(result).check(CancelledError, asyncio.CancelledError)
-            if not obeyed:
+            if obeyed:
+                forgetFrames(result.value)
+            else:
                 self._onFailure(result)
         if not handle.called:
             handle.callback(None)
 
-    def end(self) -> None:
+    def end(self, onFailure: Callable[[Failure], None]) -> None:
+        """@param onFailure: Takes the failures from now on, as there is no session to abort."""
+        self._onFailure = onFailure
         # Wait a turn: a running task may be what ended the session, and a task can be cancelled
         # only while it waits.
         if self._running:

@@ -19,6 +19,7 @@ from twisted.internet.interfaces import (
 from twisted.python.failure import Failure
 from zope.interface import classImplements
 
+from .._common.cycles import forgetFrames
 from .._common.deferreds import PublicDeferred
 from .._common.log import log
 from .._common.producers import ProducerSlot
@@ -143,8 +144,8 @@ class StreamTransport(SharedSocket):
         except WebTransportError as error:
             if not (self.disconnecting and self._writeDone):
                 self._lose(Failure(ConnectionLost(str(error))))
-        except CancelledError:
-            pass
+        except CancelledError as error:
+            forgetFrames(error)
 
     def _readEnded(self) -> None:
         self._readDone = True
@@ -278,7 +279,10 @@ class StreamTransport(SharedSocket):
         for each in self._watching:
             each.cancel()
         self._producers.stop()
+        self._producers.breakCycles()
         self._callProtocol(self.protocol.connectionLost, reason)
+        # The protocol keeps its transport. Twisted's sockets let go in the same way.
+        del self.protocol
         if not self._lostNotified.called:
             self._lostNotified.callback(None)
 

@@ -25,6 +25,7 @@ from zope.interface import implementer
 
 from .._carrier.limits import Limits
 from .._carrier.outgoing import OutgoingConnection, Target
+from .._common.cycles import doNothing, forgetFrames, forRaising
 from .._common.pauses import runningClock
 from .._common.timers import cancelTimers
 from ..error import ConnectFailed
@@ -103,7 +104,8 @@ class _Dial(Protocol):
         seconds = dialer.limits.handshakeTimeout
         self._deadline = runningClock(dialer.clock).callLater(seconds, self._tooSlow)
         self._connecting = endpoint.connect(TLSMemoryBIOFactory(self, True, factory, dialer.clock))
-        self._connecting.addErrback(self.connectionLost)
+        # Drop the result, a transport that this object would otherwise keep.
+        self._connecting.addCallbacks(doNothing, self.connectionLost)
         return self._result
 
     def _giveUp(self, result: object = None) -> None:
@@ -166,7 +168,11 @@ class _Dial(Protocol):
             self._connection.connectionLost(reason)
             self._problem = self._problem or self._connection.problem
         if not self._result.called:
-            self._result.errback(self._problem or self._explain(reason))
+            self._result.errback(forRaising(self._problem or self._explain(reason)))
+        # Twisted's connector is in a cycle of its own, and keeps this object.
+        forgetFrames(reason)
+        vars(self).pop("dataReceived", None)
+        self._connection = self.transport = None
 
     def _explain(self, reason: Failure) -> ConnectFailed:
         """Name the step that failed, trying the most specific evidence first."""

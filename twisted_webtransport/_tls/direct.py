@@ -20,6 +20,8 @@ from twisted.internet import tcp
 from twisted.protocols.tls import BufferingTLSTransport, TLSMemoryBIOProtocol
 from twisted.python.failure import Failure
 
+from .._common.cycles import forgetFrames
+
 # The most plaintext in one TLS record.
 _RECORD = 16384
 # The most bytes to encrypt or decrypt at once. OpenSSL's buffer grows to fit, and never shrinks.
@@ -98,12 +100,17 @@ class _DirectTLS(BufferingTLSTransport):
             # ZeroReturnError is the peer's clean close, which _flushReceiveBIO meets again and
             # handles in Twisted's usual way.
             if failure is not None and not failure.check(SSL.ZeroReturnError):
-                self._tlsShutdownFinished(failure)  # type: ignore[no-untyped-call]
+                self._tlsShutdownFinished(failure)
             if failure is not None or self._lostTLSConnection or self._aborted:
                 self._flushReceiveBIO()  # type: ignore[no-untyped-call]
                 return
         # Reading can call for an answer from TLS itself.
         self._send(tls, atOnce=False)
+
+    def _tlsShutdownFinished(self, reason: Failure | None) -> None:
+        # Twisted keeps the failure in a frame of its own traceback, which makes a cycle.
+        forgetFrames(reason)
+        super()._tlsShutdownFinished(reason)  # type: ignore[no-untyped-call]
 
     def writeNow(self, data: bytes, again: bool) -> None:
         if self._lostTLSConnection:
@@ -142,8 +149,9 @@ def _decrypt(tls: Any, size: int) -> tuple[bytes, Failure | None]:
                 tls._raise_ssl_error(tls._ssl, count)
             except SSL.WantReadError:
                 pass
-            except SSL.Error:
-                failure = Failure()
+            except SSL.Error as error:
+                # With no traceback, which would hold this frame and so the failure itself.
+                failure = Failure(error.with_traceback(None))
             break
         done += count
     return ffi.buffer(buffer, done)[:], failure

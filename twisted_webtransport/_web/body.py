@@ -122,6 +122,7 @@ class BodyStream(Channel):
             self.outbox.clear()
             self.connection.remove(self.streamID, code)
             self.producers.stop()
+            self.producers.breakCycles()
             self.streamGone(Failure(reason))
 
     # As a channel.

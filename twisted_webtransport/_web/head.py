@@ -57,6 +57,14 @@ def watchHeads(protocol: Any, limit: int | None, refuse: Callable[[RefusedHead],
         _HeadWatcher(channel, limit, refuse)
 
 
+def stopWatching(protocol: Any) -> None:
+    """Undo L{watchHeads} for a lost connection, as the watcher and the channel form a cycle."""
+    channel = getattr(protocol, "_channel", protocol)
+    if isinstance(channel, HTTPChannel):
+        for name in ("lineReceived", "lineLengthExceeded", "allHeadersReceived"):
+            vars(channel).pop(name, None)
+
+
 class _HeadWatcher:
     """
     Sees each line of a head before the HTTPChannel does, and enforces the limits for it.

@@ -53,9 +53,12 @@ class WebSocketChannel(BodyStream):
         self._link.dataReceived(data)
 
     def bodyEnded(self) -> None:
-        self._link.connectionLost(Failure(ConnectionDone("the peer ended the stream")))
+        if not self.gone:
+            self._link.connectionLost(Failure(ConnectionDone("the peer ended the stream")))
         self.loseConnection()
 
     def streamGone(self, reason: Failure) -> None:
         self._backlog.receipts.cancel()
         self._link.connectionLost(reason)
+        # The WebSocket keeps this as its transport, so this must not keep the WebSocket.
+        del self._link, self.request

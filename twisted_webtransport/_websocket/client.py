@@ -17,6 +17,8 @@ from .._carrier.budget import Budget
 from .._carrier.headers import RequestHead, toHeaders
 from .._carrier.interface import Fields
 from .._carrier.outgoing import Answer
+from .._common.cycles import doNothing
+from .._common.deferreds import settle
 from .._tls.dial import Dialer
 from .._tls.transport import describeFailure, requestHeadFor
 from ..error import ConnectFailed, SessionRefused
@@ -51,7 +53,8 @@ class ClientConnection(Protocol):
         self.closed = False
 
     def connectionMade(self) -> None:
-        self._onReady()
+        onReady, self._onReady = self._onReady, doNothing
+        onReady()
 
     @property
     def hasRoom(self) -> bool:
@@ -137,4 +140,4 @@ class ClientConnection(Protocol):
             self._link.connectionLost(reason)
         elif self._head is not None and not self._result.called:
             lost = ConnectFailed("request", f"the connection was lost: {describeFailure(reason)}")
-            self._result.errback(self._failure or lost)
+            settle(self._result, self._failure or lost)

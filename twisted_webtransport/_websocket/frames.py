@@ -4,13 +4,14 @@ An open WebSocket on a Twisted transport: its frames, as a link.
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 from twisted.internet.interfaces import IReactorTime
 from wsproto.frame_protocol import CloseReason, FrameProtocol, Opcode, ParseFailed
 
 from .._carrier.budget import Budget
 from .._carrier.limits import Limits
+from .._common.cycles import doNothing
 from .._link.backlog import Backlog
 from .._link.receipts import discardedBy
 from .._link.tcp import TCPLink
@@ -28,6 +29,15 @@ class Receiver(Protocol):
     def peerDiscarded(self) -> None: ...
 
     def lost(self, error: SessionAborted) -> None: ...
+
+
+class _NoReceiver:
+    """Takes the session's place once the WebSocket has closed, so that the two form no cycle."""
+
+    messageReceived = closeReceived = peerDiscarded = lost = staticmethod(doNothing)
+
+
+_NO_RECEIVER = cast(Receiver, _NoReceiver())
 
 
 class WebSocket(TCPLink):
@@ -175,7 +185,10 @@ class WebSocket(TCPLink):
         self.receiver.lost(error)
 
     def endSessions(self, error: SessionAborted) -> None:
-        self.receiver.lost(error)
+        receiver, self.receiver = self.receiver, _NO_RECEIVER
+        receiver.lost(error)
+        # wsproto's parser keeps a generator, whose frame holds the parser.
+        self._protocol._parse_more = iter(())  # type: ignore[assignment]
 
 
 def _closeCode(cause: SessionAborted | None) -> CloseReason:

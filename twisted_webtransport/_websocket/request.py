@@ -12,6 +12,7 @@ from .._carrier import fields as wt
 from .._carrier.headers import RequestHead
 from .._carrier.incoming import Server
 from .._carrier.interface import Fields, SessionCarrier
+from .._common.cycles import doNothing
 from . import handshake
 from .carrier import WebSocketCarrier
 from .frames import WebSocket
@@ -88,3 +89,7 @@ class WebSocketRequest:
     def refuse(self, status: int, fields: Fields) -> None:
         self._respond(status, fields)
         self.stream.release()
+
+    def breakCycles(self) -> None:
+        """Let go of the connection, which has gone."""
+        self._respond = doNothing

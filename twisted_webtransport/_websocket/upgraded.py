@@ -53,6 +53,7 @@ class UpgradedConnection(Protocol):
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self._link.connectionLost(reason)
+        self.request.breakCycles()
 
     def goAway(self) -> None:
         """Do nothing: the registry tells the session, whose end closes this connection."""

@@ -20,7 +20,6 @@ from zope.interface import implementer
 from .._client.client import WebTransportClient
 from .._client.options import ClientOptions, LoopbackOptions, splitOptions
 from .._server.factory import WebTransportServerFactory
-from .._session.driver import Driver
 from .._session.factory import Application
 from .._session.session import SessionFactory, WebTransportSession
 from .._tls.certificate import ServerCertificate
@@ -123,8 +122,8 @@ class Loopback(Generic[_Server]):
         forClient, forRequest = splitOptions(options)
         url = f"https://localhost{path}"
         connecting = self.client(**forClient).connect(url, session, **forRequest)
-        accepted: list[Driver] = []
-        self.factory._acceptor.onSession = accepted.append
+        accepted: list[WebTransportSession] = []
+        self.factory._acceptor.onSession = lambda driver: accepted.append(driver.session)
         try:
             # Wait long enough for the client's own deadlines to fire, with their clearer errors.
             client = self.run(connecting, within=3600)
@@ -134,7 +133,7 @@ class Loopback(Generic[_Server]):
         host = client._sessionDriver.request.host
         links: list[MemoryTransport | MemoryPort] = [*self._links, *self._udp.links]
         link = next(x for x in links if x.getHost() == host)
-        server = next(x.session for x in accepted if x.request.peer == host)
+        server = next(x for x in accepted if x._sessionDriver.request.peer == host)
         return Pair(self, client, cast(_Server, server), link)
 
     def run(self, awaitable: Awaitable[_T], *, within: float = 1.0) -> _T:

@@ -18,12 +18,14 @@ from functools import cached_property
 
 from aioquic.quic.configuration import QuicConfiguration
 from aioquic.quic.connection import NetworkAddress
+from aioquic.quic.crypto import CryptoPair
 from aioquic.quic.events import ConnectionTerminated, QuicEvent, StreamDataReceived
 from aioquic.quic.packet import QuicErrorCode, QuicFrameType
 from aioquic.quic.packet_builder import QuicPacketBuilder, QuicPacketBuilderStop
 from aioquic.quic.recovery import QuicPacketSpace
 from aioquic.quic.stream import QuicStream
 
+from ..._common.cycles import doNothing
 from .handshake import WebTransportH3
 from .idle import IdleStreams
 from .interface import HTTP3
@@ -99,6 +101,17 @@ class Engine(Path, IdleStreams):
     def refuse(self, reason: str) -> None:
         # Naming a frame type makes this a close of QUIC's, and not of the application's.
         self.close(QuicErrorCode.CONNECTION_REFUSED, QuicFrameType.PADDING, reason)
+
+    def breakCycles(self) -> None:
+        # All that is dropped here holds methods of this engine, or of one of its streams.
+        self._QuicConnection__frame_handlers.clear()  # type: ignore[attr-defined]
+        self.sendWarningsTo(doNothing)
+        self._loss._send_probe = doNothing
+        for space in self._loss.spaces:
+            space.sent_packets.clear()
+        self._cryptos = dict.fromkeys(self._cryptos, CryptoPair())
+        self._cryptos_initial.clear()
+        vars(self).pop("tls", None)
 
     @property
     def isClient(self) -> bool:

@@ -89,6 +89,9 @@ class Quic(Protocol):
     def refuse(self, reason: str) -> None:
         """Close with QUIC's own CONNECTION_REFUSED, which needs no finished handshake."""
 
+    def breakCycles(self) -> None:
+        """Let the closed engine be freed without the collector. It takes no packets after this."""
+
     def sendWarningsTo(self, warn: Callable[[str], None]) -> None:
         """Pass the engine's warnings to C{warn}, quoted and shortened, and not to stderr."""
 
