@@ -46,7 +46,7 @@ from .session import SessionStatistics, WebTransportSession
 from .stream import UnacceptedStream, WebTransportStream
 from .streamqueue import StreamQueue
 from .tasks import Tasks
-from .writer import Writer
+from .writer import Feeder, Writer
 
 # A peer can make any handler raise these, so they are no sign of a bug.
 _ORDINARY = (StreamError, SessionEnded, CancelledError, defer.TimeoutError)
@@ -134,6 +134,8 @@ class Driver:
         self._startedAt = clock.seconds()
         self._endedAt: float | None = None
         self._drainSent = False
+        # Those that hold earlier output, which must go before a new stream or a close.
+        self.feeders: tuple[Feeder, ...] = ()
         # A name for each unfinished call of a hook. Datagrams keeps count of its own.
         self._runningHooks: list[str] = []
         self._onHookDone: Callable[[], object] | None = None
@@ -234,6 +236,8 @@ class Driver:
             self.require(self.features.streamHeaders, "streamHeaders")
         if self.lifecycle.reason:
             return failed(self.lifecycle.reason)
+        for feeder in self.feeders:
+            feeder.handOver()
         fields, priority = toFields(headers), int(priority)
         queue = self.unidirectional if unidirectional else self.bidirectional
 
@@ -329,6 +333,8 @@ class Driver:
 
     def close(self, code: int, reason: str) -> Deferred[None]:
         """Refuse new writes and opens, and close once the writers have emptied."""
+        for feeder in self.feeders:
+            feeder.handOver()
         closing = SessionClosed(code, reason)
         if self.lifecycle.advance(SessionState.CLOSING, closing):
             self._flushing = {each: None for each in self._writers() if each.busy}

@@ -20,7 +20,7 @@ from .._common.threads import checkThread
 from ..error import NotSupported, StreamReset, StreamStopped
 from .reader import Reader, Receiving
 from .transport import StreamTransport
-from .writer import Writer
+from .writer import Feeder, Writer
 
 if TYPE_CHECKING:
     from .driver import Driver
@@ -48,6 +48,8 @@ class WebTransportStream:
     """
 
     _hasProtocol = False
+    # Those that hold earlier writes for this stream, which must go before the application's.
+    _feeders: tuple[Feeder, ...] = ()
 
     def __init__(
         self,
@@ -124,7 +126,20 @@ class WebTransportStream:
             checkThread(self._driver.flow.clock)
         if self._unanswered:
             self.respond()
+        if self._feeders:
+            self._takeFromFeeders()
         return self._writer
+
+    def _takeFromFeeders(self) -> None:
+        for feeder in self._feeders:
+            feeder.handOver()
+
+    def _feed(self, data: bytes) -> Deferred[None]:
+        """As C{write}, for a feeder. The feeders are not asked to hand over first."""
+        assert self._writer is not None
+        if self._unanswered:
+            self.respond()
+        return self._writer.write(data)
 
     @property
     def unreadBytes(self) -> int:

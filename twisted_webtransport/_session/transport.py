@@ -46,6 +46,8 @@ class Stream(Protocol):
 
     def _writing(self) -> Writer: ...
 
+    def _takeFromFeeders(self) -> None: ...
+
 
 class SharedSocket:
     """Accepts and ignores TCP options, which protocols set but one stream cannot change."""
@@ -176,6 +178,7 @@ class StreamTransport(SharedSocket):
         if not isinstance(data, bytes):
             raise TypeError("Data must be bytes")
         writer = self._writer
+        self.stream._takeFromFeeders()
         if not (data and self.connected):
             return
         if writer.error is not None or self._flow.lifecycle.reason:
@@ -211,6 +214,7 @@ class StreamTransport(SharedSocket):
 
     def _finishIfDue(self) -> None:
         if self._closingWrite and self.connected and not self._producers.hasWaitingProducer:
+            self.stream._takeFromFeeders()
             self._writer.finish()
 
     def _writeEnded(self, result: Failure | None) -> None:

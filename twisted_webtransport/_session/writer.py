@@ -6,6 +6,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from enum import Enum, auto
+from typing import Protocol
 
 from twisted.internet.defer import Deferred
 from twisted.web.http_headers import Headers
@@ -16,6 +17,13 @@ from .._carrier.queues import ByteQueue
 from .._common.deferreds import Once, OptionalDeferred, Waiters, fired, optionalFailure
 from ..error import StreamStopped
 from .flow import SessionFlow
+
+
+class Feeder(Protocol):
+    """Holds output for a later turn of the reactor, as a group does for each member."""
+
+    def handOver(self) -> None:
+        """Write that output now, because the application is about to overtake it."""
 
 
 class Sending(Enum):
