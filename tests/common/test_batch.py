@@ -5,7 +5,7 @@ Calls that share a timer.
 from twisted.internet.task import Clock
 from twisted.trial.unittest import SynchronousTestCase
 
-from twisted_webtransport._common.batch import batchOf
+from twisted_webtransport._common.batch import SLICE_CALLS, SLICE_SECONDS, batchOf
 
 
 class Batches(SynchronousTestCase):
@@ -59,3 +59,21 @@ class Batches(SynchronousTestCase):
         work = lambda: (self.batch.add(self.second), self.calls.append(0), 1 / 0)  # noqa: E731
         self.assertRaises(ZeroDivisionError, self.batch.runAfter, work)
         self.assertEqual((self.calls, self.clock.getDelayedCalls()), ([0, 1, 2], []))
+
+    def test_slices(self):
+        """A turn runs one slice, and the rest follow in order."""
+        for number in range(SLICE_CALLS + 5):
+            self.batch.add(lambda number=number: self.calls.append(number))
+        self.batch.runAfter(lambda: None)
+        self.assertEqual(len(self.calls), SLICE_CALLS)
+        self.clock.advance(0)
+        self.assertEqual(self.calls, list(range(SLICE_CALLS + 5)))
+
+    def test_costlyCalls(self):
+        """A slice ends early once its time is used."""
+        self.batch.add(lambda: setattr(self.clock, "rightNow", 2 * SLICE_SECONDS))
+        self.batch.add(self.first)
+        self.batch.runAfter(lambda: None)
+        self.assertEqual(self.calls, [])
+        self.clock.advance(0)
+        self.assertEqual(self.calls, [1])
