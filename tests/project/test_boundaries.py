@@ -250,7 +250,9 @@ class Layers(SynchronousTestCase):
                 if packageOf(module) not in (packageOf(path), "_carrier", "_common", "error"):
                     self.assertIn(name, twisted_webtransport.__all__, path)
             used, made = privateNames(MODULES[path])
-            self.assertEqual(used - made, set(), path)
+            # The one exception: a member is a Feeder, so that nothing overtakes its messages.
+            allowed = {"_feed", "_sessionDriver"} if path == "_groups/member.py" else set()
+            self.assertEqual(used - made, allowed, path)
 
     def test_aioquicIsInOneFolder(self):
         """Only _http3/quic/ imports aioquic, and the rest use only what that folder exports."""

@@ -2,7 +2,7 @@
 Sending to many sessions at once.
 
 C{SessionGroup} checks its arguments, and hands each message to the members in this
-process (C{_LocalGroup}) and, if it has a relay, to other processes (C{RedisChannel}).
+process (C{FanOut}) and, if it has a relay, to other processes (C{RedisChannel}).
 """
 
 from __future__ import annotations
@@ -11,16 +11,16 @@ from collections.abc import Iterator
 from typing import Any, Literal
 
 from twisted.internet.defer import Deferred
-from twisted.internet.interfaces import IDelayedCall
 
 from .._common.arguments import asBytes, expect
 from .._common.clock import steadyClock
-from .._common.deferreds import Waiters, fired
-from .._common.log import RateLimitedLog
-from .._common.timers import cancelTimers
+from .._common.deferreds import fired
+from .._common.threads import checkThread
 from .._session.session import WebTransportSession
 from .._session.stream import WebTransportStream
-from .member import MESSAGE_OVERHEAD, Bounds, Member, Message
+from .fanout import FanOut
+from .member import Bounds
+from .messages import MESSAGE_OVERHEAD
 from .relay import RedisChannel, RedisRelay
 
 
@@ -62,7 +62,8 @@ class SessionGroup:
         self._maxMessage = maxBuffer - MESSAGE_OVERHEAD
         self._channel: RedisChannel | None = None
         codeIfSlow = closeCode if whenSlow == "close" else None
-        self._local = _LocalGroup(reactor, bounds, codeIfSlow)
+        self._clock = steadyClock(reactor)
+        self._local = FanOut(self._clock, bounds, codeIfSlow)
         if relay is not None:
             expect(isinstance(relay, RedisRelay), "relay", "a RedisRelay", relay)
             expect(isinstance(name, str), "the name of a group with a relay", "str", name)
@@ -84,8 +85,8 @@ class SessionGroup:
 
     @property
     def datagramsDropped(self) -> int:
-        """One for each member that could not be sent a datagram."""
-        return self._local.datagramsDropped
+        """One for each member that could not be sent a datagram, or not in time."""
+        return self._local.datagrams.dropped
 
     @property
     def membersClosed(self) -> int:
@@ -117,6 +118,7 @@ class SessionGroup:
     def remove(self, session: WebTransportSession) -> None:
         """Remove a member, and leave its session open. Does nothing for a non-member."""
         if (member := self._local.members.get(id(session))) is not None:
+            member.handOver()
             self._local.lost(member)
 
     def sendMessage(
@@ -126,9 +128,11 @@ class SessionGroup:
         Write C{data}, whole and in order, to each member's stream.
 
         @return: Waits while every member is behind, for C{slowTimeout} at most,
-            and while a relay that is connected has no room. It may be ignored.
+            while a relay that is connected has no room, and now and then for the
+            group to pass a burst on. It may be ignored.
             Cancelling it stops the wait, not the message.
         """
+        checkThread(self._clock)
         data = _checked(data, exclude)
         if len(data) > self._maxMessage:
             raise ValueError(f"a message of {len(data)} bytes does not fit in maxBuffer")
@@ -140,6 +144,7 @@ class SessionGroup:
     def sendDatagram(
         self, data: bytes | bytearray | memoryview, *, exclude: WebTransportSession | None = None
     ) -> None:
+        checkThread(self._clock)
         data = _checked(data, exclude)
         if self._channel is not None:
             self._channel.sendDatagram(data)
@@ -150,113 +155,3 @@ def _checked(data: bytes | bytearray | memoryview, exclude: object) -> bytes:
     if exclude is not None:
         expect(isinstance(exclude, WebTransportSession), "exclude", "a session", exclude)
     return data if type(data) is bytes else asBytes(data)
-
-
-class _LocalGroup:
-    """
-    The members in this process, and the list of messages that they share.
-
-    A sender waits only while every member is behind, so that a slow member never
-    holds up the rest. The group listens to Redis only while it has members.
-
-    @param closeCode: C{None} if slow members are skipped.
-    @ivar members: By the identity of their sessions, which need not be hashable.
-    """
-
-    def __init__(self, reactor: Any, bounds: Bounds, closeCode: int | None) -> None:
-        self._clock = steadyClock(reactor)
-        self._log = RateLimitedLog(self._clock)
-        self._bounds = bounds
-        self._closeCode = closeCode
-        self._end = Message(0)
-        self._senders: Waiters[None] = Waiters()
-        # Set while senders wait, to release them after slowTimeout.
-        self._senderDeadline: IDelayedCall | None = None
-        self._channel: RedisChannel | None = None
-        self.members: dict[int, Member] = {}
-        self.messagesDropped = self.datagramsDropped = self.membersClosed = 0
-
-    def connect(self, relay: RedisRelay, name: str) -> RedisChannel:
-        """Make the channel that delivers other processes' messages to these members."""
-        self._channel = RedisChannel(relay, name, self._append, self.sendDatagram)
-        return self._channel
-
-    def add(self, session: WebTransportSession, stream: WebTransportStream | None) -> None:
-        if not self.members and self._channel is not None:
-            self._channel.subscribe()
-        member = Member(self, self._clock, self._bounds, session, stream)
-        self.members[id(session)] = member
-        member.start()
-        self.wakeSenders()
-
-    def _append(self, data: bytes, exclude: WebTransportSession | None = None) -> None:
-        """Add a message to the shared list, and write it to each member that has room."""
-        self._end = self._end.fill(data, exclude)
-        for member in list(self.members.values()):
-            member.deliver()
-
-    def sendMessage(self, data: bytes, exclude: WebTransportSession | None) -> Deferred[None]:
-        self._append(data, exclude)
-        if not self._allBehind(exclude):
-            return fired(None)
-        if self._senderDeadline is None:
-            self._senderDeadline = self._clock.callLater(self._bounds.slowTimeout, self.wakeSenders)
-        return self._senders.add()
-
-    def _allBehind(self, exclude: WebTransportSession | None) -> bool:
-        """Whether some member is to be sent messages, and every such member is behind."""
-        found = False
-        for member in self.members.values():
-            if member.session is not exclude and not member.skipping:
-                if not member.behind:
-                    return False
-                found = True
-        return found
-
-    def sendDatagram(self, data: bytes, exclude: WebTransportSession | None = None) -> None:
-        for member in list(self.members.values()):
-            session = member.session
-            if session is exclude:
-                continue
-            if not (session.features.datagrams and session.sendDatagram(data)):
-                self.datagramsDropped += 1
-
-    # The Owner interface, which members call.
-
-    def end(self) -> Message:
-        return self._end
-
-    def wakeSenders(self) -> None:
-        if self._senderDeadline is not None:
-            cancelTimers(self._senderDeadline)
-            self._senderDeadline = None
-            self._senders.fire(None)
-
-    def dropped(self, count: int) -> None:
-        self.messagesDropped += count
-
-    def tooSlow(self, member: Member) -> None:
-        session = member.session
-        what = "skipping" if self._closeCode is None else "closing"
-        why = f"its session at {session.request.path[:200]!r} is too far behind"
-        self._log.warn("slow-member", f"{what} a member of a group", why)
-        if self._closeCode is None:
-            member.skip()
-        else:
-            self.membersClosed += 1
-            # End the session before removing the member. Leaving finishes the member's
-            # stream, which would look like a clean end.
-            if session.features.closeReason:
-                session.close(self._closeCode, "too slow", flush=False)
-            else:
-                session.abort()
-            self.lost(member)
-        self.wakeSenders()
-
-    def lost(self, member: Member) -> None:
-        if self.members.get(id(member.session)) is member:
-            del self.members[id(member.session)]
-            if not self.members and self._channel is not None:
-                self._channel.unsubscribe()
-            member.leave()
-            self.wakeSenders()

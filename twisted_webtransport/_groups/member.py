@@ -1,10 +1,5 @@
 """
 One member of a group, and its place among the group's messages.
-
-Writing each message to every member's stream at once would keep a copy for each
-member that is behind. Instead the group keeps one linked list of messages, and a
-member holds only its position in that list, moving on as its stream has room.
-Nothing holds the head of the list, so a message is freed when the last member passes it.
 """
 
 from __future__ import annotations
@@ -22,33 +17,11 @@ from .._common.timers import cancelTimers
 from .._session.session import WebTransportSession
 from .._session.stream import WebTransportStream
 from ..error import WebTransportError
+from .datagrams import DatagramQueue
+from .messages import MessageList, Run
 
-# Roughly what Python spends on keeping one message.
-MESSAGE_OVERHEAD = 256
-
-
-class Message:
-    """
-    A link in the list that all members share. The last link is always empty, and
-    is the position of a member that is up to date.
-
-    @ivar offset: The size of all the messages before this one, with their overhead.
-    @ivar exclude: The session that is not to be sent this message.
-    """
-
-    __slots__ = ("data", "exclude", "next", "offset")
-
-    def __init__(self, offset: int) -> None:
-        self.offset = offset
-        self.data = b""
-        self.exclude: WebTransportSession | None = None
-        self.next: Message | None = None
-
-    def fill(self, data: bytes, exclude: WebTransportSession | None) -> Message:
-        """Put a message in this empty link, and return the list's new end."""
-        self.data, self.exclude = data, exclude
-        self.next = Message(self.offset + len(data) + MESSAGE_OVERHEAD)
-        return self.next
+# A link of more bytes than this is written alone, so that all members' streams share its bytes.
+_LARGEST_COPY = 2**13
 
 
 @dataclass(frozen=True)
@@ -63,14 +36,17 @@ class Bounds:
 class Owner(Protocol):
     """What a member needs from its group."""
 
-    def end(self) -> Message:
-        """The empty link at the end of the list."""
+    messages: MessageList
+    datagrams: DatagramQueue
 
     def wakeSenders(self) -> None:
         """A member has room, so senders need wait no longer."""
 
     def dropped(self, count: int) -> None:
         """Count messages that a member will never be sent."""
+
+    def sharesStream(self, member: Member) -> None:
+        """Another group writes to this member's stream too."""
 
     def tooSlow(self, member: Member) -> None:
         """Close this member, or make it skip messages."""
@@ -86,11 +62,13 @@ class State(Enum):
     WAITING = auto()
     # As WAITING, but messages are dropped meanwhile.
     SKIPPING = auto()
+    # It was too slow, and waits for its turn to be closed. Messages are dropped meanwhile.
+    DOOMED = auto()
     GONE = auto()
 
 
-# Globals are quicker to look up than enum members, and deliver() runs for every message.
-READY, WAITING, SKIPPING, GONE = State
+# Globals are quicker to look up than enum members, and deliver() runs for every visit.
+READY, WAITING, SKIPPING, DOOMED, GONE = State
 
 
 class Member:
@@ -115,8 +93,13 @@ class Member:
         self.session = session
         self._stream = stream
         self._ownsStream = stream is None
-        # The next message to write.
-        self._position = owner.end()
+        self._writeBuffer = session._sessionDriver.flow.limits.writeBuffer
+        self._messages = owner.messages
+        # The next messages to write, and how many from there on are not meant for this member.
+        self._position = owner.messages.end()
+        self._exclusions = 0
+        # True while it opens its stream, which makes the session ask for a handover.
+        self._opening = False
         self._state = READY
         # Runs while a member that fell behind is being judged.
         self._timer: IDelayedCall | None = None
@@ -127,14 +110,25 @@ class Member:
 
     @property
     def skipping(self) -> bool:
-        return self._state is SKIPPING
+        return self._state is SKIPPING or self._state is DOOMED
+
+    @property
+    def offset(self) -> int:
+        """Its position in the message list."""
+        return self._position.offset
 
     @property
     def behind(self) -> bool:
         return self._state is WAITING and self._backlog() > self._bounds.slowBytes
 
     def start(self) -> None:
+        self.session._sessionDriver.feeders += (self,)
         if self._stream is not None:
+            self._stream._feeders += (self,)
+            if len(self._stream._feeders) > 1:
+                for each in self._stream._feeders:
+                    if isinstance(each, Member):
+                        each._owner.sharesStream(each)
             self._leaveWhen(self._stream.whenFinished())
         self._leaveWhen(self.session.whenClosed().addCallback(lambda _: None))
 
@@ -150,41 +144,103 @@ class Member:
         if result is not None:
             result.trap(WebTransportError, CancelledError)
 
-    def deliver(self) -> None:
-        """Write as many whole messages as its stream has room for."""
-        while self._state is READY:
-            message = self._position
-            if message.next is None:
-                return
-            if message.exclude is self.session:
-                self._position = message.next
-            elif self._stream is None:
-                self._openStream()
-            else:
-                try:
-                    written = self._stream.write(message.data)
-                except RuntimeError:
-                    # The application has finished the stream.
-                    self._lost()
-                    return
-                # A write that succeeded has the result None, so this one has failed.
-                if written.called and written.result is not None:
-                    written.addErrback(self._lost)
-                    return
-                self._position = message.next
-                if not written.called:
-                    self._waitFor(written)
-        if self._state is SKIPPING:
-            self._dropBacklog()
-        elif self._state is WAITING:
+    def noteExclusion(self) -> None:
+        """The newest message is not meant for this member."""
+        self._exclusions += 1
+
+    def deliver(self) -> int:
+        """Write as many whole messages as its stream has room for, and return the links passed."""
+        if self._messages.unjoined:
+            self._messages.end()
+        links = 0
+        while self._state is READY and self._position.next is not None:
+            links += self._write(self._writeBuffer)
+        if self._state is READY:
+            return links
+        if self._state is WAITING:
             self._checkBacklog()
+        elif self.skipping:
+            self._dropBacklog()
+        return links
+
+    def handOver(self) -> None:
+        """
+        Pass on what waits, ahead of this member's turn.
+
+        The stream may be full only because the fan-out was late, so it is given up to
+        C{slowBytes} more than it has room for.
+        """
+        if self._opening or self._state is GONE:
+            return
+        self._owner.datagrams.handOver(self.session)
+        self._messages.end()
+        most = self._writeBuffer + self._bounds.slowBytes
+        while self._position.next is not None and self._canTake(most):
+            self._write(most)
+
+    def _canTake(self, most: int) -> bool:
+        if self._state is WAITING:
+            return self._stream is not None and self._stream.unsentBytes <= most
+        return self._state is READY
+
+    def letOthersGoFirst(self) -> None:
+        """Have the other groups that write to its stream hand over."""
+        for feeder in () if self._stream is None else self._stream._feeders:
+            if feeder is not self:
+                feeder.handOver()
+
+    def _write(self, most: int) -> int:
+        """
+        Make one write, of messages joined until the stream would hold over C{most} bytes.
+
+        @return: The number of links passed.
+        """
+        stream, run, exclusions = self._stream, self._position, 0
+        room = 0 if stream is None else most - stream.unsentBytes
+        parts: list[bytes] = []
+        links = 0
+        while (following := run.next) is not None:
+            if run.exclude is self.session:
+                exclusions += following.index - run.index
+            elif stream is None or (parts and (room < 0 or len(run.data) > _LARGEST_COPY)):
+                break
+            else:
+                parts.append(run.data)
+                room = -1 if len(run.data) > _LARGEST_COPY else room - len(run.data)
+            run = following
+            links += 1
+        if stream is None or not parts:
+            self._position = run
+            self._exclusions -= exclusions
+            if run.next is not None:
+                self._openStream()
+            return links
+        try:
+            written = stream._feed(b"".join(parts))
+        except RuntimeError:
+            # The application has finished the stream.
+            self._lost()
+            return links
+        # A write that succeeded has the result None, so this one has failed.
+        if written.called and written.result is not None:
+            written.addErrback(self._lost)
+        elif self._state is not GONE:
+            self._position = run
+            self._exclusions -= exclusions
+            if not written.called and self._state is READY:
+                self._waitFor(written)
+        return links
 
     def _openStream(self) -> None:
         session = self.session
-        if session.features.unidirectionalStreams:
-            opening = session.openUnidirectionalStream()
-        else:
-            opening = session.openBidirectionalStream()
+        self._opening = True
+        try:
+            if session.features.unidirectionalStreams:
+                opening = session.openUnidirectionalStream()
+            else:
+                opening = session.openBidirectionalStream()
+        finally:
+            self._opening = False
         self._waitFor(opening.addCallback(self._opened))
 
     def _opened(self, stream: WebTransportStream) -> None:
@@ -197,7 +253,9 @@ class Member:
         room.addCallbacks(self._resume, self._lost)
 
     def _resume(self, _: None) -> None:
-        if self._state is not GONE:
+        if self._state is WAITING or self._state is SKIPPING:
+            if self._state is SKIPPING:
+                self._dropBacklog()
             self._state, self._wait = READY, None
             self.deliver()
             if self._timer is not None and not self.behind:
@@ -207,7 +265,7 @@ class Member:
 
     def _queuedBytes(self) -> int:
         """The size of the messages that have not been written to the stream."""
-        return self._owner.end().offset - self._position.offset
+        return self._messages.offset - self._position.offset
 
     def _backlog(self) -> int:
         """The queued bytes, and those that the stream has taken but not sent."""
@@ -248,13 +306,9 @@ class Member:
         self._timer = None
 
     def _dropBacklog(self) -> None:
-        message, count = self._position, 0
-        while message.next is not None:
-            if message.exclude is not self.session:
-                count += 1
-            message = message.next
-        self._position = message
-        self._owner.dropped(count)
+        end = self._messages.end()
+        self._owner.dropped(end.index - self._position.index - self._exclusions)
+        self._position, self._exclusions = end, 0
 
     def skip(self) -> None:
         """Drop messages until its stream has room again."""
@@ -262,12 +316,21 @@ class Member:
         self._stopTimer()
         self._dropBacklog()
 
+    def giveUp(self) -> None:
+        """Drop messages from now on."""
+        self.skip()
+        self._state = DOOMED
+
     def leave(self) -> None:
         self._state = GONE
         self._stopTimer()
         self._dropBacklog()
         # Let go of the list, or a stray reference to this member would keep every later message.
-        self._position = Message(0)
+        self._position = Run(0, 0)
+        driver = self.session._sessionDriver
+        driver.feeders = tuple(each for each in driver.feeders if each is not self)
+        if (stream := self._stream) is not None:
+            stream._feeders = tuple(each for each in stream._feeders if each is not self)
         for each in (self._wait, *self._endings):
             if each is not None:
                 each.cancel()

@@ -11,7 +11,7 @@ from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
 from .._common.deferreds import Waiters, fired
-from .member import MESSAGE_OVERHEAD
+from .messages import MESSAGE_OVERHEAD
 
 # How many messages and datagrams are delivered in one turn of the reactor.
 MESSAGES_PER_TURN = 256

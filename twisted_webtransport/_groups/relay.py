@@ -30,7 +30,7 @@ from .._common.deferreds import Once, Waiters, fired
 from .._common.log import RateLimitedLog, log
 from .._common.shutdown import shutdownHooksOf
 from .._common.timers import cancelTimers
-from .member import MESSAGE_OVERHEAD
+from .messages import MESSAGE_OVERHEAD
 from .redisconnection import RETRY_DELAY, RedisConnection
 from .redisinbox import Inbox
 from .redisprotocol import usesHiredis
