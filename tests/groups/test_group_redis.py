@@ -135,7 +135,10 @@ class Relays(RedisCase):
         [member] = group
         await one.whenConnected()
         for _ in range(600):
-            await group.sendMessage(bytes(100_000), exclude=member)
+            sending = group.sendMessage(bytes(100_000), exclude=member)
+            # The group is on the fake clock, and needs its turns too.
+            self.net.flush()
+            await sending
         await one.close()
         self.assertEqual((one.outages, one.messagesDropped), (0, 0))
 

@@ -90,7 +90,8 @@ class FanOut:
         """Add a message to the shared list, for the next round to write."""
         if self._sharing:
             self._keepOrderAcrossGroups()
-        self.messages.append(data, exclude)
+        # With no members only the overhead counts, so that a loop of sends still yields.
+        self.messages.append(data if self.members else b"", exclude)
         if (excluded := self.members.get(id(exclude))) is not None:
             excluded.noteExclusion()
         if self.members or self._senders.tooFarAhead:
