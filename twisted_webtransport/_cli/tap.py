@@ -34,6 +34,7 @@ from .._web.module import BrowserModuleResource
 from .._web.plain import BodylessSite
 from ..error import CertificateError, NotSupported
 from .arguments import openKeyLog
+from .collector import FullCollections
 from .options import Options
 from .page import EchoPage
 from .passphrase import passphraseFrom
@@ -72,6 +73,10 @@ def makeService(options: Options) -> IService:
         service = _BoundOnce()  # type: ignore[no-untyped-call]
         server = buildService(options, reactor)
         server.setServiceParent(service)  # type: ignore[no-untyped-call]
+        if options["workers"] is None:
+            acceptor = server.factory._acceptor
+            collections = FullCollections(acceptor.clock, acceptor.sessions)
+            collections.setServiceParent(service)  # type: ignore[no-untyped-call]
         if options["metrics"] is not None:
             _metricsService(options["metrics"], server, reactor).setServiceParent(service)
         service.privilegedStartService()

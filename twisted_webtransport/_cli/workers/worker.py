@@ -25,6 +25,7 @@ from ..._server.metrics import measure
 from ..._server.service import WebTransportService
 from ..._tls.certificate import ServerCertificate
 from ..._tls.identity import Identity
+from ..collector import FullCollections
 from ..options import Options
 from ..tap import STARTUP_ERRORS, buildFactory, explain, listen, tlsOptions
 from .channel import ORDERS, REPORTS, Channel, encode, importIdentity
@@ -169,6 +170,7 @@ class Worker(Channel):
                 options, factory, certificate, partial(_InheritedService, adopter, self._router)
             )
             self._service.startService()
+            FullCollections(factory._acceptor.clock, factory._acceptor.sessions).startService()
         except Exception as error:
             why = explain(error) if isinstance(error, STARTUP_ERRORS) else repr(error)
             self._report("failed", why=why)
