@@ -9,7 +9,7 @@ _PACKAGES = ("twisted_webtransport", "tests", "aioquic", "h2", "hpack", "h11", "
 # Twisted has two cycles of its own. Its TCP connector keeps what is left of a client's dial, and
 # its TLS keeps the OpenSSL connection of a peer that vanishes before it has a session.
 _KEPT_BY_TWISTED = (
-    *("_Dial", "Target", "_Deadline", "_Timer", "_RunningClock", "ConnectFailed"),
+    *("_Dial", "Target", "TrustPeriod", "_Deadline", "_Timer", "_RunningClock", "ConnectFailed"),
     "_ServerConnection",
 )
 
