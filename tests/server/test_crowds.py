@@ -18,7 +18,7 @@ from twisted.trial.unittest import SynchronousTestCase
 from twisted_webtransport import EchoSession
 from twisted_webtransport._common.addresses import serverDescription
 from twisted_webtransport._server.accepting import ACCEPTS_PER_TURN
-from twisted_webtransport._server.pacing import HANDSHAKE_READS_PER_TURN, OPENING_READS, Pacer
+from twisted_webtransport._server.pacing import FIRST_READS_PER_TURN, OPENING_READS, Pacer
 
 from ..support.certificates import Issued, saved
 from ..support.processes import LiveCase
@@ -46,7 +46,7 @@ class Turns(SynchronousTestCase):
     def setUp(self):
         self.reactor, self.clock = MemoryReactor(), Clock()
         self.pacer = Pacer(self.clock)
-        self.heard = []
+        self.heard, self.peers = [], []
 
     def newcomer(self):
         ours, theirs = socket.socketpair()
@@ -56,6 +56,7 @@ class Turns(SynchronousTestCase):
         connection = tcp.Server(ours, protocol, ("127.0.0.1", 1), Mock(), 0, self.reactor)
         protocol.dataReceived = lambda data: self.heard.append(connection)
         theirs.send(b"hello")
+        self.peers.append(theirs)
         return connection, self.pacer.pace(connection)
 
     def turn(self, crowd):
@@ -72,7 +73,7 @@ class Turns(SynchronousTestCase):
         return self.heard
 
     def test_inOrder(self):
-        size = HANDSHAKE_READS_PER_TURN
+        size = FIRST_READS_PER_TURN
         crowd = [self.newcomer()[0] for _ in range(3 * size)]
         for start in range(0, 4 * size, size):
             self.assertEqual(self.turn(crowd), crowd[start : start + size])
@@ -80,12 +81,23 @@ class Turns(SynchronousTestCase):
 
     def test_pausedWhileWaiting(self):
         """Its turn does not undo the pause, and it is heard once it is resumed."""
-        crowd = [self.newcomer()[0] for _ in range(2 * HANDSHAKE_READS_PER_TURN + 1)]
+        crowd = [self.newcomer()[0] for _ in range(2 * FIRST_READS_PER_TURN + 1)]
         self.turn(crowd)
         crowd[-1].pauseProducing()
         self.assertNotIn(crowd[-1], self.turn(crowd) + self.turn(crowd))
         crowd[-1].resumeProducing()
         self.assertEqual(self.turn(crowd), [crowd[-1]])
+
+    def test_begunHandshakesPassTheCrowd(self):
+        crowd, newcomers = zip(
+            *[self.newcomer() for _ in range(4 * FIRST_READS_PER_TURN)], strict=True
+        )
+        self.turn(crowd)
+        self.assertEqual(
+            [newcomers[0].awaitsFirstRead, newcomers[-1].awaitsFirstRead], [False, True]
+        )
+        self.peers[0].send(b"finished")
+        self.assertIn(crowd[0], self.turn(crowd))
 
     def test_openConnectionsDoNotWait(self):
         connection, newcomer = self.newcomer()
@@ -119,7 +131,7 @@ class Crowds(LiveCase):
             each.send(hello)
         while (before := self.greeted(members)) < len(crowd):
             await self.turn()
-            self.assertLessEqual(self.greeted(members) - before, HANDSHAKE_READS_PER_TURN)
+            self.assertLessEqual(self.greeted(members) - before, FIRST_READS_PER_TURN)
 
     def greeted(self, members):
         return sum(each.transport.getHandle().get_cipher_name() is not None for each in members)

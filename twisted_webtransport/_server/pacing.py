@@ -17,7 +17,9 @@ from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
 from .._common.timers import cancelTimers
 
-# Reads in each turn from connections in their TLS handshake, which takes two or more.
+# First reads in each turn. One brings a ClientHello, whose answer is the costly half of a handshake.
+FIRST_READS_PER_TURN = 8
+# Later reads in each turn from connections that are still in their handshake.
 HANDSHAKE_READS_PER_TURN = 16
 # After its handshake, a connection is paced for this many reads more. That covers HTTP/2's preface,
 # its acknowledgement of our SETTINGS, and the first request.
@@ -69,11 +71,12 @@ class Pacer:
     """
     One server's newcomers.
 
-    Those that have finished their handshake have a line of their own, so they do not wait
-    behind the crowd again.
+    Each stage has a line of its own, so a handshake that has begun does not wait behind the
+    crowd again, and run out of time.
     """
 
     def __init__(self, clock: IReactorTime) -> None:
+        self.arrivals = _Line(clock, FIRST_READS_PER_TURN)
         self.handshakes = _Line(clock, HANDSHAKE_READS_PER_TURN)
         self.openings = _Line(clock, OPENING_READS_PER_TURN)
         self._newcomers: set[Newcomer] = set()
@@ -81,7 +84,7 @@ class Pacer:
     @property
     def isBehind(self) -> bool:
         """Whether some newcomers are waiting for their turn."""
-        return bool(self.handshakes.waiting or self.openings.waiting)
+        return bool(self.arrivals.waiting or self.handshakes.waiting or self.openings.waiting)
 
     def pace(self, transport: Any) -> Newcomer | None:
         """Pace the socket under C{transport}, if it has one of Twisted's."""
@@ -95,7 +98,7 @@ class Pacer:
 
     def forget(self, newcomer: Newcomer) -> None:
         self._newcomers.discard(newcomer)
-        for line in self.handshakes, self.openings:
+        for line in self.arrivals, self.handshakes, self.openings:
             line.leave(newcomer)
             if not self._newcomers:
                 line.reset()
@@ -111,11 +114,17 @@ class Newcomer:
     def __init__(self, pacer: Pacer, connection: Any) -> None:
         self._pacer = pacer
         self._connection = connection
-        self._line = pacer.handshakes
+        self._line = pacer.arrivals
         self._openingReadsLeft = OPENING_READS
         self._hasTurn = False
         connection.doRead = self._read
         connection.stopReading = self._stopReading
+
+    @property
+    def awaitsFirstRead(self) -> bool:
+        """Whether the peer has spoken, and we have yet to listen."""
+        arrivals = self._pacer.arrivals
+        return self in arrivals.waiting or (self._hasTurn and self._line is arrivals)
 
     def handshakeCompleted(self) -> None:
         self._line = self._pacer.openings
@@ -142,7 +151,9 @@ class Newcomer:
             connection.reactor.removeReader(connection)
             return None
         self._hasTurn = False
-        if self._line is self._pacer.openings:
+        if self._line is self._pacer.arrivals:
+            self._line = self._pacer.handshakes
+        elif self._line is self._pacer.openings:
             self._openingReadsLeft -= 1
             if not self._openingReadsLeft:
                 self.release()

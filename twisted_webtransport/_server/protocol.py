@@ -61,14 +61,22 @@ class ServerProtocol(Protocol):
     def connectionMade(self) -> None:
         acceptor = self._acceptor
         if acceptor.registry.admit(self, self.transport.getPeer()):
-            self._deadline = runningClock(acceptor.clock).callLater(
-                acceptor.limits.handshakeTimeout, self._tooSlow
-            )
+            self._setDeadline()
             self._newcomer = self._pacer.pace(self.transport)
         else:
             self.transport.abortConnection()
 
+    def _setDeadline(self) -> None:
+        acceptor = self._acceptor
+        self._deadline = runningClock(acceptor.clock).callLater(
+            acceptor.limits.handshakeTimeout, self._tooSlow
+        )
+
     def _tooSlow(self) -> None:
+        if self._newcomer is not None and self._newcomer.awaitsFirstRead:
+            # The delay is ours, and not the peer's.
+            self._setDeadline()
+            return
         self._acceptor.log.limit(self.transport.getPeer(), "handshakeTimeout", "no TLS handshake")
         self.transport.abortConnection()
 
