@@ -17,7 +17,7 @@ from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
 from .._common.timers import cancelTimers
 
-# First reads in each turn. One brings a ClientHello, whose answer is the costly half of a handshake.
+# First reads in each turn. Each brings a ClientHello, which is costly to answer.
 FIRST_READS_PER_TURN = 8
 # Later reads in each turn from connections that are still in their handshake.
 HANDSHAKE_READS_PER_TURN = 16
