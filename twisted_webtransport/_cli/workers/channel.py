@@ -9,7 +9,7 @@ The supervisor sends orders, and the worker answers some with reports:
 - "measure" is answered by "figures".
 - "retire" and "stop" end the worker. A retiring one first lets new connections settle.
 
-A worker also reports "log" for each of its log events.
+Log events take another pipe: see C{logs}.
 """
 
 from __future__ import annotations

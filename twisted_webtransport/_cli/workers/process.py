@@ -16,13 +16,13 @@ from typing import Any
 from twisted.internet.defer import Deferred
 from twisted.internet.error import ProcessExitedAlready
 from twisted.internet.protocol import ProcessProtocol
-from twisted.logger import Logger, LogLevel
 from twisted.python.failure import Failure
 
 from ..._common.deferreds import Once, Waiters
 from ..._common.log import log
 from ..._tls.identity import Identity
 from .channel import ORDERS, REPORTS, Channel, encode, exportIdentity
+from .logs import LOGS, LogReceiver
 
 COMMAND = [sys.executable, "-m", __package__]
 
@@ -70,7 +70,6 @@ class WorkerProcess(ProcessProtocol):
         self._certified: Waiters[None] = Waiters()
         self._channel = Channel(
             {
-                "log": self._log,
                 "ready": self._ready,
                 "failed": self._failed,
                 "figures": self._figures,
@@ -85,9 +84,9 @@ class WorkerProcess(ProcessProtocol):
         @param ports: The descriptors of this slot's sockets.
         @param boxes: The descriptors of its own inbox, and then of the way into every inbox.
         """
-        # In the child, these are numbered from just after the channel's descriptors.
-        inherited = dict(enumerate([*ports, *boxes], REPORTS + 1))
-        descriptors = {0: "w", 1: "r", 2: "r", ORDERS: "w", REPORTS: "r", **inherited}
+        # In the child, these are numbered from just after the pipes' descriptors.
+        inherited = dict(enumerate([*ports, *boxes], LOGS + 1))
+        descriptors = {0: "w", 1: "r", 2: "r", ORDERS: "w", REPORTS: "r", LOGS: "r", **inherited}
         reactor.spawnProcess(
             self, COMMAND[0], COMMAND, os.environ, plan["folder"], childFDs=descriptors
         )
@@ -105,6 +104,8 @@ class WorkerProcess(ProcessProtocol):
         # LineOnlyReceiver reads this attribute, which a process transport lacks.
         self.transport.disconnecting = False
         self._channel.makeConnection(self.transport)  # type: ignore[no-untyped-call]
+        self._logs = LogReceiver(self.pid)
+        self._logs.makeConnection(self.transport)  # type: ignore[no-untyped-call]
 
     def order(self, name: str, **arguments: object) -> None:
         if self.state is not State.ENDED and ORDERS in self.transport.pipes:
@@ -137,18 +138,14 @@ class WorkerProcess(ProcessProtocol):
     def childDataReceived(self, childFD: int, data: bytes) -> None:
         if childFD == REPORTS:
             self._channel.dataReceived(data)  # type: ignore[no-untyped-call]
+        elif childFD == LOGS:
+            self._logs.dataReceived(data)  # type: ignore[no-untyped-call]
         elif text := data.decode(errors="replace").strip():
             if self.state is State.STARTING:
                 # A traceback's last line says what was wrong.
                 self._failureReason = text.splitlines()[-1]
             else:
                 log.warn("{text}", text=text, worker=self.pid)
-
-    def _log(self, level: str, namespace: str, text: str, fields: dict[str, object]) -> None:
-        # Drop the names that would clash with emit's parameters or have a meaning to the logger.
-        fields = {k: v for k, v in fields.items() if k not in ("level", "format", "self", "system")}
-        fields.update(workerText=text, worker=self.pid)
-        Logger(namespace).emit(LogLevel.levelWithName(level), "[{worker}] {workerText}", **fields)
 
     def _ready(self) -> None:
         if self.state is State.STARTING:

@@ -16,7 +16,6 @@ from twisted.internet import stdio
 from twisted.internet.defer import Deferred, succeed
 from twisted.internet.interfaces import IListeningPort
 from twisted.internet.protocol import connectionDone
-from twisted.logger import eventAsText, globalLogBeginner
 from twisted.python.failure import Failure
 
 from ..._http3.sockets.port import InheritedPort
@@ -29,6 +28,7 @@ from ..collector import FullCollections
 from ..options import Options
 from ..tap import STARTUP_ERRORS, buildFactory, explain, listen, tlsOptions
 from .channel import ORDERS, REPORTS, Channel, encode, importIdentity
+from .logs import forwardLogs
 from .sockets import Adopter
 
 # A retiring worker waits this long before it drains, so that connections which it has just accepted
@@ -116,7 +116,7 @@ class Worker(Channel):
         for each in (ORDERS, REPORTS):
             os.set_inheritable(each, False)
         stdio.StandardIO(self, ORDERS, REPORTS, self._reactor)  # type: ignore[call-arg]
-        globalLogBeginner.beginLoggingTo([self._log])  # type: ignore[list-item]
+        forwardLogs()
         self._reactor.callWhenRunning(self._takeSignals)
         self._reactor.run()
 
@@ -128,22 +128,6 @@ class Worker(Channel):
 
     def _report(self, name: str, **arguments: object) -> None:
         self.transport.write(encode(name, **arguments))  # type: ignore[union-attr]
-
-    def _log(self, event: dict[str, Any]) -> None:
-        """Pass a log event to the supervisor, with its simple fields. Any thread may call this."""
-        fields = {
-            name: value
-            for name, value in event.items()
-            if isinstance(value, (str, int, float)) and not name.startswith("log_")
-        }
-        self._reactor.callFromThread(
-            self._report,
-            "log",
-            level=event["log_level"].name,
-            namespace=event.get("log_namespace", "-"),
-            text=eventAsText(event, includeTimestamp=False, includeSystem=False)[: 1 << 20],
-            fields=fields,
-        )
 
     def _useCertificate(self, key: str, chain: list[str]) -> None:
         self._identity = importIdentity(key, chain)
@@ -206,8 +190,7 @@ class Worker(Channel):
             self._service.stopService().addCallback(lambda _: self._measure()).addBoth(self._leave)
 
     def _leave(self, result: object = None) -> None:
-        # Queue behind the lines that _log has passed to callFromThread, so that none is lost.
-        self._reactor.callFromThread(self.transport.loseConnection)  # type: ignore[union-attr]
+        self.transport.loseConnection()  # type: ignore[union-attr]
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         if self._reactor.running:
