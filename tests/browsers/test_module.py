@@ -4,13 +4,9 @@ The browser module, and the other polyfill, in real browsers.
 
 import re
 import socket
-import tempfile
 from pathlib import Path
 
 from twisted.internet import reactor
-from twisted.internet.endpoints import HostnameEndpoint, connectProtocol
-from twisted.internet.error import ConnectError
-from twisted.internet.protocol import Protocol
 from twisted.protocols.portforward import ProxyFactory
 from twisted.web.server import Site
 from twisted.web.static import File
@@ -18,8 +14,8 @@ from twisted.web.static import File
 from twisted_webtransport import EchoSession, SessionFactory
 from twisted_webtransport.error import StreamReset, StreamStopped
 
-from ..support.certificates import Issued, saved
-from ..support.processes import ROOT, LiveCase, freePort, missing, program
+from ..support.processes import ROOT, LiveCase, missing
+from ..support.proxies import startNginx
 from .drivers import Chromium, Firefox
 
 SITE = Path(__file__).with_name("site")
@@ -102,33 +98,6 @@ class InAnyBrowser:
         self.dropped.bind(("127.0.0.1", relay.getHost().port))
         return f"https://127.0.0.1:{relay.getHost().port}"
 
-    async def nginx(self, upstream):
-        """The URL of nginx, run from the file in deploy/ with this test's ports and files."""
-        folder = tempfile.TemporaryDirectory()
-        self.addCleanup(folder.cleanup)
-        issued, port = Issued(), freePort()
-        kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-        files = "access_log off;" + "".join(f"{kind}_temp_path {kind};" for kind in kinds)
-        settings = (ROOT / "deploy/nginx.conf").read_text().replace("http {", "http {" + files)
-        settings = re.sub(r"/etc/\S+\.pem", saved(self, issued.pem, issued.keyPEM()), settings)
-        settings = settings.replace("listen 443", f"listen 127.0.0.1:{port}")
-        settings = settings.replace(":8080", f":{upstream}")
-        process = self.spawn(
-            *(program("nginx"), "-p", folder.name, "-e", "stderr"),
-            *("-c", saved(self, settings.encode())),
-            *("-g", "daemon off; master_process off; pid pid; error_log stderr;"),
-        )
-        while process.status is None:
-            try:
-                probe = await connectProtocol(
-                    HostnameEndpoint(reactor, "127.0.0.1", port), Protocol()
-                )
-            except ConnectError:
-                continue
-            probe.transport.loseConnection()
-            return f"https://127.0.0.1:{port}"
-        self.fail(process.text)
-
     async def exercise(self, browser, server, url, carrier, fallbackDelay=None):
         """Returns the milliseconds that the first session took to be ready."""
 
@@ -175,8 +144,9 @@ class InAnyBrowser:
         plain = "tcp:0:interface=127.0.0.1"
         server = await self.server("--listen-plain", plain, "--trusted-proxy", "127.0.0.1")
         upstream = (await server.prints(r"listening at http://\S+:(\d+)"))[1]
-        await self.exercise(browser, server, await self.nginx(upstream), "websocket")
-        # A forwarded address has no port.
+        port = await startNginx(self, upstream)
+        await self.exercise(browser, server, f"https://127.0.0.1:{port}", "websocket")
+        # nginx forwards an address without its port.
         self.assertIn("session for IPv4Address(type='TCP', host='127.0.0.1', port=0)", server.text)
 
     async def test_scripted(self):

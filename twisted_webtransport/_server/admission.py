@@ -72,7 +72,7 @@ class Acceptor:
 
     def headOf(self, transport: Any, fields: Fields, httpVersion: str) -> RequestHead:
         """A WebSocket request's head, with the client's address in place of a trusted proxy's."""
-        client = self.proxies.client(transport.getPeer(), fields)
+        client = self.proxies.read(transport.getPeer(), fields).client
         return replace(requestHeadFor(transport, fields, httpVersion), peer=client)
 
     def admit(self, head: RequestHead, incoming: IncomingRequest) -> None:

@@ -15,14 +15,13 @@ from twisted.web.http import SWITCHING
 from twisted.web.server import Request
 from zope.interface import directlyProvides, providedBy
 
-from .._carrier.fields import joined
 from .._carrier.headers import TOO_LARGE
 from .._carrier.interface import Fields
 from .._common.pauses import runningClock
 from .._common.timers import cancelTimers
 from .._web.head import RefusedHead, stopWatching, watchHeads
 from .._web.resource import hideQuery
-from .._websocket.handshake import isUpgrade
+from .._websocket.handshake import asHTTP2Fields, isUpgrade, whatIsWrongWithUpgrade
 from .._websocket.heads import formatRefusal
 from .._websocket.subprotocols import Offer, parseOffer
 from ..error import SessionAborted
@@ -43,13 +42,14 @@ class HTTP11Connection(Protocol):
     session, it detaches the Site's protocol before any resource sees that request.
 
     @param wrapper: The Site's protocol, from C{upgradable}.
-    @param upgrade: Called to take the connection over for a session.
+    @param upgrade: Called to take the connection over for a session, with the request's offer,
+        its fields, and what is wrong with it, if anything.
     """
 
     transport: Any
 
     def __init__(
-        self, acceptor: Acceptor, wrapper: Any, upgrade: Callable[[Offer, Fields], None]
+        self, acceptor: Acceptor, wrapper: Any, upgrade: Callable[[Offer, Fields, str | None], None]
     ) -> None:
         self._upgrade = upgrade
         self._acceptor = acceptor
@@ -101,12 +101,14 @@ class HTTP11Connection(Protocol):
     def _process(self, request: Request, ordinary: Callable[[], None]) -> None:
         # Uncover the class's own method again.
         del request.process
-        acceptor, fields = self._acceptor, _fieldsOf(request)
+        acceptor, headers = self._acceptor, _headersOf(request)
+        fields = asHTTP2Fields(request.uri, headers)
         if (offer := parseOffer(fields)) is None:
             ordinary()
-        elif acceptor.websocket and isUpgrade(request.method, request.getHeader(b"upgrade")):
+        elif acceptor.websocket and isUpgrade(request.method, fields):
+            fault = whatIsWrongWithUpgrade(request.clientproto, request.uri, headers)
             # Wait a turn, since the Site's protocol is still in the middle of reading.
-            self._handOver = acceptor.clock.callLater(0, self._handToSession, offer, fields)
+            self._handOver = acceptor.clock.callLater(0, self._handToSession, offer, fields, fault)
         else:
             hideQuery(request)
             self._logUnlessUpgraded(request, fields)
@@ -124,13 +126,13 @@ class HTTP11Connection(Protocol):
 
         request.notifyFinish().addBoth(finished)
 
-    def _handToSession(self, offer: Offer, fields: Fields) -> None:
+    def _handToSession(self, offer: Offer, fields: Fields, fault: str | None) -> None:
         # To the Site's protocol the connection is now lost. Undo its hold on the transport: it is
         # the registered producer, and may have paused reading.
         self.transport.unregisterProducer()
         self.connectionLost()
         self.transport.resumeProducing()
-        self._upgrade(offer, fields)
+        self._upgrade(offer, fields, fault)
 
     def _requestFinished(self, result: object) -> None:
         self._openRequests -= 1
@@ -160,11 +162,9 @@ class HTTP11Connection(Protocol):
         self._channel = None
 
 
-def _fieldsOf(request: Request) -> Fields:
-    """An HTTP/1.1 request's fields, as HTTP/2 would give them."""
+def _headersOf(request: Request) -> Fields:
     headers = request.requestHeaders.getAllRawHeaders()
-    fields = [(name.lower(), each) for name, values in headers for each in values]
-    return [*fields, (b":authority", joined(fields, b"host") or b""), (b":path", request.uri)]
+    return [(name.lower(), each) for name, values in headers for each in values]
 
 
 def _reporting(build: Any, report: Callable[[Request], None]) -> Callable[..., Request]:

@@ -17,6 +17,7 @@ from .._common.addresses import unmapped
 from .._common.log import RateLimitedLog, log
 from .._session.driver import Driver
 from ..error import LimitExceeded, SessionClosed, SessionEnded
+from .proxies import ADDRESS_HEADER
 
 WEBSOCKET_IS_OFF = "it came as a WebSocket, which needs --websocket"
 
@@ -60,6 +61,18 @@ class ServerLog:
         self._note(
             "connection-failed", "", LogLevel.info, "{peer}: ended the connection: {why}",
             peer=describeAddress(peer), why=str(error),
+        )  # fmt: skip
+
+    def unreadableHeader(self, proxy: IAddress, header: str, value: str) -> None:
+        if header == ADDRESS_HEADER:
+            outcome = "the session counts towards the proxy's own --max-connections-per-address"
+        else:
+            outcome = "the session has the scheme of the proxy's own connection"
+        what = "cannot read {value!r} in" if value else "found no address in"
+        self._limited.emit(
+            LogLevel.warn, "bad-forwarding", header,
+            "{peer}: " + what + " this trusted proxy's {header}, so {outcome}",
+            peer=describeAddress(proxy), header=header, value=value[:200], outcome=outcome,
         )  # fmt: skip
 
     def closeFailed(self, failure: Failure, driver: Driver) -> None:

@@ -15,6 +15,7 @@ from twisted.web.server import Site
 from zope.interface import implementer
 
 from .._carrier.fields import joined
+from .._carrier.headers import RequestHead
 from .._carrier.interface import Fields
 from .._common.cycles import forgetFrames
 from .._common.pauses import runningClock
@@ -24,7 +25,7 @@ from .._tls.transport import tlsOf
 from .._web.ordinary import serve
 from .._web.upgradable import takesPeer, upgradable
 from .._web.websocket_session import WebSocketChannel
-from .._websocket.handshake import hasValidKey
+from .._websocket.request import WebSocketRequest
 from .._websocket.subprotocols import Offer, parseOffer
 from .._websocket.upgraded import UpgradedConnection
 from ..error import SessionAborted
@@ -105,28 +106,45 @@ class ServerProtocol(Protocol):
         self.dataReceived = inner.dataReceived  # type: ignore[method-assign]
         inner.makeConnection(self.transport)  # type: ignore[no-untyped-call]
 
-    def _upgrade(self, offer: Offer, fields: Fields) -> None:
-        """Take the connection from the Site, for an HTTP/1.1 request that asks for a session."""
+    def _upgrade(self, offer: Offer, fields: Fields, fault: str | None) -> None:
+        """
+        Take the connection from the Site, for an HTTP/1.1 request that asks for a session.
+
+        @param fault: What is wrong with the request, if anything.
+        """
         acceptor, transport = self._acceptor, self.transport
         upgraded = UpgradedConnection(acceptor, offer, fields)
         self._become(upgraded)
         head = acceptor.headOf(transport, fields, "HTTP/1.1")
-        secure = tlsOf(transport) is not None
-        fault = None
-        if not (secure or self._plain):
+        if tlsOf(transport) is None and not self._plain:
             fault = "it has no TLS; see --listen-plain"
-        elif not hasValidKey(fields):
-            fault = "its Sec-WebSocket-Key is missing or invalid"
         if acceptor.draining:
             acceptor.log.refused(head, 503, "the server is shutting down")
             upgraded.request.refuse(503, [])
-        # Behind a proxy, this is the first sight of the client's address.
-        elif not acceptor.registry.admit(self, head.peer):
-            upgraded.request.refuse(503, [])
         else:
-            own = b"https" if secure else b"http"
-            scheme = acceptor.proxies.scheme(transport.getPeer(), fields, own)
-            upgraded.request.submit(head, scheme, fault)
+            self._submit(self, upgraded.request, head, fault)
+
+    def _submit(
+        self,
+        carrier: object,
+        request: WebSocketRequest,
+        head: RequestHead,
+        fault: str | None = None,
+    ) -> None:
+        """
+        Submit a WebSocket's request, unless it came through a proxy from a client at its limit.
+
+        @param carrier: The connection or HTTP/2 stream that the request came on.
+        """
+        acceptor, peer = self._acceptor, self.transport.getPeer()
+        forwarded = acceptor.proxies.read(peer, head.fields)
+        for header, value in forwarded.unreadable.items():
+            acceptor.log.unreadableHeader(peer, header, value)
+        if peer in acceptor.proxies and not acceptor.registry.admitProxied(carrier, head.peer):
+            request.refuse(503, [])
+            return
+        ownScheme = b"http" if tlsOf(self.transport) is None else b"https"
+        request.submit(head, forwarded.scheme or ownScheme, fault)
 
     def _serve(self, connection: ServerConnection, streamID: int, fields: Fields) -> None:
         """Route an HTTP/2 request that is not a native WebTransport CONNECT."""
@@ -145,8 +163,9 @@ class ServerProtocol(Protocol):
         acceptor, transport = self._acceptor, connection.transport
         head = acceptor.headOf(transport, fields, "HTTP/2")
         if connection.checkSessionLimits(head.peer):
-            scheme = acceptor.proxies.scheme(transport.getPeer(), fields, b"https")
-            WebSocketChannel(acceptor, connection, streamID, offer).request.submit(head, scheme)
+            onGone = acceptor.registry.removeProxied
+            channel = WebSocketChannel(acceptor, connection, streamID, offer, onGone)
+            self._submit(channel, channel.request, head)
         else:
             connection.answer(streamID, 429, [])
 
@@ -195,6 +214,7 @@ class ServerProtocol(Protocol):
             if inner is not None:
                 inner.connectionLost(reason)
         finally:
+            self._acceptor.registry.removeProxied(self)
             self._acceptor.registry.remove(self)
 
     def goAway(self) -> None:

@@ -4,7 +4,9 @@ The proxies that are trusted to report a client's address and scheme.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from ipaddress import ip_address, ip_network
 
 from twisted.internet.address import IPv4Address, IPv6Address, UNIXAddress
@@ -12,6 +14,29 @@ from twisted.internet.interfaces import IAddress
 
 from .._carrier.fields import joined
 from .._carrier.interface import Fields
+
+ADDRESS_HEADER = "X-Forwarded-For"
+SCHEME_HEADER = "X-Forwarded-Proto"
+# Traefik names a WebSocket's own scheme, where other proxies name HTTP's.
+_SCHEMES = {"http": b"http", "https": b"https", "ws": b"http", "wss": b"https"}
+# An IPv4 address, or an IPv6 address in brackets, and perhaps a port. The load balancers of Azure
+# and AWS can add the port.
+_HOST_AND_PORT = re.compile(r"(?:(?P<v4>[0-9.]+)|\[(?P<v6>[^\]]+)\])(?::(?P<port>[0-9]{1,5}))?")
+
+
+@dataclass
+class Forwarded:
+    """
+    What trusted proxies say of a request.
+
+    @ivar client: The client's address, or that of the last proxy that failed to name a client.
+    @ivar scheme: The scheme that the client used, or C{None} if no trusted proxy says.
+    @ivar unreadable: By header, the value that made no sense. A missing address is empty.
+    """
+
+    client: IAddress
+    scheme: bytes | None = None
+    unreadable: dict[str, str] = field(default_factory=dict)
 
 
 class TrustedProxies:
@@ -41,28 +66,44 @@ class TrustedProxies:
         address = ip_address(peer.host.removeprefix("::ffff:") if "." in peer.host else peer.host)
         return any(address in each for each in self._networks)
 
-    def client(self, peer: IAddress, fields: Fields) -> IAddress:
-        """
-        Find the client's address, reading X-Forwarded-For from the right.
-
-        Each proxy appends the address of its own peer, so an entry is believed only if a
-        trusted proxy added it. The client could have written anything further left.
-        """
-        for text in reversed(_list(fields, b"x-forwarded-for")):
-            if peer not in self:
+    def read(self, peer: IAddress, fields: Fields) -> Forwarded:
+        """Read a request's forwarding headers, if C{peer} is trusted to send them."""
+        forwarded = Forwarded(peer)
+        if peer not in self:
+            return forwarded
+        # Each proxy appends the address of its own peer, so an entry is believed only if a
+        # trusted proxy added it. The client could have written anything further left.
+        for entry in reversed(_entries(fields, ADDRESS_HEADER)):
+            if (address := _parseAddress(entry)) is None:
+                forwarded.unreadable[ADDRESS_HEADER] = entry
                 break
-            try:
-                address = ip_address(text.decode("latin-1").partition("%")[0])
-            except ValueError:
+            forwarded.client = address
+            if address not in self:
                 break
-            peer = (IPv4Address if address.version == 4 else IPv6Address)("TCP", str(address), 0)
-        return peer
-
-    def scheme(self, peer: IAddress, fields: Fields, own: bytes) -> bytes:
-        """The scheme that a trusted proxy reports, or else the connection's C{own}."""
-        said = _list(fields, b"x-forwarded-proto")[-1].lower() if peer in self else own
-        return said if said in (b"http", b"https") else own
+        if scheme := _entries(fields, SCHEME_HEADER)[-1]:
+            forwarded.scheme = _SCHEMES.get(scheme.lower())
+            if forwarded.scheme is None:
+                forwarded.unreadable[SCHEME_HEADER] = scheme
+        return forwarded
 
 
-def _list(fields: Fields, name: bytes) -> list[bytes]:
-    return [each.strip() for each in (joined(fields, name) or b"").split(b",")]
+def _entries(fields: Fields, header: str) -> list[str]:
+    """The entries of a header's list. A missing header has one, which is empty."""
+    value = joined(fields, header.lower().encode()) or b""
+    return [each.strip().decode("latin-1") for each in value.split(b",")]
+
+
+def _parseAddress(entry: str) -> IAddress | None:
+    """Parse an entry of X-Forwarded-For. The port is 0 if the entry has none."""
+    host, port = entry, 0
+    if found := _HOST_AND_PORT.fullmatch(entry):
+        host, port = found["v4"] or found["v6"], int(found["port"] or 0)
+    try:
+        # A zone, as in "fe80::1%eth0", means something only on the proxy's own machine.
+        address = ip_address(host.partition("%")[0])
+    except ValueError:
+        return None
+    if port > 65535:
+        return None
+    address = getattr(address, "ipv4_mapped", None) or address
+    return (IPv4Address if address.version == 4 else IPv6Address)("TCP", str(address), port)

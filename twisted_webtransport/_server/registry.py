@@ -24,6 +24,9 @@ from .unread import UnreadLimit
 if TYPE_CHECKING:
     from .admission import Acceptor
 
+# The key for a trusted proxy on a UNIX socket, which has no IP address to be counted under.
+_UNIX_PROXY = "unix"
+
 
 def _network(peer: IAddress) -> object:
     """
@@ -43,6 +46,9 @@ class ConnectionRegistry:
     """
     Holds a server to its limits on connections, and runs its shutdown.
 
+    A trusted proxy's connections count only towards C{maxConnections}. Each WebSocket session
+    on them counts towards its client's C{maxConnectionsPerAddress}, as a connection would.
+
     Shutdown has three steps. L{drain} asks everyone to finish. After C{drainTimeout} the
     sessions are closed, and then their connections. After C{closeTimeout} more, whatever is
     left is aborted. Shutdown is over as soon as no member remains.
@@ -57,11 +63,14 @@ class ConnectionRegistry:
         self._emptied: Waiters[None] = Waiters()
         self._deadline: IDelayedCall | None = None
         self.members: dict[IncomingConnection, object] = {}
+        # The network of each session that came through a trusted proxy, by what carries it.
+        self._proxied: dict[object, object] = {}
         self._unread = UnreadLimit(acceptor.limits.connectionBuffer)
 
     def _networkOf(self, peer: IAddress) -> object:
-        """As L{_network}, but C{None} for a trusted proxy: its clients are counted instead."""
-        return None if peer in self._acceptor.proxies else _network(peer)
+        """As L{_network}, but a client that a trusted proxy failed to name always has a key."""
+        network = _network(peer)
+        return _UNIX_PROXY if network is None and peer in self._acceptor.proxies else network
 
     def sessionEnded(self, driver: Driver) -> None:
         """Keep account of an ended session for as long as it holds work or unread bytes."""
@@ -76,9 +85,13 @@ class ConnectionRegistry:
         self._unread.add(driver)
         self.remove(member)
 
-    def exceededLimit(self, peer: IAddress, more: int = 0) -> str | None:
-        """The limit that this peer is over, or would be with C{more} connections."""
-        limits, network = self._acceptor.limits, self._networkOf(peer)
+    def exceededLimit(self, peer: IAddress) -> str | None:
+        """The limit that a session's client is already over, if any."""
+        return self._limitExceededBy(self._networkOf(peer), 0)
+
+    def _limitExceededBy(self, network: object, more: int) -> str | None:
+        """The limit that a network would be over with C{more} connections."""
+        limits = self._acceptor.limits
         if len(self.members) + more > limits.maxConnections:
             return "maxConnections"
         crowded = self._perNetwork[network] + more > limits.maxConnectionsPerAddress
@@ -89,11 +102,12 @@ class ConnectionRegistry:
         Count a connection, or count it again under its true address. Say whether it may stay,
         and log why if not.
         """
-        acceptor, network = self._acceptor, self._networkOf(peer)
+        acceptor = self._acceptor
+        network = None if peer in acceptor.proxies else _network(peer)
         if member in self.members and self.members[member] == network:
             return True
         self._forget(member)
-        if limit := self.exceededLimit(peer, 1):
+        if limit := self._limitExceededBy(network, 1):
             acceptor.log.limit(peer, limit, "refused a connection")
         elif acceptor.draining:
             acceptor.log.connectionFailed(peer, SessionAborted("the server is shutting down"))
@@ -101,16 +115,37 @@ class ConnectionRegistry:
             self._add(member, network)
         return member in self.members
 
+    def admitProxied(self, carrier: object, client: IAddress) -> bool:
+        """
+        Count a session that came through a trusted proxy, until L{removeProxied}. Say whether
+        it may stay, and log why if not.
+
+        @param carrier: The connection or HTTP/2 stream that carries the session.
+        """
+        acceptor, network = self._acceptor, self._networkOf(client)
+        if self._perNetwork[network] >= acceptor.limits.maxConnectionsPerAddress:
+            acceptor.log.limit(client, "maxConnectionsPerAddress", "refused a session")
+            return False
+        self._proxied[carrier] = network
+        self._perNetwork[network] += 1
+        return True
+
+    def removeProxied(self, carrier: object) -> None:
+        if carrier in self._proxied:
+            self._uncount(self._proxied.pop(carrier))
+
     def _add(self, member: IncomingConnection, network: object) -> None:
         self.members[member] = network
         self._perNetwork[network] += 1
 
     def _forget(self, member: IncomingConnection) -> None:
         if member in self.members:
-            network = self.members.pop(member)
-            self._perNetwork[network] -= 1
-            if not self._perNetwork[network]:
-                del self._perNetwork[network]
+            self._uncount(self.members.pop(member))
+
+    def _uncount(self, network: object) -> None:
+        self._perNetwork[network] -= 1
+        if not self._perNetwork[network]:
+            del self._perNetwork[network]
 
     def remove(self, member: IncomingConnection) -> None:
         self._forget(member)

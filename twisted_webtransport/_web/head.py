@@ -15,7 +15,6 @@ from typing import Any
 
 from twisted.web.http import BAD_REQUEST, HTTPChannel
 
-from .._carrier.fields import joined
 from .._carrier.headers import TOO_LARGE
 from .._carrier.interface import Fields
 from .._websocket.handshake import isUpgrade
@@ -115,8 +114,7 @@ class _HeadWatcher:
 
     @property
     def _asksForSession(self) -> bool:
-        upgrade = joined(self._fields, b"upgrade")
-        return isUpgrade(self._method, upgrade) and parseOffer(self._fields) is not None
+        return isUpgrade(self._method, self._fields) and parseOffer(self._fields) is not None
 
     def _lineReceived(self, line: bytes) -> bool:
         """Check and parse a line, and say whether it was refused. An empty line ends the head."""

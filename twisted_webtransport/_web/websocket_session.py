@@ -6,6 +6,8 @@ This joins two carriers, which may not import each other, so it lives above both
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from twisted.internet.error import ConnectionDone
 from twisted.python.failure import Failure
 
@@ -23,15 +25,22 @@ class WebSocketChannel(BodyStream):
     An HTTP/2 stream, acting as the transport of one session's WebSocket. The session
     shares the connection's memory budget and session limit with any native sessions.
 
+    @param onGone: Called with this channel when its stream has ended.
     @ivar request: For the server to submit, and so have accepted or refused.
     """
 
     isTunnel = True
 
     def __init__(
-        self, server: Server, connection: ServerConnection, streamID: int, offer: Offer
+        self,
+        server: Server,
+        connection: ServerConnection,
+        streamID: int,
+        offer: Offer,
+        onGone: Callable[[WebSocketChannel], None],
     ) -> None:
         super().__init__(connection, streamID)
+        self._onGone = onGone
         # The WebSocket looks through this to the real socket, to see how sending progresses.
         self.transport = connection.transport
         self._backlog = backlog = TunnelBacklog(connection)
@@ -58,6 +67,7 @@ class WebSocketChannel(BodyStream):
         self.loseConnection()
 
     def streamGone(self, reason: Failure) -> None:
+        self._onGone(self)
         self._backlog.receipts.cancel()
         self._link.connectionLost(reason)
         # The WebSocket keeps this as its transport, so this must not keep the WebSocket.

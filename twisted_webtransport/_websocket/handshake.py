@@ -21,6 +21,8 @@ VERSION_FIELD = (b"sec-websocket-version", b"13")
 _UPGRADE_FIELDS = ((b"connection", b"Upgrade"), (b"upgrade", b"websocket"))
 # Sixteen bytes, in base64.
 _VALID_KEY = re.compile(rb"[+/0-9A-Za-z]{22}==")
+# A request line may hold a whole URI in place of a path (RFC 6455, section 4.1).
+_ABSOLUTE_URI = re.compile(rb"https?://(?P<authority>[^/?]*)/?(?P<rest>.*)", re.IGNORECASE)
 
 
 def withoutWebSocketFields(fields: Fields) -> Fields:
@@ -50,13 +52,49 @@ def isValidAcceptance(response: Fields, key: bytes) -> bool:
 # The server's side.
 
 
-def isUpgrade(method: bytes, upgrade: bytes | None) -> bool:
-    """Whether an HTTP/1.1 request with this method and Upgrade header asks for a WebSocket."""
-    return method == b"GET" and (upgrade or b"").lower() == b"websocket"
+def _tokens(fields: Fields, name: bytes) -> list[bytes]:
+    """The entries of a field's list, in lower case."""
+    return [each.strip() for each in (joined(fields, name) or b"").lower().split(b",")]
 
 
-def hasValidKey(request: Fields) -> bool:
-    return _VALID_KEY.fullmatch(joined(request, KEY) or b"") is not None
+def isUpgrade(method: bytes, headers: Fields) -> bool:
+    """Whether an HTTP/1.1 request with this method and these headers asks for a WebSocket."""
+    return method == b"GET" and b"websocket" in _tokens(headers, b"upgrade")
+
+
+def whatIsWrongWithUpgrade(version: bytes, target: bytes, headers: Fields) -> str | None:
+    """
+    Say how an upgrade breaks the rules of RFC 6455, section 4, or return C{None}.
+
+    @param version: The HTTP version, from the request line.
+    @param target: The path or URI, from the request line.
+    """
+    if version != b"HTTP/1.1":
+        return "it is not HTTP/1.1, which a proxy must use for a WebSocket"
+    if b"upgrade" not in _tokens(headers, b"connection"):
+        return "it lacks 'Connection: Upgrade', which a proxy must pass on"
+    if sum(name == b"host" for name, _ in headers) != 1:
+        return "it must have exactly one Host header"
+    if b"#" in target:
+        return "its URI has a fragment"
+    if not _VALID_KEY.fullmatch(joined(headers, KEY) or b""):
+        return "its Sec-WebSocket-Key is missing or invalid"
+    # Envoy may add "Content-Length: 0", which is no body.
+    hasLength = (joined(headers, b"content-length") or b"").strip(b"0")
+    if hasLength or joined(headers, b"transfer-encoding") is not None:
+        return "it has a body"
+    return None
+
+
+def asHTTP2Fields(target: bytes, headers: Fields) -> Fields:
+    """An HTTP/1.1 upgrade's target and headers, as the fields that HTTP/2 would carry."""
+    authority, path = joined(headers, b"host") or b"", target
+    # A whole URI overrides the Host header (RFC 9112, section 3.2.2).
+    if uri := _ABSOLUTE_URI.fullmatch(target):
+        authority, path = uri["authority"], b"/" + uri["rest"]
+    # In HTTP/2, a length would be that of the whole WebSocket.
+    kept = [(name, value) for name, value in headers if name != b"content-length"]
+    return [*kept, (b":authority", authority), (b":path", path)]
 
 
 def hasOurVersion(request: Fields) -> bool:

@@ -20,7 +20,7 @@ from .subprotocols import FIELD, POLYFILL, Offer
 
 # Fields that the application does not see as they came: submit drops or rebuilds them.
 _HANDSHAKE_FIELDS = re.compile(
-    rb":.*|sec-websocket-.*|host|connection|upgrade|wt-available-protocols"
+    rb":.*|sec-websocket-.*|host|connection|upgrade|content-type|wt-available-protocols"
 )
 
 
