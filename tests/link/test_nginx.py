@@ -7,14 +7,13 @@ import tempfile
 from twisted.internet import reactor
 from twisted.internet.defer import Deferred
 from twisted.internet.endpoints import TCP4ClientEndpoint, connectProtocol
-from twisted.internet.error import ConnectError
-from twisted.internet.protocol import Protocol
 from twisted.internet.task import LoopingCall
 
 from twisted_webtransport import Limits, WebTransportServerFactory, WebTransportSession
 
 from ..support.certificates import saved
 from ..support.processes import LiveCase, freePort, program
+from ..support.proxies import whenListening
 from .cases import Page
 
 # The page takes about two seconds, which is several times each timeout.
@@ -69,15 +68,7 @@ class BehindNginx(LiveCase):
         self.addCleanup(folder.cleanup)
         settings = saved(self, (SETTINGS % (port, upstream)).encode())
         process = self.spawn(program("nginx"), "-p", folder.name, "-e", "stderr", "-c", settings)
-        endpoint = TCP4ClientEndpoint(reactor, "127.0.0.1", port)
-        while process.status is None:
-            try:
-                probe = await connectProtocol(endpoint, Protocol())
-            except ConnectError:
-                continue
-            probe.transport.loseConnection()
-            return endpoint
-        self.fail(process.text)
+        return TCP4ClientEndpoint(reactor, "127.0.0.1", await whenListening(self, process, port))
 
     async def test_close(self):
         """A close succeeds, and the page gets everything, long after nginx has taken it all."""
