@@ -24,6 +24,7 @@ RUN_ELSEWHERE = {
     ("asyncio", "sh"): "session.test_asyncio.Django.test_underDaphne",
     ("broadcast", "indented"): "project.test_docs.Code.test_broadcastOnRedis",
     ("broadcast", "js"): "browsers.test_room.Guides.test_guides",
+    ("deployment", "dockerfile"): "cli.test_running.Container.test_processOne",
     ("login", "html"): "browsers.test_room.Guides.test_guides",
 }
 

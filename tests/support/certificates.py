@@ -1,7 +1,9 @@
 """
-A small certificate authority.
+A small certificate authority, and handshakes in memory.
 """
 
+import contextlib
+import ssl
 from datetime import datetime, timedelta, timezone
 from ipaddress import ip_address
 from pathlib import Path
@@ -10,6 +12,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
+from OpenSSL import SSL
 
 
 class Issued:
@@ -53,3 +56,17 @@ def saved(case, *parts):
     path = Path(case.mktemp()).absolute()
     path.write_bytes(b"".join(parts))
     return str(path)
+
+
+def shakeHands(ours, theirs, incoming, outgoing):
+    """Run pyOpenSSL's connection against the ssl module's, until tickets have been read."""
+    for _ in range(4):
+        with contextlib.suppress(ssl.SSLWantReadError):
+            theirs.read()
+        if outgoing.pending:
+            ours.bio_write(outgoing.read())
+        with contextlib.suppress(SSL.WantReadError):
+            ours.do_handshake()
+            ours.recv(1)
+        with contextlib.suppress(SSL.WantReadError):
+            incoming.write(ours.bio_read(1 << 16))

@@ -2,7 +2,6 @@
 TLS resumption, against Python's ssl module and plain aioquic.
 """
 
-import contextlib
 import ssl
 import time
 from dataclasses import replace
@@ -24,7 +23,7 @@ from twisted_webtransport._tls.trust import Trust
 
 from ..support import quic
 from ..support.case import Case
-from ..support.certificates import Issued, saved
+from ..support.certificates import Issued, saved, shakeHands
 
 DAY = 86400
 
@@ -34,20 +33,6 @@ class Travelling:
         super().setUp()
         self.ahead = 0
         self.patch(resumption, "time", lambda: time.time() + self.ahead)
-
-
-def shakeHands(ours, theirs, incoming, outgoing):
-    """Run pyOpenSSL's connection against the ssl module's, until tickets have been read."""
-    for _ in range(4):
-        with contextlib.suppress(ssl.SSLWantReadError):
-            theirs.read()
-        if outgoing.pending:
-            ours.bio_write(outgoing.read())
-        with contextlib.suppress(SSL.WantReadError):
-            ours.do_handshake()
-            ours.recv(1)
-        with contextlib.suppress(SSL.WantReadError):
-            incoming.write(ours.bio_read(1 << 16))
 
 
 class Server(Travelling, SynchronousTestCase):

@@ -12,6 +12,7 @@ from twisted.python import usage
 from .._capsules.dialects import DIALECTS
 from .._carrier.limits import Limits, optionFor
 from .._common.redaction import mayHoldKey
+from .._tls.authorities import Authorities
 
 
 # usage.Options makes an option of each opt_ method, with its docstring as the help. The options
@@ -57,6 +58,8 @@ class Options(usage.Options):
         routes = ("route", "forward", "proxy", "route-dialect")
         for name in ("listen", "listen-plain", "trusted-proxy", "allow-origin", *routes):
             self[name] = []
+        # What has been loaded for --client-ca and --proxy-ca, by the option's name.
+        self.authorities: dict[str, Authorities] = {}
 
     def parseOptions(self, options: Sequence[str] | None = None) -> None:
         try:

@@ -23,8 +23,7 @@ from .._common.redaction import redacted
 from .._session.factory import asFactory
 from .._session.request import SessionRequest
 from .._session.session import SessionFactory
-from .._tls.files import Passphrase
-from .._tls.trust import loadTrustRoot
+from .._tls.trust import TrustRoot
 from .options import Options
 
 
@@ -61,14 +60,13 @@ def buildRoutes(
     reactor: Any,
     limits: Limits,
     trace: Callable[[str], None] | None,
-    passphrase: Passphrase,
+    upstreamTrustRoot: TrustRoot | None,
 ) -> dict[str, SessionFactory]:
     """Map each path to its factory. With no route of any kind, C{/echo} is served."""
     routes: dict[str, SessionFactory] = {}
-    roots = options["proxy-ca"]
     upstream = WebTransportClient(
         reactor,
-        trustRoot=None if roots is None else loadTrustRoot(roots, passphrase=passphrase),
+        trustRoot=upstreamTrustRoot,
         dialect=options["proxy-dialect"],
         http3=options["proxy-http3"],
         limits=limits,

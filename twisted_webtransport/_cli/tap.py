@@ -27,9 +27,9 @@ from .._http3 import requireHTTP3
 from .._server.factory import WebTransportServerFactory
 from .._server.metrics import MetricsResource
 from .._server.service import WebTransportService, bringsTLS
+from .._tls.authorities import Authorities, AuthorityFile
 from .._tls.certificate import ServerCertificate
-from .._tls.files import Passphrase
-from .._tls.trust import KeyLog, TrustRoot, loadTrustRoot
+from .._tls.trust import KeyLog, TrustRoot
 from .._web.module import BrowserModuleResource
 from .._web.plain import BodylessSite
 from ..error import CertificateError, NotSupported
@@ -121,13 +121,16 @@ def buildService(options: Options, reactor: Any) -> WebTransportService:
     certificate = _certificate(options, _endpoints(options))
     if options["workers"] is None:
         factory = buildFactory(options, reactor, certificate)
-        return listen(options, factory, certificate, WebTransportService)
+        service = listen(options, factory, certificate, WebTransportService)
+        service._authorityFiles = _authorityFiles(options)
+        return service
     count = _workerCount(options["workers"])
     # The supervisor serves no sessions itself, so its factory has no routes.
     idle = WebTransportServerFactory(
         {}, websocket=options["websocket"], limits=limits, reactor=reactor
     )
     supervisor = listen(options, idle, certificate, partial(Supervisor, options, count, reactor))
+    supervisor.shareAuthorities(_authorityFiles(options))
     twistd: Any = options.parent or {}
     supervisor.tryApplication(twistd.get("uid"), twistd.get("gid"))
     return supervisor
@@ -149,7 +152,7 @@ def buildFactory(
     root = _siteRoot(options, certificate)
     if root is not None and options["websocket"]:
         root.putChild(b"webtransport.js", BrowserModuleResource())
-    routes = buildRoutes(options, reactor, limits, trace, _passphrase(options, "proxy-ca"))
+    routes = buildRoutes(options, reactor, limits, trace, _authorities(options, "proxy-ca"))
     site = None
     if root is not None:
         site = BodylessSite(root, timeout=limits.idleTimeout, reactor=reactor)  # type: ignore[no-untyped-call]
@@ -232,13 +235,22 @@ def _endpoints(options: Options) -> list[str]:
     return [describeListener(interface, 4433 if port is None else port), *options["listen"]]
 
 
-def _passphrase(options: Options, fileOption: str) -> Passphrase:
+def _authorities(options: Options, name: str) -> Authorities | None:
     """
-    Get the passphrase, but only if the option C{fileOption} names a file.
+    Get the authorities of the option C{name}, loading its file only the first time.
 
-    A worker may lack the right to read the passphrase's file, so it must not try without need.
+    A worker has them from its supervisor already, so it reads neither the file nor a passphrase.
     """
-    return None if options[fileOption] is None else passphraseFrom(options["passphrase-file"])
+    if options[name] is not None and name not in options.authorities:
+        passphrase = passphraseFrom(options["passphrase-file"])
+        options.authorities[name] = AuthorityFile(options[name], passphrase)
+    return options.authorities.get(name)
+
+
+def _authorityFiles(options: Options) -> list[AuthorityFile]:
+    """The files of authorities that this process must watch for renewals."""
+    loaded = [_authorities(options, name) for name in ("client-ca", "proxy-ca")]
+    return [each for each in loaded if isinstance(each, AuthorityFile)]
 
 
 def _certificate(options: Options, endpoints: list[str]) -> ServerCertificate | None:
@@ -261,9 +273,7 @@ def _certificate(options: Options, endpoints: list[str]) -> ServerCertificate | 
 
 def tlsOptions(options: Options) -> tuple[TrustRoot | None, KeyLog | None]:
     """Load the trust root of C{--client-ca}, and open the file of C{--keylog}."""
-    path, passphrase = options["client-ca"], _passphrase(options, "client-ca")
-    root = None if path is None else loadTrustRoot(path, passphrase=passphrase)
-    return root, openKeyLog() if options["keylog"] else None
+    return _authorities(options, "client-ca"), openKeyLog() if options["keylog"] else None
 
 
 def _siteRoot(options: Options, certificate: ServerCertificate | None) -> Resource | None:

@@ -26,6 +26,7 @@ from .._common.redaction import redacted
 from .._common.shutdown import shutdownHooksOf
 from .._http3 import requireHTTP3
 from .._http3.sockets.port import listenAsServer
+from .._tls.authorities import AuthorityFile
 from .._tls.certificate import ServerCertificate
 from ..error import CertificateError
 from .accepting import PortTuner
@@ -38,7 +39,7 @@ _BRINGS_TLS = ("ssl:", "tls:", "txsni:", "le:", "lets:", "acmesni:")
 _ANY_PORT = re.compile(r"tcp6?:(port=)?0(:|$)")
 # How many ports the system may choose, in search of one that is free for UDP too.
 _PORTS_TRIED = 5
-# How often to look for a renewed certificate.
+# How often to look for a renewed certificate, and for renewed authorities.
 _RELOAD_SECONDS = 10
 
 
@@ -103,6 +104,8 @@ class WebTransportService(Service):
         self._bound = False
         # Kept so that a certificate that stays broken is logged only once.
         self._lastReloadError = ""
+        # The files of --client-ca and --proxy-ca, which the plugin adds.
+        self._authorityFiles: list[AuthorityFile] = []
         self._reloading = LoopingCall(self._reload)
         self._reloading.clock = self._clock
 
@@ -199,7 +202,7 @@ class WebTransportService(Service):
         self.privilegedStartService()
         super().startService()  # type: ignore[no-untyped-call]
         DeferredList(self._listening).addCallback(lambda _: self._announce())
-        if self.certificate is not None:
+        if self.certificate is not None or self._authorityFiles:
             self._reloading.start(_RELOAD_SECONDS, now=False)
 
     def _announce(self) -> None:
@@ -233,7 +236,12 @@ class WebTransportService(Service):
                 kind="development-certificate",
             )
 
+    def _renewAuthorities(self) -> None:
+        for each in self._authorityFiles:
+            each.renew()
+
     def _reload(self) -> None:
+        self._renewAuthorities()
         try:
             if self.certificate is not None and self.certificate.reload():
                 self._announceCertificate()

@@ -8,7 +8,7 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from datetime import datetime, timedelta, timezone
-from functools import cached_property
+from functools import cached_property, partial
 from ipaddress import ip_address
 from typing import Any
 
@@ -25,7 +25,8 @@ from twisted.internet.ssl import Certificate, CertificateOptions, PrivateCertifi
 from zope.interface import implementer
 
 from ..error import CertificateError
-from .files import CertificateFile, Passphrase, Path, isCurrent, nameOf, warnOfDates
+from .authorities import AuthorityFile
+from .files import CertificateFile, Passphrase, Path, isCurrent, nameOf, stampOf, warnOfDates
 from .identity import Identity
 from .resumption import ServerTickets
 from .trust import KeyLog, TrustRoot, addKeyLog, checkKeyLog, checkTrustRoot, rootFor
@@ -101,21 +102,12 @@ class _IdentityFiles:
         self._identity: Identity | None = None
 
     def load(self) -> Identity:
-        stamps = [_stamp(each) for each in (self._certificate, self._privateKey) if each]
+        stamps = [stampOf(each) for each in (self._certificate, self._privateKey) if each]
         if self._identity is None or stamps != self._stamps:
             # A failure is not remembered: its cause may pass while the files stay the same.
             self._identity = readIdentity(self._certificate, self._privateKey, self._passphrase)
             self._stamps = stamps
         return self._identity
-
-
-def _stamp(path: str) -> object:
-    """A value that changes when the file is rewritten, replaced or removed."""
-    try:
-        status = os.stat(path)
-    except OSError as error:
-        return error.errno
-    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def _developmentIdentity(now: datetime) -> Identity:
@@ -152,16 +144,16 @@ class _ServerConnection(SSL.Connection):
 
     protocols: Sequence[bytes] = (b"h2", b"http/1.1")
 
-    def __init__(self, context: SSL.Context, tickets: ServerTickets) -> None:
+    def __init__(self, context: SSL.Context, checkAgain: Callable[[SSL.Connection], None]) -> None:
+        """@param checkAgain: Called when the handshake is done. It raises to refuse the client."""
         super().__init__(context, None)
-        self._tickets: ServerTickets | None = tickets
+        self._checkAgain: Callable[[SSL.Connection], None] | None = checkAgain
 
     def do_handshake(self) -> None:
         super().do_handshake()
-        tickets, self._tickets = self._tickets, None
-        # A client could connect just before its certificate expires, and resume just after.
-        if tickets is not None and tickets.mayHaveExpired(self):
-            raise SSL.Error("the client's certificate expired during the handshake")
+        checkAgain, self._checkAgain = self._checkAgain, None
+        if checkAgain is not None:
+            checkAgain(self)
 
 
 def _chooseProtocol(connection: Any, offered: list[bytes]) -> Any:
@@ -190,6 +182,8 @@ class ServerCertificate:
         checkKeyLog(_keyLog)
         self._load = _load
         self._clientTrustRoot = _clientTrustRoot
+        # What Twisted verifies clients with now. It changes when the authorities are renewed.
+        self._currentRoot = rootFor(_clientTrustRoot, ExtendedKeyUsageOID.CLIENT_AUTH)
         self._keyLog = _keyLog
         self._isDevelopment = _isDevelopment
         self._servesQUIC = False
@@ -246,9 +240,13 @@ class ServerCertificate:
         Read the files again, or renew a development certificate that is due.
         Connections that exist are not affected.
 
+        The file of C{clientTrustRoot} is read again too. A fault in that one is logged.
+
         @return: Whether the certificate changed.
         @raise CertificateError: If the new one is unusable. The old one stays.
         """
+        if isinstance(self._clientTrustRoot, AuthorityFile):
+            self._clientTrustRoot.renew()
         identity = self._load()
         if list(identity.chain) == list(self._identity.chain):
             return False
@@ -281,7 +279,16 @@ class ServerCertificate:
         self._tickets = ServerTickets(context, identity.chain)
         self._identity, self._context = identity, context
 
+    def _followAuthorities(self) -> None:
+        """If the authorities have been renewed, drop all that relied on the old ones."""
+        root = rootFor(self._clientTrustRoot, ExtendedKeyUsageOID.CLIENT_AUTH)
+        if root is not self._currentRoot:
+            self._currentRoot = root
+            self._replaceContext(self._identity)
+            vars(self).pop("_verifier", None)
+
     def _currentTickets(self) -> ServerTickets:
+        self._followAuthorities()
         if not self._tickets.period.lasts():
             self._replaceContext(self._identity)
         return self._tickets
@@ -293,8 +300,7 @@ class ServerCertificate:
         Every setting that bears on trust belongs here, because QUIC's C{_verifier} uses this
         too.
         """
-        root = rootFor(self._clientTrustRoot, ExtendedKeyUsageOID.CLIENT_AUTH)
-        options = CertificateOptions(trustRoot=root, enableSessionTickets=True)
+        options = CertificateOptions(trustRoot=self._currentRoot, enableSessionTickets=True)
         context: SSL.Context = options.getContext()
         identity.addTo(context)
         return context
@@ -306,16 +312,33 @@ class ServerCertificate:
         return ChainVerifier(self._newContext(_developmentIdentity(datetime.now(timezone.utc))))
 
     def _checkClient(self, chain: Sequence[x509.Certificate]) -> str | None:
-        """Say what is wrong with a QUIC client's chain, which OpenSSL has not seen, if anything."""
+        """Say what is wrong with a client's chain, if anything. QUIC has no other check."""
         if self._clientTrustRoot is None:
             return None
+        self._followAuthorities()
         fault = self._verifier.checkClient(chain)
         return fault and f"bad client certificate: {fault}"
+
+    def _checkAgain(self, tickets: ServerTickets, root: TrustRoot, tls: SSL.Connection) -> None:
+        """
+        Refuse a TCP client whose trust ended between its connecting and the end of its handshake.
+
+        @param tickets: Those in use when it connected, like C{root}.
+        """
+        if tickets.mayHaveExpired(tls):
+            raise SSL.Error("the client's certificate expired during the handshake")
+        self._followAuthorities()
+        if root is not self._currentRoot:
+            # On a server, OpenSSL leaves the client's own certificate out of the chain.
+            shown = [tls.get_peer_certificate(), *(tls.get_peer_cert_chain() or ())]
+            if fault := self._checkClient([x.to_cryptography() for x in shown if x is not None]):
+                raise SSL.Error(fault)
 
     def serverConnectionForTLS(self, tlsProtocol: Any) -> SSL.Connection:
         # This comes first, as it may replace the context.
         tickets = self._currentTickets()
-        connection = _ServerConnection(self._context, tickets)
+        checkAgain = partial(self._checkAgain, tickets, self._currentRoot)
+        connection = _ServerConnection(self._context, checkAgain)
         factory = getattr(getattr(tlsProtocol, "factory", None), "wrappedFactory", None)
         if IProtocolNegotiationFactory.providedBy(factory):
             connection.protocols = IProtocolNegotiationFactory(factory).acceptableProtocols()

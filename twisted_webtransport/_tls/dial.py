@@ -131,7 +131,10 @@ class _Dial(Protocol):
         if self._alpn != b"h2":
             connection.set_alpn_protos([self._alpn])
         seconds = self._dialer.limits.handshakeTimeout
-        self._period = self._dialer.trust.tickets.offer(self._server, connection, seconds)
+        # Hold on to this store. Renewing the authorities makes a new one, which must not get a
+        # ticket that was earned under the old ones.
+        self._tickets = self._dialer.trust.tickets
+        self._period = self._tickets.offer(self._server, connection, seconds)
         return connection
 
     def handshakeCompleted(self) -> None:
@@ -158,7 +161,7 @@ class _Dial(Protocol):
 
     def _keepTicket(self) -> None:
         if (tls := tlsOf(self.transport)) is not None:
-            self._dialer.trust.tickets.keep(self._server, tls, self._period)
+            self._tickets.keep(self._server, tls, self._period)
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         cancelTimers(self._deadline)

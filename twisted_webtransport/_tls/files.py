@@ -59,6 +59,15 @@ def nameOf(path: Path) -> str:
     return name
 
 
+def stampOf(path: str) -> object:
+    """A value that changes when the file is rewritten, replaced or removed."""
+    try:
+        status = os.stat(path)
+    except OSError as error:
+        return error.errno
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
 def markedEncoding(data: bytes) -> str | None:
     """The encoding that a UTF-16 or UTF-32 byte order mark at the start of C{data} names."""
     return next((name for mark, name in _MARKS if data.startswith(mark)), None)

@@ -8,13 +8,11 @@ import os
 import re
 from base64 import urlsafe_b64decode
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TextIO, TypeAlias
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
-from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509.oid import ExtendedKeyUsageOID
 from OpenSSL import SSL, crypto
 from service_identity import CertificateError as UnusableCertificate
@@ -29,20 +27,19 @@ from twisted.internet.ssl import (
     CertificateOptions,
     PrivateCertificate,
     platformTrust,
-    trustRootFromCertificates,
 )
 from twisted.python.filepath import FilePath
 
 from .._common.arguments import expect
 from .._common.redaction import redacted
 from ..error import CertificateError
-from .der import PURPOSES
-from .files import CertificateFile, Passphrase, Path, isCurrent, warnOfDates
+from .authorities import Authorities, AuthorityFile
+from .files import Passphrase, Path, isCurrent
 from .identity import Identity
 from .resumption import ClientTickets
 from .verifier import ChainVerifier, describeDistrust
 
-# A Certificate, or the result of platformTrust or trustRootFromCertificates,
+# Authorities, a Certificate, or the result of platformTrust or trustRootFromCertificates,
 # whose interface Twisted does not publish.
 TrustRoot: TypeAlias = Any
 KeyLog: TypeAlias = TextIO
@@ -58,43 +55,20 @@ _HASH = re.compile(
 )
 
 
-@dataclass(frozen=True)
-class _RootsByPurpose:
-    """The trust roots of a file that trusts some authority for servers or for clients alone."""
-
-    roots: dict[x509.ObjectIdentifier, TrustRoot]
-
-
 def loadTrustRoot(path: Path, *, passphrase: Passphrase = None) -> TrustRoot:
     """
-    Trust the certificates in a file, and no others.
+    Trust the certificates in a file, and no others. A server that is given the result as its
+    C{clientTrustRoot} takes up changes to the file.
 
     @param passphrase: For a PKCS#12 file.
     @raise CertificateError: Naming the file and what is wrong with it.
     """
-    file = CertificateFile(path, passphrase)
-    trusted = {purpose: file.certificates(purpose) for purpose in PURPOSES}
-    forServers = trusted[ExtendedKeyUsageOID.SERVER_AUTH]
-    forClients = trusted[ExtendedKeyUsageOID.CLIENT_AUTH]
-    if not (forServers or forClients):
-        raise CertificateError(f"{file.name} marks each certificate as not trusted for TLS")
-    # Warn only if none is current. A bundle often has a few expired ones, which do no harm.
-    if not any(map(isCurrent, forServers + forClients)):
-        warnOfDates(path, forServers or forClients)
-    if forServers == forClients:
-        return _asTrustRoot(forServers)
-    return _RootsByPurpose({purpose: _asTrustRoot(each) for purpose, each in trusted.items()})
+    return AuthorityFile(path, passphrase)
 
 
 def rootFor(root: TrustRoot | None, purpose: x509.ObjectIdentifier) -> TrustRoot | None:
     """The trust root to give Twisted for verifying servers, or for verifying clients."""
-    return root.roots[purpose] if isinstance(root, _RootsByPurpose) else root
-
-
-def _asTrustRoot(certificates: list[x509.Certificate]) -> TrustRoot:
-    return trustRootFromCertificates(
-        [Certificate.loadPEM(each.public_bytes(Encoding.PEM)) for each in certificates]
-    )
+    return root.rootFor(purpose) if isinstance(root, Authorities) else root
 
 
 def checkTrustRoot(name: str, root: object) -> None:
@@ -182,10 +156,20 @@ class Trust:
         if policies.count(True) > 1:
             raise ValueError("give only one of trustRoot, certificateHashes and verify=False")
         self._verifiesChain = verify and not self._hashes
+        self._givenRoot = trustRoot
         self._trustRoot = rootFor(trustRoot, ExtendedKeyUsageOID.SERVER_AUTH)
         self.identity = None if clientCertificate is None else _clientIdentity(clientCertificate)
         self.keyLog = keyLog
         self.tickets = ClientTickets(self.identity.chain if self.identity else ())
+
+    def _followAuthorities(self) -> None:
+        """If the authorities have been renewed, drop all that relied on the old ones."""
+        root = rootFor(self._givenRoot, ExtendedKeyUsageOID.SERVER_AUTH)
+        if root is not self._trustRoot:
+            self._trustRoot = root
+            self.tickets = ClientTickets(self.identity.chain if self.identity else ())
+            for cached in ("_context", "_verifier"):
+                vars(self).pop(cached, None)
 
     def _newContext(self) -> SSL.Context:
         """
@@ -229,6 +213,7 @@ class Trust:
                 objections.append(fault)
             return not objections
 
+        self._followAuthorities()
         connection = SSL.Connection(self._context, None)
         connection.set_verify(SSL.VERIFY_PEER, check)
         # SNI may carry a name, but not an IP address.
@@ -240,6 +225,7 @@ class Trust:
         """Say what is wrong with a QUIC server's chain, which OpenSSL has not seen, if anything."""
         if not chain:
             return "there is none"
+        self._followAuthorities()
         fault = self._verifier.checkServer(chain) if self._verifiesChain else None
         return fault or self._checkLeaf(host, chain[0])
 

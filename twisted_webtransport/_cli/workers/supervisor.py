@@ -32,8 +32,10 @@ from ..._common.log import log
 from ..._common.timers import cancelTimers
 from ..._server.metrics import Figures
 from ..._server.service import WebTransportService
+from ..._tls.authorities import AuthorityFile
 from ..._tls.certificate import ServerCertificate
 from ..options import Options
+from .authorities import exportAuthorities
 from .process import COMMAND, StartFailed, State, WorkerProcess
 from .sockets import Binder
 
@@ -62,6 +64,7 @@ class Supervisor(WebTransportService):
         self._binder = Binder(reactor, count)
         super().__init__(*args, **more)
         self._count = count
+        self._options = options
         self._plan = {
             "options": dict(options),
             "folder": os.getcwd(),
@@ -150,6 +153,9 @@ class Supervisor(WebTransportService):
         self._orderAll("running", numbers=list(self._workers))
         if self.certificate is not None:
             worker.useCertificate(self.certificate._identity)
+        # SIGHUP may follow a change to the files at once, before the next regular check.
+        self._renewAuthorities()
+        worker.order("authorities", exported=exportAuthorities(self._options))
         worker.order("start")
         deadline = self._clock.callLater(_START_SECONDS, worker.kill)
         try:
@@ -162,6 +168,15 @@ class Supervisor(WebTransportService):
     def _orderAll(self, name: str, **arguments: object) -> None:
         for worker in self._workers.values():
             worker.order(name, **arguments)
+
+    def shareAuthorities(self, files: list[AuthorityFile]) -> None:
+        """Watch these files, and send each renewal to the workers."""
+        self._authorityFiles = files
+        for each in files:
+            each.observers.append(self._sendAuthorities)
+
+    def _sendAuthorities(self) -> None:
+        self._orderAll("authorities", exported=exportAuthorities(self._options))
 
     def _announceCertificate(self) -> None:
         """

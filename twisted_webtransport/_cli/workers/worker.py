@@ -27,6 +27,7 @@ from ..._tls.identity import Identity
 from ..collector import FullCollections
 from ..options import Options
 from ..tap import STARTUP_ERRORS, buildFactory, explain, listen, tlsOptions
+from .authorities import importAuthorities
 from .channel import ORDERS, REPORTS, Channel, encode, importIdentity
 from .logs import forwardLogs
 from .sockets import Adopter
@@ -87,6 +88,7 @@ class Worker(Channel):
         super().__init__(
             {
                 "certificate": self._useCertificate,
+                "authorities": partial(importAuthorities, options),
                 "running": self._setRunning,
                 "start": self._start,
                 "measure": self._measure,
