@@ -35,6 +35,7 @@ from .pacing import Pacer
 from .protocol import ServerProtocol
 from .proxies import TrustedProxies
 from .routes import Routes
+from .shutdown import Shutdown
 
 if TYPE_CHECKING:
     from .._http3.listener import Listener
@@ -109,6 +110,7 @@ class WebTransportServerFactory(ServerFactory):
             trace=trace,
         )
         self._registry = self._acceptor.registry
+        self._shutdown = Shutdown(self._acceptor)
         self._http3Listeners: WeakSet[Listener] = WeakSet()
         self._pacer = Pacer(clock)
 
@@ -162,7 +164,7 @@ class WebTransportServerFactory(ServerFactory):
 
         @return: Fires when the last connection has gone.
         """
-        return self._registry.drain()
+        return self._shutdown.drain()
 
 
 class _PlainFactory(WrappingFactory):

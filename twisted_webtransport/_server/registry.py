@@ -1,5 +1,5 @@
 """
-A server's connections: counting them, and ending them at shutdown.
+A server's connections: counting them, and holding them to its limits.
 """
 
 from __future__ import annotations
@@ -9,16 +9,15 @@ from collections.abc import Callable
 from ipaddress import IPv6Address, ip_address
 from typing import TYPE_CHECKING
 
-from twisted.internet.defer import Deferred, DeferredList, succeed
-from twisted.internet.interfaces import IAddress, IDelayedCall
+from twisted.internet.defer import Deferred, succeed
+from twisted.internet.interfaces import IAddress
 
 from .._carrier.incoming import IncomingConnection
 from .._carrier.limits import stallTimeout
 from .._common.deferreds import Waiters
-from .._common.log import log
-from .._common.timers import ProgressTimer, cancelTimers
+from .._common.timers import ProgressTimer
 from .._session.driver import Driver
-from ..error import LimitExceeded, SessionAborted
+from ..error import SessionAborted
 from .unread import UnreadLimit
 
 if TYPE_CHECKING:
@@ -44,14 +43,10 @@ def _network(peer: IAddress) -> object:
 
 class ConnectionRegistry:
     """
-    Holds a server to its limits on connections, and runs its shutdown.
+    Holds a server to its limits on connections.
 
     A trusted proxy's connections count only towards C{maxConnections}. Each WebSocket session
     on them counts towards its client's C{maxConnectionsPerAddress}, as a connection would.
-
-    Shutdown has three steps. L{drain} asks everyone to finish. After C{drainTimeout} the
-    sessions are closed, and then their connections. After C{closeTimeout} more, whatever is
-    left is aborted. Shutdown is over as soon as no member remains.
 
     @ivar members: Each connection or L{_Lingering} session, and the network that it is
         counted under. A network of C{None} has no limit of its own.
@@ -61,7 +56,6 @@ class ConnectionRegistry:
         self._acceptor = acceptor
         self._perNetwork: Counter[object] = Counter()
         self._emptied: Waiters[None] = Waiters()
-        self._deadline: IDelayedCall | None = None
         self.members: dict[IncomingConnection, object] = {}
         # The network of each session that came through a trusted proxy, by what carries it.
         self._proxied: dict[object, object] = {}
@@ -150,63 +144,10 @@ class ConnectionRegistry:
     def remove(self, member: IncomingConnection) -> None:
         self._forget(member)
         if not self.members:
-            cancelTimers(self._deadline)
-            self._deadline = None
             self._emptied.fire(None)
 
     def whenEmpty(self) -> Deferred[None]:
         return self._emptied.add() if self.members else succeed(None)
-
-    def drain(self) -> Deferred[None]:
-        acceptor = self._acceptor
-        acceptor.draining = True
-        emptied = self.whenEmpty()
-        if self.members and self._deadline is None:
-            self._deadline = acceptor.clock.callLater(
-                acceptor.limits.drainTimeout, self._closeSessions
-            )
-            for member in list(self.members):
-                member.goAway()
-            for driver in list(acceptor.sessions):
-                driver.announceShutdown()
-        return emptied
-
-    def _closeSessions(self) -> None:
-        acceptor = self._acceptor
-        drivers = list(acceptor.sessions)
-        # A close lasts as long as it makes progress, so a slow peer could prolong it for ever.
-        self._deadline = acceptor.clock.callLater(
-            acceptor.limits.closeTimeout, self._abortTheRest, drivers
-        )
-        closing = [
-            each.close(0, "the server is shutting down" if each.features.closeReason else "")
-            for each in drivers
-        ]
-        DeferredList(closing, consumeErrors=True).addCallback(self._closeConnections)
-
-    def _closeConnections(self, result: object) -> None:
-        for member in list(self.members):
-            member.close()
-
-    def _abortTheRest(self, closing: list[Driver]) -> None:
-        acceptor = self._acceptor
-        error = LimitExceeded("closeTimeout", "the server's shutdown ran out of time")
-        log.warn(
-            "shutdown ran out of time: aborting {count} connection(s)",
-            kind="shutdown-timeout",
-            count=len(self.members),
-        )
-        # Abort sessions before connections, so that they learn the true reason. A session
-        # that has ended may still have a carrier that is delivering its last data.
-        for driver in dict.fromkeys([*closing, *acceptor.sessions]):
-            with log.failuresHandled("aborting a session failed"):
-                if driver.lifecycle.endReason is None:
-                    driver.abort(error)
-                else:
-                    driver.carrier.abort(error)
-        for member in list(self.members):
-            with log.failuresHandled("aborting a connection failed"):
-                member.abort(error)
 
 
 class _Lingering:
