@@ -1,3 +1,4 @@
+// This file is copied from browser/ by scripts/build-module. Do not edit it.
 // The types of webtransport.js. What is not marked as an addition follows the W3C interface.
 
 export interface WebTransportOptions {

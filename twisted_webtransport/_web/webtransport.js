@@ -3,52 +3,51 @@
 //     import { WebTransport } from '/webtransport.js'
 //
 // It tries the browser's own transport, and carries the session over a WebSocket if that fails
-// or is slow. From the top: limits, errors, small tools, capsules, streams, datagrams, the two
-// carriers, and the class that picks one of them.
+// or is slow.
+//
+// This file is built from browser/src by scripts/build-module. Do not edit it.
 
-/** @import * as api from './webtransport.js' */
-/** @typedef {Uint8Array<ArrayBuffer>} Bytes */
-/** @typedef {Required<api.WebTransportCloseInfo>} CloseInfo */
-/** @typedef {'bidirectional' | 'unidirectional'} Kind */
+// Sizes, counts and delays.
 
-// Limits
-
-const KIB = 1024
-const MIB = 1024 * KIB
+const KIB = 1024;
+const MIB = 1024 * KIB;
 /** Unread bytes on a stream, and in a session. */
-const STREAM_WINDOW = 2 * MIB
-const SESSION_WINDOW = 32 * MIB
+const STREAM_WINDOW = 2 * MIB;
+const SESSION_WINDOW = 32 * MIB;
 /** Streams of each kind that the server may have open, unless the page anticipates more. */
-const MAX_STREAMS = 100
+const MAX_STREAMS = 100;
 /** Unsent bytes on a stream at which its writer waits. Also the size of a full message. */
-const WRITE_BUFFER = 64 * KIB
+const WRITE_BUFFER = 64 * KIB;
 /** Bytes that a stream sends before the next has its turn. */
-const TURN_SIZE = 16 * KIB
+const TURN_SIZE = 16 * KIB;
 /** The WebSocket's `bufferedAmount` at which streams and datagrams wait. */
-const SOCKET_BUFFER = 512 * KIB
-const MAX_DATAGRAM_SIZE = 65535
+const SOCKET_BUFFER = 512 * KIB;
+const MAX_DATAGRAM_SIZE = 65535;
 /** Datagrams, and their bytes, in each queue. */
-const DATAGRAM_COUNT = 1024
-const DATAGRAM_BUFFER = 1 * MIB
-const MAX_REASON = 1024
-const MAX_CODE = 2 ** 32 - 1
+const DATAGRAM_COUNT = 1024;
+const DATAGRAM_BUFFER = 1 * MIB;
+const MAX_REASON = 1024;
+const MAX_CODE = 2 ** 32 - 1;
 
 // In milliseconds.
-const FALLBACK_DELAY = 300
-const FIRST_CREDIT_TIMEOUT = 10_000
-const CLOSE_TIMEOUT = 1000
+const FALLBACK_DELAY = 300;
+const FIRST_CREDIT_TIMEOUT = 10_000;
+const CLOSE_TIMEOUT = 1000;
 /** A WebSocket has no event for a fall in `bufferedAmount`. */
-const POLL_INTERVAL = 4
+const POLL_INTERVAL = 4;
 
-// Errors
+/** @type {(value: number, least: number, most: number) => number} */
+const clamp = (value, least, most) => Math.min(Math.max(value, least), most);
 
-// Taken now, because a page may put our classes in their place. Browsers differ in what they have.
+// WebTransportError, and the errors that the module makes.
+
+
+
+// Taken now, because a page may put our class in its place. Some browsers have none.
 /** @type {any} */
-const NativeTransport = globalThis.WebTransport
-/** @type {any} */
-const NativeError = globalThis.WebTransportError
+const NativeError = globalThis.WebTransportError;
 /** @type {new (...parts: unknown[]) => DOMException} */
-const BaseError = NativeError ?? DOMException
+const BaseError = NativeError ?? DOMException;
 
 /**
  * @param {string} message
@@ -69,7 +68,7 @@ function baseErrorArguments(message, options) {
  *
  * @implements {api.WebTransportError}
  */
-export class WebTransportError extends BaseError {
+class WebTransportError extends BaseError {
   #source
   #code
 
@@ -78,12 +77,12 @@ export class WebTransportError extends BaseError {
    * @param {api.WebTransportErrorOptions} options
    */
   constructor(message = '', options = {}) {
-    const given = typeof message === 'object' ? message : { ...options, message }
-    const { source = 'stream', streamErrorCode: code = null } = given
-    const streamErrorCode = code === null ? null : clamp(Math.round(code) || 0, 0, MAX_CODE)
-    super(...baseErrorArguments(given.message ?? '', { source, streamErrorCode }))
-    this.#source = source
-    this.#code = streamErrorCode
+    const given = typeof message === 'object' ? message : { ...options, message };
+    const { source = 'stream', streamErrorCode: code = null } = given;
+    const streamErrorCode = code === null ? null : clamp(Math.round(code) || 0, 0, MAX_CODE);
+    super(...baseErrorArguments(given.message ?? '', { source, streamErrorCode }));
+    this.#source = source;
+    this.#code = streamErrorCode;
   }
 
   get source() {
@@ -96,7 +95,7 @@ export class WebTransportError extends BaseError {
 
   /** @param {unknown} value */
   static [Symbol.hasInstance](value) {
-    const { prototype } = this === WebTransportError ? (NativeError ?? this) : this
+    const { prototype } = this === WebTransportError ? (NativeError ?? this) : this;
     return Object.prototype.isPrototypeOf.call(prototype, Object(value))
   }
 }
@@ -105,22 +104,305 @@ export class WebTransportError extends BaseError {
 class ProtocolViolation extends Error {}
 
 /** @param {string} message */
-const sessionError = (message) => new WebTransportError(message, { source: 'session' })
+const sessionError = (message) => new WebTransportError(message, { source: 'session' });
 
-const endedError = () => new DOMException('The session has ended.', 'InvalidStateError')
+const endedError = () => new DOMException('The session has ended.', 'InvalidStateError');
 
 /** @param {unknown} reason What the page gave to `abort` or `cancel`. */
-const codeOf = (reason) => (reason instanceof WebTransportError && reason.streamErrorCode) || 0
+const codeOf = (reason) =>
+  (reason instanceof WebTransportError && reason.streamErrorCode) || 0;
 
 /** @param {unknown} error */
-const messageOf = (error) => (error instanceof Error ? error.message : String(error))
+const messageOf = (error) => (error instanceof Error ? error.message : String(error));
 
-// Small tools
+// Checking what a page gives to the constructor.
 
-const ignore = () => {}
 
-/** @type {(value: number, least: number, most: number) => number} */
-const clamp = (value, least, most) => Math.min(Math.max(value, least), most)
+/** @param {string | URL} given */
+function parseURL(given) {
+  let url;
+  try {
+    url = new URL(given, globalThis.document?.baseURI ?? globalThis.location?.href);
+  } catch {
+    throw new DOMException(`${given} is not a URL.`, 'SyntaxError')
+  }
+  if (url.protocol === 'https:' && !url.href.includes('#')) return url
+  throw new DOMException(`${url} must begin with https: and have no fragment.`, 'SyntaxError')
+}
+
+/** @param {api.WebTransportOptions} options */
+function checkOptions({
+  protocols = [],
+  allowPooling,
+  serverCertificateHashes,
+  fallbackDelay = 0
+}) {
+  if (!Array.isArray(protocols)) throw new TypeError('protocols must be an array.')
+  if (
+    new Set(protocols).size < protocols.length ||
+    protocols.some((p) => !/^[ -~]{1,512}$/.test(p))
+  ) {
+    const rule = 'Protocols must differ, and have 1 to 512 printable ASCII characters.';
+    throw new DOMException(rule, 'SyntaxError')
+  }
+  if (allowPooling && serverCertificateHashes?.length) {
+    throw new DOMException('allowPooling excludes serverCertificateHashes.', 'NotSupportedError')
+  }
+  if (!(fallbackDelay >= 0)) throw new RangeError(`fallbackDelay cannot be ${fallbackDelay}.`)
+}
+
+// The object that a page knows as `transport.datagrams`.
+
+
+/**
+ * What `Datagrams` needs of its session.
+ *
+ * @typedef {object} DatagramSession
+ * @property {DatagramPolicy} incoming
+ * @property {DatagramPolicy} outgoing
+ * @property {ReadableStream<Bytes>} readable
+ * @property {() => number} maxSize
+ * @property {(options: api.WebTransportSendOptions) => DatagramSender} createSender
+ */
+
+/** @implements {api.WebTransportDatagramDuplexStream} */
+class Datagrams {
+  #session
+
+  /** @param {DatagramSession} session */
+  constructor(session) {
+    this.#session = session;
+    this.readable = session.readable;
+    this.writable = this.createWritable();
+  }
+
+  /** @param {api.WebTransportSendOptions} options */
+  createWritable(options = {}) {
+    return this.#session.createSender(options).writable
+  }
+
+  get maxDatagramSize() {
+    return this.#session.maxSize()
+  }
+
+  get incomingMaxAge() {
+    return this.#session.incoming.maxAge
+  }
+
+  set incomingMaxAge(age) {
+    this.#session.incoming.setMaxAge(age);
+  }
+
+  get outgoingMaxAge() {
+    return this.#session.outgoing.maxAge
+  }
+
+  set outgoingMaxAge(age) {
+    this.#session.outgoing.setMaxAge(age);
+  }
+
+  get incomingMaxBufferedDatagrams() {
+    return this.#session.incoming.maxCount
+  }
+
+  set incomingMaxBufferedDatagrams(count) {
+    this.#session.incoming.setMaxCount(count);
+  }
+
+  get outgoingMaxBufferedDatagrams() {
+    return this.#session.outgoing.maxCount
+  }
+
+  set outgoingMaxBufferedDatagrams(count) {
+    this.#session.outgoing.setMaxCount(count);
+  }
+
+  get incomingHighWaterMark() {
+    return this.incomingMaxBufferedDatagrams
+  }
+
+  set incomingHighWaterMark(count) {
+    this.incomingMaxBufferedDatagrams = count;
+  }
+
+  get outgoingHighWaterMark() {
+    return this.outgoingMaxBufferedDatagrams
+  }
+
+  set outgoingHighWaterMark(count) {
+    this.outgoingMaxBufferedDatagrams = count;
+  }
+}
+
+// A bounded queue of datagrams, and its limits.
+
+
+
+/** What a page can set for one direction, and what that has cost. */
+class DatagramPolicy {
+  /** @type {number | null} */
+  maxAge = null
+  maxCount = DATAGRAM_COUNT
+  dropped = 0
+  expired = 0
+
+  /** @param {number | null} age */
+  setMaxAge(age) {
+    if (age !== null && !(age >= 0)) throw new RangeError(`An age cannot be ${age}.`)
+    this.maxAge = age || null;
+  }
+
+  /** @param {number} count */
+  setMaxCount(count) {
+    if (!(count >= 0)) throw new RangeError(`A count cannot be ${count}.`)
+    this.maxCount = Math.max(1, count);
+  }
+}
+
+/** It drops its oldest to stay within its limits. */
+class DatagramQueue {
+  /** @type {{ data: Bytes, time: number }[]} */
+  #entries = []
+  #bytes = 0
+  #policy
+
+  /** @param {DatagramPolicy} policy */
+  constructor(policy) {
+    this.#policy = policy;
+  }
+
+  get length() {
+    return this.#entries.length
+  }
+
+  get full() {
+    const room = DATAGRAM_BUFFER - this.#bytes;
+    return this.length >= this.#policy.maxCount || room < MAX_DATAGRAM_SIZE
+  }
+
+  /** @param {Bytes} data */
+  push(data) {
+    this.#entries.push({ data, time: performance.now() });
+    this.#bytes += data.length;
+    while (this.length > this.#policy.maxCount || this.#bytes > DATAGRAM_BUFFER) {
+      this.#shift();
+      this.#policy.dropped++;
+    }
+  }
+
+  take() {
+    const oldest = performance.now() - (this.#policy.maxAge ?? Infinity);
+    while (this.length && this.#entries[0].time < oldest) {
+      this.#shift();
+      this.#policy.expired++;
+    }
+    return this.#shift()
+  }
+
+  clear() {
+    this.#entries = [];
+    this.#bytes = 0;
+  }
+
+  #shift() {
+    const data = this.#entries.shift()?.data;
+    this.#bytes -= data?.length ?? 0;
+    return data
+  }
+}
+
+// Copying, encoding and queueing bytes.
+
+/** @typedef {Uint8Array<ArrayBuffer>} Bytes */
+
+/** @param {unknown} chunk */
+function copyOf(chunk) {
+  if (chunk instanceof ArrayBuffer) return new Uint8Array(chunk.slice(0))
+  if (!ArrayBuffer.isView(chunk)) throw new TypeError('Write an ArrayBuffer or a view of one.')
+  return new Uint8Array(chunk.buffer, chunk.byteOffset, chunk.byteLength).slice()
+}
+
+/** @type {(text: string, most: number) => Bytes} It cuts between characters. */
+function encodeText(text, most) {
+  const bytes = new Uint8Array(most);
+  return bytes.subarray(0, new TextEncoder().encodeInto(text, bytes).written)
+}
+
+class ByteQueue {
+  /** @type {Bytes[]} */
+  #chunks = []
+  size = 0
+
+  /** @param {Bytes} chunk */
+  push(chunk) {
+    if (chunk.length) this.#chunks.push(chunk);
+    this.size += chunk.length;
+  }
+
+  /** Up to `most` bytes, in a buffer of their own. */
+  take(most = Infinity) {
+    const taken = new Uint8Array(Math.min(most, this.size));
+    let emptied = 0;
+    for (let at = 0; at < taken.length;) {
+      const chunk = this.#chunks[emptied];
+      const size = Math.min(chunk.length, taken.length - at);
+      taken.set(chunk.subarray(0, size), at);
+      at += size;
+      if (size < chunk.length) this.#chunks[emptied] = chunk.subarray(size);
+      else emptied++;
+    }
+    this.#chunks.splice(0, emptied);
+    this.size -= taken.length;
+    return taken
+  }
+
+  clear() {
+    this.#chunks = [];
+    this.size = 0;
+  }
+}
+
+// What streams and datagrams share: send groups, send order and byte streams.
+
+
+/** Some browsers have no byte streams, and so no BYOB readers. */
+const BYTE_STREAM = 'ReadableByteStreamController' in globalThis ? 'bytes' : undefined;
+
+/** @implements {api.WebTransportSendGroup} */
+class SendGroup {
+  #stats = { bytesWritten: 0, bytesSent: 0, bytesAcknowledged: 0 }
+
+  /** @type {(group: unknown, written: number, sent: number) => void} */
+  static count(group, written, sent) {
+    if (!(group instanceof SendGroup)) return
+    group.#stats.bytesWritten += written;
+    group.#stats.bytesAcknowledged = group.#stats.bytesSent += sent;
+  }
+
+  async getStats() {
+    return { ...this.#stats }
+  }
+}
+
+/** @type {(sink: UnderlyingSink, options: api.WebTransportSendOptions, size?: () => number) => api.WebTransportDatagramsWritable} */
+function orderedWritable(sink, { sendGroup, sendOrder }, size) {
+  const order = { sendGroup: sendGroup ?? null, sendOrder: Number(sendOrder ?? 0) };
+  return Object.assign(new WritableStream(sink, { size }), order)
+}
+
+/** @param {ReadableByteStreamController} controller */
+function closeReadable(controller) {
+  try {
+    controller.close();
+    controller.byobRequest?.respond(0);
+  } catch {
+    // A BYOB read was left with part of an element, and has been given that error.
+  }
+}
+
+// Tools for waiting on promises.
+
+const ignore = () => {};
 
 /**
  * A promise with its controls. Nobody has to handle its rejection.
@@ -136,7 +418,7 @@ class Deferred {
   promise = new Promise((resolve, reject) => Object.assign(this, { resolve, reject }))
 
   constructor() {
-    this.promise.catch(ignore)
+    this.promise.catch(ignore);
   }
 }
 
@@ -147,61 +429,327 @@ class Condition {
 
   /** @param {() => unknown} holds */
   async until(holds) {
-    while (!holds()) await (this.#next ??= new Deferred()).promise
+    while (!holds()) await (this.#next ??= new Deferred()).promise;
   }
 
   notify() {
-    this.#next?.resolve()
-    this.#next = null
+    this.#next?.resolve();
+    this.#next = null;
   }
 }
 
-/** @param {unknown} chunk */
-function copyOf(chunk) {
-  if (chunk instanceof ArrayBuffer) return new Uint8Array(chunk.slice(0))
-  if (!ArrayBuffer.isView(chunk)) throw new TypeError('Write an ArrayBuffer or a view of one.')
-  return new Uint8Array(chunk.buffer, chunk.byteOffset, chunk.byteLength).slice()
+// Capsules (RFC 9297), numbered as in draft 14 of WebTransport over HTTP/2.
+
+
+const SUBPROTOCOL = 'twisted-webtransport.1';
+const DATAGRAM = 0x00;
+const CLOSE_SESSION = 0x2843;
+const DRAIN_SESSION = 0x78ae;
+const RESET_STREAM = 0x190b4d39;
+const STOP_SENDING = 0x190b4d3a;
+const STREAM = 0x190b4d3b;
+const STREAM_FIN = 0x190b4d3c;
+const MAX_DATA = 0x190b4d3d;
+const MAX_STREAM_DATA = 0x190b4d3e;
+const MAX_STREAMS_BIDI = 0x190b4d3f;
+const MAX_STREAMS_UNI = 0x190b4d40;
+/** Our own: the first credit of every stream. */
+const FIRST_STREAM_CREDIT = 0x2d7a2b63;
+
+/** The capsules that are made of integers, and how many each has. */
+const FIELD_COUNTS = new Map([
+  [DRAIN_SESSION, 0],
+  [RESET_STREAM, 3],
+  [STOP_SENDING, 2],
+  [MAX_DATA, 1],
+  [MAX_STREAM_DATA, 2],
+  [MAX_STREAMS_BIDI, 1],
+  [MAX_STREAMS_UNI, 1],
+  [FIRST_STREAM_CREDIT, 1]
+]);
+
+const NO_BYTES = new Uint8Array(0);
+
+/** @param {number} value */
+function encodeVarint(value) {
+  const prefix = [2 ** 6, 2 ** 14, 2 ** 30, Infinity].findIndex((limit) => value < limit);
+  const bytes = Array(1 << prefix);
+  for (let at = bytes.length - 1; at >= 0; at--, value = Math.floor(value / 256)) {
+    bytes[at] = value % 256;
+  }
+  bytes[0] |= prefix << 6;
+  return bytes
 }
 
-/** @type {(text: string, most: number) => Bytes} It cuts between characters. */
-function encodeText(text, most) {
-  const bytes = new Uint8Array(most)
-  return bytes.subarray(0, new TextEncoder().encodeInto(text, bytes).written)
+/**
+ * The first `count` integers and where they end, or null if the bytes end first. Values over
+ * 2 ** 53 are rounded, which no count of ours comes near.
+ *
+ * @type {(bytes: Bytes, count: number) => { values: number[], end: number } | null}
+ */
+function decodeVarints(bytes, count) {
+  const values = [];
+  let at = 0;
+  while (values.length < count) {
+    const end = at + (1 << (bytes[at] >> 6));
+    if (end > bytes.length) return null
+    let value = bytes[at++] & 0x3f;
+    while (at < end) value = value * 256 + bytes[at++];
+    values.push(value);
+  }
+  return { values, end: at }
 }
 
-class ByteQueue {
-  /** @type {Bytes[]} */
-  #chunks = []
-  size = 0
+// Outgoing datagrams.
 
-  /** @param {Bytes} chunk */
-  push(chunk) {
-    if (chunk.length) this.#chunks.push(chunk)
-    this.size += chunk.length
+
+
+/**
+ * A writer that waits for its writes is slowed down. One that does not loses its oldest
+ * datagrams, which would otherwise pile up in the WritableStream.
+ *
+ * @implements {Sender}
+ */
+class DatagramSender {
+  #queue
+  #changed = new Condition()
+  /** Writes that the WritableStream holds. */
+  #backlog = 0
+  /** @type {WritableStreamDefaultController | undefined} */
+  #controller
+
+  /**
+   * @param {DatagramPolicy} policy
+   * @param {api.WebTransportSendOptions} options
+   * @param {(sender: DatagramSender) => void} wake
+   */
+  constructor(policy, options, wake) {
+    this.#queue = new DatagramQueue(policy);
+    /** @type {UnderlyingSink} */
+    const sink = {
+      start: (controller) => void (this.#controller = controller),
+      write: (chunk) => {
+        this.#backlog--;
+        const data = copyOf(chunk);
+        if (data.length <= MAX_DATAGRAM_SIZE) this.#queue.push(data);
+        wake(this);
+        return this.#changed.until(() => !this.#queue.full || this.#backlog)
+      },
+      abort: () => this.#queue.clear()
+    };
+    // A chunk is measured as soon as the page writes it.
+    this.writable = orderedWritable(sink, options, () => {
+      this.#backlog++;
+      this.#changed.notify();
+      return 1
+    });
   }
 
-  /** Up to `most` bytes, in a buffer of their own. */
-  take(most = Infinity) {
-    const taken = new Uint8Array(Math.min(most, this.size))
-    let emptied = 0
-    for (let at = 0; at < taken.length;) {
-      const chunk = this.#chunks[emptied]
-      const size = Math.min(chunk.length, taken.length - at)
-      taken.set(chunk.subarray(0, size), at)
-      at += size
-      if (size < chunk.length) this.#chunks[emptied] = chunk.subarray(size)
-      else emptied++
+  get demand() {
+    return this.#queue.length ? 'ready' : 'idle'
+  }
+
+  take() {
+    this.#changed.notify();
+    return this.#queue.take()
+  }
+
+  /** @param {Output} output */
+  produce(output) {
+    for (let size = 0, data; size < TURN_SIZE && (data = this.take()); size += data.length) {
+      output.capsule(DATAGRAM, [], data);
     }
-    this.#chunks.splice(0, emptied)
-    this.size -= taken.length
-    return taken
   }
 
-  clear() {
-    this.#chunks = []
-    this.size = 0
+  /** @param {unknown} error */
+  fail(error) {
+    this.#controller?.error(error);
+    this.#queue.clear();
+    this.#changed.notify();
   }
 }
+
+// Incoming datagrams.
+
+
+
+/** One carrier's datagrams, until the page reads them. */
+class DatagramReceiver {
+  #queue
+  #changed = new Condition()
+  #ended = false
+
+  /** @param {DatagramPolicy} policy */
+  constructor(policy) {
+    this.#queue = new DatagramQueue(policy);
+  }
+
+  /** @param {Bytes} data */
+  push(data) {
+    this.#queue.push(data);
+    this.#changed.notify();
+  }
+
+  end() {
+    this.#ended = true;
+    this.#changed.notify();
+  }
+
+  /** The next datagram, or undefined after the last. */
+  async next() {
+    for (;;) {
+      await this.#changed.until(() => this.#queue.length || this.#ended);
+      const data = this.#queue.take();
+      if (data || this.#ended) return data
+    }
+  }
+}
+
+// The carrier that uses the browser's own WebTransport.
+
+
+
+// Taken now, because a page may put our class in its place. Some browsers have none.
+/** @type {any} */
+const NativeTransport = globalThis.WebTransport;
+
+/** @implements {Carrier} */
+class NativeCarrier {
+  /** @readonly */
+  name = 'native'
+  #transport
+  /** @type {Partial<Record<Kind, ReadableStreamDefaultReader>>} */
+  #incoming = {}
+  /** @type {WeakMap<object, unknown>} Groups that were made before the carrier was chosen. */
+  #groups = new WeakMap()
+  /** @type {WeakMap<DatagramSender, { writable: any, writer: WritableStreamDefaultWriter }>} */
+  #writables = new WeakMap()
+  /** @type {Set<DatagramSender>} */
+  #sending = new Set()
+  /** @type {WritableStreamDefaultWriter | undefined} */
+  #sharedWriter
+
+  /**
+   * @param {URL} url
+   * @param {api.WebTransportOptions} options
+   * @param {DatagramPolicy} incoming
+   */
+  constructor(url, options, incoming) {
+    const transport = (this.#transport = new NativeTransport(url.href, options));
+    this.ready = transport.ready;
+    this.closed = transport.closed;
+    this.draining = transport.draining ?? new Promise(ignore);
+    for (const each of [this.closed, this.draining]) each.catch(ignore);
+    this.datagrams = new DatagramReceiver(incoming);
+    this.ready.then(() => this.#receiveDatagrams()).catch(ignore);
+  }
+
+  get facts() {
+    const { protocol, reliability, congestionControl, responseHeaders } = this.#transport;
+    // A browser without `reliability` has HTTP/3 alone.
+    const known = reliability === 'reliable-only' ? reliability : 'supports-unreliable';
+    return { protocol, reliability: known, congestionControl, responseHeaders }
+  }
+
+  get maxDatagramSize() {
+    return this.#transport.datagrams.maxDatagramSize
+  }
+
+  /** @type {Carrier['openStream']} */
+  openStream(kind, options) {
+    const given = { ...options, sendGroup: this.#nativeGroup(options.sendGroup) };
+    return kind === 'bidirectional'
+      ? this.#transport.createBidirectionalStream(given)
+      : this.#transport.createUnidirectionalStream(given)
+  }
+
+  /** @type {Carrier['acceptStream']} */
+  async acceptStream(kind) {
+    const { incomingBidirectionalStreams: both, incomingUnidirectionalStreams: one } =
+      this.#transport;
+    const reader = (this.#incoming[kind] ??= (kind === 'bidirectional' ? both : one).getReader());
+    return (await reader.read()).value
+  }
+
+  /** @param {DatagramSender} sender */
+  async sendDatagrams(sender) {
+    if (this.#sending.has(sender)) return
+    this.#sending.add(sender);
+    try {
+      for (let data; (data = sender.take());) {
+        const writer = this.#writerFor(sender);
+        writer.write(data).catch(ignore);
+        await writer.ready;
+      }
+    } catch (error) {
+      sender.fail(error);
+    }
+    this.#sending.delete(sender);
+  }
+
+  createSendGroup() {
+    return this.#transport.createSendGroup?.() ?? new SendGroup()
+  }
+
+  async getStats() {
+    try {
+      return await this.#transport.getStats()
+    } catch {
+      // Some browsers lack the method, and others reject it as unfinished.
+      return {}
+    }
+  }
+
+  /** @type {Carrier['exportKeyingMaterial']} */
+  async exportKeyingMaterial(...parts) {
+    if (this.#transport.exportKeyingMaterial) return this.#transport.exportKeyingMaterial(...parts)
+    throw new DOMException('This browser cannot export keys.', 'NotSupportedError')
+  }
+
+  /** @param {CloseInfo} info */
+  close(info) {
+    try {
+      this.#transport.close(info);
+    } catch {
+      // Some browsers refuse to close a session that is still connecting.
+      this.ready.then(() => this.#transport.close(info)).catch(ignore);
+    }
+  }
+
+  /** @param {api.WebTransportSendGroup | null | undefined} group */
+  #nativeGroup(group) {
+    if (!(group instanceof SendGroup)) return group
+    if (!this.#groups.has(group)) this.#groups.set(group, this.#transport.createSendGroup?.());
+    return this.#groups.get(group)
+  }
+
+  /** @param {DatagramSender} sender */
+  #writerFor(sender) {
+    const { datagrams } = this.#transport;
+    if (!datagrams.createWritable) return (this.#sharedWriter ??= datagrams.writable.getWriter())
+    let outlet = this.#writables.get(sender);
+    if (!outlet) {
+      const writable = datagrams.createWritable();
+      this.#writables.set(sender, (outlet = { writable, writer: writable.getWriter() }));
+    }
+    outlet.writable.sendGroup = this.#nativeGroup(sender.writable.sendGroup) ?? null;
+    outlet.writable.sendOrder = sender.writable.sendOrder;
+    return outlet.writer
+  }
+
+  async #receiveDatagrams() {
+    const reader = this.#transport.datagrams.readable.getReader();
+    try {
+      // A copy, since each may be a small view of a large buffer.
+      for (let next; !(next = await reader.read()).done;) this.datagrams.push(next.value.slice());
+    } finally {
+      this.datagrams.end();
+    }
+  }
+}
+
+// Flow control, in each direction.
+
 
 /** How many bytes or streams the server lets us send. */
 class SendCredit {
@@ -214,7 +762,7 @@ class SendCredit {
 
   /** @param {number} limit */
   raise(limit) {
-    this.limit = Math.max(this.limit, limit)
+    this.limit = Math.max(this.limit, limit);
   }
 }
 
@@ -231,195 +779,35 @@ class ReceiveWindow {
    * @param {(limit: number) => void} grant
    */
   constructor(size, grant) {
-    this.#size = this.#limit = size
-    this.#grant = grant
+    this.#size = this.#limit = size;
+    this.#grant = grant;
   }
 
   /** @type {(amount: number, what: string) => void} */
   receive(amount, what) {
-    this.received += amount
+    this.received += amount;
     if (this.received > this.#limit) {
       throw new ProtocolViolation(`${what} went over the limit of ${this.#limit}`)
     }
-    this.#update()
+    this.#update();
   }
 
   /** @param {number} amount */
   consume(amount) {
-    this.consumed += amount
-    this.#update()
+    this.consumed += amount;
+    this.#update();
   }
 
   // Waiting for half the window would stall a session whose idle streams hold the other half.
   #update() {
-    const gain = this.consumed + this.#size - this.#limit
-    if (gain > 0 && gain >= this.#limit - this.received) this.#grant((this.#limit += gain))
+    const gain = this.consumed + this.#size - this.#limit;
+    if (gain > 0 && gain >= this.#limit - this.received) this.#grant((this.#limit += gain));
   }
 }
 
-// Capsules (RFC 9297), numbered as in draft 14 of WebTransport over HTTP/2
+// Deciding what goes into the WebSocket next.
 
-const SUBPROTOCOL = 'twisted-webtransport.1'
-const DATAGRAM = 0x00
-const CLOSE_SESSION = 0x2843
-const DRAIN_SESSION = 0x78ae
-const RESET_STREAM = 0x190b4d39
-const STOP_SENDING = 0x190b4d3a
-const STREAM = 0x190b4d3b
-const STREAM_FIN = 0x190b4d3c
-const MAX_DATA = 0x190b4d3d
-const MAX_STREAM_DATA = 0x190b4d3e
-const MAX_STREAMS_BIDI = 0x190b4d3f
-const MAX_STREAMS_UNI = 0x190b4d40
-/** Our own: the first credit of every stream. */
-const FIRST_STREAM_CREDIT = 0x2d7a2b63
 
-/** The capsules that are made of integers, and how many each has. */
-const FIELD_COUNTS = new Map([
-  [DRAIN_SESSION, 0],
-  [RESET_STREAM, 3],
-  [STOP_SENDING, 2],
-  [MAX_DATA, 1],
-  [MAX_STREAM_DATA, 2],
-  [MAX_STREAMS_BIDI, 1],
-  [MAX_STREAMS_UNI, 1],
-  [FIRST_STREAM_CREDIT, 1]
-])
-
-const NO_BYTES = new Uint8Array(0)
-
-/** @param {number} value */
-function encodeVarint(value) {
-  const prefix = [2 ** 6, 2 ** 14, 2 ** 30, Infinity].findIndex((limit) => value < limit)
-  const bytes = Array(1 << prefix)
-  for (let at = bytes.length - 1; at >= 0; at--, value = Math.floor(value / 256)) {
-    bytes[at] = value % 256
-  }
-  bytes[0] |= prefix << 6
-  return bytes
-}
-
-/**
- * The first `count` integers and where they end, or null if the bytes end first. Values over
- * 2 ** 53 are rounded, which no count of ours comes near.
- *
- * @type {(bytes: Bytes, count: number) => { values: number[], end: number } | null}
- */
-function decodeVarints(bytes, count) {
-  const values = []
-  let at = 0
-  while (values.length < count) {
-    const end = at + (1 << (bytes[at] >> 6))
-    if (end > bytes.length) return null
-    let value = bytes[at++] & 0x3f
-    while (at < end) value = value * 256 + bytes[at++]
-    values.push(value)
-  }
-  return { values, end: at }
-}
-
-/**
- * @typedef {object} CapsuleHandler
- * @property {(id: number, data: Bytes, fin: boolean) => void} streamData
- * @property {(type: number, values: number[]) => void} control
- * @property {(data: Bytes) => void} datagram
- * @property {(info: CloseInfo) => void} close Nothing after it is read.
- */
-
-/** Only datagrams and small capsules are held; the rest pass through. */
-class CapsuleParser {
-  #handler
-  #partial = NO_BYTES
-  /** Bytes to come of a capsule that is passing through, and who gets them. */
-  #remaining = 0
-  /** @type {(data: Bytes) => void} */
-  #deliver = ignore
-
-  /** @param {CapsuleHandler} handler */
-  constructor(handler) {
-    this.#handler = handler
-  }
-
-  /** @param {Bytes} bytes */
-  feed(bytes) {
-    if (this.#partial.length) {
-      const joined = new Uint8Array(this.#partial.length + bytes.length)
-      joined.set(this.#partial)
-      joined.set(bytes, this.#partial.length)
-      bytes = joined
-    }
-    while (bytes.length) {
-      const used = this.#remaining ? this.#pass(bytes) : this.#begin(bytes)
-      if (!used) break
-      bytes = bytes.subarray(used)
-    }
-    this.#partial = bytes.slice()
-  }
-
-  /** @param {Bytes} bytes */
-  #pass(bytes) {
-    const data = bytes.subarray(0, this.#remaining)
-    this.#remaining -= data.length
-    this.#deliver(data)
-    return data.length
-  }
-
-  /** @type {(bytes: Bytes) => number} How many bytes it used: 0 if it needs more. */
-  #begin(bytes) {
-    const header = decodeVarints(bytes, 2)
-    if (!header) return 0
-    const [type, size] = header.values
-    const body = bytes.subarray(header.end, header.end + size)
-    if (type === STREAM || type === STREAM_FIN) {
-      const used = this.#beginStream(type, size, body)
-      return used && header.end + used
-    }
-    const fields = FIELD_COUNTS.get(type)
-    const isDatagram = type === DATAGRAM && size <= MAX_DATAGRAM_SIZE
-    if (fields === undefined && type !== CLOSE_SESSION && !isDatagram) {
-      this.#remaining = size
-      this.#deliver = ignore
-      return header.end
-    }
-    if (!isDatagram && size > 4 + MAX_REASON) throw malformed(type)
-    if (body.length < size) return 0
-    if (isDatagram) this.#handler.datagram(body.slice())
-    else if (fields === undefined) this.#close(body)
-    else {
-      const found = decodeVarints(body, fields)
-      if (found?.end !== size) throw malformed(type)
-      this.#handler.control(type, found.values)
-    }
-    return header.end + size
-  }
-
-  /** @type {(type: number, size: number, body: Bytes) => number} */
-  #beginStream(type, size, body) {
-    const id = decodeVarints(body, 1)
-    if (!id && body.length === size) throw malformed(type)
-    if (!id) return 0
-    this.#remaining = size - id.end
-    this.#deliver = (data) => {
-      this.#handler.streamData(id.values[0], data, type === STREAM_FIN && !this.#remaining)
-    }
-    if (!this.#remaining) this.#deliver(NO_BYTES)
-    return id.end
-  }
-
-  /** @param {Bytes} body */
-  #close(body) {
-    if (body.length < 4) throw malformed(CLOSE_SESSION)
-    this.#remaining = Infinity
-    this.#deliver = ignore
-    this.#handler.close({
-      closeCode: new DataView(body.buffer, body.byteOffset).getUint32(0),
-      reason: new TextDecoder('utf-8', { ignoreBOM: true }).decode(body.subarray(4))
-    })
-  }
-}
-
-/** @param {number} type */
-const malformed = (type) => new ProtocolViolation(`capsule 0x${type.toString(16)} is malformed`)
 
 /**
  * A stream, or a queue of datagrams, that wants its turn.
@@ -449,30 +837,30 @@ class Output {
 
   /** @param {WebSocket} socket */
   constructor(socket) {
-    this.#socket = socket
-    this.#tasks.port1.onmessage = () => this.#flush()
+    this.#socket = socket;
+    this.#tasks.port1.onmessage = () => this.#flush();
   }
 
   /** @type {(type: number, values: number[], data?: Bytes) => void} */
   capsule(type, values, data = NO_BYTES) {
     if (this.#state === 'ended') return
-    const fields = values.flatMap(encodeVarint)
-    const header = [type, fields.length + data.length].flatMap(encodeVarint)
-    this.#message.push(Uint8Array.of(...header, ...fields))
-    this.#message.push(data)
-    this.wake()
+    const fields = values.flatMap(encodeVarint);
+    const header = [type, fields.length + data.length].flatMap(encodeVarint);
+    this.#message.push(Uint8Array.of(...header, ...fields));
+    this.#message.push(data);
+    this.wake();
   }
 
   /** @param {Sender} sender */
   schedule(sender) {
-    this.#senders.add(sender)
-    this.wake()
+    this.#senders.add(sender);
+    this.wake();
   }
 
   wake() {
     if (this.#state !== 'idle') return
-    this.#state = 'due'
-    this.#tasks.port2.postMessage(null)
+    this.#state = 'due';
+    this.#tasks.port2.postMessage(null);
   }
 
   /**
@@ -481,52 +869,52 @@ class Output {
    * @param {CloseInfo} info
    */
   sendClose({ closeCode, reason }) {
-    this.#fill(Infinity)
-    const body = Uint8Array.of(0, 0, 0, 0, ...encodeText(reason, MAX_REASON))
-    new DataView(body.buffer).setUint32(0, closeCode)
-    this.capsule(CLOSE_SESSION, [], body)
-    this.#send()
+    this.#fill(Infinity);
+    const body = Uint8Array.of(0, 0, 0, 0, ...encodeText(reason, MAX_REASON));
+    new DataView(body.buffer).setUint32(0, closeCode);
+    this.capsule(CLOSE_SESSION, [], body);
+    this.#send();
   }
 
   end() {
-    this.#state = 'ended'
-    this.#senders.clear()
-    this.#tasks.port1.close()
-    clearTimeout(this.#poll)
+    this.#state = 'ended';
+    this.#senders.clear();
+    this.#tasks.port1.close();
+    clearTimeout(this.#poll);
   }
 
   #flush() {
     if (this.#state === 'ended') return
-    clearTimeout(this.#poll)
-    const congested = this.#socket.bufferedAmount >= SOCKET_BUFFER
-    if (!congested) this.#fill(WRITE_BUFFER)
-    this.#send()
-    this.#state = 'idle'
+    clearTimeout(this.#poll);
+    const congested = this.#socket.bufferedAmount >= SOCKET_BUFFER;
+    if (!congested) this.#fill(WRITE_BUFFER);
+    this.#send();
+    this.#state = 'idle';
     if (!this.#next()) return
-    if (congested) this.#poll = setTimeout(() => this.wake(), POLL_INTERVAL)
-    else this.wake()
+    if (congested) this.#poll = setTimeout(() => this.wake(), POLL_INTERVAL);
+    else this.wake();
   }
 
   /** @param {number} size */
   #fill(size) {
     for (let sender; this.#message.size < size && (sender = this.#next());) {
-      this.#senders.delete(sender)
-      this.#senders.add(sender)
-      this.#lastTurnOfGroup.set(sender.writable.sendGroup ?? this, ++this.#turn)
-      sender.produce(this)
+      this.#senders.delete(sender);
+      this.#senders.add(sender);
+      this.#lastTurnOfGroup.set(sender.writable.sendGroup ?? this, ++this.#turn);
+      sender.produce(this);
     }
   }
 
   /** Groups take turns. Within one, the highest `sendOrder` goes first, and equals take turns. */
   #next() {
-    let best = null
+    let best = null;
     for (const sender of this.#senders) {
-      if (sender.demand === 'idle') this.#senders.delete(sender)
+      if (sender.demand === 'idle') this.#senders.delete(sender);
       if (sender.demand !== 'ready') continue
-      const { sendGroup, sendOrder } = sender.writable
-      const turn = this.#lastTurnOfGroup.get(sendGroup ?? this) ?? 0
+      const { sendGroup, sendOrder } = sender.writable;
+      const turn = this.#lastTurnOfGroup.get(sendGroup ?? this) ?? 0;
       if (!best || turn < best.turn || (turn === best.turn && sendOrder > best.sendOrder)) {
-        best = { sender, turn, sendOrder }
+        best = { sender, turn, sendOrder };
       }
     }
     return best?.sender
@@ -534,158 +922,122 @@ class Output {
 
   #send() {
     if (!this.#message.size || this.#socket.readyState !== WebSocket.OPEN) return
-    this.bytesSent += this.#message.size
-    this.#socket.send(this.#message.take())
+    this.bytesSent += this.#message.size;
+    this.#socket.send(this.#message.take());
   }
 }
 
-// Streams on a WebSocket
+// Finding capsules in the server's bytes.
 
-/** Some browsers have no byte streams, and so no BYOB readers. */
-const BYTE_STREAM = 'ReadableByteStreamController' in globalThis ? 'bytes' : undefined
 
-/** @implements {api.WebTransportSendGroup} */
-class SendGroup {
-  #stats = { bytesWritten: 0, bytesSent: 0, bytesAcknowledged: 0 }
 
-  /** @type {(group: unknown, written: number, sent: number) => void} */
-  static count(group, written, sent) {
-    if (!(group instanceof SendGroup)) return
-    group.#stats.bytesWritten += written
-    group.#stats.bytesAcknowledged = group.#stats.bytesSent += sent
+/**
+ * @typedef {object} CapsuleHandler
+ * @property {(id: number, data: Bytes, fin: boolean) => void} streamData
+ * @property {(type: number, values: number[]) => void} control
+ * @property {(data: Bytes) => void} datagram
+ * @property {(info: CloseInfo) => void} close Nothing after it is read.
+ */
+
+/** Only datagrams and small capsules are held; the rest pass through. */
+class CapsuleParser {
+  #handler
+  #partial = NO_BYTES
+  /** Bytes to come of a capsule that is passing through, and who gets them. */
+  #remaining = 0
+  /** @type {(data: Bytes) => void} */
+  #deliver = ignore
+
+  /** @param {CapsuleHandler} handler */
+  constructor(handler) {
+    this.#handler = handler;
   }
 
-  async getStats() {
-    return { ...this.#stats }
-  }
-}
-
-/** @type {(sink: UnderlyingSink, options: api.WebTransportSendOptions, size?: () => number) => api.WebTransportDatagramsWritable} */
-function orderedWritable(sink, { sendGroup, sendOrder }, size) {
-  const order = { sendGroup: sendGroup ?? null, sendOrder: Number(sendOrder ?? 0) }
-  return Object.assign(new WritableStream(sink, { size }), order)
-}
-
-/** @implements {Sender} */
-class SendHalf {
-  credit = new SendCredit()
-  /** @type {'finished' | 'finishing' | 'open' | 'reset'} */
-  #state = 'open'
-  #queue = new ByteQueue()
-  #written = 0
-  #changed = new Condition()
-  /** @type {unknown} */
-  #error
-  /** @type {WritableStreamDefaultController | undefined} */
-  #controller
-  #id
-  #output
-  #onDone
-
-  /**
-   * @param {number} id
-   * @param {Output} output
-   * @param {api.WebTransportSendOptions} options
-   * @param {() => void} onDone
-   */
-  constructor(id, output, options, onDone) {
-    this.#id = id
-    this.#output = output
-    this.#onDone = onDone
-    /** @type {UnderlyingSink} */
-    const sink = {
-      start: (controller) => {
-        this.#controller = controller
-        // `abort` is not called until a waiting write has ended, which may be never.
-        controller.signal?.addEventListener('abort', () => this.#abort(controller.signal.reason))
-      },
-      write: (chunk) => this.#write(chunk),
-      close: () => this.#finish(),
-      abort: (reason) => this.#abort(reason)
+  /** @param {Bytes} bytes */
+  feed(bytes) {
+    if (this.#partial.length) {
+      const joined = new Uint8Array(this.#partial.length + bytes.length);
+      joined.set(this.#partial);
+      joined.set(bytes, this.#partial.length);
+      bytes = joined;
     }
-    /** @type {api.WebTransportSendStream} */
-    this.writable = Object.assign(orderedWritable(sink, options), {
-      getStats: async () => {
-        const sent = this.credit.used
-        return { bytesWritten: this.#written, bytesSent: sent, bytesAcknowledged: sent }
-      }
-    })
-  }
-
-  get done() {
-    return this.#state === 'finished' || this.#state === 'reset'
-  }
-
-  get demand() {
-    if (this.#queue.size) return this.#room ? 'ready' : 'blocked'
-    return this.#state === 'finishing' ? 'ready' : 'idle'
-  }
-
-  get #room() {
-    return Math.min(TURN_SIZE, this.credit.left, this.#output.credit.left)
-  }
-
-  produce() {
-    const data = this.#queue.take(this.#room)
-    this.credit.used += data.length
-    this.#output.credit.used += data.length
-    SendGroup.count(this.writable.sendGroup, 0, data.length)
-    const fin = this.#state === 'finishing' && !this.#queue.size
-    this.#output.capsule(fin ? STREAM_FIN : STREAM, [this.#id], data)
-    this.#changed.notify()
-    if (!fin) return
-    this.#state = 'finished'
-    this.#onDone()
-  }
-
-  /** @param {number} code */
-  stopReceived(code) {
-    this.fail(new WebTransportError('The server stopped the stream.', { streamErrorCode: code }))
-  }
-
-  /** @param {unknown} error */
-  fail(error) {
-    if (this.done) return
-    this.#abort(error)
-    this.#controller?.error(error)
-  }
-
-  /** @param {unknown} chunk */
-  async #write(chunk) {
-    try {
-      const bytes = copyOf(chunk)
-      if (!this.done) this.#queue.push(bytes)
-      this.#written += bytes.length
-      SendGroup.count(this.writable.sendGroup, bytes.length, 0)
-    } catch (error) {
-      this.#abort(error)
+    while (bytes.length) {
+      const used = this.#remaining ? this.#pass(bytes) : this.#begin(bytes);
+      if (!used) break
+      bytes = bytes.subarray(used);
     }
-    await this.#sendUntil(() => this.#queue.size < WRITE_BUFFER)
+    this.#partial = bytes.slice();
   }
 
-  async #finish() {
-    if (!this.done) this.#state = 'finishing'
-    await this.#sendUntil(() => this.done)
+  /** @param {Bytes} bytes */
+  #pass(bytes) {
+    const data = bytes.subarray(0, this.#remaining);
+    this.#remaining -= data.length;
+    this.#deliver(data);
+    return data.length
   }
 
-  /** @param {() => boolean} enough */
-  async #sendUntil(enough) {
-    this.#output.schedule(this)
-    await this.#changed.until(enough)
-    if (this.#state === 'reset') throw this.#error
+  /** @type {(bytes: Bytes) => number} How many bytes it used: 0 if it needs more. */
+  #begin(bytes) {
+    const header = decodeVarints(bytes, 2);
+    if (!header) return 0
+    const [type, size] = header.values;
+    const body = bytes.subarray(header.end, header.end + size);
+    if (type === STREAM || type === STREAM_FIN) {
+      const used = this.#beginStream(type, size, body);
+      return used && header.end + used
+    }
+    const fields = FIELD_COUNTS.get(type);
+    const isDatagram = type === DATAGRAM && size <= MAX_DATAGRAM_SIZE;
+    if (fields === undefined && type !== CLOSE_SESSION && !isDatagram) {
+      this.#remaining = size;
+      this.#deliver = ignore;
+      return header.end
+    }
+    if (!isDatagram && size > 4 + MAX_REASON) throw malformed(type)
+    if (body.length < size) return 0
+    if (isDatagram) this.#handler.datagram(body.slice());
+    else if (fields === undefined) this.#close(body);
+    else {
+      const found = decodeVarints(body, fields);
+      if (found?.end !== size) throw malformed(type)
+      this.#handler.control(type, found.values);
+    }
+    return header.end + size
   }
 
-  /** @param {unknown} reason */
-  #abort(reason) {
-    if (this.done) return
-    this.#state = 'reset'
-    this.#error = reason
-    this.#queue.clear()
-    this.#output.capsule(RESET_STREAM, [this.#id, codeOf(reason), this.credit.used])
-    this.#changed.notify()
-    this.#onDone()
+  /** @type {(type: number, size: number, body: Bytes) => number} */
+  #beginStream(type, size, body) {
+    const id = decodeVarints(body, 1);
+    if (!id && body.length === size) throw malformed(type)
+    if (!id) return 0
+    this.#remaining = size - id.end;
+    this.#deliver = (data) => {
+      this.#handler.streamData(id.values[0], data, type === STREAM_FIN && !this.#remaining);
+    };
+    if (!this.#remaining) this.#deliver(NO_BYTES);
+    return id.end
+  }
+
+  /** @param {Bytes} body */
+  #close(body) {
+    if (body.length < 4) throw malformed(CLOSE_SESSION)
+    this.#remaining = Infinity;
+    this.#deliver = ignore;
+    this.#handler.close({
+      closeCode: new DataView(body.buffer, body.byteOffset).getUint32(0),
+      reason: new TextDecoder('utf-8', { ignoreBOM: true }).decode(body.subarray(4))
+    });
   }
 }
+
+/** @param {number} type */
+const malformed = (type) =>
+  new ProtocolViolation(`capsule 0x${type.toString(16)} is malformed`);
+
+// The half of a stream that the page reads.
+
+
 
 class ReceiveHalf {
   /**
@@ -712,26 +1064,26 @@ class ReceiveHalf {
    * @param {() => void} onDone
    */
   constructor(id, output, sessionWindow, onDone) {
-    this.#id = id
-    this.#output = output
-    this.#sessionWindow = sessionWindow
-    this.#onDone = onDone
+    this.#id = id;
+    this.#output = output;
+    this.#sessionWindow = sessionWindow;
+    this.#onDone = onDone;
     this.#window = new ReceiveWindow(STREAM_WINDOW, (limit) => {
-      if (this.#state === 'open') output.capsule(MAX_STREAM_DATA, [id, limit])
-    })
+      if (this.#state === 'open') output.capsule(MAX_STREAM_DATA, [id, limit]);
+    });
     /** @type {UnderlyingByteSource} */
     const source = {
       type: /** @type {'bytes'} */ (BYTE_STREAM),
       start: (controller) => void (this.#controller = controller),
       pull: (controller) => this.#pull(controller),
       cancel: (reason) => this.#cancel(reason)
-    }
+    };
     /** @type {api.WebTransportReceiveStream} */
     this.readable = Object.assign(new ReadableStream(source, { highWaterMark: 0 }), {
       getStats: async () => {
         return { bytesReceived: this.#window.received, bytesRead: this.#window.consumed }
       }
-    })
+    });
   }
 
   get done() {
@@ -745,84 +1097,203 @@ class ReceiveHalf {
   /** @type {(data: Bytes, fin: boolean) => void} */
   dataReceived(data, fin) {
     if (this.done || this.whole) throw afterEnd(this.#id)
-    this.#window.receive(data.length, `stream ${this.#id}`)
-    this.#sessionWindow.receive(data.length, "the session's data")
+    this.#window.receive(data.length, `stream ${this.#id}`);
+    this.#sessionWindow.receive(data.length, "the session's data");
     if (this.#state === 'stopped') {
-      this.#sessionWindow.consume(data.length)
-      if (fin) this.#end()
+      this.#sessionWindow.consume(data.length);
+      if (fin) this.#end();
       return
     }
     // A copy, so that a few unread bytes do not keep a whole message alive.
-    this.#queue.push(data.slice())
-    if (fin) this.#state = 'whole'
-    this.#closeIfRead()
-    this.#changed.notify()
+    this.#queue.push(data.slice());
+    if (fin) this.#state = 'whole';
+    this.#closeIfRead();
+    this.#changed.notify();
   }
 
   /** @param {number} code */
   resetReceived(code) {
     if (this.whole) return
-    this.fail(new WebTransportError('The server reset the stream.', { streamErrorCode: code }))
+    this.fail(new WebTransportError('The server reset the stream.', { streamErrorCode: code }));
   }
 
   /** @param {unknown} error */
   fail(error) {
     if (this.done) return
-    this.#controller?.error(error)
-    this.#end()
+    this.#controller?.error(error);
+    this.#end();
   }
 
   /** @param {ReadableByteStreamController} controller */
   async #pull(controller) {
-    await this.#changed.until(() => this.#queue.size || this.#state !== 'open')
+    await this.#changed.until(() => this.#queue.size || this.#state !== 'open');
     if (!this.#queue.size) return
-    const data = this.#queue.take(controller.byobRequest?.view?.byteLength ?? WRITE_BUFFER)
-    this.#window.consume(data.length)
-    this.#sessionWindow.consume(data.length)
-    controller.enqueue(data)
-    this.#closeIfRead()
+    const data = this.#queue.take(controller.byobRequest?.view?.byteLength ?? WRITE_BUFFER);
+    this.#window.consume(data.length);
+    this.#sessionWindow.consume(data.length);
+    controller.enqueue(data);
+    this.#closeIfRead();
   }
 
   #closeIfRead() {
     if (!this.whole || this.#queue.size) return
-    this.#end()
-    if (this.#controller) closeReadable(this.#controller)
+    this.#end();
+    if (this.#controller) closeReadable(this.#controller);
   }
 
   /** @param {unknown} reason */
   #cancel(reason) {
-    if (this.whole) this.#end()
+    if (this.whole) this.#end();
     if (this.done) return
-    this.#state = 'stopped'
-    this.#output.capsule(STOP_SENDING, [this.#id, codeOf(reason)])
-    this.#discard()
+    this.#state = 'stopped';
+    this.#output.capsule(STOP_SENDING, [this.#id, codeOf(reason)]);
+    this.#discard();
   }
 
   #end() {
-    this.#state = 'done'
-    this.#discard()
-    this.#onDone()
+    this.#state = 'done';
+    this.#discard();
+    this.#onDone();
   }
 
   #discard() {
-    this.#sessionWindow.consume(this.#queue.size)
-    this.#queue.clear()
-    this.#changed.notify()
+    this.#sessionWindow.consume(this.#queue.size);
+    this.#queue.clear();
+    this.#changed.notify();
   }
 }
 
 /** @param {number} id */
-const afterEnd = (id) => new ProtocolViolation(`data came after the end of stream ${id}`)
+const afterEnd = (id) => new ProtocolViolation(`data came after the end of stream ${id}`);
 
-/** @param {ReadableByteStreamController} controller */
-function closeReadable(controller) {
-  try {
-    controller.close()
-    controller.byobRequest?.respond(0)
-  } catch {
-    // A BYOB read was left with part of an element, and has been given that error.
+// The half of a stream that the page writes.
+
+
+
+/** @implements {Sender} */
+class SendHalf {
+  credit = new SendCredit()
+  /** @type {'finished' | 'finishing' | 'open' | 'reset'} */
+  #state = 'open'
+  #queue = new ByteQueue()
+  #written = 0
+  #changed = new Condition()
+  /** @type {unknown} */
+  #error
+  /** @type {WritableStreamDefaultController | undefined} */
+  #controller
+  #id
+  #output
+  #onDone
+
+  /**
+   * @param {number} id
+   * @param {Output} output
+   * @param {api.WebTransportSendOptions} options
+   * @param {() => void} onDone
+   */
+  constructor(id, output, options, onDone) {
+    this.#id = id;
+    this.#output = output;
+    this.#onDone = onDone;
+    /** @type {UnderlyingSink} */
+    const sink = {
+      start: (controller) => {
+        this.#controller = controller;
+        // `abort` is not called until a waiting write has ended, which may be never.
+        controller.signal?.addEventListener('abort', () => this.#abort(controller.signal.reason));
+      },
+      write: (chunk) => this.#write(chunk),
+      close: () => this.#finish(),
+      abort: (reason) => this.#abort(reason)
+    };
+    /** @type {api.WebTransportSendStream} */
+    this.writable = Object.assign(orderedWritable(sink, options), {
+      getStats: async () => {
+        const sent = this.credit.used;
+        return { bytesWritten: this.#written, bytesSent: sent, bytesAcknowledged: sent }
+      }
+    });
+  }
+
+  get done() {
+    return this.#state === 'finished' || this.#state === 'reset'
+  }
+
+  get demand() {
+    if (this.#queue.size) return this.#room ? 'ready' : 'blocked'
+    return this.#state === 'finishing' ? 'ready' : 'idle'
+  }
+
+  get #room() {
+    return Math.min(TURN_SIZE, this.credit.left, this.#output.credit.left)
+  }
+
+  produce() {
+    const data = this.#queue.take(this.#room);
+    this.credit.used += data.length;
+    this.#output.credit.used += data.length;
+    SendGroup.count(this.writable.sendGroup, 0, data.length);
+    const fin = this.#state === 'finishing' && !this.#queue.size;
+    this.#output.capsule(fin ? STREAM_FIN : STREAM, [this.#id], data);
+    this.#changed.notify();
+    if (!fin) return
+    this.#state = 'finished';
+    this.#onDone();
+  }
+
+  /** @param {number} code */
+  stopReceived(code) {
+    this.fail(new WebTransportError('The server stopped the stream.', { streamErrorCode: code }));
+  }
+
+  /** @param {unknown} error */
+  fail(error) {
+    if (this.done) return
+    this.#abort(error);
+    this.#controller?.error(error);
+  }
+
+  /** @param {unknown} chunk */
+  async #write(chunk) {
+    try {
+      const bytes = copyOf(chunk);
+      if (!this.done) this.#queue.push(bytes);
+      this.#written += bytes.length;
+      SendGroup.count(this.writable.sendGroup, bytes.length, 0);
+    } catch (error) {
+      this.#abort(error);
+    }
+    await this.#sendUntil(() => this.#queue.size < WRITE_BUFFER);
+  }
+
+  async #finish() {
+    if (!this.done) this.#state = 'finishing';
+    await this.#sendUntil(() => this.done);
+  }
+
+  /** @param {() => boolean} enough */
+  async #sendUntil(enough) {
+    this.#output.schedule(this);
+    await this.#changed.until(enough);
+    if (this.#state === 'reset') throw this.#error
+  }
+
+  /** @param {unknown} reason */
+  #abort(reason) {
+    if (this.done) return
+    this.#state = 'reset';
+    this.#error = reason;
+    this.#queue.clear();
+    this.#output.capsule(RESET_STREAM, [this.#id, codeOf(reason), this.credit.used]);
+    this.#changed.notify();
+    this.#onDone();
   }
 }
+
+// Numbering and counting a session's streams.
+
+
 
 /** @typedef {{ send?: SendHalf, receive?: ReceiveHalf, claimed: boolean }} Stream */
 
@@ -838,298 +1309,27 @@ class StreamCounts {
    * @param {number | null | undefined} anticipated
    */
   constructor(output, grantType, anticipated) {
-    const most = clamp(Math.floor(anticipated ?? 0) || 0, MAX_STREAMS, 65535)
-    this.incoming = new ReceiveWindow(most, (limit) => output.capsule(grantType, [limit]))
-    output.capsule(grantType, [most])
+    const most = clamp(Math.floor(anticipated ?? 0) || 0, MAX_STREAMS, 65535);
+    this.incoming = new ReceiveWindow(most, (limit) => output.capsule(grantType, [limit]));
+    output.capsule(grantType, [most]);
   }
-}
-
-// Datagrams
-
-/** What a page can set for one direction, and what that has cost. */
-class DatagramPolicy {
-  /** @type {number | null} */
-  maxAge = null
-  maxCount = DATAGRAM_COUNT
-  dropped = 0
-  expired = 0
-
-  /** @param {number | null} age */
-  setMaxAge(age) {
-    if (age !== null && !(age >= 0)) throw new RangeError(`An age cannot be ${age}.`)
-    this.maxAge = age || null
-  }
-
-  /** @param {number} count */
-  setMaxCount(count) {
-    if (!(count >= 0)) throw new RangeError(`A count cannot be ${count}.`)
-    this.maxCount = Math.max(1, count)
-  }
-}
-
-/** It drops its oldest to stay within its limits. */
-class DatagramQueue {
-  /** @type {{ data: Bytes, time: number }[]} */
-  #entries = []
-  #bytes = 0
-  #policy
-
-  /** @param {DatagramPolicy} policy */
-  constructor(policy) {
-    this.#policy = policy
-  }
-
-  get length() {
-    return this.#entries.length
-  }
-
-  get full() {
-    const room = DATAGRAM_BUFFER - this.#bytes
-    return this.length >= this.#policy.maxCount || room < MAX_DATAGRAM_SIZE
-  }
-
-  /** @param {Bytes} data */
-  push(data) {
-    this.#entries.push({ data, time: performance.now() })
-    this.#bytes += data.length
-    while (this.length > this.#policy.maxCount || this.#bytes > DATAGRAM_BUFFER) {
-      this.#shift()
-      this.#policy.dropped++
-    }
-  }
-
-  take() {
-    const oldest = performance.now() - (this.#policy.maxAge ?? Infinity)
-    while (this.length && this.#entries[0].time < oldest) {
-      this.#shift()
-      this.#policy.expired++
-    }
-    return this.#shift()
-  }
-
-  clear() {
-    this.#entries = []
-    this.#bytes = 0
-  }
-
-  #shift() {
-    const data = this.#entries.shift()?.data
-    this.#bytes -= data?.length ?? 0
-    return data
-  }
-}
-
-/** One carrier's datagrams, until the page reads them. */
-class DatagramReceiver {
-  #queue
-  #changed = new Condition()
-  #ended = false
-
-  /** @param {DatagramPolicy} policy */
-  constructor(policy) {
-    this.#queue = new DatagramQueue(policy)
-  }
-
-  /** @param {Bytes} data */
-  push(data) {
-    this.#queue.push(data)
-    this.#changed.notify()
-  }
-
-  end() {
-    this.#ended = true
-    this.#changed.notify()
-  }
-
-  /** The next datagram, or undefined after the last. */
-  async next() {
-    for (;;) {
-      await this.#changed.until(() => this.#queue.length || this.#ended)
-      const data = this.#queue.take()
-      if (data || this.#ended) return data
-    }
-  }
-}
-
-/**
- * A writer that waits for its writes is slowed down. One that does not loses its oldest
- * datagrams, which would otherwise pile up in the WritableStream.
- *
- * @implements {Sender}
- */
-class DatagramSender {
-  #queue
-  #changed = new Condition()
-  /** Writes that the WritableStream holds. */
-  #backlog = 0
-  /** @type {WritableStreamDefaultController | undefined} */
-  #controller
-
-  /**
-   * @param {DatagramPolicy} policy
-   * @param {api.WebTransportSendOptions} options
-   * @param {(sender: DatagramSender) => void} wake
-   */
-  constructor(policy, options, wake) {
-    this.#queue = new DatagramQueue(policy)
-    /** @type {UnderlyingSink} */
-    const sink = {
-      start: (controller) => void (this.#controller = controller),
-      write: (chunk) => {
-        this.#backlog--
-        const data = copyOf(chunk)
-        if (data.length <= MAX_DATAGRAM_SIZE) this.#queue.push(data)
-        wake(this)
-        return this.#changed.until(() => !this.#queue.full || this.#backlog)
-      },
-      abort: () => this.#queue.clear()
-    }
-    // A chunk is measured as soon as the page writes it.
-    this.writable = orderedWritable(sink, options, () => {
-      this.#backlog++
-      this.#changed.notify()
-      return 1
-    })
-  }
-
-  get demand() {
-    return this.#queue.length ? 'ready' : 'idle'
-  }
-
-  take() {
-    this.#changed.notify()
-    return this.#queue.take()
-  }
-
-  /** @param {Output} output */
-  produce(output) {
-    for (let size = 0, data; size < TURN_SIZE && (data = this.take()); size += data.length) {
-      output.capsule(DATAGRAM, [], data)
-    }
-  }
-
-  /** @param {unknown} error */
-  fail(error) {
-    this.#controller?.error(error)
-    this.#queue.clear()
-    this.#changed.notify()
-  }
-}
-
-/**
- * What `Datagrams` needs of its session.
- *
- * @typedef {object} DatagramSession
- * @property {DatagramPolicy} incoming
- * @property {DatagramPolicy} outgoing
- * @property {ReadableStream<Bytes>} readable
- * @property {() => number} maxSize
- * @property {(options: api.WebTransportSendOptions) => DatagramSender} createSender
- */
-
-/** @implements {api.WebTransportDatagramDuplexStream} */
-class Datagrams {
-  #session
-
-  /** @param {DatagramSession} session */
-  constructor(session) {
-    this.#session = session
-    this.readable = session.readable
-    this.writable = this.createWritable()
-  }
-
-  /** @param {api.WebTransportSendOptions} options */
-  createWritable(options = {}) {
-    return this.#session.createSender(options).writable
-  }
-
-  get maxDatagramSize() {
-    return this.#session.maxSize()
-  }
-
-  get incomingMaxAge() {
-    return this.#session.incoming.maxAge
-  }
-
-  set incomingMaxAge(age) {
-    this.#session.incoming.setMaxAge(age)
-  }
-
-  get outgoingMaxAge() {
-    return this.#session.outgoing.maxAge
-  }
-
-  set outgoingMaxAge(age) {
-    this.#session.outgoing.setMaxAge(age)
-  }
-
-  get incomingMaxBufferedDatagrams() {
-    return this.#session.incoming.maxCount
-  }
-
-  set incomingMaxBufferedDatagrams(count) {
-    this.#session.incoming.setMaxCount(count)
-  }
-
-  get outgoingMaxBufferedDatagrams() {
-    return this.#session.outgoing.maxCount
-  }
-
-  set outgoingMaxBufferedDatagrams(count) {
-    this.#session.outgoing.setMaxCount(count)
-  }
-
-  get incomingHighWaterMark() {
-    return this.incomingMaxBufferedDatagrams
-  }
-
-  set incomingHighWaterMark(count) {
-    this.incomingMaxBufferedDatagrams = count
-  }
-
-  get outgoingHighWaterMark() {
-    return this.outgoingMaxBufferedDatagrams
-  }
-
-  set outgoingHighWaterMark(count) {
-    this.outgoingMaxBufferedDatagrams = count
-  }
-}
-
-// Carriers
-
-/**
- * One attempt at a session. It holds what arrives until it is asked, so the page sees nothing of
- * one that is not chosen.
- *
- * @typedef {object} Carrier
- * @property {'native' | 'websocket'} name
- * @property {Promise<void>} ready
- * @property {Promise<void>} draining
- * @property {Promise<CloseInfo>} closed
- * @property {Partial<api.WebTransport>} facts Its `protocol`, `reliability` and the like.
- * @property {number} maxDatagramSize
- * @property {DatagramReceiver} datagrams
- * @property {(sender: DatagramSender) => void} sendDatagrams
- * @property {(kind: Kind, options: api.WebTransportSendStreamOptions) => Promise<any>} openStream
- * @property {(kind: Kind) => Promise<any>} acceptStream Gives undefined after the last.
- * @property {() => api.WebTransportSendGroup} createSendGroup
- * @property {() => Promise<Partial<api.WebTransportConnectionStats>>} getStats
- * @property {api.WebTransport['exportKeyingMaterial']} exportKeyingMaterial
- * @property {(info: CloseInfo) => void} close
- */
-
-/** @param {string} protocol */
-function subprotocolFor(protocol) {
-  const escape = (/** @type {string} */ c) => `%${c.charCodeAt(0).toString(16).toUpperCase()}`
-  return `${SUBPROTOCOL}.${protocol.replace(/[^\w.~-]/g, escape)}`
 }
 
 /** @type {(id: number) => Kind} */
-const kindOf = (id) => (id % 4 < 2 ? 'bidirectional' : 'unidirectional')
+const kindOf = (id) => (id % 4 < 2 ? 'bidirectional' : 'unidirectional');
 
 /** @param {number} id */
-const isOurs = (id) => id % 2 === 0
+const isOurs = (id) => id % 2 === 0;
+
+// The carrier that uses a WebSocket.
+
+
+
+/** @param {string} protocol */
+function subprotocolFor(protocol) {
+  const escape = (/** @type {string} */ c) => `%${c.charCodeAt(0).toString(16).toUpperCase()}`;
+  return `${SUBPROTOCOL}.${protocol.replace(/[^\w.~-]/g, escape)}`
+}
 
 /** @implements {Carrier} */
 class WebSocketCarrier {
@@ -1172,53 +1372,53 @@ class WebSocketCarrier {
    * @param {DatagramPolicy} incoming
    */
   constructor(url, options, incoming) {
-    const protocols = options.protocols ?? []
-    const offers = [...protocols.map(subprotocolFor), SUBPROTOCOL]
-    const socket = (this.#socket = new WebSocket(url.href.replace('https', 'wss'), offers))
-    socket.binaryType = 'arraybuffer'
-    socket.onopen = () => this.#opened(protocols[offers.indexOf(socket.protocol)] ?? '')
-    socket.onmessage = ({ data }) => this.#messageReceived(data)
-    socket.onclose = (event) => this.#socketClosed(event)
-    this.datagrams = new DatagramReceiver(incoming)
+    const protocols = options.protocols ?? [];
+    const offers = [...protocols.map(subprotocolFor), SUBPROTOCOL];
+    const socket = (this.#socket = new WebSocket(url.href.replace('https', 'wss'), offers));
+    socket.binaryType = 'arraybuffer';
+    socket.onopen = () => this.#opened(protocols[offers.indexOf(socket.protocol)] ?? '');
+    socket.onmessage = ({ data }) => this.#messageReceived(data);
+    socket.onclose = (event) => this.#socketClosed(event);
+    this.datagrams = new DatagramReceiver(incoming);
 
-    const output = (this.#output = new Output(socket))
-    this.#window = new ReceiveWindow(SESSION_WINDOW, (limit) => output.capsule(MAX_DATA, [limit]))
-    output.capsule(FIRST_STREAM_CREDIT, [STREAM_WINDOW])
-    output.capsule(MAX_DATA, [SESSION_WINDOW])
-    const bidirectional = options.anticipatedConcurrentIncomingBidirectionalStreams
-    const unidirectional = options.anticipatedConcurrentIncomingUnidirectionalStreams
+    const output = (this.#output = new Output(socket));
+    this.#window = new ReceiveWindow(SESSION_WINDOW, (limit) => output.capsule(MAX_DATA, [limit]));
+    output.capsule(FIRST_STREAM_CREDIT, [STREAM_WINDOW]);
+    output.capsule(MAX_DATA, [SESSION_WINDOW]);
+    const bidirectional = options.anticipatedConcurrentIncomingBidirectionalStreams;
+    const unidirectional = options.anticipatedConcurrentIncomingUnidirectionalStreams;
     this.#counts = {
       bidirectional: new StreamCounts(output, MAX_STREAMS_BIDI, bidirectional),
       unidirectional: new StreamCounts(output, MAX_STREAMS_UNI, unidirectional)
-    }
+    };
   }
 
   /** @type {Carrier['openStream']} */
   async openStream(kind, options) {
-    const credit = this.#counts[kind].outgoing
+    const credit = this.#counts[kind].outgoing;
     while (this.#state === 'open' && !credit.left) {
       if (options.waitUntilAvailable === false) {
         throw new DOMException(`The server allows no more ${kind} streams.`, 'QuotaExceededError')
       }
-      await this.#streamsChanged.until(() => credit.left || this.#state === 'ended')
+      await this.#streamsChanged.until(() => credit.left || this.#state === 'ended');
     }
     if (this.#state === 'ended') throw endedError()
-    const id = 4 * credit.used++ + (kind === 'bidirectional' ? 0 : 2)
-    this.#output.capsule(STREAM, [id])
+    const id = 4 * credit.used++ + (kind === 'bidirectional' ? 0 : 2);
+    this.#output.capsule(STREAM, [id]);
     return this.#claim(id, this.#add(id, options))
   }
 
   /** @type {Carrier['acceptStream']} */
   async acceptStream(kind) {
-    const { unclaimed } = this.#counts[kind]
-    await this.#streamsChanged.until(() => unclaimed.length || this.#state === 'ended')
-    const next = unclaimed.shift()
+    const { unclaimed } = this.#counts[kind];
+    await this.#streamsChanged.until(() => unclaimed.length || this.#state === 'ended');
+    const next = unclaimed.shift();
     return next && this.#claim(next.id, next.stream)
   }
 
   /** @param {DatagramSender} sender */
   sendDatagrams(sender) {
-    this.#output.schedule(sender)
+    this.#output.schedule(sender);
   }
 
   createSendGroup() {
@@ -1237,49 +1437,49 @@ class WebSocketCarrier {
   /** @param {CloseInfo} info */
   close(info) {
     if (this.#state === 'ended') return
-    this.#output.sendClose(info)
-    this.#closed.resolve(info)
-    this.#end(new DOMException('The session was closed.', 'AbortError'))
-    for (const { unclaimed } of Object.values(this.#counts)) unclaimed.length = 0
-    this.#closeSocketSoon()
+    this.#output.sendClose(info);
+    this.#closed.resolve(info);
+    this.#end(new DOMException('The session was closed.', 'AbortError'));
+    for (const { unclaimed } of Object.values(this.#counts)) unclaimed.length = 0;
+    this.#closeSocketSoon();
   }
 
   // The socket's events.
 
   /** @param {string} protocol */
   #opened(protocol) {
-    this.facts = { protocol, reliability: 'reliable-only' }
-    this.#output.wake()
-    this.#timer = setTimeout(() => this.#reject('no credit came'), FIRST_CREDIT_TIMEOUT)
+    this.facts = { protocol, reliability: 'reliable-only' };
+    this.#output.wake();
+    this.#timer = setTimeout(() => this.#reject('no credit came'), FIRST_CREDIT_TIMEOUT);
   }
 
   /** @param {ArrayBuffer | string} data */
   #messageReceived(data) {
     if (this.#state === 'ended') return
     if (typeof data === 'string') return this.#reject('a message was text')
-    this.#bytesReceived += data.byteLength
+    this.#bytesReceived += data.byteLength;
     try {
-      this.#parser.feed(new Uint8Array(data))
+      this.#parser.feed(new Uint8Array(data));
     } catch (error) {
-      this.#reject(messageOf(error))
+      this.#reject(messageOf(error));
       if (!(error instanceof ProtocolViolation)) throw error
     }
   }
 
   /** @param {CloseEvent} event */
   #socketClosed({ code, reason }) {
-    clearTimeout(this.#timer)
-    const what = this.#state === 'connecting' ? 'could not connect' : 'was cut off'
-    this.#fail(`The WebSocket ${what} (${reason ? `${code}: ${reason}` : code}).`)
+    clearTimeout(this.#timer);
+    const what = this.#state === 'connecting' ? 'could not connect' : 'was cut off';
+    this.#fail(`The WebSocket ${what} (${reason ? `${code}: ${reason}` : code}).`);
   }
 
   // What the parser finds.
 
   /** @type {CapsuleHandler['streamData']} */
   #streamData(id, data, fin) {
-    const half = this.#find(id, 'receive')?.receive
+    const half = this.#find(id, 'receive')?.receive;
     if (!half) throw afterEnd(id)
-    half.dataReceived(data, fin)
+    half.dataReceived(data, fin);
   }
 
   /** @type {CapsuleHandler['control']} */
@@ -1293,35 +1493,35 @@ class WebSocketCarrier {
       case DRAIN_SESSION:
         return this.#draining.resolve()
       case MAX_STREAM_DATA:
-        this.#find(first, 'send')?.send?.credit.raise(second)
+        this.#find(first, 'send')?.send?.credit.raise(second);
         return this.#output.wake()
       case MAX_DATA:
-        this.#output.credit.raise(first)
-        this.#output.wake()
+        this.#output.credit.raise(first);
+        this.#output.wake();
         break
       case MAX_STREAMS_BIDI:
       case MAX_STREAMS_UNI:
         this.#counts[type === MAX_STREAMS_BIDI ? 'bidirectional' : 'unidirectional'].outgoing.raise(
           first
-        )
-        this.#streamsChanged.notify()
+        );
+        this.#streamsChanged.notify();
         break
       case FIRST_STREAM_CREDIT:
-        this.#firstStreamCredit = first
+        this.#firstStreamCredit = first;
     }
     if (this.#awaited.delete(type) && !this.#awaited.size) {
-      clearTimeout(this.#timer)
-      this.#state = 'open'
-      this.#ready.resolve()
+      clearTimeout(this.#timer);
+      this.#state = 'open';
+      this.#ready.resolve();
     }
   }
 
   /** @param {CloseInfo} info */
   #closeReceived(info) {
-    this.#closed.resolve(info)
+    this.#closed.resolve(info);
     // What arrived whole can still be read.
-    this.#end(sessionError('The server closed the session.'), (half) => half.whole)
-    this.#closeSocketSoon()
+    this.#end(sessionError('The server closed the session.'), (half) => half.whole);
+    this.#closeSocketSoon();
   }
 
   // The life of a stream.
@@ -1332,9 +1532,9 @@ class WebSocketCarrier {
    * @type {(id: number, half: 'receive' | 'send') => Stream | undefined}
    */
   #find(id, half) {
-    const kind = kindOf(id)
-    const { outgoing, incoming, unclaimed } = this.#counts[kind]
-    const count = Math.floor(id / 4) + 1
+    const kind = kindOf(id);
+    const { outgoing, incoming, unclaimed } = this.#counts[kind];
+    const count = Math.floor(id / 4) + 1;
     if (kind === 'unidirectional' && isOurs(id) !== (half === 'send')) {
       throw new ProtocolViolation(`a capsule goes against unidirectional stream ${id}`)
     }
@@ -1342,222 +1542,89 @@ class WebSocketCarrier {
       throw new ProtocolViolation(`stream ${id} is the page's to open`)
     }
     if (!isOurs(id) && count > incoming.received) {
-      const first = 4 * incoming.received + (id % 4)
-      incoming.receive(count - incoming.received, `the count of ${kind} streams`)
+      const first = 4 * incoming.received + (id % 4);
+      incoming.receive(count - incoming.received, `the count of ${kind} streams`);
       for (let each = first; each <= id; each += 4) {
-        unclaimed.push({ id: each, stream: this.#add(each, {}) })
+        unclaimed.push({ id: each, stream: this.#add(each, {}) });
       }
-      this.#streamsChanged.notify()
+      this.#streamsChanged.notify();
     }
     return this.#streams.get(id)
   }
 
   /** @type {(id: number, options: api.WebTransportSendOptions) => Stream} */
   #add(id, options) {
-    const both = kindOf(id) === 'bidirectional'
-    const retire = () => this.#retire(id)
+    const both = kindOf(id) === 'bidirectional';
+    const retire = () => this.#retire(id);
     /** @type {Stream} */
-    const stream = { claimed: false }
-    if (both || isOurs(id)) stream.send = new SendHalf(id, this.#output, options, retire)
+    const stream = { claimed: false };
+    if (both || isOurs(id)) stream.send = new SendHalf(id, this.#output, options, retire);
     if (both || !isOurs(id))
-      stream.receive = new ReceiveHalf(id, this.#output, this.#window, retire)
-    stream.send?.credit.raise(this.#firstStreamCredit)
-    this.#streams.set(id, stream)
+      stream.receive = new ReceiveHalf(id, this.#output, this.#window, retire);
+    stream.send?.credit.raise(this.#firstStreamCredit);
+    this.#streams.set(id, stream);
     return stream
   }
 
   /** @type {(id: number, stream: Stream) => unknown} What the page holds of a stream. */
   #claim(id, stream) {
-    stream.claimed = true
-    this.#retire(id)
-    const readable = stream.receive?.readable
-    const writable = stream.send?.writable
+    stream.claimed = true;
+    this.#retire(id);
+    const readable = stream.receive?.readable;
+    const writable = stream.send?.writable;
     return readable && writable ? { readable, writable } : (readable ?? writable)
   }
 
   /** @param {number} id */
   #retire(id) {
-    const stream = this.#streams.get(id)
+    const stream = this.#streams.get(id);
     if (!stream?.claimed || stream.send?.done === false || stream.receive?.done === false) return
-    this.#streams.delete(id)
-    if (!isOurs(id)) this.#counts[kindOf(id)].incoming.consume(1)
+    this.#streams.delete(id);
+    if (!isOurs(id)) this.#counts[kindOf(id)].incoming.consume(1);
   }
 
   // Endings.
 
   /** @param {string} fault */
   #reject(fault) {
-    this.#fail(`The server broke the protocol: ${fault}.`)
+    this.#fail(`The server broke the protocol: ${fault}.`);
     // A page may not send 1002, the code for a protocol error.
-    this.#socket.close(4002, fault.slice(0, 100))
+    this.#socket.close(4002, fault.slice(0, 100));
   }
 
   /** @param {string} message */
   #fail(message) {
     if (this.#state === 'ended') return
-    const error = sessionError(message)
-    this.#closed.reject(error)
-    this.#end(error)
+    const error = sessionError(message);
+    this.#closed.reject(error);
+    this.#end(error);
   }
 
   /** @type {(error: Error, spared?: (half: ReceiveHalf) => boolean) => void} */
   #end(error, spared) {
-    this.#state = 'ended'
-    clearTimeout(this.#timer)
-    this.#output.end()
-    this.#ready.reject(error)
+    this.#state = 'ended';
+    clearTimeout(this.#timer);
+    this.#output.end();
+    this.#ready.reject(error);
     for (const { send, receive } of this.#streams.values()) {
-      send?.fail(error)
-      if (receive && !spared?.(receive)) receive.fail(error)
+      send?.fail(error);
+      if (receive && !spared?.(receive)) receive.fail(error);
     }
-    this.#streams.clear()
-    this.#streamsChanged.notify()
-    this.datagrams.end()
+    this.#streams.clear();
+    this.#streamsChanged.notify();
+    this.datagrams.end();
   }
 
   /** The server closes it, once a ping has shown that everything arrived. */
   #closeSocketSoon() {
-    if (this.#socket.readyState !== WebSocket.OPEN) this.#socket.close()
-    else this.#timer = setTimeout(() => this.#socket.close(1000), CLOSE_TIMEOUT)
+    if (this.#socket.readyState !== WebSocket.OPEN) this.#socket.close();
+    else this.#timer = setTimeout(() => this.#socket.close(1000), CLOSE_TIMEOUT);
   }
 }
 
-/** @implements {Carrier} */
-class NativeCarrier {
-  /** @readonly */
-  name = 'native'
-  #transport
-  /** @type {Partial<Record<Kind, ReadableStreamDefaultReader>>} */
-  #incoming = {}
-  /** @type {WeakMap<object, unknown>} Groups that were made before the carrier was chosen. */
-  #groups = new WeakMap()
-  /** @type {WeakMap<DatagramSender, { writable: any, writer: WritableStreamDefaultWriter }>} */
-  #writables = new WeakMap()
-  /** @type {Set<DatagramSender>} */
-  #sending = new Set()
-  /** @type {WritableStreamDefaultWriter | undefined} */
-  #sharedWriter
+// Choosing a carrier.
 
-  /**
-   * @param {URL} url
-   * @param {api.WebTransportOptions} options
-   * @param {DatagramPolicy} incoming
-   */
-  constructor(url, options, incoming) {
-    const transport = (this.#transport = new NativeTransport(url.href, options))
-    this.ready = transport.ready
-    this.closed = transport.closed
-    this.draining = transport.draining ?? new Promise(ignore)
-    for (const each of [this.closed, this.draining]) each.catch(ignore)
-    this.datagrams = new DatagramReceiver(incoming)
-    this.ready.then(() => this.#receiveDatagrams()).catch(ignore)
-  }
 
-  get facts() {
-    const { protocol, reliability, congestionControl, responseHeaders } = this.#transport
-    // A browser without `reliability` has HTTP/3 alone.
-    const known = reliability === 'reliable-only' ? reliability : 'supports-unreliable'
-    return { protocol, reliability: known, congestionControl, responseHeaders }
-  }
-
-  get maxDatagramSize() {
-    return this.#transport.datagrams.maxDatagramSize
-  }
-
-  /** @type {Carrier['openStream']} */
-  openStream(kind, options) {
-    const given = { ...options, sendGroup: this.#nativeGroup(options.sendGroup) }
-    return kind === 'bidirectional'
-      ? this.#transport.createBidirectionalStream(given)
-      : this.#transport.createUnidirectionalStream(given)
-  }
-
-  /** @type {Carrier['acceptStream']} */
-  async acceptStream(kind) {
-    const { incomingBidirectionalStreams: both, incomingUnidirectionalStreams: one } =
-      this.#transport
-    const reader = (this.#incoming[kind] ??= (kind === 'bidirectional' ? both : one).getReader())
-    return (await reader.read()).value
-  }
-
-  /** @param {DatagramSender} sender */
-  async sendDatagrams(sender) {
-    if (this.#sending.has(sender)) return
-    this.#sending.add(sender)
-    try {
-      for (let data; (data = sender.take());) {
-        const writer = this.#writerFor(sender)
-        writer.write(data).catch(ignore)
-        await writer.ready
-      }
-    } catch (error) {
-      sender.fail(error)
-    }
-    this.#sending.delete(sender)
-  }
-
-  createSendGroup() {
-    return this.#transport.createSendGroup?.() ?? new SendGroup()
-  }
-
-  async getStats() {
-    try {
-      return await this.#transport.getStats()
-    } catch {
-      // Some browsers lack the method, and others reject it as unfinished.
-      return {}
-    }
-  }
-
-  /** @type {Carrier['exportKeyingMaterial']} */
-  async exportKeyingMaterial(...parts) {
-    if (this.#transport.exportKeyingMaterial) return this.#transport.exportKeyingMaterial(...parts)
-    throw new DOMException('This browser cannot export keys.', 'NotSupportedError')
-  }
-
-  /** @param {CloseInfo} info */
-  close(info) {
-    try {
-      this.#transport.close(info)
-    } catch {
-      // Some browsers refuse to close a session that is still connecting.
-      this.ready.then(() => this.#transport.close(info)).catch(ignore)
-    }
-  }
-
-  /** @param {api.WebTransportSendGroup | null | undefined} group */
-  #nativeGroup(group) {
-    if (!(group instanceof SendGroup)) return group
-    if (!this.#groups.has(group)) this.#groups.set(group, this.#transport.createSendGroup?.())
-    return this.#groups.get(group)
-  }
-
-  /** @param {DatagramSender} sender */
-  #writerFor(sender) {
-    const { datagrams } = this.#transport
-    if (!datagrams.createWritable) return (this.#sharedWriter ??= datagrams.writable.getWriter())
-    let outlet = this.#writables.get(sender)
-    if (!outlet) {
-      const writable = datagrams.createWritable()
-      this.#writables.set(sender, (outlet = { writable, writer: writable.getWriter() }))
-    }
-    outlet.writable.sendGroup = this.#nativeGroup(sender.writable.sendGroup) ?? null
-    outlet.writable.sendOrder = sender.writable.sendOrder
-    return outlet.writer
-  }
-
-  async #receiveDatagrams() {
-    const reader = this.#transport.datagrams.readable.getReader()
-    try {
-      // A copy, since each may be a small view of a large buffer.
-      for (let next; !(next = await reader.read()).done;) this.datagrams.push(next.value.slice())
-    } finally {
-      this.datagrams.end()
-    }
-  }
-}
-
-// Choosing a carrier
 
 /** Starts the second carrier when the first fails or is slow, and keeps whichever is ready first. */
 class Race {
@@ -1576,84 +1643,51 @@ class Race {
    * @param {number} delay
    */
   constructor(starters, delay) {
-    this.#waiting = starters
-    this.#timer = setTimeout(() => this.#startNext(), Math.min(delay, 2 ** 31 - 1))
-    this.#startNext()
+    this.#waiting = starters;
+    this.#timer = setTimeout(() => this.#startNext(), Math.min(delay, 2 ** 31 - 1));
+    this.#startNext();
   }
 
   /** @param {Error} error */
   cancel(error) {
-    this.#winner.reject(error)
-    this.#closeRunning()
+    this.#winner.reject(error);
+    this.#closeRunning();
   }
 
   #startNext() {
-    const start = this.#waiting.shift()
+    const start = this.#waiting.shift();
     if (!start) return
     try {
-      const carrier = start()
-      this.#running.add(carrier)
+      const carrier = start();
+      this.#running.add(carrier);
       carrier.ready.then(
         () => this.#running.delete(carrier) && this.#won(carrier),
         (error) => this.#running.delete(carrier) && this.#failed(error)
-      )
+      );
     } catch (error) {
-      this.#failed(error)
+      this.#failed(error);
     }
   }
 
   /** @param {Carrier} carrier */
   #won(carrier) {
-    this.#winner.resolve(carrier)
-    this.#closeRunning()
+    this.#winner.resolve(carrier);
+    this.#closeRunning();
   }
 
   /** @param {unknown} error */
   #failed(error) {
-    this.#failures.push(messageOf(error).replace(/\.?$/, '.'))
-    if (this.#waiting.length) this.#startNext()
-    else if (!this.#running.size) this.cancel(sessionError(this.#failures.join(' ')))
+    this.#failures.push(messageOf(error).replace(/\.?$/, '.'));
+    if (this.#waiting.length) this.#startNext();
+    else if (!this.#running.size) this.cancel(sessionError(this.#failures.join(' ')));
   }
 
   #closeRunning() {
-    clearTimeout(this.#timer)
-    this.#waiting = []
-    for (const carrier of this.#running) carrier.close({ closeCode: 0, reason: '' })
-    this.#running.clear()
+    clearTimeout(this.#timer);
+    this.#waiting = [];
+    for (const carrier of this.#running) carrier.close({ closeCode: 0, reason: '' });
+    this.#running.clear();
   }
-}
-
-/** @param {string | URL} given */
-function parseURL(given) {
-  let url
-  try {
-    url = new URL(given, globalThis.document?.baseURI ?? globalThis.location?.href)
-  } catch {
-    throw new DOMException(`${given} is not a URL.`, 'SyntaxError')
-  }
-  if (url.protocol === 'https:' && !url.href.includes('#')) return url
-  throw new DOMException(`${url} must begin with https: and have no fragment.`, 'SyntaxError')
-}
-
-/** @param {api.WebTransportOptions} options */
-function checkOptions({
-  protocols = [],
-  allowPooling,
-  serverCertificateHashes,
-  fallbackDelay = 0
-}) {
-  if (!Array.isArray(protocols)) throw new TypeError('protocols must be an array.')
-  if (
-    new Set(protocols).size < protocols.length ||
-    protocols.some((p) => !/^[ -~]{1,512}$/.test(p))
-  ) {
-    const rule = 'Protocols must differ, and have 1 to 512 printable ASCII characters.'
-    throw new DOMException(rule, 'SyntaxError')
-  }
-  if (allowPooling && serverCertificateHashes?.length) {
-    throw new DOMException('allowPooling excludes serverCertificateHashes.', 'NotSupportedError')
-  }
-  if (!(fallbackDelay >= 0)) throw new RangeError(`fallbackDelay cannot be ${fallbackDelay}.`)
 }
 
 /** @type {(url: URL, options: api.WebTransportOptions, incoming: DatagramPolicy) => Race} */
@@ -1661,7 +1695,7 @@ function connect(url, options, incoming) {
   const native = () => {
     if (!NativeTransport) throw new Error('This browser has no WebTransport of its own.')
     return new NativeCarrier(url, options, incoming)
-  }
+  };
   const webSocket = () => {
     if (options.requireUnreliable) throw new Error('requireUnreliable forbids a WebSocket.')
     if (options.serverCertificateHashes?.length && !options.allowUnpinnedFallback) {
@@ -1670,12 +1704,16 @@ function connect(url, options, incoming) {
       )
     }
     return new WebSocketCarrier(url, options, incoming)
-  }
+  };
   return new Race([native, webSocket], options.fallbackDelay ?? FALLBACK_DELAY)
 }
 
+// The WebTransport class, which a page holds whichever carrier is chosen.
+
+
+
 /** @implements {api.WebTransport} */
-export class WebTransport {
+class WebTransport {
   static supportsReliableOnly = true
   /** @type {'connecting' | 'ended' | 'open'} */
   #state = 'connecting'
@@ -1705,21 +1743,21 @@ export class WebTransport {
    */
   constructor(url, options) {
     // A copy, since the WebSocket starts later.
-    const given = { ...options }
-    checkOptions(given)
-    given.protocols &&= given.protocols.map(String)
-    this.#race = connect(parseURL(url), given, this.#incoming)
-    globalThis.addEventListener?.('pagehide', this.#leave)
+    const given = { ...options };
+    checkOptions(given);
+    given.protocols &&= given.protocols.map(String);
+    this.#race = connect(parseURL(url), given, this.#incoming);
+    globalThis.addEventListener?.('pagehide', this.#leave);
     this.#race.winner.then(
       (carrier) => this.#adopt(carrier),
       (error) => this.#fail(error)
-    )
+    );
     /** @readonly @type {api.WebTransport['incomingBidirectionalStreams']} */
-    this.incomingBidirectionalStreams = this.#readable((from) => from.acceptStream('bidirectional'))
+    this.incomingBidirectionalStreams = this.#readable((from) => from.acceptStream('bidirectional'));
     /** @readonly @type {api.WebTransport['incomingUnidirectionalStreams']} */
     this.incomingUnidirectionalStreams = this.#readable((from) =>
       from.acceptStream('unidirectional')
-    )
+    );
     /** @readonly */
     this.datagrams = new Datagrams({
       incoming: this.#incoming,
@@ -1728,7 +1766,7 @@ export class WebTransport {
       // Until the carrier is known, a size that any path takes.
       maxSize: () => this.#carrier?.maxDatagramSize ?? 1024,
       createSender: (options) => this.#createDatagramSender(options)
-    })
+    });
   }
 
   get carrier() {
@@ -1767,15 +1805,15 @@ export class WebTransport {
   }
 
   async getStats() {
-    const carrier = this.#carrier ?? (await this.#connected())
-    const stats = await carrier.getStats()
-    const { droppedIncoming = 0, expiredOutgoing = 0, lostOutgoing = 0 } = stats.datagrams ?? {}
+    const carrier = this.#carrier ?? (await this.#connected());
+    const stats = await carrier.getStats();
+    const { droppedIncoming = 0, expiredOutgoing = 0, lostOutgoing = 0 } = stats.datagrams ?? {};
     const datagrams = {
       droppedIncoming: droppedIncoming + this.#incoming.dropped,
       expiredIncoming: this.#incoming.expired,
       expiredOutgoing: expiredOutgoing + this.#outgoing.expired,
       lostOutgoing: lostOutgoing + this.#outgoing.dropped
-    }
+    };
     return { ...stats, datagrams }
   }
 
@@ -1787,49 +1825,49 @@ export class WebTransport {
   /** @param {api.WebTransportCloseInfo} [closeInfo] */
   close(closeInfo) {
     if (this.#state === 'ended') return
-    const { closeCode = 0, reason = '' } = closeInfo ?? {}
-    this.#state = 'ended'
+    const { closeCode = 0, reason = '' } = closeInfo ?? {};
+    this.#state = 'ended';
     if (this.#carrier)
       return this.#carrier.close({ closeCode: closeCode >>> 0, reason: `${reason}` })
-    const error = sessionError('The session was closed before it was ready.')
-    this.#race.cancel(error)
-    this.#fail(error)
+    const error = sessionError('The session was closed before it was ready.');
+    this.#race.cancel(error);
+    this.#fail(error);
   }
 
   /** @param {Carrier} carrier */
   #adopt(carrier) {
     if (this.#state === 'ended') return carrier.close({ closeCode: 0, reason: '' })
-    this.#state = 'open'
-    this.#carrier = carrier
-    for (const sender of this.#datagramSenders) carrier.sendDatagrams(sender)
-    this.#ready.resolve()
-    carrier.draining.then(this.#draining.resolve, ignore)
+    this.#state = 'open';
+    this.#carrier = carrier;
+    for (const sender of this.#datagramSenders) carrier.sendDatagrams(sender);
+    this.#ready.resolve();
+    carrier.draining.then(this.#draining.resolve, ignore);
     carrier.closed.then(
       (info) => {
-        this.#closed.resolve(info)
-        this.#end(endedError())
+        this.#closed.resolve(info);
+        this.#end(endedError());
       },
       (error) => this.#fail(error)
-    )
+    );
   }
 
   /** @param {unknown} error */
   #fail(error) {
-    this.#ready.reject(error)
-    this.#closed.reject(error)
-    this.#end(error)
+    this.#ready.reject(error);
+    this.#closed.reject(error);
+    this.#end(error);
   }
 
   /** @param {unknown} error */
   #end(error) {
-    this.#state = 'ended'
-    globalThis.removeEventListener?.('pagehide', this.#leave)
-    for (const sender of this.#datagramSenders) sender.fail(error)
-    this.#datagramSenders.clear()
+    this.#state = 'ended';
+    globalThis.removeEventListener?.('pagehide', this.#leave);
+    for (const sender of this.#datagramSenders) sender.fail(error);
+    this.#datagramSenders.clear();
   }
 
   async #connected() {
-    await this.ready.catch(ignore)
+    await this.ready.catch(ignore);
     if (this.#state === 'ended' || !this.#carrier) throw endedError()
     return this.#carrier
   }
@@ -1838,9 +1876,9 @@ export class WebTransport {
   #createDatagramSender(options) {
     if (this.#state === 'ended') throw endedError()
     const sender = new DatagramSender(this.#outgoing, options, () => {
-      this.#carrier?.sendDatagrams(sender)
-    })
-    this.#datagramSenders.add(sender)
+      this.#carrier?.sendDatagrams(sender);
+    });
+    this.#datagramSenders.add(sender);
     return sender
   }
 
@@ -1857,18 +1895,20 @@ export class WebTransport {
       type: /** @type {'bytes'} */ (type && BYTE_STREAM),
       start: (controller) => void this.closed.catch((error) => controller.error(error)),
       pull: async (controller) => {
-        await this.ready
-        let value
+        await this.ready;
+        let value;
         // A byte stream cannot hold an empty datagram.
-        do value = await next(await this.#race.winner)
+        do value = await next(await this.#race.winner);
         while (type && value?.length === 0)
         if (!value) return this.closed.then(() => closeReadable(controller))
         if (value.length > (controller.byobRequest?.view?.byteLength ?? Infinity)) {
           throw new RangeError(`The buffer is too small for a datagram of ${value.length} bytes.`)
         }
-        controller.enqueue(value)
+        controller.enqueue(value);
       }
-    }
+    };
     return new ReadableStream(source, { highWaterMark: 0 })
   }
 }
+
+export { WebTransport, WebTransportError };

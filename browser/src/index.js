@@ -1,0 +1,4 @@
+// What the module exports. Each name is declared in ../webtransport.d.ts.
+
+export { WebTransportError } from './errors.js'
+export { WebTransport } from './transport.js'

@@ -1,0 +1,31 @@
+// Sizes, counts and delays.
+
+const KIB = 1024
+const MIB = 1024 * KIB
+/** Unread bytes on a stream, and in a session. */
+export const STREAM_WINDOW = 2 * MIB
+export const SESSION_WINDOW = 32 * MIB
+/** Streams of each kind that the server may have open, unless the page anticipates more. */
+export const MAX_STREAMS = 100
+/** Unsent bytes on a stream at which its writer waits. Also the size of a full message. */
+export const WRITE_BUFFER = 64 * KIB
+/** Bytes that a stream sends before the next has its turn. */
+export const TURN_SIZE = 16 * KIB
+/** The WebSocket's `bufferedAmount` at which streams and datagrams wait. */
+export const SOCKET_BUFFER = 512 * KIB
+export const MAX_DATAGRAM_SIZE = 65535
+/** Datagrams, and their bytes, in each queue. */
+export const DATAGRAM_COUNT = 1024
+export const DATAGRAM_BUFFER = 1 * MIB
+export const MAX_REASON = 1024
+export const MAX_CODE = 2 ** 32 - 1
+
+// In milliseconds.
+export const FALLBACK_DELAY = 300
+export const FIRST_CREDIT_TIMEOUT = 10_000
+export const CLOSE_TIMEOUT = 1000
+/** A WebSocket has no event for a fall in `bufferedAmount`. */
+export const POLL_INTERVAL = 4
+
+/** @type {(value: number, least: number, most: number) => number} */
+export const clamp = (value, least, most) => Math.min(Math.max(value, least), most)

@@ -1,0 +1,128 @@
+// Deciding what goes into the WebSocket next.
+
+import { ByteQueue, encodeText } from '../bytes.js'
+import { MAX_REASON, POLL_INTERVAL, SOCKET_BUFFER, WRITE_BUFFER } from '../limits.js'
+import { CLOSE_SESSION, NO_BYTES, encodeVarint } from './capsules.js'
+import { SendCredit } from './credit.js'
+
+/** @import * as api from '../../webtransport.js' */
+/** @import { Bytes } from '../bytes.js' */
+/** @import { CloseInfo } from '../carrier.js' */
+
+/**
+ * A stream, or a queue of datagrams, that wants its turn.
+ *
+ * @typedef {object} Sender
+ * @property {api.WebTransportDatagramsWritable} writable It has the group and order.
+ * @property {'blocked' | 'idle' | 'ready'} demand
+ * @property {(output: Output) => void} produce
+ */
+
+/** Gathers capsules into messages, as `sendOrder`, credit and the socket allow. */
+export class Output {
+  credit = new SendCredit()
+  bytesSent = 0
+  #socket
+  #message = new ByteQueue()
+  /** @type {Set<Sender>} The one that has waited longest is first. */
+  #senders = new Set()
+  /** @type {WeakMap<object, number>} */
+  #lastTurnOfGroup = new WeakMap()
+  #turn = 0
+  /** @type {'due' | 'ended' | 'idle'} */
+  #state = 'idle'
+  // A task, so that writers refill between messages; not a timer, which hidden pages slow down.
+  #tasks = new MessageChannel()
+  #poll = 0
+
+  /** @param {WebSocket} socket */
+  constructor(socket) {
+    this.#socket = socket
+    this.#tasks.port1.onmessage = () => this.#flush()
+  }
+
+  /** @type {(type: number, values: number[], data?: Bytes) => void} */
+  capsule(type, values, data = NO_BYTES) {
+    if (this.#state === 'ended') return
+    const fields = values.flatMap(encodeVarint)
+    const header = [type, fields.length + data.length].flatMap(encodeVarint)
+    this.#message.push(Uint8Array.of(...header, ...fields))
+    this.#message.push(data)
+    this.wake()
+  }
+
+  /** @param {Sender} sender */
+  schedule(sender) {
+    this.#senders.add(sender)
+    this.wake()
+  }
+
+  wake() {
+    if (this.#state !== 'idle') return
+    this.#state = 'due'
+    this.#tasks.port2.postMessage(null)
+  }
+
+  /**
+   * Sends what credit allows and then the close, at once: the page may be going away.
+   *
+   * @param {CloseInfo} info
+   */
+  sendClose({ closeCode, reason }) {
+    this.#fill(Infinity)
+    const body = Uint8Array.of(0, 0, 0, 0, ...encodeText(reason, MAX_REASON))
+    new DataView(body.buffer).setUint32(0, closeCode)
+    this.capsule(CLOSE_SESSION, [], body)
+    this.#send()
+  }
+
+  end() {
+    this.#state = 'ended'
+    this.#senders.clear()
+    this.#tasks.port1.close()
+    clearTimeout(this.#poll)
+  }
+
+  #flush() {
+    if (this.#state === 'ended') return
+    clearTimeout(this.#poll)
+    const congested = this.#socket.bufferedAmount >= SOCKET_BUFFER
+    if (!congested) this.#fill(WRITE_BUFFER)
+    this.#send()
+    this.#state = 'idle'
+    if (!this.#next()) return
+    if (congested) this.#poll = setTimeout(() => this.wake(), POLL_INTERVAL)
+    else this.wake()
+  }
+
+  /** @param {number} size */
+  #fill(size) {
+    for (let sender; this.#message.size < size && (sender = this.#next());) {
+      this.#senders.delete(sender)
+      this.#senders.add(sender)
+      this.#lastTurnOfGroup.set(sender.writable.sendGroup ?? this, ++this.#turn)
+      sender.produce(this)
+    }
+  }
+
+  /** Groups take turns. Within one, the highest `sendOrder` goes first, and equals take turns. */
+  #next() {
+    let best = null
+    for (const sender of this.#senders) {
+      if (sender.demand === 'idle') this.#senders.delete(sender)
+      if (sender.demand !== 'ready') continue
+      const { sendGroup, sendOrder } = sender.writable
+      const turn = this.#lastTurnOfGroup.get(sendGroup ?? this) ?? 0
+      if (!best || turn < best.turn || (turn === best.turn && sendOrder > best.sendOrder)) {
+        best = { sender, turn, sendOrder }
+      }
+    }
+    return best?.sender
+  }
+
+  #send() {
+    if (!this.#message.size || this.#socket.readyState !== WebSocket.OPEN) return
+    this.bytesSent += this.#message.size
+    this.#socket.send(this.#message.take())
+  }
+}

@@ -1,0 +1,139 @@
+// The types of webtransport.js. What is not marked as an addition follows the W3C interface.
+
+export interface WebTransportOptions {
+  allowPooling?: boolean
+  anticipatedConcurrentIncomingBidirectionalStreams?: number | null
+  anticipatedConcurrentIncomingUnidirectionalStreams?: number | null
+  congestionControl?: 'default' | 'low-latency' | 'throughput'
+  datagramsReadableType?: 'bytes'
+  /** Only the native transport can send these. */
+  headers?: HeadersInit
+  protocols?: string[]
+  /** Forbids the WebSocket. */
+  requireUnreliable?: boolean
+  /** Forbids the WebSocket, which cannot check a hash, unless `allowUnpinnedFallback` is set. */
+  serverCertificateHashes?: { algorithm: string; value: BufferSource }[]
+  /** An addition: let the WebSocket trust whatever certificate the browser does, hashes or not. */
+  allowUnpinnedFallback?: boolean
+  /** An addition: milliseconds for which the native transport tries alone. 300 unless set. */
+  fallbackDelay?: number
+}
+
+export interface WebTransportCloseInfo {
+  closeCode?: number
+  reason?: string
+}
+
+export interface WebTransportSendOptions {
+  sendGroup?: WebTransportSendGroup | null
+  sendOrder?: number
+}
+
+export interface WebTransportSendStreamOptions extends WebTransportSendOptions {
+  /** On a WebSocket, opening a stream waits for the server's leave unless this is `false`. */
+  waitUntilAvailable?: boolean
+}
+
+export interface WebTransportSendStreamStats {
+  bytesWritten: number
+  bytesSent: number
+  bytesAcknowledged: number
+}
+
+export interface WebTransportDatagramStats {
+  droppedIncoming: number
+  expiredIncoming: number
+  expiredOutgoing: number
+  lostOutgoing: number
+}
+
+/** A native transport may report more. */
+export interface WebTransportConnectionStats {
+  bytesSent?: number
+  bytesReceived?: number
+  smoothedRtt?: number
+  datagrams: WebTransportDatagramStats
+}
+
+export interface WebTransportSendGroup {
+  getStats(): Promise<WebTransportSendStreamStats>
+}
+
+export interface WebTransportDatagramsWritable extends WritableStream<BufferSource> {
+  sendGroup: WebTransportSendGroup | null
+  sendOrder: number
+}
+
+export interface WebTransportSendStream extends WebTransportDatagramsWritable {
+  getStats(): Promise<WebTransportSendStreamStats>
+}
+
+export interface WebTransportReceiveStream extends ReadableStream<Uint8Array<ArrayBuffer>> {
+  getStats(): Promise<{ bytesReceived: number; bytesRead: number }>
+}
+
+export interface WebTransportBidirectionalStream {
+  readonly readable: WebTransportReceiveStream
+  readonly writable: WebTransportSendStream
+}
+
+export interface WebTransportDatagramDuplexStream {
+  readonly readable: ReadableStream<Uint8Array<ArrayBuffer>>
+  readonly maxDatagramSize: number
+  incomingMaxAge: number | null
+  outgoingMaxAge: number | null
+  incomingMaxBufferedDatagrams: number
+  outgoingMaxBufferedDatagrams: number
+  createWritable(options?: WebTransportSendOptions): WebTransportDatagramsWritable
+  /** From earlier versions of the interface, as are the next two. */
+  readonly writable: WebTransportDatagramsWritable
+  incomingHighWaterMark: number
+  outgoingHighWaterMark: number
+}
+
+export interface WebTransportErrorOptions {
+  source?: 'session' | 'stream'
+  streamErrorCode?: number | null
+}
+
+/** `instanceof` holds for the browser's own errors too, and the browser's class accepts these. */
+export class WebTransportError extends DOMException {
+  constructor(message?: string, options?: WebTransportErrorOptions)
+  /** From earlier versions of the interface. */
+  constructor(init: WebTransportErrorOptions & { message?: string })
+  readonly source: 'session' | 'stream'
+  readonly streamErrorCode: number | null
+}
+
+export class WebTransport {
+  static readonly supportsReliableOnly: boolean
+  constructor(url: string | URL, options?: WebTransportOptions)
+  readonly ready: Promise<void>
+  readonly draining: Promise<void>
+  readonly closed: Promise<Required<WebTransportCloseInfo>>
+  readonly protocol: string
+  readonly reliability: 'pending' | 'reliable-only' | 'supports-unreliable'
+  /** An addition. `reliability` cannot tell a WebSocket from native HTTP/2. */
+  readonly carrier: 'native' | 'pending' | 'websocket'
+  readonly congestionControl: 'default' | 'low-latency' | 'throughput'
+  /** Always null on a WebSocket. */
+  readonly responseHeaders: Headers | null
+  readonly datagrams: WebTransportDatagramDuplexStream
+  readonly incomingBidirectionalStreams: ReadableStream<WebTransportBidirectionalStream>
+  readonly incomingUnidirectionalStreams: ReadableStream<WebTransportReceiveStream>
+  createBidirectionalStream(
+    options?: WebTransportSendStreamOptions
+  ): Promise<WebTransportBidirectionalStream>
+  createUnidirectionalStream(
+    options?: WebTransportSendStreamOptions
+  ): Promise<WebTransportSendStream>
+  createSendGroup(): WebTransportSendGroup
+  getStats(): Promise<WebTransportConnectionStats>
+  /** A WebSocket rejects this with NotSupportedError. */
+  exportKeyingMaterial(
+    label: BufferSource,
+    context: BufferSource,
+    outputLength: number
+  ): Promise<Uint8Array>
+  close(closeInfo?: WebTransportCloseInfo): void
+}
