@@ -20,7 +20,7 @@ from twisted_webtransport import (
     WebTransportService,
     error,
 )
-from twisted_webtransport._groups import redisconnection, relay
+from twisted_webtransport._groups import redisconnection, redislink
 from twisted_webtransport.testing import Loopback
 
 from ..support.processes import ROOT, LiveCase, freePort, program
@@ -51,7 +51,7 @@ class Relays(RedisCase):
 
     def setUp(self):
         super().setUp()
-        for module in (redisconnection, relay):
+        for module in (redisconnection, redislink):
             self.patch(module, "RETRY_DELAY", 0.1)
         self.net = Loopback(certificate=CERTIFICATE)
 
@@ -164,7 +164,7 @@ class Relays(RedisCase):
         self.assertEqual((one.messagesDropped, self.logged("relay-unsent")), (0, []))
 
     async def test_shutdownInAnOutage(self):
-        self.patch(relay, "_SHUTDOWN_SECONDS", 0.01)
+        self.patch(redislink, "_SHUTDOWN_SECONDS", 0.01)
         await self.startRedis()
         await self.redis.stop()
         SessionGroup(reactor, relay=self.relay(), name="r").sendMessage(b"lost")
@@ -173,7 +173,7 @@ class Relays(RedisCase):
 
     async def test_shutdownAfterAFarewell(self):
         """The service also waits for a message that is first sent while it drains."""
-        self.patch(relay, "_SHUTDOWN_SECONDS", 0.01)
+        self.patch(redislink, "_SHUTDOWN_SECONDS", 0.01)
         self.port = freePort()
         group = SessionGroup(reactor, relay=self.relay(), name="r")
 
@@ -219,7 +219,7 @@ class Relays(RedisCase):
         group.sendDatagram(b"stale")
         self.assertEqual((own(), one.messagesDropped, one.datagramsDropped), (b"<abcde", 2, 1))
         # A busy machine must not make the listener late.
-        self.patch(relay, "RETRY_DELAY", 0.4)
+        self.patch(redislink, "RETRY_DELAY", 0.4)
         await self.startRedis(port=self.port)
         await gatherResults([one.whenConnected(), two.whenConnected()])
         group.sendMessage(b">")

@@ -19,6 +19,9 @@ from twisted_webtransport._groups.relay import RedisChannel
 NAME = b"twisted-webtransport.1:r"
 PONG = b"*2\r\n$4\r\npong\r\n$0\r\n\r\n"
 
+PRIMARY = b"*3\r\n$6\r\nmaster\r\n:0\r\n*0\r\n"
+REPLICA = b"*5\r\n$5\r\nslave\r\n$3\r\n::1\r\n:6379\r\n$9\r\nconnected\r\n:0\r\n"
+
 
 def array(*words):
     return b"*%d\r\n" % len(words) + b"".join(b"$%d\r\n%s\r\n" % (len(x), x) for x in words)
@@ -56,7 +59,8 @@ class WithHiredis(SynchronousTestCase):
         self.subscriber, self.publisher = self.endpoint.protocols
         for each in self.endpoint.protocols:
             # One answer is for the greeting, and one for the first check that Redis is alive.
-            each.dataReceived(b"+PONG\r\n" * 2)
+            each.dataReceived(PRIMARY)
+            each.dataReceived(PRIMARY if each is self.publisher else b"+PONG\r\n")
         self.subscriber.dataReceived(b"*3\r\n$9\r\nsubscribe\r\n$24\r\n%s\r\n:1\r\n" % NAME)
         for each in self.endpoint.protocols:
             each.transport.clear()
@@ -172,6 +176,85 @@ class WithHiredis(SynchronousTestCase):
         self.endpoint.protocols[-1].dataReceived(b"+PONG\r\n")
         self.clock.advance(1)
         self.assertEqual(self.sent(self.publisher, b"PUBLISH"), 512)
+
+    def test_releasedFormat(self):
+        """These bytes are what released versions send and expect, so they must not change."""
+        self.channel.sendMessage(b"hi")
+        self.channel.sendDatagram(b"yo")
+        written = self.publisher.transport.value()
+        start = b"*3\r\n$7\r\nPUBLISH\r\n$24\r\ntwisted-webtransport.1:r\r\n$19\r\n"
+        head = written[len(start) + 1 :][:8] + b"\0\0\0\0\0\0\0\1"
+        self.assertEqual(written, start + b"m" + head + b"hi\r\n" + start + b"d" + head + b"yo\r\n")
+        for payload in (
+            b"mstranger\0\0\0\0\0\0\0\1one",
+            b"dstranger\0\0\0\0\0\0\0\1gram",
+            b"mstranger\0\0\0\0\0\0\0\4four",
+        ):
+            self.subscriber.dataReceived(array(b"message", NAME, payload))
+        self.turn()
+        self.assertEqual((self.heard, self.relay.messagesMissed), ([b"one", b"gram", b"four"], 2))
+
+    def test_closeKeepsToTheWindow(self):
+        self.channel.unsubscribe()
+        for _ in range(1100):
+            self.channel.sendMessage(b"x")
+        self.relay.close()
+        for count in (512, 512, 76):
+            self.assertEqual(self.sent(self.publisher, b"PUBLISH"), count)
+            self.publisher.dataReceived(b":1\r\n" * count)
+        self.assertFalse(self.publisher.transport.disconnecting)
+        self.publisher.dataReceived(PRIMARY)
+        self.assertTrue(self.publisher.transport.disconnecting)
+        self.assertEqual(self.relay.messagesDropped, 0)
+
+    def test_resubscribesInSlices(self):
+        for number in range(299):
+            RedisChannel(self.relay, str(number), self.deliver, self.deliver).subscribe()
+        self.subscriber.connectionLost(Failure(ConnectionDone()))
+        self.clock.advance(0.5)
+        subscriber = self.endpoint.protocols[-1]
+        subscriber.dataReceived(PRIMARY + b"+PONG\r\n")
+        subscribed = self.channel.whenSubscribed()
+        for count in (256, 44):
+            self.assertEqual(self.sent(subscriber, b"SUBSCRIBE"), count)
+            subscriber.dataReceived(b"*3\r\n$9\r\nsubscribe\r\n$1\r\nx\r\n:1\r\n" * count)
+        self.assertNoResult(subscribed)
+        subscriber.dataReceived(PONG)
+        self.successResultOf(subscribed)
+
+    def test_demotion(self):
+        """All that was published since the server last said it was the primary is counted."""
+        self.channel.sendMessage(b"safe")
+        self.publisher.dataReceived(b":1\r\n")
+        self.clock.advance(0.1)
+        self.publisher.dataReceived(PRIMARY)
+        self.channel.sendMessage(b"before the question")
+        self.publisher.dataReceived(b":1\r\n")
+        self.clock.advance(0.1)
+        self.channel.sendMessage(b"after the question")
+        self.publisher.dataReceived(REPLICA + b":1\r\n")
+        self.publisher.connectionLost(Failure(ConnectionDone()))
+        self.assertEqual(self.relay.messagesDropped, 2)
+        self.assertTrue(all(each.transport.disconnecting for each in self.endpoint.protocols))
+
+    def test_demotionWhileIdle(self):
+        self.clock.advance(5)
+        self.assertEqual(self.sent(self.publisher, b"ROLE"), 1)
+        self.publisher.dataReceived(REPLICA)
+        self.assertTrue(self.subscriber.transport.disconnecting)
+
+    def test_closeOnADemotedServer(self):
+        self.channel.sendMessage(b"x")
+        self.relay.close()
+        self.publisher.dataReceived(b":0\r\n" + REPLICA)
+        self.assertEqual(self.relay.messagesDropped, 1)
+
+    def test_refusalsDoNotStallTheQueue(self):
+        for _ in range(600):
+            self.channel.sendMessage(b"x")
+        self.publisher.dataReceived(b"-NOPERM no\r\n" * 512)
+        self.assertEqual(self.sent(self.publisher, b"PUBLISH"), 600)
+        self.assertEqual((self.relay.messagesDropped, self.relay.outages), (512, 0))
 
 
 class WithoutHiredis(WithHiredis):

@@ -246,8 +246,12 @@ class Layers(SynchronousTestCase):
     def test_appsUseThePublicAPI(self):
         """Apart from the common utilities, they use nothing that a user could not."""
         for path in (each for each in MODULES if packageOf(each) in ("_apps", "_groups")):
+            utilities = {"_carrier", "_common", "error"}
+            if path in ("_groups/redisaddress.py", "_groups/redisconnection.py"):
+                # Redis's certificate is judged, and a failure explained, as any other server's.
+                utilities.add("_tls")
             for module, name in importsOf(path):
-                if packageOf(module) not in (packageOf(path), "_carrier", "_common", "error"):
+                if packageOf(module) not in (packageOf(path), *utilities):
                     self.assertIn(name, twisted_webtransport.__all__, path)
             used, made = privateNames(MODULES[path])
             # The one exception: a member is a Feeder, so that nothing overtakes its messages.

@@ -23,6 +23,7 @@ RUN_ELSEWHERE = {
     ("asyncio", "py"): "session.test_asyncio.Django.test_underDaphne",
     ("asyncio", "sh"): "session.test_asyncio.Django.test_underDaphne",
     ("broadcast", "indented"): "project.test_docs.Code.test_broadcastOnRedis",
+    ("broadcast", "redis"): "groups.test_redis_hosted.Hosted.test_failover",
     ("broadcast", "js"): "browsers.test_room.Guides.test_guides",
     ("deployment", "dockerfile"): "cli.test_running.Container.test_processOne",
     ("login", "html"): "browsers.test_room.Guides.test_guides",

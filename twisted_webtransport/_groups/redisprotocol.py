@@ -9,6 +9,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, Protocol
 
+from twisted.python.failure import Failure
+
 from ..error import NotSupported
 
 
@@ -41,6 +43,11 @@ def usesHiredis() -> bool:
     return issubclass(txredisapi.RedisProtocol, txredisapi.HiredisProtocol)
 
 
+def refusalIn(error: BaseException | None) -> str | None:
+    """Redis's own words, if a command failed because Redis answered it with an error."""
+    return str(error).strip() if isinstance(error, _txredisapi().ResponseError) else None
+
+
 def protocolClass(*, subscribes: bool) -> Callable[[Listener], Any]:
     """The class of protocol for a connection that subscribes, or for one that publishes."""
     txredisapi = _txredisapi()
@@ -52,6 +59,14 @@ def protocolClass(*, subscribes: bool) -> Callable[[Listener], Any]:
             super().__init__(charset=None, convertNumbers=False)
             self._listener = listener
             self._unparsed = b""
+            # What was wrong with Redis's certificate. TLS fills this in, if it is used.
+            self.objections: list[str] = []
+            self.lostBecause: Failure | None = None
+
+        def connectionLost(self, reason: Failure) -> None:
+            """Keep the reason, which txredisapi does not pass on."""
+            self.lostBecause = reason
+            super().connectionLost(reason)
 
         def dataReceived(self, data: bytes) -> None:
             """Parse all of one read, whose size Twisted limits to 64 KiB."""
