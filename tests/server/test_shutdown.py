@@ -7,6 +7,7 @@ from dataclasses import replace
 from twisted.internet.task import deferLater
 
 from twisted_webtransport import Limits, ProxySessionFactory, WebTransportSession, error
+from twisted_webtransport._server import shutdown
 from twisted_webtransport.testing import Loopback
 
 from ..support.case import Case
@@ -68,6 +69,95 @@ class OverHTTP3(Bound, Case):
         self.pair.hold()
         stream.write(b"x")
         self.assertIn("shutdown ran out of time", str(self.shutDown(server)))
+
+
+class Crowd(Harness):
+    """Ten sessions on a connection each, where a slice has room for four calls."""
+
+    def gather(self, perTurn=4, **limits):
+        self.patch(shutdown, "CALLS_PER_TURN", perTurn)
+        self.serve(limits=replace(LIMITS, **limits), **self.serverOptions)
+        self.pairs = [self.net.connect(**self.clientOptions) for _ in range(10)]
+        self.turns = [[]]
+        for member in self.net.factory._registry.members:
+            for name in "goAway", "close", "abort":
+                self.count(member, name, f"connection {name}")
+        for pair in self.pairs:
+            pair.server.whenDraining().addCallback(lambda _: self.turns[-1].append("warned"))
+            for name in "close", "abort":
+                self.count(pair.server._sessionDriver, name, f"session {name}")
+        self.markTurns()
+
+    def count(self, target, name, label):
+        real = getattr(type(target), name)
+
+        def counted(each, *args):
+            if each is target:
+                self.turns[-1].append(label)
+            return real(each, *args)
+
+        self.patch(type(target), name, counted)
+
+    def markTurns(self):
+        """A fake clock runs many turns in one advance, so take each new timer for a turn."""
+        callLater = self.net.clock.callLater
+
+        def inNewTurn(function, *args, **kwargs):
+            self.turns.append([])
+            function(*args, **kwargs)
+
+        self.patch(
+            self.net.clock,
+            "callLater",
+            lambda delay, *args, **kwargs: callLater(delay, inNewTurn, *args, **kwargs),
+        )
+
+    def assertSliced(self, label):
+        counts = [turn.count(label) for turn in self.turns]
+        self.assertEqual(sum(counts), 10, label)
+        self.assertLessEqual(max(counts), 4, label)
+
+    def test_closing(self):
+        self.gather()
+        self.wait(self.net.factory.drain(), within=6.9)
+        for label in "connection goAway", "warned", "session close":
+            self.assertSliced(label)
+        self.assertEqual(self.logged("shutdown-timeout"), [])
+        for pair in self.pairs:
+            self.assertTrue(self.wait(pair.client.whenClosed()).byPeer)
+
+    def test_aborting(self):
+        self.gather()
+        for pair in self.pairs:
+            driver = pair.server._sessionDriver
+            driver.flow.limits = driver.carrier.limits = replace(LIMITS, closeTimeout=1000)
+            self.streams(pair.server, pair.client)[0].write(BIG[:100_000])
+        self.wait(self.net.factory.drain(), within=7.1)
+        self.assertSliced("session abort")
+        for pair in self.pairs:
+            failure = self.fails(error.LimitExceeded, pair.server.whenClosed())
+            self.assertIn("shutdown ran out of time", str(failure))
+
+    def test_stepsKeepTheirOrder(self):
+        """Every session is warned before any is closed, however short drainTimeout is."""
+        self.gather(drainTimeout=0)
+        self.wait(self.net.factory.drain(), within=2.1)
+        steps = [each for turn in self.turns for each in turn if not each.startswith("connection")]
+        self.assertEqual(steps, ["warned"] * 10 + ["session close"] * 10)
+
+    def test_fewAtOnce(self):
+        self.gather(perTurn=shutdown.CALLS_PER_TURN)
+        self.net.factory.drain()
+        self.assertEqual(self.turns, [["connection goAway"] * 10 + ["warned"] * 10])
+
+
+class CrowdOverHTTP2(Crowd, Case):
+    pass
+
+
+class CrowdOverHTTP3(Crowd, Case):
+    serverOptions = {"http3": True}
+    clientOptions = {"http3": "only"}
 
 
 class Lingering(Case):
