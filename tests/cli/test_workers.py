@@ -33,6 +33,25 @@ class Named(EchoSession):
         stream.write(b"%d {version}" % os.getpid())
         stream.finish()
 """
+# It starts a program as it is imported, and later a forked child and a thread that do not end.
+WITH_CHILDREN = """
+import multiprocessing, signal, subprocess, threading, time
+from twisted.internet import reactor
+
+def note(name, value):
+    with open(os.path.join(os.environ["NOTES"], name), "a") as file:
+        print(value, file=file)
+
+def fork():
+    child = multiprocessing.get_context("fork").Process(target=time.sleep, args=(60,))
+    child.start()
+    note("forked", child.pid)
+    threading.Thread(target=time.sleep, args=(60,)).start()
+
+note("helpers", subprocess.Popen(["sleep", "60"]).pid)
+reactor.callLater(0, fork)
+signal.signal(signal.SIGUSR1, lambda *_: note("rotated", os.getpid()))
+"""
 CARRIERS = ({}, {"http3": "only"}, {"websocket": True})
 
 
@@ -323,6 +342,89 @@ class Running(WorkersCase):
         session = await self.connect(f"https://127.0.0.1:{port}/", http3="only")
         name = await (await session.acceptUnidirectionalStream()).readAll(99)
         self.assertEqual(os.stat(f"/proc/{int(name.split()[0])}").st_uid, 65534)
+
+
+class Operating(WorkersCase):
+    def noted(self, name):
+        path = self.folder / name
+        return [int(each) for each in path.read_text().split()] if path.exists() else []
+
+    def killChildren(self):
+        for pid in filter(isRunning, self.noted("helpers") + self.noted("forked")):
+            os.kill(pid, signal.SIGKILL)
+
+    def release(self, name):
+        (self.folder / name).mkdir()
+        (self.folder / name / "named.py").write_text(
+            APPLICATION.format(version=name) + WITH_CHILDREN
+        )
+        (self.folder / "next").symlink_to(name)
+        return (self.folder / "next").replace(self.folder / "current")
+
+    async def test_lifetime(self):
+        """An application with children, in a link, is rotated, stuck, replaced and stopped."""
+        self.addCleanup(self.killChildren)
+        current, port = self.release("one"), freePort()
+        options = ("--workers", 1, "--worker-timeout", "2s", "--metrics", port)
+        environment = {"PWD": str(current), "NOTES": str(self.folder)}
+        server = self.server = await self.twistd(
+            *self.ARGUMENTS, *options, cwd=current, env=environment
+        )
+        self.assertFalse(isRunning(self.noted("helpers")[0]), "the trial left its child")
+
+        [first] = self.workers()
+        server.signal(signal.SIGUSR1)
+        await self.until(lambda: self.noted("rotated") == [first] and self.noted("forked"))
+
+        os.kill(first, signal.SIGSTOP)
+        await server.prints(f"killing worker {first}: it has not answered for 2 s")
+        await server.until(lambda: len(self.workers()) == 2)
+        page = await readBody(await Agent(reactor).request(b"GET", b"http://127.0.0.1:%d/" % port))
+        self.assertIn(b'workers_lost_total{cause="stuck"} 1.0', page)
+        self.assertIn(b'workers_lost_total{cause="died"} 0.0', page)
+
+        old = await self.open(http3="only")
+        self.release("two")
+        shutil.rmtree(self.folder / "one")
+        server.signal("HUP")
+        await server.prints("have been replaced, from .*two")
+        await old.whenDraining()
+        new = await self.open()
+        self.assertEqual((old.version, new.version), (b"one", b"two"))
+        await new.close()
+
+        server.signal("TERM")
+        await self.until(lambda: not isRunning(new.pid))
+        await Deferred.fromCoroutine(self.echo(old)).addTimeout(9, reactor)
+        await old.close()
+        await server.ended().addTimeout(15, reactor)
+        # Only the killed worker's child is left, and it holds neither port.
+        self.assertEqual(list(map(isRunning, self.noted("forked"))), [True, False, False])
+        socket.create_server(("127.0.0.1", server.port)).close()
+        with socket.socket(type=socket.SOCK_DGRAM) as udp:
+            udp.bind(("127.0.0.1", server.port))
+
+    async def test_rotation(self):
+        """SIGUSR1 still rotates twistd's log file, and a worker with no handler survives it."""
+        logFile = self.folder / "log"
+        logFile.touch()
+        server = self.spawn(*TWISTD, "-n", "--pidfile=", "-l", logFile, *PLUGIN, "--workers", 1)
+        await self.until(lambda: "development certificate" in logFile.read_text())
+        server.signal(signal.SIGUSR1)
+        await self.until((self.folder / "log.1").exists)
+        worker = int(re.search(r"worker (\d+) is", (self.folder / "log.1").read_text())[1])
+        os.kill(worker, signal.SIGUSR1)
+        os.kill(worker, signal.SIGTERM)
+        await self.until(lambda: logFile.exists() and " ended: " in logFile.read_text())
+        self.assertIn(f"worker {worker} ended: exit status 0", logFile.read_text())
+
+    async def test_rotationWithNoFile(self):
+        """Without workers or a log file, SIGUSR1 does nothing."""
+        server = await self.twistd()
+        await (await self.connect(f"{server.url}/echo")).close()
+        server.signal(signal.SIGUSR1)
+        await self.echo(session := await self.connect(f"{server.url}/echo"))
+        await session.close()
 
 
 class Failing(WorkersCase):

@@ -174,6 +174,21 @@ class Newcomers(SynchronousTestCase):
             self.turn()
         self.assertEqual((self.accepted, self.listener._nextTurn), (10, None))
 
+    def test_expected(self):
+        """A retiring worker can tell who has a Retry, who waits, and who has yet to ask."""
+        self.listen(Router(None, 0, None, []))
+        self.arrive(1)
+        self.clock.advance(9)
+        self.assertTrue(self.listener.expectsClients)
+        self.clock.advance(2)
+        self.assertFalse(self.listener.expectsClients)
+        self.crowd(5)
+        self.assertTrue(self.listener.expectsClients)
+        self.turn()
+        self.assertFalse(self.listener.expectsClients)
+        members = self.factory._acceptor.registry.members
+        self.assertEqual([each.awaitsFirstRequest for each in members], [True] * 5)
+
     def test_readAndServe(self):
         """A read is followed by a turn at once, unless one is due anyway."""
         self.listen()

@@ -47,6 +47,10 @@ class IncomingRequest(Protocol):
 class IncomingConnection(Protocol):
     """A server's connection, as shutdown sees it."""
 
+    @property
+    def awaitsFirstRequest(self) -> bool:
+        """Whether the client is still in its handshake, or has asked for nothing since."""
+
     def goAway(self) -> None:
         """Take no new work, and close when the rest is done."""
 

@@ -36,6 +36,7 @@ class Options(usage.Options):
             "The authorities to trust upstream; the platform's unless set.",
         ],
         ["workers", None, None, "Serve from this many processes."],
+        ["worker-timeout", None, "30", "Seconds for which a worker may be stuck; 0 for no limit."],
         ["metrics", None, None, "A loopback port, or any endpoint, for Prometheus metrics."],
         ["proxy-dialect", None, "auto", "The dialect to speak upstream."],
         ["proxy-http3", None, "off", "Whether to use HTTP/3 upstream: off, prefer or only."],

@@ -4,8 +4,8 @@ C{twistd webtransport}: from options to a service.
 
 from __future__ import annotations
 
+import math
 import os
-import signal
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 from twisted.application import strports
 from twisted.application.service import IService, MultiService
-from twisted.internet.error import CannotListenError, ReactorNotRunning
+from twisted.internet.error import CannotListenError
 from twisted.web.resource import Resource
 from twisted.web.static import File
 
@@ -39,6 +39,7 @@ from .options import Options
 from .page import EchoPage
 from .passphrase import passphraseFrom
 from .routes import buildRoutes
+from .signals import onLogRotation, shutDownOnHangUp
 from .units import duration, size
 from .workers.metrics import TotalsResource
 from .workers.supervisor import MOST_WORKERS, Supervisor
@@ -83,28 +84,9 @@ def makeService(options: Options) -> IService:
     except STARTUP_ERRORS as error:
         raise SystemExit(f"webtransport: {explain(error)}") from None
     if options["workers"] is None:
-        _shutDownOnHangUp(reactor)
+        shutDownOnHangUp(reactor)
+        onLogRotation(reactor)
     return service
-
-
-def _shutDownOnHangUp(reactor: Any) -> None:
-    """
-    Make SIGHUP stop a single-process server gracefully.
-
-    With C{--workers} that signal replaces the workers, so people send it out of habit. By
-    default it would kill the process without draining its sessions.
-    """
-
-    def stop() -> None:
-        with suppress(ReactorNotRunning):
-            reactor.stop()
-
-    def install() -> None:
-        # Leave SIGHUP alone if nohup or the application has set its own handling.
-        if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is signal.SIG_DFL:
-            signal.signal(signal.SIGHUP, lambda *_: reactor.callFromThread(stop))
-
-    reactor.callWhenRunning(install)
 
 
 def explain(error: Exception) -> str:
@@ -129,7 +111,8 @@ def buildService(options: Options, reactor: Any) -> WebTransportService:
     idle = WebTransportServerFactory(
         {}, websocket=options["websocket"], limits=limits, reactor=reactor
     )
-    supervisor = listen(options, idle, certificate, partial(Supervisor, options, count, reactor))
+    build = partial(Supervisor, options, count, _workerTimeout(options["worker-timeout"]), reactor)
+    supervisor = listen(options, idle, certificate, build)
     supervisor.shareAuthorities(_authorityFiles(options))
     twistd: Any = options.parent or {}
     supervisor.tryApplication(twistd.get("uid"), twistd.get("gid"))
@@ -142,6 +125,13 @@ def _workerCount(text: str) -> int:
     if sys.platform != "linux":
         raise ValueError("--workers needs Linux, whose kernel spreads connections over processes")
     return int(text)
+
+
+def _workerTimeout(text: str) -> float:
+    with suppress(ValueError):
+        if 0 <= (seconds := duration(text)) < math.inf:
+            return seconds
+    raise ValueError(f"--worker-timeout must be a time, such as 30s, or 0 for none, not {text!r}")
 
 
 def buildFactory(

@@ -35,13 +35,14 @@ class ServerConnection(Connection):
     @param ordinary: Takes every request that is not for WebTransport over HTTP/2.
     """
 
-    __slots__ = ("_fallback", "_ordinary", "server")
+    __slots__ = ("_fallback", "_ordinary", "server", "wasAsked")
 
     def __init__(
         self, server: Server, dialect: Dialect, fallback: Dialect, ordinary: RequestHandler
     ) -> None:
         super().__init__(server.clock, server.limits, dialect, server.trace, client=False)
         self.server = server
+        self.wasAsked = False
         self._fallback = fallback
         self._ordinary = ordinary
 
@@ -83,6 +84,7 @@ class ServerConnection(Connection):
         return False
 
     def requestReceived(self, streamID: int, fields: Fields) -> None:
+        self.wasAsked = True
         protocol = wt.joined(fields, b":protocol")
         if self.lastStreamID is not None:
             if protocol is not None:

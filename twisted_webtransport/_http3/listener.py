@@ -33,7 +33,7 @@ from . import codes
 from .backlog import Backlog
 from .connection import twistedAddress
 from .flow import initialMaxData
-from .newcomers import Newcomer, Newcomers
+from .newcomers import Invitations, Newcomer, Newcomers
 from .quic import (
     FIXED_BIT,
     ID_LENGTH,
@@ -104,6 +104,7 @@ class Listener(QueueingProtocol):
         self._withoutSession = Backlog(server.clock)
         self._strangers: deque[tuple[LongHeader, bytes, Address]] = deque()
         self._strangersBytes = 0
+        self._invitations = Invitations()
         self._newcomers = Newcomers()
         self._lastRefused = b""
         self._nextTurn: IDelayedCall | None = None
@@ -139,6 +140,13 @@ class Listener(QueueingProtocol):
     def whenNoNewcomers(self) -> Deferred[None]:
         """Fires once every waiting client has been accepted or refused."""
         return self._newcomers.whenEmpty()
+
+    @property
+    def expectsClients(self) -> bool:
+        """Whether a client waits here, or may yet bring a token that only we can check."""
+        waiting = bool(self._strangers or self._newcomers)
+        recently = self._deadlines.seconds() - self.server.limits.handshakeTimeout
+        return waiting or self._invitations.anySince(recently)
 
     def register(self, identifier: bytes, connection: ServerConnection) -> None:
         self.connections[identifier] = connection
@@ -312,11 +320,15 @@ class Listener(QueueingProtocol):
         now = self._deadlines.seconds()
         originalID = self._retryTokens.validate(header, addr, now)
         if originalID is not None:
+            self._invitations.discard(addr)
             self._queue(Newcomer(header, originalID, addr, now, [datagram]))
             return
         retryID = self._prefix + os.urandom(ID_LENGTH - len(self._prefix))
         retry = self._retryTokens.retryPacket(header, version, addr, retryID, now)
         sendPackets(self.transport, [retry], addr)
+        if self._router is not None:
+            # Only a worker is ever replaced, and so asks whom it still expects.
+            self._invitations.add(addr, now)
         self._watchForPauses()
 
     def _watchForPauses(self) -> None:

@@ -54,6 +54,25 @@ class Newcomer:
         return [(each, self.address) for each in self.datagrams]
 
 
+class Invitations:
+    """The latest addresses that were sent a Retry, and have not come back with its token."""
+
+    def __init__(self) -> None:
+        self._sentAt: OrderedDict[Address, float] = OrderedDict()
+
+    def add(self, address: Address, now: float) -> None:
+        self.discard(address)
+        self._sentAt[address] = now
+        if len(self._sentAt) > _MOST_NEWCOMERS:
+            self._sentAt.popitem(last=False)
+
+    def discard(self, address: Address) -> None:
+        self._sentAt.pop(address, None)
+
+    def anySince(self, time: float) -> bool:
+        return bool(self._sentAt) and next(reversed(self._sentAt.values())) > time
+
+
 class Newcomers:
     """The queue of waiting clients, oldest first. Each has one place, however much it sends."""
 

@@ -52,6 +52,7 @@ class ServerConnection(Connection):
         self._waiting: RequestHead | None = None
         self._leaving = False
         self.admitted = True
+        self.awaitsFirstRequest = True
         self.identifiers: set[bytes] = set()
         self._draftFields: Fields = []
         quic.sendWarningsTo(self._quicWarned)
@@ -91,6 +92,7 @@ class ServerConnection(Connection):
             self._listener.unregister(event.connection_id, self)
 
     def headersReceived(self, streamID: int, fields: Fields) -> None:
+        self.awaitsFirstRequest = False
         self.demultiplexer.sawRequest(streamID)
         request, log = self.describeRequest(fields), self._server.log
         protocol = wt.joined(fields, b":protocol")

@@ -54,6 +54,7 @@ class HTTP11Connection(Protocol):
         self._upgrade = upgrade
         self._acceptor = acceptor
         self._wrapper = wrapper
+        self.wasAsked = False
         self._openRequests = 0
         self._goingAway = False
         self._lost = False
@@ -104,12 +105,14 @@ class HTTP11Connection(Protocol):
         acceptor, headers = self._acceptor, _headersOf(request)
         fields = asHTTP2Fields(request.uri, headers)
         if (offer := parseOffer(fields)) is None:
+            self.wasAsked = True
             ordinary()
         elif acceptor.websocket and isUpgrade(request.method, fields):
             fault = whatIsWrongWithUpgrade(request.clientproto, request.uri, headers)
             # Wait a turn, since the Site's protocol is still in the middle of reading.
             self._handOver = acceptor.clock.callLater(0, self._handToSession, offer, fields, fault)
         else:
+            self.wasAsked = True
             hideQuery(request)
             self._logUnlessUpgraded(request, fields)
             ordinary()

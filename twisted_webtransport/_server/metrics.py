@@ -26,6 +26,7 @@ _COUNTERS = {
     "streams": ("streams", "direction", "Streams opened."),
     "datagrams": ("datagrams", "direction", "Datagrams delivered or queued."),
     "datagrams-dropped": ("datagrams_dropped", "direction", "Datagrams dropped."),
+    "worker-lost": ("workers_lost", "cause", "Workers that died, or were killed as stuck."),
 }
 _GAUGES = {
     "connections": "Connections open.",

@@ -217,6 +217,11 @@ class ServerProtocol(Protocol):
             self._acceptor.registry.removeProxied(self)
             self._acceptor.registry.remove(self)
 
+    @property
+    def awaitsFirstRequest(self) -> bool:
+        inner = self._inner
+        return inner is None or (not isinstance(inner, UpgradedConnection) and not inner.wasAsked)
+
     def goAway(self) -> None:
         if self._inner is None:
             self.close()

@@ -156,6 +156,8 @@ class _Lingering:
     connection, so shutdown waits for it and its memory has a bound.
     """
 
+    awaitsFirstRequest = False
+
     def __init__(
         self, driver: Driver, onDone: Callable[[IncomingConnection, Driver], None]
     ) -> None:

@@ -7,6 +7,7 @@ The supervisor sends orders, and the worker answers some with reports:
 - "authorities" gives those of C{--client-ca} and C{--proxy-ca}.
 - "running" lists the numbers of the live workers, for passing QUIC packets on.
 - "start" is answered by "ready" or "failed".
+- "ping" is answered by "pong", which shows that the worker's reactor is turning.
 - "measure" is answered by "figures".
 - "retire" and "stop" end the worker. A retiring one first lets new connections settle.
 

@@ -6,25 +6,31 @@ from __future__ import annotations
 
 import json
 import os
-import sys
+import signal
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from enum import Enum, auto
+from functools import partial
 from typing import Any
 
 from twisted.internet.defer import Deferred
 from twisted.internet.error import ProcessExitedAlready
+from twisted.internet.interfaces import IReactorTime
 from twisted.internet.protocol import ProcessProtocol
 from twisted.python.failure import Failure
 
 from ..._common.deferreds import Once, Waiters
 from ..._common.log import log
 from ..._tls.identity import Identity
+from ..signals import supervisorsSignalsBlocked
 from .channel import ORDERS, REPORTS, Channel, encode, exportIdentity
+from .launch import commandFor, leaveDeletedFolder
 from .logs import LOGS, LogReceiver
+from .watchdog import Watchdog
 
-COMMAND = [sys.executable, "-m", __package__]
+# Twisted reads 8 KiB at a time, so this many reads empty a pipe of the largest size, 1 MiB.
+_READS_TO_EMPTY_A_PIPE = 128
 
 
 class State(Enum):
@@ -65,6 +71,7 @@ class WorkerProcess(ProcessProtocol):
         self.gauges: dict[str, int] = {}
         self._onEnded = onEnded
         self._failureReason = ""
+        self._watchdog: Watchdog | None = None
         self._measured: Waiters[None] = Waiters()
         self._certificatesOnTheWay = 0
         self._certified: Waiters[None] = Waiters()
@@ -72,6 +79,7 @@ class WorkerProcess(ProcessProtocol):
             {
                 "ready": self._ready,
                 "failed": self._failed,
+                "pong": self._pong,
                 "figures": self._figures,
                 "certified": self._certificateTaken,
             }
@@ -87,9 +95,12 @@ class WorkerProcess(ProcessProtocol):
         # In the child, these are numbered from just after the pipes' descriptors.
         inherited = dict(enumerate([*ports, *boxes], LOGS + 1))
         descriptors = {0: "w", 1: "r", 2: "r", ORDERS: "w", REPORTS: "r", LOGS: "r", **inherited}
-        reactor.spawnProcess(
-            self, COMMAND[0], COMMAND, os.environ, plan["folder"], childFDs=descriptors
-        )
+        command = commandFor(plan)
+        leaveDeletedFolder(plan)
+        with supervisorsSignalsBlocked():
+            reactor.spawnProcess(
+                self, command[0], command, os.environ, plan["folder"], childFDs=descriptors
+            )
         inChild = list(inherited)
         own = {
             "number": self.number,
@@ -111,15 +122,32 @@ class WorkerProcess(ProcessProtocol):
         if self.state is not State.ENDED and ORDERS in self.transport.pipes:
             self.transport.writeToChild(ORDERS, encode(name, **arguments))
 
+    def watch(self, clock: IReactorTime, timeout: float, onSilence: Callable[[], None]) -> None:
+        """Call C{onSilence} if the worker stops answering while it should be serving."""
+        if timeout and self.state is State.SERVING:
+            self._watchdog = Watchdog(clock, timeout, partial(self.order, "ping"), onSilence)
+
+    def _become(self, state: State) -> None:
+        """Move on to C{LEAVING} or C{ENDED}, in which no answers to pings are expected."""
+        self.state = state
+        if self._watchdog is not None:
+            self._watchdog.stop()
+
     def leave(self, how: str) -> None:
         """Order the worker to "retire" or to "stop"."""
         if self.state is not State.ENDED:
-            self.state = State.LEAVING
+            self._become(State.LEAVING)
             self.order(how)
 
-    def kill(self) -> None:
+    def kill(self, why: str) -> None:
+        if self.state is not State.ENDED:
+            self._become(State.LEAVING)
+            self._failureReason = why
+            self.sendSignal(signal.SIGKILL)
+
+    def sendSignal(self, number: int) -> None:
         with suppress(ProcessExitedAlready):
-            self.transport.signalProcess("KILL")
+            self.transport.signalProcess(number)
 
     def measure(self) -> Deferred[None]:
         """Refresh C{counters} and C{gauges}. Callers that overlap share one order."""
@@ -152,6 +180,10 @@ class WorkerProcess(ProcessProtocol):
             self.state, self._failureReason = State.SERVING, ""
             self.ready.fire(None)
 
+    def _pong(self) -> None:
+        if self._watchdog is not None:
+            self._watchdog.answered()
+
     def _failed(self, why: str) -> None:
         self._failureReason = why
 
@@ -165,14 +197,19 @@ class WorkerProcess(ProcessProtocol):
         if not self._certificatesOnTheWay:
             self._certified.fire(None)
 
-    def processExited(self, reason: Failure) -> None:
-        # processEnded waits for every pipe, and a child of the application may hold these open.
-        self.transport.closeStdout()
-        self.transport.closeStderr()
+    def _closePipes(self) -> None:
+        """Take the last of what the worker wrote, without waiting for the end of any pipe."""
+        for descriptor, pipe in list(self.transport.pipes.items()):
+            if descriptor not in (0, ORDERS):
+                for _ in range(_READS_TO_EMPTY_A_PIPE):
+                    pipe.doRead()
+            pipe.loseConnection()
 
-    def processEnded(self, reason: Failure) -> None:
+    def processExited(self, reason: Failure) -> None:
+        # Not processEnded, which waits for pipes that a child of the application may hold open.
+        self._closePipes()
         before = self.state
-        self.state = State.ENDED
+        self._become(State.ENDED)
         end: Any = reason.value
         why = self._failureReason
         if not why:

@@ -12,8 +12,8 @@ place, and a worker an L{Adopter}.
 
 from __future__ import annotations
 
+import os
 import socket
-from collections.abc import Iterator
 from typing import Any
 
 from twisted.internet.address import IPv4Address, IPv6Address
@@ -110,14 +110,27 @@ class Adopter(_TCPOnly):
 
     def __init__(self, reactor: Any, descriptors: list[int]) -> None:
         super().__init__(reactor)
-        self._descriptors: Iterator[int] = iter(descriptors)
+        self._sockets = [socket.socket(fileno=each) for each in descriptors]
+        self._untaken = iter(list(self._sockets))
+        # The application's children may outlive this worker, and must not keep the ports bound.
+        for each in self._sockets:
+            each.set_inheritable(False)
+        os.register_at_fork(after_in_child=self._closeAll)
+
+    def _closeAll(self) -> None:
+        for each in self._sockets:
+            each.close()
+
+    def closeInChildren(self, copy: socket.socket) -> None:
+        """Note the socket that a port has made from one that it took."""
+        self._sockets.append(copy)
 
     def take(self) -> socket.socket:
-        taken = socket.socket(fileno=next(self._descriptors))
-        taken.set_inheritable(False)
-        return taken
+        return next(self._untaken)
 
     def listenTCP(self, port: int, factory: Any, backlog: int = 50, interface: str = "") -> Any:
         # adoptStreamPort duplicates the descriptor, so ours is closed.
         with self.take() as inherited:
-            return self._reactor.adoptStreamPort(inherited.fileno(), inherited.family, factory)
+            adopted = self._reactor.adoptStreamPort(inherited.fileno(), inherited.family, factory)
+        self.closeInChildren(adopted.socket)
+        return adopted

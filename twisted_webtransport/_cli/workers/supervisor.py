@@ -12,11 +12,9 @@ I{number}, by which its QUIC packets find it: see C{_http3.sockets.routing}.
 from __future__ import annotations
 
 import atexit
-import json
 import os
 import signal
 import socket
-import subprocess
 import sys
 from collections import Counter
 from contextlib import suppress
@@ -29,14 +27,18 @@ from twisted.internet.task import deferLater
 from twisted.python.failure import Failure
 
 from ..._common.log import log
+from ..._common.pauses import runningClock
 from ..._common.timers import cancelTimers
 from ..._server.metrics import Figures
 from ..._server.service import WebTransportService
 from ..._tls.authorities import AuthorityFile
 from ..._tls.certificate import ServerCertificate
 from ..options import Options
+from ..signals import onLogRotation
 from .authorities import exportAuthorities
-from .process import COMMAND, StartFailed, State, WorkerProcess
+from .launch import START_SECONDS, locate, runTrial
+from .process import StartFailed, State, WorkerProcess
+from .retirement import longestWait
 from .sockets import Binder
 
 # A slot has up to _GENERATIONS workers on average, counting those that drain. A worker's number is
@@ -46,8 +48,6 @@ _GENERATIONS = 4
 # Seconds before a dead worker is restarted. The wait doubles while workers keep dying young.
 _FIRST_DELAY = 0.1
 _LONGEST_DELAY = 30.0
-# A worker that is not serving after this long is killed.
-_START_SECONDS = 60.0
 _MEASURE_SECONDS = 2.0
 # A dismissed worker is killed once it overruns its own shutdown timeouts by this much.
 _SPARE_SECONDS = 5.0
@@ -58,17 +58,24 @@ class Supervisor(WebTransportService):
     A service that binds the ports and watches the certificate, and has workers serve them.
 
     Its own factory has no routes, and it never runs the application's code.
+
+    @param timeout: Seconds for which a worker may be silent before it is killed, or 0 for ever.
     """
 
-    def __init__(self, options: Options, count: int, reactor: Any, *args: Any, **more: Any) -> None:
+    def __init__(
+        self, options: Options, count: int, timeout: float, reactor: Any, *args: Any, **more: Any
+    ) -> None:
         self._binder = Binder(reactor, count)
         super().__init__(*args, **more)
         self._count = count
         self._options = options
+        self._timeout = timeout
+        # A pause of the whole machine is no worker's fault.
+        self._deadlines = runningClock(self._clock)
+        twistd: Any = options.parent or {}
         self._plan = {
             "options": dict(options),
-            "folder": os.getcwd(),
-            "path": [os.path.abspath(each) for each in sys.path],
+            **locate(twistd.get("rundir", ".")),
             "reactor": type(reactor).__module__,
             "development": self.certificate is not None and self.certificate._isDevelopment,
         }
@@ -81,7 +88,9 @@ class Supervisor(WebTransportService):
         self._replacing: Deferred[None] | None = None
         self._replacementWanted = False
         # The counters of workers that have ended, so that the totals never go down.
-        self._pastCounters: Counter[tuple[str, str]] = Counter()
+        self._pastCounters: Counter[tuple[str, str]] = Counter(
+            {("worker-lost", "died"): 0, ("worker-lost", "stuck"): 0}
+        )
 
     def tryApplication(self, uid: int | None, gid: int | None) -> None:
         """
@@ -91,16 +100,7 @@ class Supervisor(WebTransportService):
 
         @raise ValueError: With the reason, if the application does not load.
         """
-        plan = json.dumps(self._plan)
-        try:
-            trial = subprocess.run(
-                COMMAND, input=plan, capture_output=True, text=True, user=uid, group=gid
-            )
-        except OSError as error:
-            raise ValueError(f"a worker cannot start: {error}") from None
-        if trial.returncode:
-            lines = trial.stderr.strip().splitlines()
-            raise ValueError(lines[-1] if lines else f"a worker exits with {trial.returncode}")
+        runTrial(self._plan, uid, gid)
 
     def _endpointReactor(self) -> Any:
         return self._binder
@@ -112,6 +112,7 @@ class Supervisor(WebTransportService):
 
     def _announce(self) -> None:
         """Start the workers. C{_begin} logs the addresses once all of them are serving."""
+        onLogRotation(self._reactor, self._passOnLogRotation)
         self._reactor.callWhenRunning(lambda: Deferred.fromCoroutine(self._begin()))
 
     async def _begin(self) -> None:
@@ -157,11 +158,15 @@ class Supervisor(WebTransportService):
         self._renewAuthorities()
         worker.order("authorities", exported=exportAuthorities(self._options))
         worker.order("start")
-        deadline = self._clock.callLater(_START_SECONDS, worker.kill)
+        deadline = self._deadlines.callLater(
+            START_SECONDS, worker.kill, f"it did not load in {START_SECONDS:g} s"
+        )
         try:
             await worker.ready.add()
         finally:
             cancelTimers(deadline)
+        silent = f"it has not answered for {self._timeout:g} s (--worker-timeout)"
+        worker.watch(self._clock, self._timeout, lambda: self._killStuck(worker, silent))
         log.info("worker {pid} is serving", kind="worker-started", pid=worker.pid)
         return worker
 
@@ -178,6 +183,11 @@ class Supervisor(WebTransportService):
     def _sendAuthorities(self) -> None:
         self._orderAll("authorities", exported=exportAuthorities(self._options))
 
+    def _passOnLogRotation(self) -> None:
+        """Send SIGUSR1 to the workers, where the application may have a handler for it."""
+        for worker in self._workers.values():
+            worker.sendSignal(signal.SIGUSR1)
+
     def _announceCertificate(self) -> None:
         """
         Send the certificate to the workers, and log its hash only once they have it.
@@ -189,7 +199,7 @@ class Supervisor(WebTransportService):
         identity = self.certificate._identity
         announce = super()._announceCertificate
         given = [each.useCertificate(identity) for each in self._workers.values()]
-        inUse = DeferredList(given, consumeErrors=True).addTimeout(_START_SECONDS, self._clock)
+        inUse = DeferredList(given, consumeErrors=True).addTimeout(START_SECONDS, self._clock)
         inUse.addBoth(lambda _: announce())
 
     # Replacing.
@@ -245,18 +255,27 @@ class Supervisor(WebTransportService):
                         if old is not successor:
                             self._dismiss(old, "retire")
                 else:
-                    log.info("all workers have been replaced", kind="workers-replaced")
+                    log.info(
+                        "all workers have been replaced, from {folder}",
+                        kind="workers-replaced",
+                        folder=os.path.realpath(self._plan["folder"]),
+                    )
 
     def _dismiss(self, worker: WorkerProcess, how: str) -> Deferred[None]:
         """Order a worker to "retire" or "stop", and kill it if that takes too long."""
         limits = self.factory._acceptor.limits
         seconds = limits.drainTimeout + limits.closeTimeout + _SPARE_SECONDS
-        if how == "retire" and self._http3:
-            # It first lets in the HTTP/3 clients that are waiting for a handshake.
-            seconds += limits.handshakeTimeout
-        deadline = self._clock.callLater(seconds, worker.kill)
+        if how == "retire":
+            seconds += longestWait(limits)
+        late = f"it has not shut down in {seconds:g} s"
+        deadline = self._deadlines.callLater(seconds, self._killStuck, worker, late)
         worker.leave(how)
         return worker.ended.add().addCallback(lambda _: cancelTimers(deadline))
+
+    def _killStuck(self, worker: WorkerProcess, why: str) -> None:
+        log.error("killing worker {pid}: {why}", kind="worker-stuck", pid=worker.pid, why=why)
+        self._pastCounters["worker-lost", "stuck"] += 1
+        worker.kill(why)
 
     def _workerEnded(self, worker: WorkerProcess, before: State, why: str) -> None:
         del self._workers[worker.number]
@@ -266,6 +285,7 @@ class Supervisor(WebTransportService):
             self._pastCounters["session-ended", "aborted"] += lost
         self._orderAll("running", numbers=list(self._workers))
         if before is State.SERVING:
+            self._pastCounters["worker-lost", "died"] += 1
             log.error("worker {pid} ended: {why}", kind="worker-died", pid=worker.pid, why=why)
 
     # Measuring and stopping.

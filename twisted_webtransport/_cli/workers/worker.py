@@ -5,15 +5,16 @@ One worker process: a server on inherited sockets, which obeys its supervisor.
 from __future__ import annotations
 
 import ctypes
+import multiprocessing
 import os
 import signal
 import socket
 from contextlib import suppress
 from functools import partial
+from threading import Timer
 from typing import Any
 
 from twisted.internet import stdio
-from twisted.internet.defer import Deferred, succeed
 from twisted.internet.interfaces import IListeningPort
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
@@ -26,15 +27,16 @@ from ..._tls.certificate import ServerCertificate
 from ..._tls.identity import Identity
 from ..collector import FullCollections
 from ..options import Options
+from ..signals import ignoreSupervisorsSignals
 from ..tap import STARTUP_ERRORS, buildFactory, explain, listen, tlsOptions
 from .authorities import importAuthorities
 from .channel import ORDERS, REPORTS, Channel, encode, importIdentity
 from .logs import forwardLogs
+from .retirement import afterArrivals
 from .sockets import Adopter
 
-# A retiring worker waits this long before it drains, so that connections which it has just accepted
-# can still ask for their sessions.
-RETIRING_SECONDS = 2.0
+# Once its reactor has stopped, a worker waits this long for the application's threads and pools.
+_EXIT_SECONDS = 2.0
 _PR_SET_PDEATHSIG = 1
 
 
@@ -48,6 +50,7 @@ class _InheritedService(WebTransportService):
     def __init__(self, adopter: Adopter, router: Router, *args: Any, **options: Any) -> None:
         self._adopter = adopter
         self._router = router
+        self._unreadPorts: list[Any] = []
         super().__init__(*args, **options)
 
     def _endpointReactor(self) -> Any:
@@ -57,6 +60,7 @@ class _InheritedService(WebTransportService):
         protocol = self.factory._http3Listener(certificate, self._router)
         port = InheritedPort(self._adopter.take(), protocol, self._reactor)
         port.startListening()  # type: ignore[no-untyped-call]
+        self._adopter.closeInChildren(port.socket)
         return port
 
     def _announce(self) -> None:
@@ -73,8 +77,15 @@ class _InheritedService(WebTransportService):
         of our QUIC connections through the L{Router}.
         """
         self._stopListening()
-        for port in self._udpPorts:
+        self._unreadPorts = list(self._udpPorts)
+        for port in self._unreadPorts:
             self._reactor.removeReader(port)
+
+    def resumeReading(self) -> None:
+        """Read the UDP ports again, because the successor is stopping and may be gone first."""
+        for port in self._unreadPorts:
+            if port.connected:
+                self._reactor.addReader(port)
 
 
 class Worker(Channel):
@@ -91,9 +102,10 @@ class Worker(Channel):
                 "authorities": partial(importAuthorities, options),
                 "running": self._setRunning,
                 "start": self._start,
+                "ping": partial(self._report, "pong"),
                 "measure": self._measure,
                 "retire": self._retire,
-                "stop": self._stop,
+                "stop": self._stopWithServer,
             }
         )
         self._reactor = reactor
@@ -119,13 +131,15 @@ class Worker(Channel):
             os.set_inheritable(each, False)
         stdio.StandardIO(self, ORDERS, REPORTS, self._reactor)  # type: ignore[call-arg]
         forwardLogs()
-        self._reactor.callWhenRunning(self._takeSignals)
+        ignoreSupervisorsSignals()
+        self._reactor.callWhenRunning(self._takeTermination)
         self._reactor.run()
+        # Python now waits for every thread and pool. twistd alone does not, so the wait is short.
+        deadline = Timer(_EXIT_SECONDS, _exitNow)
+        deadline.daemon = True
+        deadline.start()
 
-    def _takeSignals(self) -> None:
-        # Ignore these: a terminal sends them to the supervisor too, which acts for all workers.
-        for each in (signal.SIGINT, signal.SIGHUP):
-            signal.signal(each, lambda *_: None)
+    def _takeTermination(self) -> None:
         signal.signal(signal.SIGTERM, lambda *_: self._reactor.callFromThread(self._stop))
 
     def _report(self, name: str, **arguments: object) -> None:
@@ -155,6 +169,9 @@ class Worker(Channel):
             self._service = listen(
                 options, factory, certificate, partial(_InheritedService, adopter, self._router)
             )
+            self._service.privilegedStartService()
+            # As twistd does, between loading the application and starting it.
+            os.chdir(plan["rundir"])
             self._service.startService()
             FullCollections(factory._acceptor.clock, factory._acceptor.sessions).startService()
         except Exception as error:
@@ -175,14 +192,16 @@ class Worker(Channel):
             self._report("figures", counters=[*counters.items()], gauges=gauges)
 
     def _retire(self) -> None:
-        admitted: Deferred[Any] = succeed(None)
-        if self._service is not None:
+        if self._service is None:
+            self._leave()
+        else:
             self._service.stopAccepting()
-            # HTTP/3 clients that wait for a handshake hold tokens that only this worker can check.
-            factory = self._service.factory
-            longest = factory._acceptor.limits.handshakeTimeout
-            admitted = factory._whenNoNewcomers().addTimeout(longest, self._reactor)
-        admitted.addBoth(lambda _: self._reactor.callLater(RETIRING_SECONDS, self._stop))
+            afterArrivals(self._service.factory, self._stop)
+
+    def _stopWithServer(self) -> None:
+        if self._service is not None:
+            self._service.resumeReading()
+        self._stop()
 
     def _stop(self) -> None:
         if self._service is None:
@@ -197,3 +216,10 @@ class Worker(Channel):
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         if self._reactor.running:
             self._reactor.stop()
+
+
+def _exitNow() -> None:
+    """End this process and its pools' processes, which would otherwise wait for it for ever."""
+    for child in multiprocessing.active_children():
+        child.kill()
+    os._exit(0)
