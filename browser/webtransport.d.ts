@@ -1,5 +1,11 @@
 // The types of webtransport.js. What is not marked as an addition follows the W3C interface.
 
+/** `Uint8Array<ArrayBuffer>`, written so that TypeScript 5.6 can read it too. */
+type Bytes = ReturnType<Uint8Array['slice']>
+
+// Without this, a declaration file exports even what is not marked `export`.
+export {}
+
 export interface WebTransportOptions {
   allowPooling?: boolean
   anticipatedConcurrentIncomingBidirectionalStreams?: number | null
@@ -12,7 +18,7 @@ export interface WebTransportOptions {
   /** Forbids the WebSocket. */
   requireUnreliable?: boolean
   /** Forbids the WebSocket, which cannot check a hash, unless `allowUnpinnedFallback` is set. */
-  serverCertificateHashes?: { algorithm: string; value: BufferSource }[]
+  serverCertificateHashes?: WebTransportHash[]
   /** An addition: let the WebSocket trust whatever certificate the browser does, hashes or not. */
   allowUnpinnedFallback?: boolean
   /** An addition: milliseconds for which the native transport tries alone. 300 unless set. */
@@ -51,7 +57,12 @@ export interface WebTransportDatagramStats {
 export interface WebTransportConnectionStats {
   bytesSent?: number
   bytesReceived?: number
+  packetsSent?: number
+  packetsReceived?: number
+  packetsLost?: number
+  minRtt?: number
   smoothedRtt?: number
+  rttVariation?: number
   datagrams: WebTransportDatagramStats
 }
 
@@ -59,7 +70,9 @@ export interface WebTransportSendGroup {
   getStats(): Promise<WebTransportSendStreamStats>
 }
 
-export interface WebTransportDatagramsWritable extends WritableStream<BufferSource> {
+export interface WebTransportDatagramsWritable extends WritableStream<
+  ArrayBuffer | ArrayBufferView
+> {
   sendGroup: WebTransportSendGroup | null
   sendOrder: number
 }
@@ -68,7 +81,7 @@ export interface WebTransportSendStream extends WebTransportDatagramsWritable {
   getStats(): Promise<WebTransportSendStreamStats>
 }
 
-export interface WebTransportReceiveStream extends ReadableStream<Uint8Array<ArrayBuffer>> {
+export interface WebTransportReceiveStream extends ReadableStream<Bytes> {
   getStats(): Promise<{ bytesReceived: number; bytesRead: number }>
 }
 
@@ -78,7 +91,7 @@ export interface WebTransportBidirectionalStream {
 }
 
 export interface WebTransportDatagramDuplexStream {
-  readonly readable: ReadableStream<Uint8Array<ArrayBuffer>>
+  readonly readable: ReadableStream<Bytes>
   readonly maxDatagramSize: number
   incomingMaxAge: number | null
   outgoingMaxAge: number | null
@@ -108,7 +121,7 @@ export class WebTransportError extends DOMException {
 export class WebTransport {
   static readonly supportsReliableOnly: boolean
   constructor(url: string | URL, options?: WebTransportOptions)
-  readonly ready: Promise<void>
+  readonly ready: Promise<undefined>
   readonly draining: Promise<void>
   readonly closed: Promise<Required<WebTransportCloseInfo>>
   readonly protocol: string

@@ -24,7 +24,7 @@ export class WebTransport {
   /** @type {Deferred<CloseInfo>} */
   #closed = new Deferred()
   /** @readonly */
-  ready = this.#ready.promise
+  ready = /** @type {Promise<undefined>} */ (this.#ready.promise)
   /** @readonly */
   draining = this.#draining.promise
   /** @readonly */

@@ -15,7 +15,7 @@ from twisted_webtransport._carrier.limits import optionFor
 from twisted_webtransport._cli.arguments import parser
 from twisted_webtransport._cli.options import Options
 
-from ..support.manual import PAGES, TEXT, Reader, blocks, pagesWith
+from ..support.manual import BUNDLED_PAGE, PAGES, TEXT, Reader, blocks, pagesWith
 from ..support.processes import LiveCase, freePort, program
 
 # Each of these tests runs the first block of that language on that page.
@@ -65,6 +65,8 @@ def neverRun(page, text):
             case "js" | "html":
                 # tests.browsers.test_manual checks that the browser loads the file.
                 return bool(block.file) and "browser" in firsts
+            case "ts" | "jsonc":
+                return bool(block.file) and page == BUNDLED_PAGE
             case "browser":
                 return True
             case "sh":
@@ -118,6 +120,7 @@ class Coverage(SynchronousTestCase):
             "```python\nprint()\n```\n",
             "```python\n# unused.py\n```\n```console\n$ python other.py\n```\n",
             "```js\n// public/unused.js\n```\n",
+            "```ts\n// unused.ts\n```\n",
             "```html\n<p>\n```\n```browser\nhttps://localhost/\n\ntext\n```\n",
             "```console\nls\n```\n",
             "```sh\nscripts/test\nls\n```\n",

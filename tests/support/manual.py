@@ -18,8 +18,11 @@ from .processes import ROOT, TWISTD, freePort, program
 PAGES = {each.stem: each for each in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
 TEXT = {name: path.read_text() for name, path in PAGES.items()}
 FENCED = re.compile(r"(?ms)^([ >]*)(`{3,}|~{3,})([^\n]*)\n(.*?)^\1\2")
-FILE_COMMENTS = {"python": r"# (\S+)\n", "js": r"// (\S+)\n", "html": r"<!-- (\S+) -->\n"}
+FILE_COMMENTS = {"python": r"# (\S+)\n", "html": r"<!-- (\S+) -->\n"}
+FILE_COMMENTS |= dict.fromkeys(("js", "jsonc", "ts"), r"// (\S+)\n")
 COMMAND = re.compile(r"(?m)^\$ (.*)\n((?:(?!\$ ).*\n)*)")
+# This page needs npm and bundlers, so tests.browsers.test_package alone follows it.
+BUNDLED_PAGE = "bundlers"
 
 
 class Block(NamedTuple):
@@ -47,7 +50,8 @@ def blocks(text):
 
 
 def pagesWith(language):
-    return [name for name, text in TEXT.items() if language in dict(blocks(text))]
+    pages = [name for name in TEXT if name != BUNDLED_PAGE]
+    return [name for name in pages if language in dict(blocks(TEXT[name]))]
 
 
 def pattern(expected):
@@ -57,9 +61,10 @@ def pattern(expected):
 class Reader:
     """Follows one page in a folder of its own, on free loopback ports."""
 
-    def __init__(self, case, page):
+    def __init__(self, case, page, folder=None, env=()):
         self._case = case
-        self._folder = Path(case.mktemp()).absolute()
+        self._folder = folder or Path(case.mktemp()).absolute()
+        self._env = dict(env)
         self._folder.mkdir()
         ports = {each: str(freePort()) for each in ("4433", "9100")}
         self._port = ports["4433"]
@@ -96,7 +101,7 @@ class Reader:
         if "curl" in command:
             program("curl")
         path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-        env = {"PATH": path, "no_proxy": "*", "HASH": self.hash or ""}
+        env = {"PATH": path, "no_proxy": "*", "HASH": self.hash or "", **self._env}
         done = await self._case.execute("/bin/sh", "-c", command, cwd=self._folder, env=env)
         self._case.assertTrue(
             re.fullmatch(pattern(expected), done.text.strip()), f"$ {command}\n{done.text}"

@@ -1,6 +1,12 @@
 // This file is copied from browser/ by scripts/build-module. Do not edit it.
 // The types of webtransport.js. What is not marked as an addition follows the W3C interface.
 
+/** `Uint8Array<ArrayBuffer>`, written so that TypeScript 5.6 can read it too. */
+type Bytes = ReturnType<Uint8Array['slice']>
+
+// Without this, a declaration file exports even what is not marked `export`.
+export {}
+
 export interface WebTransportOptions {
   allowPooling?: boolean
   anticipatedConcurrentIncomingBidirectionalStreams?: number | null
@@ -13,7 +19,7 @@ export interface WebTransportOptions {
   /** Forbids the WebSocket. */
   requireUnreliable?: boolean
   /** Forbids the WebSocket, which cannot check a hash, unless `allowUnpinnedFallback` is set. */
-  serverCertificateHashes?: { algorithm: string; value: BufferSource }[]
+  serverCertificateHashes?: WebTransportHash[]
   /** An addition: let the WebSocket trust whatever certificate the browser does, hashes or not. */
   allowUnpinnedFallback?: boolean
   /** An addition: milliseconds for which the native transport tries alone. 300 unless set. */
@@ -52,7 +58,12 @@ export interface WebTransportDatagramStats {
 export interface WebTransportConnectionStats {
   bytesSent?: number
   bytesReceived?: number
+  packetsSent?: number
+  packetsReceived?: number
+  packetsLost?: number
+  minRtt?: number
   smoothedRtt?: number
+  rttVariation?: number
   datagrams: WebTransportDatagramStats
 }
 
@@ -60,7 +71,9 @@ export interface WebTransportSendGroup {
   getStats(): Promise<WebTransportSendStreamStats>
 }
 
-export interface WebTransportDatagramsWritable extends WritableStream<BufferSource> {
+export interface WebTransportDatagramsWritable extends WritableStream<
+  ArrayBuffer | ArrayBufferView
+> {
   sendGroup: WebTransportSendGroup | null
   sendOrder: number
 }
@@ -69,7 +82,7 @@ export interface WebTransportSendStream extends WebTransportDatagramsWritable {
   getStats(): Promise<WebTransportSendStreamStats>
 }
 
-export interface WebTransportReceiveStream extends ReadableStream<Uint8Array<ArrayBuffer>> {
+export interface WebTransportReceiveStream extends ReadableStream<Bytes> {
   getStats(): Promise<{ bytesReceived: number; bytesRead: number }>
 }
 
@@ -79,7 +92,7 @@ export interface WebTransportBidirectionalStream {
 }
 
 export interface WebTransportDatagramDuplexStream {
-  readonly readable: ReadableStream<Uint8Array<ArrayBuffer>>
+  readonly readable: ReadableStream<Bytes>
   readonly maxDatagramSize: number
   incomingMaxAge: number | null
   outgoingMaxAge: number | null
@@ -109,7 +122,7 @@ export class WebTransportError extends DOMException {
 export class WebTransport {
   static readonly supportsReliableOnly: boolean
   constructor(url: string | URL, options?: WebTransportOptions)
-  readonly ready: Promise<void>
+  readonly ready: Promise<undefined>
   readonly draining: Promise<void>
   readonly closed: Promise<Required<WebTransportCloseInfo>>
   readonly protocol: string

@@ -1724,7 +1724,7 @@ class WebTransport {
   /** @type {Deferred<CloseInfo>} */
   #closed = new Deferred()
   /** @readonly */
-  ready = this.#ready.promise
+  ready = /** @type {Promise<undefined>} */ (this.#ready.promise)
   /** @readonly */
   draining = this.#draining.promise
   /** @readonly */
