@@ -20,7 +20,8 @@ from twisted_webtransport import (
     WebTransportService,
     error,
 )
-from twisted_webtransport._groups import redisconnection, redislink
+from twisted_webtransport._groups.redis import connection as redisconnection
+from twisted_webtransport._groups.redis import link as redislink
 from twisted_webtransport.testing import Loopback
 
 from ..support.processes import ROOT, LiveCase, freePort, program

@@ -15,8 +15,10 @@ from twisted.protocols.portforward import ProxyFactory
 from twisted.trial.unittest import SynchronousTestCase
 
 from twisted_webtransport import RedisRelay, loadTrustRoot
-from twisted_webtransport._groups import redisconnection, redislink, redissubscriptions
-from twisted_webtransport._groups.redisaddress import redisAddress
+from twisted_webtransport._groups.redis import connection as redisconnection
+from twisted_webtransport._groups.redis import link as redislink
+from twisted_webtransport._groups.redis import subscriptions as redissubscriptions
+from twisted_webtransport._groups.redis.address import redisAddress
 from twisted_webtransport._groups.relay import RedisChannel
 
 from ..support.certificates import Issued, saved

@@ -123,7 +123,7 @@ BORROWED = {
     ),
     "_http3/quic/recovery.py": ((recovery, recovery.reno), {"_detect_loss", "_max_datagram_size"}),
     # Other libraries.
-    "_server/accepting.py": ((tcp.Port,), {"_logger"}),
+    "_server/tcp/accepting.py": ((tcp.Port,), {"_logger"}),
     "_tls/direct.py": ((SSL.Connection, tls, tcp, abstract), {"_tlsShutdownFinished"}),
     "_tls/transport.py": ((SSL.Connection,), set()),
     "_websocket/frames.py": ((FrameProtocol,), {"_parse_more"}),
@@ -247,7 +247,7 @@ class Layers(SynchronousTestCase):
         """Apart from the common utilities, they use nothing that a user could not."""
         for path in (each for each in MODULES if packageOf(each) in ("_apps", "_groups")):
             utilities = {"_carrier", "_common", "error"}
-            if path in ("_groups/redisaddress.py", "_groups/redisconnection.py"):
+            if path in ("_groups/redis/address.py", "_groups/redis/connection.py"):
                 # Redis's certificate is judged, and a failure explained, as any other server's.
                 utilities.add("_tls")
             for module, name in importsOf(path):

@@ -17,8 +17,8 @@ from twisted.trial.unittest import SynchronousTestCase
 
 from twisted_webtransport import EchoSession
 from twisted_webtransport._common.addresses import serverDescription
-from twisted_webtransport._server.accepting import ACCEPTS_PER_TURN
-from twisted_webtransport._server.pacing import FIRST_READS_PER_TURN, OPENING_READS, Pacer
+from twisted_webtransport._server.tcp.accepting import ACCEPTS_PER_TURN
+from twisted_webtransport._server.tcp.pacing import FIRST_READS_PER_TURN, OPENING_READS, Pacer
 
 from ..support.certificates import Issued, saved
 from ..support.processes import LiveCase

@@ -21,8 +21,8 @@ from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IStreamClientEndpoint
 
 from .._common.arguments import expect
-from .redisaddress import redisAddress
-from .redislink import ForeignPayload, Link
+from .redis.address import redisAddress
+from .redis.link import ForeignPayload, Link
 
 # Each payload starts with its kind, the sending group's random identity, and the number
 # of messages that this group has sent. Released versions share this format.

@@ -2,9 +2,7 @@
 The server: from an accepted connection to a session or a refusal.
 
 - factory, service: the public factory, and the service that listens with it.
-- accepting, pacing: how many TCP connections are accepted, and how many are read, in each turn.
-- protocol: one TCP connection, and the choice of HTTP/2, HTTP/1.1 or WebSocket for it.
-- http11: an HTTP/1.1 connection, which the Site serves until it asks for a session.
+- tcp/: accepting TCP connections, and choosing the protocol for each.
 - admission: asking the application about a request, and accepting or refusing it.
 - routes, origins, proxies: which factory serves a path, which pages may connect, and whose
   forwarding headers are believed.

@@ -31,11 +31,11 @@ from .._web.upgradable import takesPeer
 from .admission import Acceptor
 from .log import ServerLog
 from .origins import OriginPolicy
-from .pacing import Pacer
-from .protocol import ServerProtocol
 from .proxies import TrustedProxies
 from .routes import Routes
 from .shutdown import Shutdown
+from .tcp.pacing import Pacer
+from .tcp.protocol import ServerProtocol
 
 if TYPE_CHECKING:
     from .._http3.listener import Listener

@@ -29,9 +29,9 @@ from .._http3.sockets.port import listenAsServer
 from .._tls.authorities import AuthorityFile
 from .._tls.certificate import ServerCertificate
 from ..error import CertificateError
-from .accepting import PortTuner
 from .factory import WebTransportServerFactory, checkServer
 from .log import describeAddress
+from .tcp.accepting import PortTuner
 
 # Endpoint descriptions that do their own TLS.
 _BRINGS_TLS = ("ssl:", "tls:", "txsni:", "le:", "lets:", "acmesni:")

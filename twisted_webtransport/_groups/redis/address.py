@@ -16,8 +16,8 @@ from twisted.internet.endpoints import HostnameEndpoint, wrapClientTLS
 from twisted.internet.interfaces import IOpenSSLClientConnectionCreator, IStreamClientEndpoint
 from zope.interface import implementer
 
-from .._common.addresses import asciiHost, clientEndpoint
-from .._tls.trust import Trust, TrustRoot
+from ..._common.addresses import asciiHost, clientEndpoint
+from ..._tls.trust import Trust, TrustRoot
 
 _DEFAULT_PORT = 6379
 _URL_FORM = (

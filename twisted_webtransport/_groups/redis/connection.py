@@ -17,11 +17,11 @@ from twisted.internet.interfaces import IDelayedCall, IReactorTime
 from twisted.internet.protocol import Factory
 from twisted.python.failure import Failure
 
-from .._common.pauses import runningClock
-from .._common.timers import cancelTimers
-from .._tls.transport import describeFailure
-from .redisaddress import RedisAddress
-from .redisprotocol import protocolClass, refusalIn
+from ..._common.pauses import runningClock
+from ..._common.timers import cancelTimers
+from ..._tls.transport import describeFailure
+from .address import RedisAddress
+from .protocol import protocolClass, refusalIn
 
 # Seconds between a failure and the next attempt to connect.
 RETRY_DELAY = 0.5

@@ -14,24 +14,24 @@ from twisted.python.failure import Failure
 from twisted.web.server import Site
 from zope.interface import implementer
 
-from .._carrier.fields import joined
-from .._carrier.headers import RequestHead
-from .._carrier.interface import Fields
-from .._common.cycles import forgetFrames
-from .._common.pauses import runningClock
-from .._common.timers import cancelTimers, isActive
-from .._http2.server import ServerConnection
-from .._tls.transport import tlsOf
-from .._web.ordinary import serve
-from .._web.upgradable import takesPeer, upgradable
-from .._web.websocket_session import WebSocketChannel
-from .._websocket.request import WebSocketRequest
-from .._websocket.subprotocols import Offer, parseOffer
-from .._websocket.upgraded import UpgradedConnection
-from ..error import SessionAborted
-from .admission import Acceptor
+from ..._carrier.fields import joined
+from ..._carrier.headers import RequestHead
+from ..._carrier.interface import Fields
+from ..._common.cycles import forgetFrames
+from ..._common.pauses import runningClock
+from ..._common.timers import cancelTimers, isActive
+from ..._http2.server import ServerConnection
+from ..._tls.transport import tlsOf
+from ..._web.ordinary import serve
+from ..._web.upgradable import takesPeer, upgradable
+from ..._web.websocket_session import WebSocketChannel
+from ..._websocket.request import WebSocketRequest
+from ..._websocket.subprotocols import Offer, parseOffer
+from ..._websocket.upgraded import UpgradedConnection
+from ...error import SessionAborted
+from ..admission import Acceptor
+from ..log import WEBSOCKET_IS_OFF
 from .http11 import HTTP11Connection
-from .log import WEBSOCKET_IS_OFF
 from .pacing import Newcomer, Pacer
 
 

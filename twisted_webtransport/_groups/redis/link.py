@@ -14,18 +14,18 @@ from twisted.internet.defer import Deferred, gatherResults
 from twisted.internet.interfaces import IDelayedCall
 from twisted.logger import LogLevel
 
-from .._common.clock import steadyClock
-from .._common.deferreds import Once, Waiters, fired
-from .._common.log import RateLimitedLog, log
-from .._common.shutdown import shutdownHooksOf
-from .._common.timers import cancelTimers
-from .messages import MESSAGE_OVERHEAD
-from .redisaddress import RedisAddress
-from .redisconnection import NOT_PRIMARY, RETRY_DELAY, Outcome, RedisConnection
-from .redisinbox import Inbox
-from .redisprotocol import usesHiredis
-from .redissubscriptions import Subscriptions
-from .rediswindow import MIN_MESSAGE_COST, PublishWindow
+from ..._common.clock import steadyClock
+from ..._common.deferreds import Once, Waiters, fired
+from ..._common.log import RateLimitedLog, log
+from ..._common.shutdown import shutdownHooksOf
+from ..._common.timers import cancelTimers
+from ..messages import MESSAGE_OVERHEAD
+from .address import RedisAddress
+from .connection import NOT_PRIMARY, RETRY_DELAY, Outcome, RedisConnection
+from .inbox import Inbox
+from .protocol import usesHiredis
+from .subscriptions import Subscriptions
+from .window import MIN_MESSAGE_COST, PublishWindow
 
 # How many different reasons are logged for one outage.
 _REASONS_LOGGED = 5

@@ -15,7 +15,7 @@ from typing import Any
 from twisted.internet import tcp
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
-from .._common.timers import cancelTimers
+from ..._common.timers import cancelTimers
 
 # First reads in each turn. Each brings a ClientHello, which is costly to answer.
 FIRST_READS_PER_TURN = 8

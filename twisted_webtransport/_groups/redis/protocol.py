@@ -11,7 +11,7 @@ from typing import Any, Protocol
 
 from twisted.python.failure import Failure
 
-from ..error import NotSupported
+from ...error import NotSupported
 
 
 class Listener(Protocol):

@@ -9,9 +9,9 @@ from itertools import islice
 
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
-from .._common.deferreds import Waiters
-from .._common.timers import cancelTimers
-from .redisconnection import Outcome, RedisConnection
+from ..._common.deferreds import Waiters
+from ..._common.timers import cancelTimers
+from .connection import Outcome, RedisConnection
 
 # How many subscriptions are renewed at once. The next slice waits for Redis's answers.
 CHANNELS_PER_SLICE = 256

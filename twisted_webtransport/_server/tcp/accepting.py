@@ -16,7 +16,7 @@ from twisted.internet import tcp
 from twisted.internet.interfaces import IListeningPort, IReactorTime
 from twisted.logger import Logger, LogLevel
 
-from .._common.log import RateLimitedLog
+from ..._common.log import RateLimitedLog
 from .pacing import Pacer
 
 ACCEPTS_PER_TURN = 16

@@ -15,18 +15,18 @@ from twisted.web.http import SWITCHING
 from twisted.web.server import Request
 from zope.interface import directlyProvides, providedBy
 
-from .._carrier.headers import TOO_LARGE
-from .._carrier.interface import Fields
-from .._common.pauses import runningClock
-from .._common.timers import cancelTimers
-from .._web.head import RefusedHead, stopWatching, watchHeads
-from .._web.resource import hideQuery
-from .._websocket.handshake import asHTTP2Fields, isUpgrade, whatIsWrongWithUpgrade
-from .._websocket.heads import formatRefusal
-from .._websocket.subprotocols import Offer, parseOffer
-from ..error import SessionAborted
-from .admission import Acceptor
-from .log import WEBSOCKET_IS_OFF
+from ..._carrier.headers import TOO_LARGE
+from ..._carrier.interface import Fields
+from ..._common.pauses import runningClock
+from ..._common.timers import cancelTimers
+from ..._web.head import RefusedHead, stopWatching, watchHeads
+from ..._web.resource import hideQuery
+from ..._websocket.handshake import asHTTP2Fields, isUpgrade, whatIsWrongWithUpgrade
+from ..._websocket.heads import formatRefusal
+from ..._websocket.subprotocols import Offer, parseOffer
+from ...error import SessionAborted
+from ..admission import Acceptor
+from ..log import WEBSOCKET_IS_OFF
 
 # Seconds for the rest of a refused request to arrive. A socket that is closed with
 # bytes unread is reset, and the client might then lose our answer.

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
-from .._common.deferreds import Waiters, fired
-from .messages import MESSAGE_OVERHEAD
+from ..._common.deferreds import Waiters, fired
+from ..messages import MESSAGE_OVERHEAD
 
 # How many messages and datagrams are delivered in one turn of the reactor.
 MESSAGES_PER_TURN = 256
