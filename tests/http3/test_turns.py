@@ -86,6 +86,15 @@ class Backlogs(SynchronousTestCase):
         self.backlog.serve()
         self.assertEqual(flood.sizes, [17, 2, 2, 17])
 
+    def test_outOfTime(self):
+        """One that used all its time goes behind one that came meanwhile, and is still served."""
+        flood = self.waiting(10, cost=0.02)
+        self.backlog.serve()
+        bystander = self.waiting(1)
+        self.backlog.serve()
+        # The flood's packet outlasts the turn, so the bystander can only have come first.
+        self.assertEqual((flood.sizes, bystander.sizes), ([1, 1], [1]))
+
     def test_manyConnections(self):
         """Those that one turn leaves out come first in the next."""
         crowd = [self.waiting(2) for _ in range(300)]
@@ -252,6 +261,65 @@ class Newcomers(SynchronousTestCase):
         self.clock.rightNow += 10.1
         self.turn()
         self.assertEqual((self.accepted, self.refused), (4, 3))
+
+    def keepTrying(self, *intervals):
+        """Two clients wait, and the second repeats itself after each interval. Return it."""
+        self.listen()
+        self.patch(listener, "_MOST_HANDSHAKES_IN_A_TURN", 1)
+        paused = self.patch(self.listener, "_answerNewcomers", lambda: None)
+        _, trying = self.crowd(2)
+        for seconds in intervals:
+            self.clock.rightNow += seconds
+            self.clients[trying]._loss.reschedule_data(now=0)
+            self.send(trying)
+            self.turn()
+        paused.restore()
+        return self.clients[trying]
+
+    def test_stillTrying(self):
+        """One that keeps sending keeps its place, where a silent one loses it."""
+        client = self.keepTrying(1, 2, 4, 8)
+        self.clock.rightNow += 9.9
+        self.turn()
+        self.assertEqual((self.accepted, self.refused), (1, 1))
+        self.assertTrue(client._handshake_complete)
+
+    def test_stoppedTrying(self):
+        """Its silence counts from its last packet."""
+        self.keepTrying(1, 2)
+        self.clock.rightNow += 10.1
+        self.turn()
+        self.assertEqual((self.accepted, self.refused), (0, 2))
+
+    def test_longestWait(self):
+        """Trying holds a place for only so long."""
+        self.keepTrying(8, 8, 8, 6.1)
+        self.turn()
+        self.assertEqual((self.accepted, self.refused), (0, 2))
+
+    def test_longHandshakeTimeout(self):
+        """A silent client may wait for as long as a handshake may take."""
+        self.listen(handshakeTimeout=60)
+        self.crowd(7)
+        self.clock.rightNow += 59
+        self.turn()
+        self.assertEqual((self.accepted, self.refused), (7, 0))
+
+    def test_sizeProbesWait(self):
+        """A new connection tries no larger packet while others wait, and does so afterwards."""
+        self.patch(listener, "_MOST_HANDSHAKES_IN_A_TURN", 1)
+        self.listen()
+        first = self.crowd(4)[0]
+        [connection] = set(self.listener.connections.values())
+        self.send(first)
+        self.turn()
+        self.assertTrue(connection.quic._handshake_confirmed)
+        self.assertIsNone(connection.quic._mtu._probe)
+        self.clock.advance(0.01)
+        self.clients[first].send_ping(0)
+        self.send(first)
+        self.turn()
+        self.assertIsNotNone(connection.quic._mtu._probe)
 
     def test_waitIsNotCharged(self):
         """The handshake's timeout starts when the wait ends."""

@@ -1,6 +1,8 @@
 """
-Work that HTTP/3 spares itself: on idle streams, and on each packet of a turn.
+Work that HTTP/3 spares itself: on idle streams, on padding, and on each packet of a turn.
 """
+
+from aioquic.buffer import Buffer
 
 from twisted_webtransport import EchoSession, Limits, WebTransportSession, error
 from twisted_webtransport._http3 import codes
@@ -67,6 +69,32 @@ class IdleStreams(WorkCase):
         self.lose(raw, stream.finish)
         self.assertIn(4, raw.ended)
 
+    def test_inFlight(self):
+        """A reply that only awaits its acknowledgement is passed over, and sent again if lost."""
+        raw, session, stream = self.raw()
+        raw.send(4, b"", True)
+        self.wait(stream.readAll(1))
+        self.net.advance(1)
+        raw.settle()
+        quic, seen = connectionOf(session).quic, []
+        visit = quic._write_stream_limits
+
+        def replyAndPing():
+            stream.write(b"reply")
+            stream.finish()
+            self.net.flush()
+            self.patch(
+                quic, "_write_stream_limits", lambda **a: (seen.append(a["stream"]), visit(**a))
+            )
+            connectionOf(session).probe()
+            connectionOf(session).sendNow()
+            self.assertNotIn(quic._streams[4], seen)
+
+        self.lose(raw, replyAndPing)
+        self.assertEqual(raw.data[4], b"reply")
+        self.assertIn(4, raw.ended)
+        self.assertNotIn(4, quic._streams)
+
     def test_lostEndings(self):
         """A reset and a stop are each sent again."""
         raw, _, stream = self.raw()
@@ -100,6 +128,16 @@ class IdleStreams(WorkCase):
         raw.settle()
         self.assertNotIn(4, quic._streams)
         self.assertNotIn(4, [each.stream_id for each in quic._idleStreams])
+
+
+class Padding(WorkCase):
+    def test_skipped(self):
+        """A run of padding is skipped up to the next frame, or to the packet's end."""
+        quic = connectionOf(self.raw()[1]).quic
+        for payload, end in ((b"\0", 1), (b"\0\1", 1), (bytes(9), 9), (b"\0\0\0\1\0", 3)):
+            buffer = Buffer(data=payload)
+            quic._handle_padding_frame(None, buffer.pull_uint_var(), buffer)
+            self.assertEqual(buffer.tell(), end)
 
 
 class OneTurn(WorkCase):

@@ -74,6 +74,7 @@ BORROWED = {
         AIOQUIC,
         {
             "_cryptos",
+            "_handle_padding_frame",
             "_handshake_deadline",
             "_initialize",
             "_local_max_data_window",

@@ -14,6 +14,7 @@ from collections import OrderedDict, deque
 from itertools import islice
 from math import inf
 from typing import Protocol
+from weakref import WeakSet
 
 from twisted.internet.interfaces import IReactorTime
 
@@ -63,6 +64,8 @@ class Backlog:
         # An id, so that a connection that has ended is not kept alive.
         self._lastServed: int | None = None
         self._sharedUntil = -inf
+        # Those that used all of their time in the last turn.
+        self._outOfTime: WeakSet[Receiver] = WeakSet()
 
     def __bool__(self) -> bool:
         return bool(self._queues)
@@ -87,6 +90,8 @@ class Backlog:
 
     def serve(self) -> None:
         """Do one turn's work. Each connection gets at most one batch, and then goes to the back."""
+        if self._outOfTime:
+            self._giveWay()
         now = self._clock.seconds()
         turnEnds = now + _TURN_SECONDS
         waiting = len(self._queues)
@@ -98,6 +103,18 @@ class Backlog:
             packetsLeft -= self._deliver(receiver, share, until)
             waiting -= 1
             now = self._clock.seconds()
+            if now >= until:
+                self._outOfTime.add(receiver)
+
+    def _giveWay(self) -> None:
+        """
+        Put those that ran out of time behind the packets that came meanwhile, which would
+        otherwise wait for two of their batches.
+        """
+        for receiver in self._outOfTime:
+            if receiver in self._queues:
+                self._queues.move_to_end(receiver)
+        self._outOfTime.clear()
 
     def _hasCompany(self, receiver: Receiver, now: float) -> bool:
         """Note that C{receiver} is being served, and say whether others are busy too."""

@@ -63,8 +63,6 @@ _MOST_STRANGERS_BYTES = 8 << 20
 _MOST_ANSWERS_IN_A_TURN = 128
 _ANSWERING_SECONDS = 0.01
 _MOST_HANDSHAKES_IN_A_TURN = 4
-# Clients commonly give up after this many seconds, so a handshake would then be wasted.
-_CLIENTS_PATIENCE = 10.0
 _BUSY = "too many clients are waiting for a handshake"
 _SHUTTING_DOWN = "the server is shutting down"
 
@@ -136,6 +134,10 @@ class Listener(QueueingProtocol):
         self._newcomers.reportIfEmpty()
         for connection in dict.fromkeys(self.connections.values()):
             connection.fail(codes.NO_ERROR, SessionAborted("the server's UDP port was closed"))
+
+    @property
+    def hasNewcomers(self) -> bool:
+        return bool(self._newcomers)
 
     def whenNoNewcomers(self) -> Deferred[None]:
         """Fires once every waiting client has been accepted or refused."""
@@ -286,14 +288,13 @@ class Listener(QueueingProtocol):
     def _answerNewcomers(self) -> None:
         clock, newcomers = self.server.clock, self._newcomers
         until = clock.seconds() + _ANSWERING_SECONDS
-        patience = max(_CLIENTS_PATIENCE, self.server.limits.handshakeTimeout)
         # Slow down while handshakes that have begun are waiting to finish.
         handshakesLeft = 1 if self._withoutSession else _MOST_HANDSHAKES_IN_A_TURN
         for _ in range(_MOST_ANSWERS_IN_A_TURN):
             newcomer = newcomers.takeOldest()
             if self.server.draining:
                 self._refuse(newcomer, _SHUTTING_DOWN)
-            elif self._deadlines.seconds() - newcomer.arrivedAt > patience:
+            elif newcomer.isStale(self._deadlines.seconds(), self.server.limits.handshakeTimeout):
                 self._refuse(newcomer, _BUSY)
             else:
                 self._accept(newcomer)
@@ -309,7 +310,7 @@ class Listener(QueueingProtocol):
             self._backlogOf(connection).add(connection, (datagram, addr))
         elif (newcomer := self._newcomers.find(header.destination_cid)) is not None:
             if addr == newcomer.address:
-                newcomer.keep(datagram)
+                newcomer.keep(datagram, self._deadlines.seconds())
         elif header.version not in VERSIONS:
             sendPackets(self.transport, [versionNegotiation(header)], addr)
         elif header.packet_type is INITIAL:

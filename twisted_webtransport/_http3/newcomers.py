@@ -8,7 +8,7 @@ here has no connection yet, so its C{handshakeTimeout} has not begun.
 from __future__ import annotations
 
 from collections import Counter, OrderedDict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from twisted.internet.defer import Deferred, succeed
 
@@ -20,6 +20,11 @@ _MOST_NEWCOMERS = 4096
 # Room for a TLS ClientHello that takes several packets.
 _MOST_BYTES_EACH = 8192
 _MOST_PACKETS_EACH = 6
+# A client that is still trying repeats its packets, at intervals that double from about a second.
+# One that has been silent for this many seconds has probably given up.
+_LONGEST_SILENCE = 10.0
+# Nobody waits for longer than this, however hard it tries.
+_LONGEST_WAIT = 30.0
 
 
 @dataclass(slots=True)
@@ -29,6 +34,7 @@ class Newcomer:
 
     @ivar header: Of its first packet with a valid token.
     @ivar originalID: The connection id that it used before our Retry.
+    @ivar heardAt: When its latest packet came.
     """
 
     header: LongHeader
@@ -36,9 +42,19 @@ class Newcomer:
     address: Address
     arrivedAt: float
     datagrams: list[bytes]
+    heardAt: float = field(init=False)
 
-    def keep(self, datagram: bytes) -> None:
+    def __post_init__(self) -> None:
+        self.heardAt = self.arrivedAt
+
+    def isStale(self, now: float, handshakeTimeout: float) -> bool:
+        """Whether it has stopped trying, or waited too long. It always gets C{handshakeTimeout}."""
+        waited, silent = now - self.arrivedAt, now - self.heardAt
+        return waited > handshakeTimeout and (silent > _LONGEST_SILENCE or waited > _LONGEST_WAIT)
+
+    def keep(self, datagram: bytes, now: float) -> None:
         """Keep a datagram for the handshake. A client that waits repeats itself, so few are."""
+        self.heardAt = now
         kept = self.datagrams
         if datagram in kept:
             return

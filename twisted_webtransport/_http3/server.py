@@ -67,6 +67,7 @@ class ServerConnection(Connection):
 
         @return: How many were handled.
         """
+        self.quic.postponeSizeProbes(self._listener.hasNewcomers)
         handled = 0
         for data, address in packets:
             self.datagramReceived(data, address)

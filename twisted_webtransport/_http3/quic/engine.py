@@ -8,7 +8,8 @@ Left to itself, aioquic:
  - queues any amount to send, and does not say how much is queued;
  - sends every waiting datagram before any stream's data;
  - reports a peer's close only some time later;
- - makes an event for each packet's share of a stream.
+ - makes an event for each packet's share of a stream;
+ - reads padding, which fills most of a handshake's packets, one byte at a time.
 """
 
 from __future__ import annotations
@@ -16,8 +17,9 @@ from __future__ import annotations
 from collections.abc import Container
 from functools import cached_property
 
+from aioquic.buffer import Buffer  # type: ignore[attr-defined]
 from aioquic.quic.configuration import QuicConfiguration
-from aioquic.quic.connection import NetworkAddress
+from aioquic.quic.connection import NetworkAddress, QuicReceiveContext
 from aioquic.quic.crypto import CryptoPair
 from aioquic.quic.events import ConnectionTerminated, QuicEvent, StreamDataReceived
 from aioquic.quic.packet import QuicErrorCode, QuicFrameType
@@ -156,6 +158,12 @@ class Engine(Path, IdleStreams):
             if not isinstance(event, StreamDataReceived) or event.stream_id not in streams:
                 return True
         return self._close_event is not None
+
+    def _handle_padding_frame(
+        self, context: QuicReceiveContext, frame_type: int, buf: Buffer
+    ) -> None:
+        afterPadding = buf.data_slice(buf.tell(), buf.capacity).lstrip(b"\0")
+        buf.seek(buf.capacity - len(afterPadding))
 
     def next_event(self) -> QuicEvent | None:
         events = self._events

@@ -27,6 +27,16 @@ def _isIdle(stream: QuicStream) -> bool:
     )
 
 
+def _isOnlyInFlight(stream: QuicStream) -> bool:
+    """Whether all that is left of a stream is to hear that what it sent has arrived."""
+    sender, receiver = stream.sender, stream.receiver
+    return (
+        sender.buffer_is_empty
+        and receiver.is_finished
+        and not (sender.is_finished or sender.reset_pending or receiver.stop_pending)
+    )
+
+
 class IdleStreams(QuicConnection):
     """
     Keeps only the active streams in aioquic's queue, so that idle ones cost a packet nothing.
@@ -63,9 +73,13 @@ class IdleStreams(QuicConnection):
     def _write_application(
         self, builder: QuicPacketBuilder, network_path: QuicNetworkPath, now: float
     ) -> None:
-        """Write packets while aioquic sees only the active streams, then restore the rest."""
-        every, active = self._streams, {}
+        """Write packets while aioquic sees only streams that may send, then restore the rest."""
+        every, active, inFlight = self._streams, {}, []
         for stream in self._streams_queue:
+            if _isOnlyInFlight(stream):
+                # It stays in the queue, since nothing tells us of its loss or its arrival.
+                inFlight.append(stream)
+                continue
             if stream.sender.is_finished:
                 # After a reset, aioquic keeps what it will never send.
                 stream.sender._buffer.clear()
@@ -81,3 +95,4 @@ class IdleStreams(QuicConnection):
             for discarded in active.keys() - self._streams.keys():
                 del every[discarded]
             self._streams = every
+            self._streams_queue += inFlight

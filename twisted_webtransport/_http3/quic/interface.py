@@ -121,6 +121,9 @@ class Quic(Protocol):
     def datagrams_to_send(self, now: float) -> list[tuple[bytes, Address]]:
         """Build the UDP datagrams that congestion control and pacing allow now."""
 
+    def postponeSizeProbes(self, postponed: bool) -> None:
+        """While this is set, a connection that has sent little does not try larger packets."""
+
     def skipSendDelays(self, now: float) -> None:
         """
         Let the next packet go without waiting for the pacer. It carries the

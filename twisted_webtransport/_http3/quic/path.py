@@ -25,6 +25,8 @@ from .reset import SMALLEST_RESET, TOKEN_SIZE
 Packets = list[tuple[bytes, NetworkAddress]]
 # After this many probe timeouts, the packets' size may be what is wrong.
 _MOST_TIMEOUTS = 2
+# A connection that has sent fewer packets than this has little to gain from larger ones.
+_FEW_PACKETS = 32
 
 
 class Path(KeyUpdates):
@@ -41,6 +43,7 @@ class Path(KeyUpdates):
         super().__init__(**arguments)
         self._mtu = PathMTU()
         self._loss = Recovery(self.configuration, self._send_probe, self._mtu)
+        self._probesPostponed = False
         self._peerHost: str | None = None
         self._writeAlone: Callable[[QuicPacketBuilder], None] | None = None
         self._resetToken: Callable[[bytes], bytes] | None = None
@@ -101,7 +104,12 @@ class Path(KeyUpdates):
         self._peerHost = host
         self._loss.setPacketSize(self._mtu.size)
 
+    def postponeSizeProbes(self, postponed: bool) -> None:
+        self._probesPostponed = postponed
+
     def _probeSize(self, now: float) -> Packets:
+        if self._probesPostponed and self._packet_number < _FEW_PACKETS:
+            return []
         size = self._mtu.nextProbe(now)
         # While nothing at all arrives, a lost probe would say nothing of its size.
         if size is None or self._loss.timeouts or not self._network_paths[0].is_validated:
