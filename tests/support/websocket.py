@@ -11,6 +11,8 @@ from . import wire as w
 TEXT, BINARY, CLOSE, PING, PONG = 1, 2, 8, 9, 10
 OURS, POLYFILL = "twisted-webtransport.1", "webtransport_kDraft1"
 FIRST_STREAM_DATA = 0x2D7A2B63
+RECEIPT_REQUEST = 0x2D7A2B64
+RECEIPT = 0x2D7A2B65
 # The example of section 1.3.
 KEY, ACCEPT = "dGhlIHNhbXBsZSBub25jZQ==", "s3pPLMBiTxaQ9kYGzzhZRbK+xOo="
 CREDIT = (

@@ -65,7 +65,8 @@ class Handshakes(WebSocketCase):
         self.assertEqual((raw.status, raw.headers["sec-websocket-accept"]), (101, ws.ACCEPT))
         self.assertEqual(raw.headers["sec-websocket-protocol"], ws.OURS)
         self.assertNotIn("sec-websocket-extensions", raw.headers)
-        first, data, *streams = raw.heard()
+        first, receipt, data, *streams = raw.heard()
+        self.assertEqual(receipt, (ws.RECEIPT, 0, 0))
         self.assertEqual((first[0], data[0]), (ws.FIRST_STREAM_DATA, w.MAX_DATA))
         self.assertEqual(streams, [(w.MAX_BIDI, 100), (w.MAX_UNI, 100)])
         (session,) = self.net.factory.openSessions

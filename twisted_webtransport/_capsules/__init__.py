@@ -7,6 +7,7 @@ travel as capsules on one ordered pipe: an HTTP/2 CONNECT stream or a WebSocket.
  - session.py: one session, and its incoming stream data. Start here.
  - control.py: what each incoming control capsule does.
  - output.py: what is sent next, including grants of credit.
+ - receipts.py: telling a page how many of its bytes have arrived.
  - streams.py: the state of a stream, and the counts of streams.
  - capsules.py: the wire format and its parser.
  - dialects.py: how the drafts and real peers differ.

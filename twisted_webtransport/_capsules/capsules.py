@@ -15,6 +15,9 @@ DRAIN_SESSION = 0x78AE
 PRIVATE_DRAIN = 0x2D7A78AE
 # Our own, for a pipe with no SETTINGS: the credit that every stream starts with.
 FIRST_STREAM_DATA = 0x2D7A2B63
+# Our own, for a page on a WebSocket: it asks how many of its bytes have arrived, and is told.
+RECEIPT_REQUEST = 0x2D7A2B64
+RECEIPT = 0x2D7A2B65
 PADDING = 0x190B4D38
 RESET_STREAM = 0x190B4D39
 STOP_SENDING = 0x190B4D3A
@@ -38,6 +41,8 @@ CONTROL = {
     DRAIN_SESSION: ("WT_DRAIN_SESSION", ()),
     PRIVATE_DRAIN: ("PRIVATE_DRAIN", ()),
     FIRST_STREAM_DATA: ("FIRST_STREAM_DATA", ("limit",)),
+    RECEIPT_REQUEST: ("RECEIPT_REQUEST", ()),
+    RECEIPT: ("RECEIPT", ("bytes", "milliseconds")),
     RESET_STREAM: ("WT_RESET_STREAM", ("stream", "code", "reliable-size")),
     STOP_SENDING: ("WT_STOP_SENDING", ("stream", "code")),
     MAX_DATA: ("WT_MAX_DATA", ("limit",)),

@@ -118,6 +118,15 @@ def _firstStreamData(session: CapsuleSession, kind: int, limit: int) -> None:
         session.setFirstStreamCredit(limit)
 
 
+def _receiptRequest(session: CapsuleSession, kind: int) -> None:
+    if session.givesReceipts:
+        session.receiptRequested()
+
+
+def _receipt(session: CapsuleSession, kind: int, count: int, milliseconds: int) -> None:
+    """Ignore a receipt: only pages ask for them, since we can use pings."""
+
+
 def _maxStreams(session: CapsuleSession, kind: int, limit: int) -> None:
     _checkCount(session, kind, limit)
     counts = session.countsOf(unidirectional=kind == capsules.MAX_STREAMS_UNI)
@@ -146,6 +155,8 @@ RULES: dict[int, Callable[..., None]] = {
     capsules.RESET_STREAM: _reset,
     capsules.STOP_SENDING: _stop,
     capsules.FIRST_STREAM_DATA: _firstStreamData,
+    capsules.RECEIPT_REQUEST: _receiptRequest,
+    capsules.RECEIPT: _receipt,
     capsules.MAX_DATA: _maxData,
     capsules.MAX_STREAM_DATA: _maxStreamData,
     capsules.MAX_STREAMS_BIDI: _maxStreams,

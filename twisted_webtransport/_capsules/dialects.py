@@ -90,6 +90,8 @@ class Dialect:
     drainCapsule: int = DRAIN_SESSION
     # Our FIRST_STREAM_DATA capsule gives every stream its first credit.
     statesStreamCredit: bool = False
+    # A server answers our RECEIPT_REQUEST capsule.
+    givesReceipts: bool = False
     # The handshake named this dialect, so a fault is never a sign of another one.
     negotiated: bool = False
 

@@ -16,6 +16,7 @@ from .._common.cycles import doNothing
 from . import capsules
 from .capsules import controlCapsule, streamHeader
 from .dialects import Dialect
+from .receipts import ReceiptWriter
 from .streams import OPEN, CapsuleStream, StreamCounts
 
 # A writer, how many of its bytes went out, and whether its FIN did.
@@ -69,6 +70,7 @@ class Output:
         self._streamsPaused = False
         # Encoded capsules, which go out ahead of all data.
         self._control: list[bytes] = []
+        self.receipts = ReceiptWriter()
         # Here and below, a dict of None serves as a set that keeps its order.
         self._grantsDue: dict[CapsuleStream, None] = {}
         self._datagrams = DatagramQueue(limits.datagramBuffer, account)
@@ -78,7 +80,7 @@ class Output:
     @property
     def pending(self) -> bool:
         streams = self._ready.waiting and not self._streamsPaused
-        return bool(streams or self._datagrams.size or self._control)
+        return bool(streams or self._datagrams.size or self._control or self.receipts.owed)
 
     def control(self, kind: int, *values: int) -> None:
         self._control.append(controlCapsule(kind, *values))
@@ -156,6 +158,8 @@ class Output:
         Capsules are made whole and control capsules always go, so there may be more bytes.
         """
         pieces, self._control = self._control, []
+        if self.receipts.owed:
+            pieces.append(self.receipts.take())
         self._addGrants(pieces, now)
         progress: Progress = []
         streams = self._ready.waiting and not self._streamsPaused
@@ -175,8 +179,9 @@ class Output:
         return b"".join(pieces), progress
 
     def takeFinal(self) -> bytes:
-        """Take what must go out before a close: queued control capsules and datagrams."""
+        """Take what must go out before a close: control capsules, a receipt and datagrams."""
         control, self._control = self._control, []
+        control.append(self.receipts.takeFinal())
         return b"".join(control + self._datagrams.take(self._datagrams.size))
 
     def breakCycles(self) -> None:

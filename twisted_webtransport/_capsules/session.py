@@ -41,6 +41,11 @@ class Pipe(Protocol):
     def afterRoundTrip(self, call: Callable[[], None]) -> None:
         """Call back once all that the peer has sent so far has arrived."""
 
+    def now(self) -> float: ...
+
+    def wasted(self, what: str) -> None:
+        """Count a capsule that did no useful work. A flood of them ends the session."""
+
     def peerClosed(self, reason: SessionClosed) -> None: ...
 
     def dataDiscarded(self) -> None:
@@ -122,12 +127,27 @@ class CapsuleSession(CapsuleHandler):
         self._traceOut: CapsuleTracer | None = None
         if self.dialect.statesStreamCredit:
             self.output.control(capsules.FIRST_STREAM_DATA, limits.streamWindow)
+        if self.givesReceipts:
+            # This one comes before the credit, so a page knows by then that it can ask for more.
+            self.output.control(capsules.RECEIPT, 0, 0)
         # Grant at once if the budget allows a larger window than the one we advertised.
         if self.output.window.grant(0.0) or announce:
             self.output.control(capsules.MAX_DATA, self.output.window.limit)
         if announce:
             for each in counts:
                 self.output.control(each.grantType, each.incoming.limit)
+
+    @property
+    def givesReceipts(self) -> bool:
+        return self.dialect.givesReceipts and not self.client
+
+    def receiptRequested(self) -> None:
+        receipts = self.output.receipts
+        followsData = receipts.sawData
+        receipts.requested(self._pipe.now())
+        self.output.wake()
+        if not followsData:
+            self._pipe.wasted("requests for receipts")
 
     def attach(self, listener: SessionListener) -> None:
         self.listener = listener
@@ -153,6 +173,7 @@ class CapsuleSession(CapsuleHandler):
         """
         if self._traceIn is not None:
             self._traceIn.feed(data)
+        self.output.receipts.received += len(data)
         try:
             self.parser.feed(data)
         except SessionAborted:
@@ -305,6 +326,7 @@ class CapsuleSession(CapsuleHandler):
     # What the parser finds.
 
     def streamCapsule(self, kind: int, streamID: int, size: int) -> None:
+        self.output.receipts.sawData = True
         stream = self._current = self.find(streamID, "WT_STREAM", peerSends=True)
         if stream is None:
             # A peer that does not answer stops may still be sending on a retired stream.
@@ -373,6 +395,7 @@ class CapsuleSession(CapsuleHandler):
         self.retire(stream)
 
     def datagramCapsule(self, payload: bytes) -> None:
+        self.output.receipts.sawData = True
         self.listener.datagramReceived(payload)
 
     def skippedCapsule(self, kind: int, size: int) -> None:

@@ -100,6 +100,12 @@ class CapsuleCarrier(TCPConnectStream):
     def afterRoundTrip(self, call: Callable[[], None]) -> None:
         self.link.afterRoundTrip(call)
 
+    def now(self) -> float:
+        return self.clock.seconds()
+
+    def wasted(self, what: str) -> None:
+        self.link.wasted(what)
+
     # Sending.
 
     def wake(self) -> None:

@@ -455,6 +455,9 @@ const MAX_STREAMS_BIDI = 0x190b4d3f;
 const MAX_STREAMS_UNI = 0x190b4d40;
 /** Our own: the first credit of every stream. */
 const FIRST_STREAM_CREDIT = 0x2d7a2b63;
+/** Our own: we ask how many of our bytes have arrived, and the server says. */
+const RECEIPT_REQUEST = 0x2d7a2b64;
+const RECEIPT = 0x2d7a2b65;
 
 /** The capsules that are made of integers, and how many each has. */
 const FIELD_COUNTS = new Map([
@@ -465,7 +468,8 @@ const FIELD_COUNTS = new Map([
   [MAX_STREAM_DATA, 2],
   [MAX_STREAMS_BIDI, 1],
   [MAX_STREAMS_UNI, 1],
-  [FIRST_STREAM_CREDIT, 1]
+  [FIRST_STREAM_CREDIT, 1],
+  [RECEIPT, 2]
 ]);
 
 const NO_BYTES = new Uint8Array(0);
@@ -805,6 +809,51 @@ class ReceiveWindow {
   }
 }
 
+// Asking the server how many of our bytes have arrived.
+//
+// A page cannot see a WebSocket's pings, and `bufferedAmount` leaves out what waits in the kernel
+// or in a proxy. A receipt comes from the far end.
+
+
+
+class Receipts {
+  /** Whether the server gives receipts. It is known by the time that the session is ready. */
+  supported = false
+  /** How many bytes of capsules the server is known to have. */
+  confirmed = 0
+  /** @type {{ position: number, arrived: Deferred }[]} Unanswered requests, oldest first. */
+  #requests = []
+  #output
+
+  /** @param {Output} output */
+  constructor(output) {
+    this.#output = output;
+  }
+
+  /**
+   * Asks for a receipt. The promise resolves once the server has every capsule made so far. It
+   * never settles if the server gives no receipts, or if the session ends first.
+   */
+  request() {
+    const arrived = new Deferred();
+    if (this.supported) {
+      this.#output.capsule(RECEIPT_REQUEST, []);
+      this.#requests.push({ position: this.#output.position, arrived });
+    }
+    return arrived.promise
+  }
+
+  /** @param {number} count How many bytes the server has. */
+  received(count) {
+    if (count < this.confirmed || count > this.#output.bytesSent) {
+      throw new ProtocolViolation(`a receipt for ${count} bytes cannot be right`)
+    }
+    this.supported = true;
+    this.confirmed = count;
+    while (this.#requests[0]?.position <= count) this.#requests.shift()?.arrived.resolve();
+  }
+}
+
 // Deciding what goes into the WebSocket next.
 
 
@@ -821,6 +870,7 @@ class ReceiveWindow {
 /** Gathers capsules into messages, as `sendOrder`, credit and the socket allow. */
 class Output {
   credit = new SendCredit()
+  receipts = new Receipts(this)
   bytesSent = 0
   #socket
   #message = new ByteQueue()
@@ -839,6 +889,11 @@ class Output {
   constructor(socket) {
     this.#socket = socket;
     this.#tasks.port1.onmessage = () => this.#flush();
+  }
+
+  /** How many bytes of capsules have been made, whether or not they have been sent. */
+  get position() {
+    return this.bytesSent + this.#message.size
   }
 
   /** @type {(type: number, values: number[], data?: Bytes) => void} */
@@ -1492,6 +1547,8 @@ class WebSocketCarrier {
         return this.#find(first, 'send')?.send?.stopReceived(second)
       case DRAIN_SESSION:
         return this.#draining.resolve()
+      case RECEIPT:
+        return this.#output.receipts.received(first)
       case MAX_STREAM_DATA:
         this.#find(first, 'send')?.send?.credit.raise(second);
         return this.#output.wake()

@@ -17,7 +17,12 @@ from .._carrier.interface import Features, Fields
 FIELD = b"sec-websocket-protocol"
 _FEATURES = Features(keyingMaterial=False)
 OURS = replace(
-    DRAFT_14, name="websocket", features=_FEATURES, statesStreamCredit=True, negotiated=True
+    DRAFT_14,
+    name="websocket",
+    features=_FEATURES,
+    statesStreamCredit=True,
+    givesReceipts=True,
+    negotiated=True,
 )
 # The browser half of the npm package @fails-components/webtransport.
 POLYFILL = replace(

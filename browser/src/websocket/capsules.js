@@ -16,6 +16,9 @@ export const MAX_STREAMS_BIDI = 0x190b4d3f
 export const MAX_STREAMS_UNI = 0x190b4d40
 /** Our own: the first credit of every stream. */
 export const FIRST_STREAM_CREDIT = 0x2d7a2b63
+/** Our own: we ask how many of our bytes have arrived, and the server says. */
+export const RECEIPT_REQUEST = 0x2d7a2b64
+export const RECEIPT = 0x2d7a2b65
 
 /** The capsules that are made of integers, and how many each has. */
 export const FIELD_COUNTS = new Map([
@@ -26,7 +29,8 @@ export const FIELD_COUNTS = new Map([
   [MAX_STREAM_DATA, 2],
   [MAX_STREAMS_BIDI, 1],
   [MAX_STREAMS_UNI, 1],
-  [FIRST_STREAM_CREDIT, 1]
+  [FIRST_STREAM_CREDIT, 1],
+  [RECEIPT, 2]
 ])
 
 export const NO_BYTES = new Uint8Array(0)

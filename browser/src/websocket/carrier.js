@@ -19,6 +19,7 @@ import {
   MAX_STREAMS_BIDI,
   MAX_STREAMS_UNI,
   MAX_STREAM_DATA,
+  RECEIPT,
   RESET_STREAM,
   STOP_SENDING,
   STREAM,
@@ -205,6 +206,8 @@ export class WebSocketCarrier {
         return this.#find(first, 'send')?.send?.stopReceived(second)
       case DRAIN_SESSION:
         return this.#draining.resolve()
+      case RECEIPT:
+        return this.#output.receipts.received(first)
       case MAX_STREAM_DATA:
         this.#find(first, 'send')?.send?.credit.raise(second)
         return this.#output.wake()

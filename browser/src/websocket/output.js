@@ -4,6 +4,7 @@ import { ByteQueue, encodeText } from '../bytes.js'
 import { MAX_REASON, POLL_INTERVAL, SOCKET_BUFFER, WRITE_BUFFER } from '../limits.js'
 import { CLOSE_SESSION, NO_BYTES, encodeVarint } from './capsules.js'
 import { SendCredit } from './credit.js'
+import { Receipts } from './receipts.js'
 
 /** @import * as api from '../../webtransport.js' */
 /** @import { Bytes } from '../bytes.js' */
@@ -21,6 +22,7 @@ import { SendCredit } from './credit.js'
 /** Gathers capsules into messages, as `sendOrder`, credit and the socket allow. */
 export class Output {
   credit = new SendCredit()
+  receipts = new Receipts(this)
   bytesSent = 0
   #socket
   #message = new ByteQueue()
@@ -39,6 +41,11 @@ export class Output {
   constructor(socket) {
     this.#socket = socket
     this.#tasks.port1.onmessage = () => this.#flush()
+  }
+
+  /** How many bytes of capsules have been made, whether or not they have been sent. */
+  get position() {
+    return this.bytesSent + this.#message.size
   }
 
   /** @type {(type: number, values: number[], data?: Bytes) => void} */
