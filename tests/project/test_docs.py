@@ -188,4 +188,6 @@ class Tables(SynchronousTestCase):
                 self.assertTrue(file.exists(), f"{name}: {target}")
                 if anchor:
                     headings = re.findall(r"(?m)^#+ (.*)", file.read_text().lower())
-                    self.assertIn(anchor, [x.replace(" ", "-").strip("`") for x in headings])
+                    # GitHub drops a heading's punctuation, and makes each space a hyphen.
+                    anchors = [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in headings]
+                    self.assertIn(anchor, anchors, f"{name}: {target}")
