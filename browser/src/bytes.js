@@ -2,11 +2,32 @@
 
 /** @typedef {Uint8Array<ArrayBuffer>} Bytes */
 
-/** @param {unknown} chunk */
-export function copyOf(chunk) {
-  if (chunk instanceof ArrayBuffer) return new Uint8Array(chunk.slice(0))
-  if (!ArrayBuffer.isView(chunk)) throw new TypeError('Write an ArrayBuffer or a view of one.')
-  return new Uint8Array(chunk.buffer, chunk.byteOffset, chunk.byteLength).slice()
+/**
+ * Unlike `instanceof`, it knows a buffer that another frame made.
+ *
+ * @param {unknown} value
+ * @returns {value is ArrayBuffer}
+ */
+function isArrayBuffer(value) {
+  try {
+    // The getter throws for anything else.
+    Reflect.get(ArrayBuffer.prototype, 'byteLength', value)
+    return true
+  } catch {
+    return false
+  }
+}
+
+/** @param {unknown} source */
+export function copyOf(source, name = 'A chunk') {
+  const isView = ArrayBuffer.isView(source)
+  if (!isView && !isArrayBuffer(source)) {
+    throw new TypeError(`${name} must be an ArrayBuffer or a view of one.`)
+  }
+  const buffer = isView ? source.buffer : source
+  // A buffer that has been transferred counts as empty, and cannot be viewed.
+  if (!buffer.byteLength) return new Uint8Array()
+  return new Uint8Array(buffer, isView ? source.byteOffset : 0, source.byteLength).slice()
 }
 
 /** @type {(text: string, most: number) => Bytes} It cuts between characters. */

@@ -23,6 +23,7 @@
  * @property {(kind: Kind, options: api.WebTransportSendStreamOptions) => Promise<any>} openStream
  * @property {(kind: Kind) => Promise<any>} acceptStream Gives undefined after the last.
  * @property {() => api.WebTransportSendGroup} createSendGroup
+ * @property {(group: api.WebTransportSendGroup | null) => unknown} [nativeGroup]
  * @property {() => Promise<Partial<api.WebTransportConnectionStats>>} getStats
  * @property {api.WebTransport['exportKeyingMaterial']} exportKeyingMaterial
  * @property {(info: CloseInfo) => void} close

@@ -1,6 +1,7 @@
 // WebTransportError, and the errors that the module makes.
 
-import { MAX_CODE, clamp } from './limits.js'
+import { MAX_CODE } from './limits.js'
+import { toClamped, toDictionary, toEnum } from './webidl.js'
 
 /** @import * as api from '../webtransport.js' */
 
@@ -38,10 +39,13 @@ export class WebTransportError extends BaseError {
    * @param {api.WebTransportErrorOptions} options
    */
   constructor(message = '', options = {}) {
-    const given = typeof message === 'object' ? message : { ...options, message }
-    const { source = 'stream', streamErrorCode: code = null } = given
-    const streamErrorCode = code === null ? null : clamp(Math.round(code) || 0, 0, MAX_CODE)
-    super(...baseErrorArguments(given.message ?? '', { source, streamErrorCode }))
+    const isEarlierForm = typeof message === 'object' && arguments.length < 2
+    const given = toDictionary(isEarlierForm ? message : options, 'options')
+    const text = `${isEarlierForm ? (given.message ?? '') : message}`
+    const { source: givenSource = 'stream', streamErrorCode: code = null } = given
+    const source = toEnum(givenSource, 'source', ['session', 'stream'])
+    const streamErrorCode = code === null ? null : toClamped(code, MAX_CODE)
+    super(...baseErrorArguments(text, { source, streamErrorCode }))
     this.#source = source
     this.#code = streamErrorCode
   }
@@ -69,9 +73,19 @@ export const sessionError = (message) => new WebTransportError(message, { source
 
 export const endedError = () => new DOMException('The session has ended.', 'InvalidStateError')
 
-/** @param {unknown} reason What the page gave to `abort` or `cancel`. */
-export const codeOf = (reason) =>
-  (reason instanceof WebTransportError && reason.streamErrorCode) || 0
+/**
+ * @param {unknown} reason What the page gave to `abort` or `cancel`.
+ * @returns {number}
+ */
+export function codeOf(reason) {
+  if (reason instanceof WebTransportError) return reason.streamErrorCode ?? 0
+  try {
+    // The browser's getter knows an error that another frame made, and throws for anything else.
+    return Reflect.get(NativeError.prototype, 'streamErrorCode', reason) ?? 0
+  } catch {
+    return 0
+  }
+}
 
 /** @param {unknown} error */
 export const messageOf = (error) => (error instanceof Error ? error.message : String(error))

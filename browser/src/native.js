@@ -42,6 +42,8 @@ export class NativeCarrier {
     for (const each of [this.closed, this.draining]) each.catch(ignore)
     this.datagrams = new DatagramReceiver(incoming)
     this.ready.then(() => this.#receiveDatagrams()).catch(ignore)
+    // Firefox leaves its stream of datagrams open.
+    this.closed.then(() => this.datagrams.end(), ignore)
   }
 
   get facts() {
@@ -57,7 +59,7 @@ export class NativeCarrier {
 
   /** @type {Carrier['openStream']} */
   openStream(kind, options) {
-    const given = { ...options, sendGroup: this.#nativeGroup(options.sendGroup) }
+    const given = { ...options, sendGroup: this.nativeGroup(options.sendGroup) }
     return kind === 'bidirectional'
       ? this.#transport.createBidirectionalStream(given)
       : this.#transport.createUnidirectionalStream(given)
@@ -117,7 +119,7 @@ export class NativeCarrier {
   }
 
   /** @param {api.WebTransportSendGroup | null | undefined} group */
-  #nativeGroup(group) {
+  nativeGroup(group) {
     if (!(group instanceof SendGroup)) return group
     if (!this.#groups.has(group)) this.#groups.set(group, this.#transport.createSendGroup?.())
     return this.#groups.get(group)
@@ -132,7 +134,7 @@ export class NativeCarrier {
       const writable = datagrams.createWritable()
       this.#writables.set(sender, (outlet = { writable, writer: writable.getWriter() }))
     }
-    outlet.writable.sendGroup = this.#nativeGroup(sender.writable.sendGroup) ?? null
+    outlet.writable.sendGroup = this.nativeGroup(sender.writable.sendGroup) ?? null
     outlet.writable.sendOrder = sender.writable.sendOrder
     return outlet.writer
   }

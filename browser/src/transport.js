@@ -1,20 +1,25 @@
 // The WebTransport class, which a page holds whichever carrier is chosen.
 
-import { checkOptions, parseURL } from './arguments.js'
+import { checkOptions, parseURL, readCloseInfo, readOptions, toStreamCount } from './arguments.js'
 import { Datagrams } from './datagrams/duplex.js'
 import { DatagramPolicy } from './datagrams/queue.js'
 import { DatagramSender } from './datagrams/sender.js'
 import { endedError, sessionError } from './errors.js'
+import { incomingReadable } from './incoming.js'
 import { connect } from './race.js'
-import { BYTE_STREAM, SendGroup, closeReadable } from './streams.js'
+import { SendOptions } from './send-options.js'
+import { SendGroup } from './streams.js'
 import { Deferred, ignore } from './waiting.js'
 
 /** @import * as api from '../webtransport.js' */
-/** @import { Carrier, CloseInfo } from './carrier.js' */
+/** @import { Carrier, CloseInfo, Kind } from './carrier.js' */
 
 /** @implements {api.WebTransport} */
 export class WebTransport {
-  static supportsReliableOnly = true
+  static get supportsReliableOnly() {
+    return true
+  }
+
   /** @type {'connecting' | 'ended' | 'open'} */
   #state = 'connecting'
   /** @type {Carrier | undefined} */
@@ -23,16 +28,17 @@ export class WebTransport {
   #draining = new Deferred()
   /** @type {Deferred<CloseInfo>} */
   #closed = new Deferred()
-  /** @readonly */
-  ready = /** @type {Promise<undefined>} */ (this.#ready.promise)
-  /** @readonly */
-  draining = this.#draining.promise
-  /** @readonly */
-  closed = this.#closed.promise
+  #failed = false
+  #closedByPage = false
   #incoming = new DatagramPolicy()
   #outgoing = new DatagramPolicy()
   /** @type {Set<DatagramSender>} */
   #datagramSenders = new Set()
+  #sendOptions = new SendOptions((group) => this.#carrier?.nativeGroup?.(group) ?? null)
+  #options
+  #incomingBidirectional
+  #incomingUnidirectional
+  #datagrams
   #race
   /** Browsers keep a page's sessions open after it has been left. */
   #leave = () => this.close()
@@ -42,31 +48,83 @@ export class WebTransport {
    * @param {api.WebTransportOptions} [options]
    */
   constructor(url, options) {
-    // A copy, since the WebSocket starts later.
-    const given = { ...options }
+    if (!arguments.length) throw new TypeError('WebTransport needs a URL.')
+    const given = (this.#options = readOptions(options))
+    const parsed = parseURL(`${url}`)
     checkOptions(given)
-    given.protocols &&= given.protocols.map(String)
-    this.#race = connect(parseURL(url), given, this.#incoming)
+    this.#race = connect(parsed, given, this.#incoming)
     globalThis.addEventListener?.('pagehide', this.#leave)
     this.#race.winner.then(
       (carrier) => this.#adopt(carrier),
       (error) => this.#fail(error)
     )
-    /** @readonly @type {api.WebTransport['incomingBidirectionalStreams']} */
-    this.incomingBidirectionalStreams = this.#readable((from) => from.acceptStream('bidirectional'))
-    /** @readonly @type {api.WebTransport['incomingUnidirectionalStreams']} */
-    this.incomingUnidirectionalStreams = this.#readable((from) =>
-      from.acceptStream('unidirectional')
+    this.#incomingBidirectional = incomingReadable(() => this.#accept('bidirectional'), this.closed)
+    this.#incomingUnidirectional = incomingReadable(
+      () => this.#accept('unidirectional'),
+      this.closed
     )
-    /** @readonly */
-    this.datagrams = new Datagrams({
+    this.#datagrams = new Datagrams({
       incoming: this.#incoming,
       outgoing: this.#outgoing,
-      readable: this.#readable((from) => from.datagrams.next(), given.datagramsReadableType),
+      readable: incomingReadable(
+        () => this.#nextDatagram(),
+        this.closed,
+        given.datagramsReadableType
+      ),
       // Until the carrier is known, a size that any path takes.
       maxSize: () => this.#carrier?.maxDatagramSize ?? 1024,
       createSender: (options) => this.#createDatagramSender(options)
     })
+  }
+
+  get [Symbol.toStringTag]() {
+    return 'WebTransport'
+  }
+
+  get ready() {
+    return /** @type {Promise<undefined>} */ (this.#ready.promise)
+  }
+
+  get draining() {
+    return this.#draining.promise
+  }
+
+  get closed() {
+    return this.#closed.promise
+  }
+
+  get datagrams() {
+    return this.#datagrams
+  }
+
+  get incomingBidirectionalStreams() {
+    return this.#incomingBidirectional
+  }
+
+  get incomingUnidirectionalStreams() {
+    return this.#incomingUnidirectional
+  }
+
+  get anticipatedConcurrentIncomingBidirectionalStreams() {
+    return this.#options.anticipatedConcurrentIncomingBidirectionalStreams ?? null
+  }
+
+  set anticipatedConcurrentIncomingBidirectionalStreams(count) {
+    this.#options.anticipatedConcurrentIncomingBidirectionalStreams = toStreamCount(
+      count,
+      'A count'
+    )
+  }
+
+  get anticipatedConcurrentIncomingUnidirectionalStreams() {
+    return this.#options.anticipatedConcurrentIncomingUnidirectionalStreams ?? null
+  }
+
+  set anticipatedConcurrentIncomingUnidirectionalStreams(count) {
+    this.#options.anticipatedConcurrentIncomingUnidirectionalStreams = toStreamCount(
+      count,
+      'A count'
+    )
   }
 
   get carrier() {
@@ -91,20 +149,21 @@ export class WebTransport {
 
   /** @type {api.WebTransport['createBidirectionalStream']} */
   async createBidirectionalStream(options) {
-    return (await this.#connected()).openStream('bidirectional', options ?? {})
+    return this.#open('bidirectional', options)
   }
 
   /** @type {api.WebTransport['createUnidirectionalStream']} */
   async createUnidirectionalStream(options) {
-    return (await this.#connected()).openStream('unidirectional', options ?? {})
+    return this.#open('unidirectional', options)
   }
 
   createSendGroup() {
     if (this.#state === 'ended') throw endedError()
-    return this.#carrier?.createSendGroup() ?? new SendGroup()
+    return this.#sendOptions.addGroup(this.#carrier?.createSendGroup() ?? new SendGroup())
   }
 
   async getStats() {
+    if (this.#failed) throw endedError()
     const carrier = this.#carrier ?? (await this.#connected())
     const stats = await carrier.getStats()
     const { droppedIncoming = 0, expiredOutgoing = 0, lostOutgoing = 0 } = stats.datagrams ?? {}
@@ -114,7 +173,7 @@ export class WebTransport {
       expiredOutgoing: expiredOutgoing + this.#outgoing.expired,
       lostOutgoing: lostOutgoing + this.#outgoing.dropped
     }
-    return { ...stats, datagrams }
+    return { atSendCapacity: false, estimatedSendRate: null, ...stats, datagrams }
   }
 
   /** @type {api.WebTransport['exportKeyingMaterial']} */
@@ -124,11 +183,11 @@ export class WebTransport {
 
   /** @param {api.WebTransportCloseInfo} [closeInfo] */
   close(closeInfo) {
+    const info = readCloseInfo(closeInfo)
     if (this.#state === 'ended') return
-    const { closeCode = 0, reason = '' } = closeInfo ?? {}
     this.#state = 'ended'
-    if (this.#carrier)
-      return this.#carrier.close({ closeCode: closeCode >>> 0, reason: `${reason}` })
+    this.#closedByPage = true
+    if (this.#carrier) return this.#carrier.close(info)
     const error = sessionError('The session was closed before it was ready.')
     this.#race.cancel(error)
     this.#fail(error)
@@ -153,6 +212,7 @@ export class WebTransport {
 
   /** @param {unknown} error */
   #fail(error) {
+    this.#failed = true
     this.#ready.reject(error)
     this.#closed.reject(error)
     this.#end(error)
@@ -172,41 +232,37 @@ export class WebTransport {
     return this.#carrier
   }
 
-  /** @param {api.WebTransportSendOptions} options */
-  #createDatagramSender(options) {
+  /** @param {api.WebTransportSendOptions} given */
+  #createDatagramSender(given) {
+    const options = this.#sendOptions.read(given)
     if (this.#state === 'ended') throw endedError()
     const sender = new DatagramSender(this.#outgoing, options, () => {
       this.#carrier?.sendDatagrams(sender)
     })
+    this.#sendOptions.addAttributes(sender.writable, options)
     this.#datagramSenders.add(sender)
     return sender
   }
 
-  /**
-   * A stream of what the chosen carrier gives, which can be read before there is one.
-   *
-   * @param {(carrier: Carrier) => Promise<any>} next
-   * @param {'bytes'} [type]
-   * @returns {ReadableStream}
-   */
-  #readable(next, type) {
-    /** @type {UnderlyingByteSource} */
-    const source = {
-      type: /** @type {'bytes'} */ (type && BYTE_STREAM),
-      start: (controller) => void this.closed.catch((error) => controller.error(error)),
-      pull: async (controller) => {
-        await this.ready
-        let value
-        // A byte stream cannot hold an empty datagram.
-        do value = await next(await this.#race.winner)
-        while (type && value?.length === 0)
-        if (!value) return this.closed.then(() => closeReadable(controller))
-        if (value.length > (controller.byobRequest?.view?.byteLength ?? Infinity)) {
-          throw new RangeError(`The buffer is too small for a datagram of ${value.length} bytes.`)
-        }
-        controller.enqueue(value)
-      }
-    }
-    return new ReadableStream(source, { highWaterMark: 0 })
+  /** @type {(kind: Kind, given: unknown) => Promise<any>} */
+  async #open(kind, given) {
+    const options = this.#sendOptions.read(given)
+    const stream = await (await this.#connected()).openStream(kind, options)
+    this.#sendOptions.addAttributes(kind === 'bidirectional' ? stream.writable : stream, options)
+    return stream
+  }
+
+  /** @param {Kind} kind */
+  async #accept(kind) {
+    await this.ready
+    const stream = await this.#carrier?.acceptStream(kind)
+    if (stream && kind === 'bidirectional') this.#sendOptions.addAttributes(stream.writable)
+    return stream
+  }
+
+  async #nextDatagram() {
+    await this.ready
+    // What came before the server's close can still be read, but the page's own close drops it.
+    return this.#closedByPage ? undefined : this.#carrier?.datagrams.next()
   }
 }

@@ -64,6 +64,8 @@ export interface WebTransportConnectionStats {
   minRtt?: number
   smoothedRtt?: number
   rttVariation?: number
+  atSendCapacity?: boolean
+  estimatedSendRate?: number | null
   datagrams: WebTransportDatagramStats
 }
 
@@ -132,6 +134,9 @@ export class WebTransport {
   readonly congestionControl: 'default' | 'low-latency' | 'throughput'
   /** Always null on a WebSocket. */
   readonly responseHeaders: Headers | null
+  /** Setting these does not change the limits of a carrier that has started. */
+  anticipatedConcurrentIncomingBidirectionalStreams: number | null
+  anticipatedConcurrentIncomingUnidirectionalStreams: number | null
   readonly datagrams: WebTransportDatagramDuplexStream
   readonly incomingBidirectionalStreams: ReadableStream<WebTransportBidirectionalStream>
   readonly incomingUnidirectionalStreams: ReadableStream<WebTransportReceiveStream>

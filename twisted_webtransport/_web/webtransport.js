@@ -39,6 +39,62 @@ const POLL_INTERVAL = 4;
 /** @type {(value: number, least: number, most: number) => number} */
 const clamp = (value, least, most) => Math.min(Math.max(value, least), most);
 
+// Converting a page's values to the types of the W3C interface, by the rules of Web IDL.
+
+/** @param {unknown} value */
+const isObject = (value) => Object(value) === value;
+
+/** @type {(value: any) => number} Unlike `Number`, it refuses a BigInt. */
+const toNumber = (value) => +value;
+
+/** @type {(value: unknown) => number} */
+const toUnsignedLong = (value) => toNumber(value) >>> 0;
+
+/** @param {unknown} value */
+function toLongLong(value) {
+  const number = toNumber(value);
+  return Number.isFinite(number) ? Number(BigInt.asIntN(64, BigInt(Math.trunc(number)))) : 0
+}
+
+/** @type {(value: unknown, most: number) => number} The nearest whole number from 0 to `most`. */
+function toClamped(value, most) {
+  const number = Math.min(Math.max(toNumber(value) || 0, 0), most);
+  const isHalfway = number % 1 === 0.5;
+  // A tie goes to the even number.
+  return isHalfway ? 2 * Math.round(number / 2) : Math.round(number)
+}
+
+/** @type {(value: unknown, name: string) => number} It refuses what is out of range. */
+function toUnsignedShort(value, name) {
+  const number = Math.trunc(toNumber(value));
+  if (number >= 0 && number <= 65535) return Math.abs(number)
+  throw new TypeError(`${name} must be from 0 to 65535, not ${number}.`)
+}
+
+/** @type {(value: unknown) => string} Half of a surrogate pair becomes U+FFFD. */
+const toUSVString = (value) => `${value}`.replace(/\p{Surrogate}/gu, '\uFFFD');
+
+/** @type {<T extends string>(value: unknown, name: string, choices: T[]) => T} */
+function toEnum(value, name, choices) {
+  const text = `${value}`;
+  const choice = choices.find((each) => each === text);
+  if (choice !== undefined) return choice
+  throw new TypeError(`${name} must be one of ${choices.join(', ')}, not "${text}".`)
+}
+
+/** @type {(value: any, name: string) => unknown[]} */
+function toSequence(value, name) {
+  if (isObject(value) && typeof value[Symbol.iterator] === 'function') return [...value]
+  throw new TypeError(`${name} must be an array, or another iterable object.`)
+}
+
+/** @type {(value: any, name: string) => Record<string, any>} */
+function toDictionary(value, name) {
+  if (value === undefined || value === null) return {}
+  if (isObject(value)) return value
+  throw new TypeError(`${name} must be an object.`)
+}
+
 // WebTransportError, and the errors that the module makes.
 
 
@@ -77,10 +133,13 @@ class WebTransportError extends BaseError {
    * @param {api.WebTransportErrorOptions} options
    */
   constructor(message = '', options = {}) {
-    const given = typeof message === 'object' ? message : { ...options, message };
-    const { source = 'stream', streamErrorCode: code = null } = given;
-    const streamErrorCode = code === null ? null : clamp(Math.round(code) || 0, 0, MAX_CODE);
-    super(...baseErrorArguments(given.message ?? '', { source, streamErrorCode }));
+    const isEarlierForm = typeof message === 'object' && arguments.length < 2;
+    const given = toDictionary(isEarlierForm ? message : options, 'options');
+    const text = `${isEarlierForm ? (given.message ?? '') : message}`;
+    const { source: givenSource = 'stream', streamErrorCode: code = null } = given;
+    const source = toEnum(givenSource, 'source', ['session', 'stream']);
+    const streamErrorCode = code === null ? null : toClamped(code, MAX_CODE);
+    super(...baseErrorArguments(text, { source, streamErrorCode }));
     this.#source = source;
     this.#code = streamErrorCode;
   }
@@ -108,17 +167,158 @@ const sessionError = (message) => new WebTransportError(message, { source: 'sess
 
 const endedError = () => new DOMException('The session has ended.', 'InvalidStateError');
 
-/** @param {unknown} reason What the page gave to `abort` or `cancel`. */
-const codeOf = (reason) =>
-  (reason instanceof WebTransportError && reason.streamErrorCode) || 0;
+/**
+ * @param {unknown} reason What the page gave to `abort` or `cancel`.
+ * @returns {number}
+ */
+function codeOf(reason) {
+  if (reason instanceof WebTransportError) return reason.streamErrorCode ?? 0
+  try {
+    // The browser's getter knows an error that another frame made, and throws for anything else.
+    return Reflect.get(NativeError.prototype, 'streamErrorCode', reason) ?? 0
+  } catch {
+    return 0
+  }
+}
 
 /** @param {unknown} error */
 const messageOf = (error) => (error instanceof Error ? error.message : String(error));
 
-// Checking what a page gives to the constructor.
+// Copying, encoding and queueing bytes.
+
+/** @typedef {Uint8Array<ArrayBuffer>} Bytes */
+
+/**
+ * Unlike `instanceof`, it knows a buffer that another frame made.
+ *
+ * @param {unknown} value
+ * @returns {value is ArrayBuffer}
+ */
+function isArrayBuffer(value) {
+  try {
+    // The getter throws for anything else.
+    Reflect.get(ArrayBuffer.prototype, 'byteLength', value);
+    return true
+  } catch {
+    return false
+  }
+}
+
+/** @param {unknown} source */
+function copyOf(source, name = 'A chunk') {
+  const isView = ArrayBuffer.isView(source);
+  if (!isView && !isArrayBuffer(source)) {
+    throw new TypeError(`${name} must be an ArrayBuffer or a view of one.`)
+  }
+  const buffer = isView ? source.buffer : source;
+  // A buffer that has been transferred counts as empty, and cannot be viewed.
+  if (!buffer.byteLength) return new Uint8Array()
+  return new Uint8Array(buffer, isView ? source.byteOffset : 0, source.byteLength).slice()
+}
+
+/** @type {(text: string, most: number) => Bytes} It cuts between characters. */
+function encodeText(text, most) {
+  const bytes = new Uint8Array(most);
+  return bytes.subarray(0, new TextEncoder().encodeInto(text, bytes).written)
+}
+
+class ByteQueue {
+  /** @type {Bytes[]} */
+  #chunks = []
+  size = 0
+
+  /** @param {Bytes} chunk */
+  push(chunk) {
+    if (chunk.length) this.#chunks.push(chunk);
+    this.size += chunk.length;
+  }
+
+  /** Up to `most` bytes, in a buffer of their own. */
+  take(most = Infinity) {
+    const taken = new Uint8Array(Math.min(most, this.size));
+    let emptied = 0;
+    for (let at = 0; at < taken.length;) {
+      const chunk = this.#chunks[emptied];
+      const size = Math.min(chunk.length, taken.length - at);
+      taken.set(chunk.subarray(0, size), at);
+      at += size;
+      if (size < chunk.length) this.#chunks[emptied] = chunk.subarray(size);
+      else emptied++;
+    }
+    this.#chunks.splice(0, emptied);
+    this.size -= taken.length;
+    return taken
+  }
+
+  clear() {
+    this.#chunks = [];
+    this.size = 0;
+  }
+}
+
+// Checking what a page gives to the constructor and to `close`.
 
 
-/** @param {string | URL} given */
+
+/** @type {(value: unknown, name: string) => number | null} */
+const toStreamCount = (value, name) =>
+  value === undefined || value === null ? null : toUnsignedShort(value, name);
+
+/** @param {unknown} hash */
+function toHash(hash) {
+  const { algorithm, value } = toDictionary(hash, 'A certificate hash');
+  if (algorithm === undefined) throw new TypeError('A certificate hash needs an algorithm.')
+  return { algorithm: `${algorithm}`, value: copyOf(value, "A certificate hash's value") }
+}
+
+/** @param {HeadersInit} given */
+function toHeaders(given) {
+  const headers = new Headers(given);
+  if (headers.has('WT-Available-Protocols')) {
+    throw new TypeError('Give protocols instead of a WT-Available-Protocols header.')
+  }
+  return [...headers]
+}
+
+/** @type {Record<string, (value: any, name: string) => unknown>} How each option is converted. */
+const OPTION_TYPES = {
+  allowPooling: Boolean,
+  allowUnpinnedFallback: Boolean,
+  anticipatedConcurrentIncomingBidirectionalStreams: toStreamCount,
+  anticipatedConcurrentIncomingUnidirectionalStreams: toStreamCount,
+  congestionControl: (value, name) => toEnum(value, name, ['default', 'low-latency', 'throughput']),
+  datagramsReadableType: (value, name) => toEnum(value, name, ['bytes']),
+  fallbackDelay: (value) => value,
+  headers: toHeaders,
+  protocols: (value, name) => toSequence(value, name).map((each) => `${each}`),
+  requireUnreliable: Boolean,
+  serverCertificateHashes: (value, name) => toSequence(value ?? [], name).map(toHash)
+};
+
+/**
+ * A converted copy, since a carrier may start after the page has changed its object.
+ *
+ * @param {unknown} given
+ * @returns {api.WebTransportOptions}
+ */
+function readOptions(given) {
+  const options = toDictionary(given, 'options');
+  // The browser may know options that we do not.
+  const copy = { ...options };
+  for (const [name, convert] of Object.entries(OPTION_TYPES)) {
+    const value = options[name];
+    if (value !== undefined) copy[name] = convert(value, name);
+  }
+  return copy
+}
+
+/** @param {unknown} given */
+function readCloseInfo(given) {
+  const { closeCode, reason = '' } = toDictionary(given, 'closeInfo');
+  return { closeCode: toUnsignedLong(closeCode), reason: toUSVString(reason) }
+}
+
+/** @param {string} given */
 function parseURL(given) {
   let url;
   try {
@@ -137,7 +337,6 @@ function checkOptions({
   serverCertificateHashes,
   fallbackDelay = 0
 }) {
-  if (!Array.isArray(protocols)) throw new TypeError('protocols must be an array.')
   if (
     new Set(protocols).size < protocols.length ||
     protocols.some((p) => !/^[ -~]{1,512}$/.test(p))
@@ -152,6 +351,7 @@ function checkOptions({
 }
 
 // The object that a page knows as `transport.datagrams`.
+
 
 
 /**
@@ -190,7 +390,7 @@ class Datagrams {
   }
 
   set incomingMaxAge(age) {
-    this.#session.incoming.setMaxAge(age);
+    this.#session.incoming.setMaxAge(toNumber(age ?? 0));
   }
 
   get outgoingMaxAge() {
@@ -198,7 +398,7 @@ class Datagrams {
   }
 
   set outgoingMaxAge(age) {
-    this.#session.outgoing.setMaxAge(age);
+    this.#session.outgoing.setMaxAge(toNumber(age ?? 0));
   }
 
   get incomingMaxBufferedDatagrams() {
@@ -206,7 +406,7 @@ class Datagrams {
   }
 
   set incomingMaxBufferedDatagrams(count) {
-    this.#session.incoming.setMaxCount(count);
+    this.#session.incoming.setMaxCount(Math.floor(toNumber(count)));
   }
 
   get outgoingMaxBufferedDatagrams() {
@@ -214,7 +414,7 @@ class Datagrams {
   }
 
   set outgoingMaxBufferedDatagrams(count) {
-    this.#session.outgoing.setMaxCount(count);
+    this.#session.outgoing.setMaxCount(Math.floor(toNumber(count)));
   }
 
   get incomingHighWaterMark() {
@@ -308,57 +508,6 @@ class DatagramQueue {
     const data = this.#entries.shift()?.data;
     this.#bytes -= data?.length ?? 0;
     return data
-  }
-}
-
-// Copying, encoding and queueing bytes.
-
-/** @typedef {Uint8Array<ArrayBuffer>} Bytes */
-
-/** @param {unknown} chunk */
-function copyOf(chunk) {
-  if (chunk instanceof ArrayBuffer) return new Uint8Array(chunk.slice(0))
-  if (!ArrayBuffer.isView(chunk)) throw new TypeError('Write an ArrayBuffer or a view of one.')
-  return new Uint8Array(chunk.buffer, chunk.byteOffset, chunk.byteLength).slice()
-}
-
-/** @type {(text: string, most: number) => Bytes} It cuts between characters. */
-function encodeText(text, most) {
-  const bytes = new Uint8Array(most);
-  return bytes.subarray(0, new TextEncoder().encodeInto(text, bytes).written)
-}
-
-class ByteQueue {
-  /** @type {Bytes[]} */
-  #chunks = []
-  size = 0
-
-  /** @param {Bytes} chunk */
-  push(chunk) {
-    if (chunk.length) this.#chunks.push(chunk);
-    this.size += chunk.length;
-  }
-
-  /** Up to `most` bytes, in a buffer of their own. */
-  take(most = Infinity) {
-    const taken = new Uint8Array(Math.min(most, this.size));
-    let emptied = 0;
-    for (let at = 0; at < taken.length;) {
-      const chunk = this.#chunks[emptied];
-      const size = Math.min(chunk.length, taken.length - at);
-      taken.set(chunk.subarray(0, size), at);
-      at += size;
-      if (size < chunk.length) this.#chunks[emptied] = chunk.subarray(size);
-      else emptied++;
-    }
-    this.#chunks.splice(0, emptied);
-    this.size -= taken.length;
-    return taken
-  }
-
-  clear() {
-    this.#chunks = [];
-    this.size = 0;
   }
 }
 
@@ -573,6 +722,66 @@ class DatagramSender {
   }
 }
 
+// The ReadableStreams in which a page gets the server's streams and datagrams.
+
+
+/**
+ * It takes nothing from the carrier until the page reads, so the carrier's limits hold.
+ *
+ * @param {() => Promise<any>} next Gives undefined after the last.
+ * @param {Promise<unknown>} closed The session's.
+ * @param {'bytes'} [type]
+ * @returns {ReadableStream}
+ */
+function incomingReadable(next, closed, type) {
+  let sessionClosed = false;
+  /** @type {Promise<any> | undefined} */
+  let upcoming;
+
+  async function nextReadable() {
+    let value;
+    // A byte stream cannot hold an empty datagram.
+    do value = await next();
+    while (type && value?.length === 0)
+    return value
+  }
+
+  const peek = () => (upcoming ??= nextReadable());
+
+  /**
+   * Looks ahead, because a reader's `closed` must resolve even if the page does not read again.
+   *
+   * @param {ReadableByteStreamController} controller
+   */
+  async function closeIfEmpty(controller) {
+    if (!(await peek())) closeReadable(controller);
+  }
+
+  /** @type {UnderlyingByteSource} */
+  const source = {
+    type: /** @type {'bytes'} */ (type && BYTE_STREAM),
+    start(controller) {
+      closed
+        .then(() => {
+          sessionClosed = true;
+          return closeIfEmpty(controller)
+        })
+        .catch((error) => controller.error(error));
+    },
+    async pull(controller) {
+      const value = await peek();
+      if (!value) return closed.then(() => closeReadable(controller))
+      upcoming = undefined;
+      if (value.length > (controller.byobRequest?.view?.byteLength ?? Infinity)) {
+        throw new RangeError(`The buffer is too small for a datagram of ${value.length} bytes.`)
+      }
+      controller.enqueue(value);
+      if (sessionClosed) await closeIfEmpty(controller);
+    }
+  };
+  return new ReadableStream(source, { highWaterMark: 0 })
+}
+
 // Incoming datagrams.
 
 
@@ -646,6 +855,8 @@ class NativeCarrier {
     for (const each of [this.closed, this.draining]) each.catch(ignore);
     this.datagrams = new DatagramReceiver(incoming);
     this.ready.then(() => this.#receiveDatagrams()).catch(ignore);
+    // Firefox leaves its stream of datagrams open.
+    this.closed.then(() => this.datagrams.end(), ignore);
   }
 
   get facts() {
@@ -661,7 +872,7 @@ class NativeCarrier {
 
   /** @type {Carrier['openStream']} */
   openStream(kind, options) {
-    const given = { ...options, sendGroup: this.#nativeGroup(options.sendGroup) };
+    const given = { ...options, sendGroup: this.nativeGroup(options.sendGroup) };
     return kind === 'bidirectional'
       ? this.#transport.createBidirectionalStream(given)
       : this.#transport.createUnidirectionalStream(given)
@@ -721,7 +932,7 @@ class NativeCarrier {
   }
 
   /** @param {api.WebTransportSendGroup | null | undefined} group */
-  #nativeGroup(group) {
+  nativeGroup(group) {
     if (!(group instanceof SendGroup)) return group
     if (!this.#groups.has(group)) this.#groups.set(group, this.#transport.createSendGroup?.());
     return this.#groups.get(group)
@@ -736,7 +947,7 @@ class NativeCarrier {
       const writable = datagrams.createWritable();
       this.#writables.set(sender, (outlet = { writable, writer: writable.getWriter() }));
     }
-    outlet.writable.sendGroup = this.#nativeGroup(sender.writable.sendGroup) ?? null;
+    outlet.writable.sendGroup = this.nativeGroup(sender.writable.sendGroup) ?? null;
     outlet.writable.sendOrder = sender.writable.sendOrder;
     return outlet.writer
   }
@@ -1765,13 +1976,102 @@ function connect(url, options, incoming) {
   return new Race([native, webSocket], options.fallbackDelay ?? FALLBACK_DELAY)
 }
 
+// Checking the `sendGroup` and `sendOrder` that a page gives, as options or as attributes.
+
+
+
+/** @type {WeakMap<object, SendOptions>} The session that made each group. */
+const owners = new WeakMap();
+const FOREIGN_GROUP = 'sendGroup belongs to another session.';
+
+/** @type {(value: any) => api.WebTransportSendGroup | null} */
+function toSendGroup(value) {
+  if (value === undefined || value === null) return null
+  if (owners.has(value)) return value
+  throw new TypeError('sendGroup must come from createSendGroup().')
+}
+
+/** One session's checks. */
+class SendOptions {
+  #nativeGroup
+
+  /**
+   * @param {(group: api.WebTransportSendGroup | null) => unknown} nativeGroup
+   *   Gives what the browser's own transport uses for a group.
+   */
+  constructor(nativeGroup) {
+    this.#nativeGroup = nativeGroup;
+  }
+
+  /** @param {api.WebTransportSendGroup} group */
+  addGroup(group) {
+    owners.set(group, this);
+    return group
+  }
+
+  /** @type {(options: unknown) => api.WebTransportSendStreamOptions} A checked copy. */
+  read(options) {
+    const { sendGroup, sendOrder, waitUntilAvailable } = toDictionary(options, 'options');
+    const group = toSendGroup(sendGroup);
+    if (this.#isForeign(group)) throw new TypeError(FOREIGN_GROUP)
+    return {
+      sendGroup: group,
+      sendOrder: toLongLong(sendOrder),
+      // Each carrier has its own default.
+      waitUntilAvailable: waitUntilAvailable === undefined ? undefined : !!waitUntilAvailable
+    }
+  }
+
+  /**
+   * Gives a writable of either carrier the two attributes.
+   *
+   * @param {WritableStream} writable
+   * @param {api.WebTransportSendOptions} options What `read` gave.
+   */
+  addAttributes(writable, { sendGroup = null, sendOrder = 0 } = {}) {
+    const prototype = Object.getPrototypeOf(writable);
+    /** @type {(name: string, value: unknown) => void} */
+    const tellBrowser = (name, value) => {
+      if (name in prototype) Reflect.set(prototype, name, value, writable);
+    };
+    Object.defineProperties(writable, {
+      sendGroup: {
+        configurable: true,
+        get: () => sendGroup,
+        set: (value) => {
+          const group = toSendGroup(value);
+          if (this.#isForeign(group)) throw new DOMException(FOREIGN_GROUP, 'InvalidStateError')
+          tellBrowser('sendGroup', this.#nativeGroup(group));
+          sendGroup = group;
+        }
+      },
+      sendOrder: {
+        configurable: true,
+        get: () => sendOrder,
+        set: (value) => {
+          sendOrder = toLongLong(value);
+          tellBrowser('sendOrder', sendOrder);
+        }
+      }
+    });
+  }
+
+  /** @param {api.WebTransportSendGroup | null} group */
+  #isForeign(group) {
+    return group !== null && owners.get(group) !== this
+  }
+}
+
 // The WebTransport class, which a page holds whichever carrier is chosen.
 
 
 
 /** @implements {api.WebTransport} */
 class WebTransport {
-  static supportsReliableOnly = true
+  static get supportsReliableOnly() {
+    return true
+  }
+
   /** @type {'connecting' | 'ended' | 'open'} */
   #state = 'connecting'
   /** @type {Carrier | undefined} */
@@ -1780,16 +2080,17 @@ class WebTransport {
   #draining = new Deferred()
   /** @type {Deferred<CloseInfo>} */
   #closed = new Deferred()
-  /** @readonly */
-  ready = /** @type {Promise<undefined>} */ (this.#ready.promise)
-  /** @readonly */
-  draining = this.#draining.promise
-  /** @readonly */
-  closed = this.#closed.promise
+  #failed = false
+  #closedByPage = false
   #incoming = new DatagramPolicy()
   #outgoing = new DatagramPolicy()
   /** @type {Set<DatagramSender>} */
   #datagramSenders = new Set()
+  #sendOptions = new SendOptions((group) => this.#carrier?.nativeGroup?.(group) ?? null)
+  #options
+  #incomingBidirectional
+  #incomingUnidirectional
+  #datagrams
   #race
   /** Browsers keep a page's sessions open after it has been left. */
   #leave = () => this.close()
@@ -1799,31 +2100,83 @@ class WebTransport {
    * @param {api.WebTransportOptions} [options]
    */
   constructor(url, options) {
-    // A copy, since the WebSocket starts later.
-    const given = { ...options };
+    if (!arguments.length) throw new TypeError('WebTransport needs a URL.')
+    const given = (this.#options = readOptions(options));
+    const parsed = parseURL(`${url}`);
     checkOptions(given);
-    given.protocols &&= given.protocols.map(String);
-    this.#race = connect(parseURL(url), given, this.#incoming);
+    this.#race = connect(parsed, given, this.#incoming);
     globalThis.addEventListener?.('pagehide', this.#leave);
     this.#race.winner.then(
       (carrier) => this.#adopt(carrier),
       (error) => this.#fail(error)
     );
-    /** @readonly @type {api.WebTransport['incomingBidirectionalStreams']} */
-    this.incomingBidirectionalStreams = this.#readable((from) => from.acceptStream('bidirectional'));
-    /** @readonly @type {api.WebTransport['incomingUnidirectionalStreams']} */
-    this.incomingUnidirectionalStreams = this.#readable((from) =>
-      from.acceptStream('unidirectional')
+    this.#incomingBidirectional = incomingReadable(() => this.#accept('bidirectional'), this.closed);
+    this.#incomingUnidirectional = incomingReadable(
+      () => this.#accept('unidirectional'),
+      this.closed
     );
-    /** @readonly */
-    this.datagrams = new Datagrams({
+    this.#datagrams = new Datagrams({
       incoming: this.#incoming,
       outgoing: this.#outgoing,
-      readable: this.#readable((from) => from.datagrams.next(), given.datagramsReadableType),
+      readable: incomingReadable(
+        () => this.#nextDatagram(),
+        this.closed,
+        given.datagramsReadableType
+      ),
       // Until the carrier is known, a size that any path takes.
       maxSize: () => this.#carrier?.maxDatagramSize ?? 1024,
       createSender: (options) => this.#createDatagramSender(options)
     });
+  }
+
+  get [Symbol.toStringTag]() {
+    return 'WebTransport'
+  }
+
+  get ready() {
+    return /** @type {Promise<undefined>} */ (this.#ready.promise)
+  }
+
+  get draining() {
+    return this.#draining.promise
+  }
+
+  get closed() {
+    return this.#closed.promise
+  }
+
+  get datagrams() {
+    return this.#datagrams
+  }
+
+  get incomingBidirectionalStreams() {
+    return this.#incomingBidirectional
+  }
+
+  get incomingUnidirectionalStreams() {
+    return this.#incomingUnidirectional
+  }
+
+  get anticipatedConcurrentIncomingBidirectionalStreams() {
+    return this.#options.anticipatedConcurrentIncomingBidirectionalStreams ?? null
+  }
+
+  set anticipatedConcurrentIncomingBidirectionalStreams(count) {
+    this.#options.anticipatedConcurrentIncomingBidirectionalStreams = toStreamCount(
+      count,
+      'A count'
+    );
+  }
+
+  get anticipatedConcurrentIncomingUnidirectionalStreams() {
+    return this.#options.anticipatedConcurrentIncomingUnidirectionalStreams ?? null
+  }
+
+  set anticipatedConcurrentIncomingUnidirectionalStreams(count) {
+    this.#options.anticipatedConcurrentIncomingUnidirectionalStreams = toStreamCount(
+      count,
+      'A count'
+    );
   }
 
   get carrier() {
@@ -1848,20 +2201,21 @@ class WebTransport {
 
   /** @type {api.WebTransport['createBidirectionalStream']} */
   async createBidirectionalStream(options) {
-    return (await this.#connected()).openStream('bidirectional', options ?? {})
+    return this.#open('bidirectional', options)
   }
 
   /** @type {api.WebTransport['createUnidirectionalStream']} */
   async createUnidirectionalStream(options) {
-    return (await this.#connected()).openStream('unidirectional', options ?? {})
+    return this.#open('unidirectional', options)
   }
 
   createSendGroup() {
     if (this.#state === 'ended') throw endedError()
-    return this.#carrier?.createSendGroup() ?? new SendGroup()
+    return this.#sendOptions.addGroup(this.#carrier?.createSendGroup() ?? new SendGroup())
   }
 
   async getStats() {
+    if (this.#failed) throw endedError()
     const carrier = this.#carrier ?? (await this.#connected());
     const stats = await carrier.getStats();
     const { droppedIncoming = 0, expiredOutgoing = 0, lostOutgoing = 0 } = stats.datagrams ?? {};
@@ -1871,7 +2225,7 @@ class WebTransport {
       expiredOutgoing: expiredOutgoing + this.#outgoing.expired,
       lostOutgoing: lostOutgoing + this.#outgoing.dropped
     };
-    return { ...stats, datagrams }
+    return { atSendCapacity: false, estimatedSendRate: null, ...stats, datagrams }
   }
 
   /** @type {api.WebTransport['exportKeyingMaterial']} */
@@ -1881,11 +2235,11 @@ class WebTransport {
 
   /** @param {api.WebTransportCloseInfo} [closeInfo] */
   close(closeInfo) {
+    const info = readCloseInfo(closeInfo);
     if (this.#state === 'ended') return
-    const { closeCode = 0, reason = '' } = closeInfo ?? {};
     this.#state = 'ended';
-    if (this.#carrier)
-      return this.#carrier.close({ closeCode: closeCode >>> 0, reason: `${reason}` })
+    this.#closedByPage = true;
+    if (this.#carrier) return this.#carrier.close(info)
     const error = sessionError('The session was closed before it was ready.');
     this.#race.cancel(error);
     this.#fail(error);
@@ -1910,6 +2264,7 @@ class WebTransport {
 
   /** @param {unknown} error */
   #fail(error) {
+    this.#failed = true;
     this.#ready.reject(error);
     this.#closed.reject(error);
     this.#end(error);
@@ -1929,42 +2284,38 @@ class WebTransport {
     return this.#carrier
   }
 
-  /** @param {api.WebTransportSendOptions} options */
-  #createDatagramSender(options) {
+  /** @param {api.WebTransportSendOptions} given */
+  #createDatagramSender(given) {
+    const options = this.#sendOptions.read(given);
     if (this.#state === 'ended') throw endedError()
     const sender = new DatagramSender(this.#outgoing, options, () => {
       this.#carrier?.sendDatagrams(sender);
     });
+    this.#sendOptions.addAttributes(sender.writable, options);
     this.#datagramSenders.add(sender);
     return sender
   }
 
-  /**
-   * A stream of what the chosen carrier gives, which can be read before there is one.
-   *
-   * @param {(carrier: Carrier) => Promise<any>} next
-   * @param {'bytes'} [type]
-   * @returns {ReadableStream}
-   */
-  #readable(next, type) {
-    /** @type {UnderlyingByteSource} */
-    const source = {
-      type: /** @type {'bytes'} */ (type && BYTE_STREAM),
-      start: (controller) => void this.closed.catch((error) => controller.error(error)),
-      pull: async (controller) => {
-        await this.ready;
-        let value;
-        // A byte stream cannot hold an empty datagram.
-        do value = await next(await this.#race.winner);
-        while (type && value?.length === 0)
-        if (!value) return this.closed.then(() => closeReadable(controller))
-        if (value.length > (controller.byobRequest?.view?.byteLength ?? Infinity)) {
-          throw new RangeError(`The buffer is too small for a datagram of ${value.length} bytes.`)
-        }
-        controller.enqueue(value);
-      }
-    };
-    return new ReadableStream(source, { highWaterMark: 0 })
+  /** @type {(kind: Kind, given: unknown) => Promise<any>} */
+  async #open(kind, given) {
+    const options = this.#sendOptions.read(given);
+    const stream = await (await this.#connected()).openStream(kind, options);
+    this.#sendOptions.addAttributes(kind === 'bidirectional' ? stream.writable : stream, options);
+    return stream
+  }
+
+  /** @param {Kind} kind */
+  async #accept(kind) {
+    await this.ready;
+    const stream = await this.#carrier?.acceptStream(kind);
+    if (stream && kind === 'bidirectional') this.#sendOptions.addAttributes(stream.writable);
+    return stream
+  }
+
+  async #nextDatagram() {
+    await this.ready;
+    // What came before the server's close can still be read, but the page's own close drops it.
+    return this.#closedByPage ? undefined : this.#carrier?.datagrams.next()
   }
 }
 

@@ -1,5 +1,7 @@
 // The object that a page knows as `transport.datagrams`.
 
+import { toNumber } from '../webidl.js'
+
 /** @import * as api from '../../webtransport.js' */
 /** @import { Bytes } from '../bytes.js' */
 /** @import { DatagramPolicy } from './queue.js' */
@@ -41,7 +43,7 @@ export class Datagrams {
   }
 
   set incomingMaxAge(age) {
-    this.#session.incoming.setMaxAge(age)
+    this.#session.incoming.setMaxAge(toNumber(age ?? 0))
   }
 
   get outgoingMaxAge() {
@@ -49,7 +51,7 @@ export class Datagrams {
   }
 
   set outgoingMaxAge(age) {
-    this.#session.outgoing.setMaxAge(age)
+    this.#session.outgoing.setMaxAge(toNumber(age ?? 0))
   }
 
   get incomingMaxBufferedDatagrams() {
@@ -57,7 +59,7 @@ export class Datagrams {
   }
 
   set incomingMaxBufferedDatagrams(count) {
-    this.#session.incoming.setMaxCount(count)
+    this.#session.incoming.setMaxCount(Math.floor(toNumber(count)))
   }
 
   get outgoingMaxBufferedDatagrams() {
@@ -65,7 +67,7 @@ export class Datagrams {
   }
 
   set outgoingMaxBufferedDatagrams(count) {
-    this.#session.outgoing.setMaxCount(count)
+    this.#session.outgoing.setMaxCount(Math.floor(toNumber(count)))
   }
 
   get incomingHighWaterMark() {
