@@ -11,7 +11,11 @@ export const MAX_STREAMS = 100
 export const WRITE_BUFFER = 64 * KIB
 /** Bytes that a stream sends before the next has its turn. */
 export const TURN_SIZE = 16 * KIB
-/** The WebSocket's `bufferedAmount` at which streams and datagrams wait. */
+/** Bytes that may be on their way to the server, with no receipt yet. */
+export const MIN_SEND_WINDOW = 16 * KIB
+export const FIRST_SEND_WINDOW = 32 * KIB
+export const MAX_SEND_WINDOW = 16 * MIB
+/** Without receipts, the WebSocket's `bufferedAmount` at which streams and datagrams wait. */
 export const SOCKET_BUFFER = 512 * KIB
 export const MAX_DATAGRAM_SIZE = 65535
 /** Datagrams, and their bytes, in each queue. */
@@ -24,6 +28,10 @@ export const MAX_CODE = 2 ** 32 - 1
 export const FALLBACK_DELAY = 300
 export const FIRST_CREDIT_TIMEOUT = 10_000
 export const CLOSE_TIMEOUT = 1000
+/** How long bytes should queue on their way to the server. An urgent write waits behind them. */
+export const QUEUE_DELAY = 100
+/** How long a page may write datagrams faster than they leave, before the oldest are dropped. */
+export const DATAGRAM_OVERRUN = 1000
 /** A WebSocket has no event for a fall in `bufferedAmount`. */
 export const POLL_INTERVAL = 4
 

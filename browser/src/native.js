@@ -75,6 +75,7 @@ export class NativeCarrier {
 
   /** @param {DatagramSender} sender */
   async sendDatagrams(sender) {
+    sender.direct = true
     if (this.#sending.has(sender)) return
     this.#sending.add(sender)
     try {

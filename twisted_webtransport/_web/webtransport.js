@@ -20,7 +20,11 @@ const MAX_STREAMS = 100;
 const WRITE_BUFFER = 64 * KIB;
 /** Bytes that a stream sends before the next has its turn. */
 const TURN_SIZE = 16 * KIB;
-/** The WebSocket's `bufferedAmount` at which streams and datagrams wait. */
+/** Bytes that may be on their way to the server, with no receipt yet. */
+const MIN_SEND_WINDOW = 16 * KIB;
+const FIRST_SEND_WINDOW = 32 * KIB;
+const MAX_SEND_WINDOW = 16 * MIB;
+/** Without receipts, the WebSocket's `bufferedAmount` at which streams and datagrams wait. */
 const SOCKET_BUFFER = 512 * KIB;
 const MAX_DATAGRAM_SIZE = 65535;
 /** Datagrams, and their bytes, in each queue. */
@@ -33,6 +37,10 @@ const MAX_CODE = 2 ** 32 - 1;
 const FALLBACK_DELAY = 300;
 const FIRST_CREDIT_TIMEOUT = 10_000;
 const CLOSE_TIMEOUT = 1000;
+/** How long bytes should queue on their way to the server. An urgent write waits behind them. */
+const QUEUE_DELAY = 100;
+/** How long a page may write datagrams faster than they leave, before the oldest are dropped. */
+const DATAGRAM_OVERRUN = 1000;
 /** A WebSocket has no event for a fall in `bufferedAmount`. */
 const POLL_INTERVAL = 4;
 
@@ -480,9 +488,12 @@ class DatagramQueue {
     return this.length >= this.#policy.maxCount || room < MAX_DATAGRAM_SIZE
   }
 
-  /** @param {Bytes} data */
-  push(data) {
-    this.#entries.push({ data, time: performance.now() });
+  /**
+   * @param {Bytes} data
+   * @param {number} time When its age began.
+   */
+  push(data, time = performance.now()) {
+    this.#entries.push({ data, time });
     this.#bytes += data.length;
     while (this.length > this.#policy.maxCount || this.#bytes > DATAGRAM_BUFFER) {
       this.#shift();
@@ -658,16 +669,22 @@ function decodeVarints(bytes, count) {
 
 
 /**
- * A writer that waits for its writes is slowed down. One that does not loses its oldest
- * datagrams, which would otherwise pile up in the WritableStream.
+ * Writes wait while the queue is full, so a burst arrives whole and a loop is slowed down. Only a
+ * page that ignores this, and goes on writing, loses its oldest datagrams. They would otherwise
+ * pile up in the WritableStream without limit.
  *
  * @implements {Sender}
  */
 class DatagramSender {
+  /** Set by a carrier that has a queue of its own. A write then waits until it has been taken. */
+  direct = false
+  #policy
   #queue
   #changed = new Condition()
-  /** Writes that the WritableStream holds. */
-  #backlog = 0
+  /** @type {number[]} When the page made each write that the WritableStream still holds. */
+  #backlog = []
+  /** Whether the backlog is being pushed through the queue, which then drops its oldest. */
+  #shedding = false
   /** @type {WritableStreamDefaultController | undefined} */
   #controller
 
@@ -677,29 +694,34 @@ class DatagramSender {
    * @param {(sender: DatagramSender) => void} wake
    */
   constructor(policy, options, wake) {
+    this.#policy = policy;
     this.#queue = new DatagramQueue(policy);
     /** @type {UnderlyingSink} */
     const sink = {
       start: (controller) => void (this.#controller = controller),
       write: (chunk) => {
-        this.#backlog--;
+        const writtenAt = this.#backlog.shift();
+        if (!this.#backlog.length) this.#shedding = false;
         const data = copyOf(chunk);
-        if (data.length <= MAX_DATAGRAM_SIZE) this.#queue.push(data);
+        if (data.length <= MAX_DATAGRAM_SIZE) this.#queue.push(data, writtenAt);
         wake(this);
-        return this.#changed.until(() => !this.#queue.full || this.#backlog)
+        return this.#changed.until(() => this.#hasRoom || this.#shedding)
       },
       abort: () => this.#queue.clear()
     };
     // A chunk is measured as soon as the page writes it.
     this.writable = orderedWritable(sink, options, () => {
-      this.#backlog++;
-      this.#changed.notify();
+      this.#noteWrite();
       return 1
     });
   }
 
   get demand() {
     return this.#queue.length ? 'ready' : 'idle'
+  }
+
+  get #hasRoom() {
+    return this.direct ? !this.#queue.length : !this.#queue.full
   }
 
   take() {
@@ -718,6 +740,15 @@ class DatagramSender {
   fail(error) {
     this.#controller?.error(error);
     this.#queue.clear();
+    this.#changed.notify();
+  }
+
+  #noteWrite() {
+    const now = performance.now();
+    this.#backlog.push(now);
+    if (this.#backlog.length <= this.#policy.maxCount) return
+    if (this.#hasRoom || now - this.#backlog[0] < DATAGRAM_OVERRUN) return
+    this.#shedding = true;
     this.#changed.notify();
   }
 }
@@ -888,6 +919,7 @@ class NativeCarrier {
 
   /** @param {DatagramSender} sender */
   async sendDatagrams(sender) {
+    sender.direct = true;
     if (this.#sending.has(sender)) return
     this.#sending.add(sender);
     try {
@@ -1020,6 +1052,60 @@ class ReceiveWindow {
   }
 }
 
+// How many bytes may be on their way to the server.
+//
+// Nothing overtakes what a WebSocket has been given. So we give it enough to keep the link busy,
+// and hold the rest in the page, where `sendOrder` and `outgoingMaxAge` still apply.
+
+
+/**
+ * The journey of one request for a receipt. Times are in milliseconds.
+ *
+ * @typedef {object} Journey
+ * @property {number} inFlight Bytes that were unconfirmed when it left.
+ * @property {number} sentAt By our clock.
+ * @property {number} arrivedAt By the server's clock.
+ * @property {number} answeredAt By our clock.
+ */
+
+class SendWindow {
+  size = FIRST_SEND_WINDOW
+  #leastRoundTrip = Infinity
+  /** The way to the server when nothing is queued, plus the difference between our clocks. */
+  #leastOneWay = Infinity
+
+  /**
+   * Resizes the window so that bytes queue for about `QUEUE_DELAY` on their way.
+   *
+   * @param {Journey} journey
+   */
+  adjust({ inFlight, sentAt, arrivedAt, answeredAt }) {
+    // Some browsers count whole milliseconds, and a round trip can be shorter.
+    const roundTrip = Math.max(1, answeredAt - sentAt);
+    const queued = this.#timeQueued(arrivedAt - sentAt, roundTrip);
+    const rate = inFlight / roundTrip;
+    const enough = rate * (roundTrip - queued + QUEUE_DELAY);
+    let size;
+    if (queued < QUEUE_DELAY / 2) size = Math.max(this.size, 2 * inFlight);
+    else if (queued < QUEUE_DELAY) size = Math.max(this.size, enough);
+    else size = Math.max(this.size / 2, enough);
+    this.size = clamp(size, MIN_SEND_WINDOW, MAX_SEND_WINDOW);
+  }
+
+  /**
+   * It counts only the way to the server, so that a download does not shrink the window.
+   *
+   * @type {(oneWay: number, roundTrip: number) => number}
+   */
+  #timeQueued(oneWay, roundTrip) {
+    this.#leastRoundTrip = Math.min(this.#leastRoundTrip, roundTrip);
+    // One way cannot be delayed by more than both ways are. If it seems so, a clock has moved.
+    const mostQueued = roundTrip - this.#leastRoundTrip;
+    this.#leastOneWay = clamp(this.#leastOneWay, oneWay - mostQueued, oneWay);
+    return oneWay - this.#leastOneWay
+  }
+}
+
 // Asking the server how many of our bytes have arrived.
 //
 // A page cannot see a WebSocket's pings, and `bufferedAmount` leaves out what waits in the kernel
@@ -1027,13 +1113,23 @@ class ReceiveWindow {
 
 
 
+/**
+ * @typedef {object} Request
+ * @property {number} position Where it ends, in the bytes that we send.
+ * @property {number} inFlight
+ * @property {number} sentAt
+ * @property {Deferred} arrived
+ */
+
+/** @implements {Gauge} */
 class Receipts {
   /** Whether the server gives receipts. It is known by the time that the session is ready. */
   supported = false
   /** How many bytes of capsules the server is known to have. */
   confirmed = 0
-  /** @type {{ position: number, arrived: Deferred }[]} Unanswered requests, oldest first. */
+  /** @type {Request[]} Unanswered requests, oldest first. */
   #requests = []
+  #window = new SendWindow()
   #output
 
   /** @param {Output} output */
@@ -1041,27 +1137,119 @@ class Receipts {
     this.#output = output;
   }
 
+  get room() {
+    return this.#window.size - (this.#output.position - this.confirmed)
+  }
+
   /**
-   * Asks for a receipt. The promise resolves once the server has every capsule made so far. It
-   * never settles if the server gives no receipts, or if the session ends first.
+   * Asks for a receipt. The promise resolves once the server has every capsule made so far, and
+   * rejects if the session ends first. It never settles if the server gives no receipts.
    */
   request() {
     const arrived = new Deferred();
     if (this.supported) {
       this.#output.capsule(RECEIPT_REQUEST, []);
-      this.#requests.push({ position: this.#output.position, arrived });
+      const { position } = this.#output;
+      const inFlight = position - this.confirmed;
+      this.#requests.push({ position, inFlight, sentAt: performance.now(), arrived });
     }
     return arrived.promise
   }
 
-  /** @param {number} count How many bytes the server has. */
-  received(count) {
+  /** Asks often enough that a receipt is always on its way when the window is full. */
+  requestIfDue() {
+    const covered = this.#requests.at(-1)?.position ?? this.confirmed;
+    if (this.#output.position - covered >= MIN_SEND_WINDOW / 2) this.request();
+  }
+
+  /**
+   * @param {number} count How many bytes the server has.
+   * @param {number} arrivedAt When the latest request reached it, by its own clock.
+   */
+  received(count, arrivedAt) {
     if (count < this.confirmed || count > this.#output.bytesSent) {
       throw new ProtocolViolation(`a receipt for ${count} bytes cannot be right`)
     }
-    this.supported = true;
     this.confirmed = count;
-    while (this.#requests[0]?.position <= count) this.#requests.shift()?.arrived.resolve();
+    if (!this.supported) {
+      this.supported = true;
+      // Time the link while it is still idle.
+      this.request();
+    }
+    let latest;
+    while (this.#requests[0]?.position <= count) {
+      latest = this.#requests.shift();
+      latest?.arrived.resolve();
+    }
+    if (latest) this.#window.adjust({ ...latest, arrivedAt, answeredAt: performance.now() });
+    this.#output.wake();
+  }
+
+  /** @param {Error} error */
+  end(error) {
+    for (const { arrived } of this.#requests.splice(0)) arrived.reject(error);
+  }
+}
+
+// Judging progress by `bufferedAmount`, for an older server that gives no receipts.
+//
+// It shows only what has left the page. The kernel or a proxy may still hold that.
+
+
+
+/** @implements {Gauge} */
+class SocketBuffer {
+  /** @type {{ position: number, since: number, left: Deferred }[]} Oldest first. */
+  #waiters = []
+  #poll = 0
+  #socket
+  #output
+
+  /**
+   * @param {WebSocket} socket
+   * @param {Output} output
+   */
+  constructor(socket, output) {
+    this.#socket = socket;
+    this.#output = output;
+  }
+
+  get room() {
+    // A hidden page's timers fire once a second, so the socket needs enough to last that long.
+    const limit = globalThis.document?.hidden ? MAX_SEND_WINDOW : SOCKET_BUFFER;
+    return this.#socket.bufferedAmount < limit ? WRITE_BUFFER : 0
+  }
+
+  request() {
+    const left = new Deferred();
+    this.#waiters.push({ position: this.#output.position, since: performance.now(), left });
+    return left.promise
+  }
+
+  /**
+   * Looks at the socket, and has the output woken for as long as anything waits for it.
+   *
+   * @param {boolean} heldBack Whether there is more to send.
+   */
+  watch(heldBack) {
+    clearTimeout(this.#poll);
+    this.#release();
+    const newest = this.#waiters.at(-1);
+    // A few bytes leave at once, so look again without a timer at first.
+    if (newest && performance.now() - newest.since < POLL_INTERVAL) this.#output.wake();
+    else if (newest || heldBack) this.#poll = setTimeout(() => this.#output.wake(), POLL_INTERVAL);
+  }
+
+  /** @param {Error} error */
+  end(error) {
+    clearTimeout(this.#poll);
+    this.#release();
+    for (const { left } of this.#waiters.splice(0)) left.reject(error);
+  }
+
+  #release() {
+    const gone = this.#output.bytesSent - this.#socket.bufferedAmount;
+    while (this.#waiters[0]?.position <= gone) this.#waiters.shift()?.left.resolve();
   }
 }
 
@@ -1078,7 +1266,15 @@ class Receipts {
  * @property {(output: Output) => void} produce
  */
 
-/** Gathers capsules into messages, as `sendOrder`, credit and the socket allow. */
+/**
+ * What tells how far our bytes have got.
+ *
+ * @typedef {object} Gauge
+ * @property {number} room How many more bytes the socket should be given now.
+ * @property {() => Promise<void>} request Resolves when the capsules made so far have gone.
+ */
+
+/** Gathers capsules into messages, as `sendOrder`, credit and the link allow. */
 class Output {
   credit = new SendCredit()
   receipts = new Receipts(this)
@@ -1094,17 +1290,28 @@ class Output {
   #state = 'idle'
   // A task, so that writers refill between messages; not a timer, which hidden pages slow down.
   #tasks = new MessageChannel()
-  #poll = 0
+  #socketBuffer
 
   /** @param {WebSocket} socket */
   constructor(socket) {
     this.#socket = socket;
+    this.#socketBuffer = new SocketBuffer(socket, this);
     this.#tasks.port1.onmessage = () => this.#flush();
   }
 
   /** How many bytes of capsules have been made, whether or not they have been sent. */
   get position() {
     return this.bytesSent + this.#message.size
+  }
+
+  /** @returns {Gauge} */
+  get #gauge() {
+    return this.receipts.supported ? this.receipts : this.#socketBuffer
+  }
+
+  /** Resolves when the capsules made so far have gone, and rejects if the session ends first. */
+  delivered() {
+    return this.#gauge.request()
   }
 
   /** @type {(type: number, values: number[], data?: Bytes) => void} */
@@ -1120,6 +1327,16 @@ class Output {
   /** @param {Sender} sender */
   schedule(sender) {
     this.#senders.add(sender);
+    this.wake();
+  }
+
+  /**
+   * A sender that was idle goes ahead of its equals, since datagrams spoil as they wait.
+   *
+   * @param {Sender} sender
+   */
+  scheduleFirst(sender) {
+    if (!this.#senders.has(sender)) this.#senders = new Set([sender, ...this.#senders]);
     this.wake();
   }
 
@@ -1142,23 +1359,25 @@ class Output {
     this.#send();
   }
 
-  end() {
+  /** @param {Error} error */
+  end(error) {
     this.#state = 'ended';
     this.#senders.clear();
     this.#tasks.port1.close();
-    clearTimeout(this.#poll);
+    this.receipts.end(error);
+    this.#socketBuffer.end(error);
   }
 
   #flush() {
     if (this.#state === 'ended') return
-    clearTimeout(this.#poll);
-    const congested = this.#socket.bufferedAmount >= SOCKET_BUFFER;
-    if (!congested) this.#fill(WRITE_BUFFER);
+    this.#fill(Math.min(this.#gauge.room, WRITE_BUFFER));
+    this.receipts.requestIfDue();
     this.#send();
     this.#state = 'idle';
-    if (!this.#next()) return
-    if (congested) this.#poll = setTimeout(() => this.wake(), POLL_INTERVAL);
-    else this.wake();
+    const more = Boolean(this.#next());
+    if (more && this.#gauge.room > 0) this.wake();
+    // A receipt wakes us when it makes room. Without receipts, we have to keep looking.
+    if (!this.receipts.supported) this.#socketBuffer.watch(more);
   }
 
   /** @param {number} size */
@@ -1448,6 +1667,8 @@ class SendHalf {
   #error
   /** @type {WritableStreamDefaultController | undefined} */
   #controller
+  /** @type {Promise<void> | undefined} Set when the stream's end has been sent. */
+  #delivered
   #id
   #output
   #onDone
@@ -1505,6 +1726,7 @@ class SendHalf {
     this.#changed.notify();
     if (!fin) return
     this.#state = 'finished';
+    this.#delivered = this.#output.delivered();
     this.#onDone();
   }
 
@@ -1536,6 +1758,7 @@ class SendHalf {
   async #finish() {
     if (!this.done) this.#state = 'finishing';
     await this.#sendUntil(() => this.done);
+    await this.#delivered;
   }
 
   /** @param {() => boolean} enough */
@@ -1684,7 +1907,7 @@ class WebSocketCarrier {
 
   /** @param {DatagramSender} sender */
   sendDatagrams(sender) {
-    this.#output.schedule(sender);
+    this.#output.scheduleFirst(sender);
   }
 
   createSendGroup() {
@@ -1759,7 +1982,7 @@ class WebSocketCarrier {
       case DRAIN_SESSION:
         return this.#draining.resolve()
       case RECEIPT:
-        return this.#output.receipts.received(first)
+        return this.#output.receipts.received(first, second)
       case MAX_STREAM_DATA:
         this.#find(first, 'send')?.send?.credit.raise(second);
         return this.#output.wake()
@@ -1872,7 +2095,7 @@ class WebSocketCarrier {
   #end(error, spared) {
     this.#state = 'ended';
     clearTimeout(this.#timer);
-    this.#output.end();
+    this.#output.end(error);
     this.#ready.reject(error);
     for (const { send, receive } of this.#streams.values()) {
       send?.fail(error);

@@ -46,9 +46,12 @@ export class DatagramQueue {
     return this.length >= this.#policy.maxCount || room < MAX_DATAGRAM_SIZE
   }
 
-  /** @param {Bytes} data */
-  push(data) {
-    this.#entries.push({ data, time: performance.now() })
+  /**
+   * @param {Bytes} data
+   * @param {number} time When its age began.
+   */
+  push(data, time = performance.now()) {
+    this.#entries.push({ data, time })
     this.#bytes += data.length
     while (this.length > this.#policy.maxCount || this.#bytes > DATAGRAM_BUFFER) {
       this.#shift()

@@ -132,7 +132,7 @@ export class WebSocketCarrier {
 
   /** @param {DatagramSender} sender */
   sendDatagrams(sender) {
-    this.#output.schedule(sender)
+    this.#output.scheduleFirst(sender)
   }
 
   createSendGroup() {
@@ -207,7 +207,7 @@ export class WebSocketCarrier {
       case DRAIN_SESSION:
         return this.#draining.resolve()
       case RECEIPT:
-        return this.#output.receipts.received(first)
+        return this.#output.receipts.received(first, second)
       case MAX_STREAM_DATA:
         this.#find(first, 'send')?.send?.credit.raise(second)
         return this.#output.wake()
@@ -320,7 +320,7 @@ export class WebSocketCarrier {
   #end(error, spared) {
     this.#state = 'ended'
     clearTimeout(this.#timer)
-    this.#output.end()
+    this.#output.end(error)
     this.#ready.reject(error)
     for (const { send, receive } of this.#streams.values()) {
       send?.fail(error)

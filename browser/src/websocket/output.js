@@ -1,10 +1,11 @@
 // Deciding what goes into the WebSocket next.
 
 import { ByteQueue, encodeText } from '../bytes.js'
-import { MAX_REASON, POLL_INTERVAL, SOCKET_BUFFER, WRITE_BUFFER } from '../limits.js'
+import { MAX_REASON, WRITE_BUFFER } from '../limits.js'
 import { CLOSE_SESSION, NO_BYTES, encodeVarint } from './capsules.js'
 import { SendCredit } from './credit.js'
 import { Receipts } from './receipts.js'
+import { SocketBuffer } from './socket-buffer.js'
 
 /** @import * as api from '../../webtransport.js' */
 /** @import { Bytes } from '../bytes.js' */
@@ -19,7 +20,15 @@ import { Receipts } from './receipts.js'
  * @property {(output: Output) => void} produce
  */
 
-/** Gathers capsules into messages, as `sendOrder`, credit and the socket allow. */
+/**
+ * What tells how far our bytes have got.
+ *
+ * @typedef {object} Gauge
+ * @property {number} room How many more bytes the socket should be given now.
+ * @property {() => Promise<void>} request Resolves when the capsules made so far have gone.
+ */
+
+/** Gathers capsules into messages, as `sendOrder`, credit and the link allow. */
 export class Output {
   credit = new SendCredit()
   receipts = new Receipts(this)
@@ -35,17 +44,28 @@ export class Output {
   #state = 'idle'
   // A task, so that writers refill between messages; not a timer, which hidden pages slow down.
   #tasks = new MessageChannel()
-  #poll = 0
+  #socketBuffer
 
   /** @param {WebSocket} socket */
   constructor(socket) {
     this.#socket = socket
+    this.#socketBuffer = new SocketBuffer(socket, this)
     this.#tasks.port1.onmessage = () => this.#flush()
   }
 
   /** How many bytes of capsules have been made, whether or not they have been sent. */
   get position() {
     return this.bytesSent + this.#message.size
+  }
+
+  /** @returns {Gauge} */
+  get #gauge() {
+    return this.receipts.supported ? this.receipts : this.#socketBuffer
+  }
+
+  /** Resolves when the capsules made so far have gone, and rejects if the session ends first. */
+  delivered() {
+    return this.#gauge.request()
   }
 
   /** @type {(type: number, values: number[], data?: Bytes) => void} */
@@ -61,6 +81,16 @@ export class Output {
   /** @param {Sender} sender */
   schedule(sender) {
     this.#senders.add(sender)
+    this.wake()
+  }
+
+  /**
+   * A sender that was idle goes ahead of its equals, since datagrams spoil as they wait.
+   *
+   * @param {Sender} sender
+   */
+  scheduleFirst(sender) {
+    if (!this.#senders.has(sender)) this.#senders = new Set([sender, ...this.#senders])
     this.wake()
   }
 
@@ -83,23 +113,25 @@ export class Output {
     this.#send()
   }
 
-  end() {
+  /** @param {Error} error */
+  end(error) {
     this.#state = 'ended'
     this.#senders.clear()
     this.#tasks.port1.close()
-    clearTimeout(this.#poll)
+    this.receipts.end(error)
+    this.#socketBuffer.end(error)
   }
 
   #flush() {
     if (this.#state === 'ended') return
-    clearTimeout(this.#poll)
-    const congested = this.#socket.bufferedAmount >= SOCKET_BUFFER
-    if (!congested) this.#fill(WRITE_BUFFER)
+    this.#fill(Math.min(this.#gauge.room, WRITE_BUFFER))
+    this.receipts.requestIfDue()
     this.#send()
     this.#state = 'idle'
-    if (!this.#next()) return
-    if (congested) this.#poll = setTimeout(() => this.wake(), POLL_INTERVAL)
-    else this.wake()
+    const more = Boolean(this.#next())
+    if (more && this.#gauge.room > 0) this.wake()
+    // A receipt wakes us when it makes room. Without receipts, we have to keep looking.
+    if (!this.receipts.supported) this.#socketBuffer.watch(more)
   }
 
   /** @param {number} size */

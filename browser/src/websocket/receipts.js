@@ -4,18 +4,30 @@
 // or in a proxy. A receipt comes from the far end.
 
 import { ProtocolViolation } from '../errors.js'
+import { MIN_SEND_WINDOW } from '../limits.js'
 import { Deferred } from '../waiting.js'
 import { RECEIPT_REQUEST } from './capsules.js'
+import { SendWindow } from './send-window.js'
 
-/** @import { Output } from './output.js' */
+/** @import { Gauge, Output } from './output.js' */
 
+/**
+ * @typedef {object} Request
+ * @property {number} position Where it ends, in the bytes that we send.
+ * @property {number} inFlight
+ * @property {number} sentAt
+ * @property {Deferred} arrived
+ */
+
+/** @implements {Gauge} */
 export class Receipts {
   /** Whether the server gives receipts. It is known by the time that the session is ready. */
   supported = false
   /** How many bytes of capsules the server is known to have. */
   confirmed = 0
-  /** @type {{ position: number, arrived: Deferred }[]} Unanswered requests, oldest first. */
+  /** @type {Request[]} Unanswered requests, oldest first. */
   #requests = []
+  #window = new SendWindow()
   #output
 
   /** @param {Output} output */
@@ -23,26 +35,56 @@ export class Receipts {
     this.#output = output
   }
 
+  get room() {
+    return this.#window.size - (this.#output.position - this.confirmed)
+  }
+
   /**
-   * Asks for a receipt. The promise resolves once the server has every capsule made so far. It
-   * never settles if the server gives no receipts, or if the session ends first.
+   * Asks for a receipt. The promise resolves once the server has every capsule made so far, and
+   * rejects if the session ends first. It never settles if the server gives no receipts.
    */
   request() {
     const arrived = new Deferred()
     if (this.supported) {
       this.#output.capsule(RECEIPT_REQUEST, [])
-      this.#requests.push({ position: this.#output.position, arrived })
+      const { position } = this.#output
+      const inFlight = position - this.confirmed
+      this.#requests.push({ position, inFlight, sentAt: performance.now(), arrived })
     }
     return arrived.promise
   }
 
-  /** @param {number} count How many bytes the server has. */
-  received(count) {
+  /** Asks often enough that a receipt is always on its way when the window is full. */
+  requestIfDue() {
+    const covered = this.#requests.at(-1)?.position ?? this.confirmed
+    if (this.#output.position - covered >= MIN_SEND_WINDOW / 2) this.request()
+  }
+
+  /**
+   * @param {number} count How many bytes the server has.
+   * @param {number} arrivedAt When the latest request reached it, by its own clock.
+   */
+  received(count, arrivedAt) {
     if (count < this.confirmed || count > this.#output.bytesSent) {
       throw new ProtocolViolation(`a receipt for ${count} bytes cannot be right`)
     }
-    this.supported = true
     this.confirmed = count
-    while (this.#requests[0]?.position <= count) this.#requests.shift()?.arrived.resolve()
+    if (!this.supported) {
+      this.supported = true
+      // Time the link while it is still idle.
+      this.request()
+    }
+    let latest
+    while (this.#requests[0]?.position <= count) {
+      latest = this.#requests.shift()
+      latest?.arrived.resolve()
+    }
+    if (latest) this.#window.adjust({ ...latest, arrivedAt, answeredAt: performance.now() })
+    this.#output.wake()
+  }
+
+  /** @param {Error} error */
+  end(error) {
+    for (const { arrived } of this.#requests.splice(0)) arrived.reject(error)
   }
 }

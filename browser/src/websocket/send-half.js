@@ -23,6 +23,8 @@ export class SendHalf {
   #error
   /** @type {WritableStreamDefaultController | undefined} */
   #controller
+  /** @type {Promise<void> | undefined} Set when the stream's end has been sent. */
+  #delivered
   #id
   #output
   #onDone
@@ -80,6 +82,7 @@ export class SendHalf {
     this.#changed.notify()
     if (!fin) return
     this.#state = 'finished'
+    this.#delivered = this.#output.delivered()
     this.#onDone()
   }
 
@@ -111,6 +114,7 @@ export class SendHalf {
   async #finish() {
     if (!this.done) this.#state = 'finishing'
     await this.#sendUntil(() => this.done)
+    await this.#delivered
   }
 
   /** @param {() => boolean} enough */

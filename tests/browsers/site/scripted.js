@@ -411,7 +411,7 @@ const cases = {
     same([droppedIncoming, expiredIncoming], [1033, 15])
   },
 
-  async 'On a full socket, a datagram writer waits, or else loses its oldest'() {
+  async 'On a full socket, datagram writes wait, and a page that goes on loses its oldest'() {
     const { datagrams } = await connected()
     datagrams.outgoingMaxBufferedDatagrams = 2
     socket.bufferedAmount = MIB
@@ -419,14 +419,48 @@ const cases = {
     await writer.write(encode('first'))
     same(await isPending(writer.write(encode('second'))), true)
     const writes = Array.from({ length: 100 }, (_, count) => writer.write(encode(count)))
-    await writes.at(-2)
+    same(await isPending(writes[0]), true)
+    await new Promise((resolve) => setTimeout(resolve, 1050))
+    writer.write(encode('last'))
+    await writes.at(-1)
     socket.bufferedAmount = 0
     await writer.write(new Uint8Array(65536))
     await settle()
     same(
       socket.of(DATAGRAM).map(({ data }) => decode(data)),
-      ['98', '99']
+      ['99', 'last']
     )
+  },
+
+  async 'Without receipts, a close waits for the socket to empty, or fails with the session'() {
+    const session = await connected()
+    const close = async () => (await session.createUnidirectionalStream()).close()
+    socket.bufferedAmount = 1
+    const first = close()
+    same(await isPending(first), true)
+    socket.bufferedAmount = 0
+    await first
+    socket.bufferedAmount = 1
+    const second = close()
+    await settle()
+    socket.onclose({ code: 1006 })
+    says(await failure(second), /cut off/)
+  },
+
+  async 'Without receipts, a hidden page gives the socket more, since its timers are slow'() {
+    const session = await connected()
+    socket.bufferedAmount = MIB
+    Object.defineProperty(document, 'hidden', { value: true, configurable: true })
+    const written = write(await session.createUnidirectionalStream(), new Uint8Array(MIB / 2))
+    const waited = await isPending(written)
+    delete document.hidden
+    same(waited, false)
+  },
+
+  async 'A receipt for more than was sent ends the session'() {
+    const session = await connected()
+    socket.say(0x2d7a2b65, [MIB, 0])
+    says(await failure(session.closed), /receipt for 1048576 bytes/)
   },
 
   async 'Datagrams can be read into a buffer'() {
