@@ -155,3 +155,33 @@ export class WebTransport {
   ): Promise<Uint8Array>
   close(closeInfo?: WebTransportCloseInfo): void
 }
+
+/** Where one attempt goes. Options given here override those of the `ReconnectingSession`. */
+type Target = string | URL | (WebTransportOptions & { url: string | URL })
+
+export interface ReconnectingSessionOptions extends WebTransportOptions {
+  /** Gets each session once it is ready. If this throws or rejects, the session is replaced. */
+  onOpen?: (session: WebTransport) => unknown
+  /** Called when a session ends or an attempt fails, if that leaves the page with no session. */
+  onDisconnect?: (error: Error) => unknown
+  /** Gets a drained session once another has opened. It is closed when this has finished. */
+  onReplaced?: (session: WebTransport) => unknown
+  /** The milliseconds to wait before a retry. Retries are counted from 1. */
+  retryDelay?: (retry: number) => number
+}
+
+/**
+ * An addition: opens a session, and opens another whenever that one fails, ends or drains.
+ * It replays nothing: what was on its way when a session ended may be lost.
+ */
+export class ReconnectingSession {
+  /** A function is called for each attempt. Its `signal` aborts if the attempt is given up. */
+  constructor(
+    url: string | URL | ((attempt: { signal: AbortSignal }) => Target | PromiseLike<Target>),
+    options?: ReconnectingSessionOptions
+  )
+  /** The open session, or null while there is none. */
+  readonly session: WebTransport | null
+  /** Closes the session, and stops for good. */
+  close(closeInfo?: WebTransportCloseInfo): void
+}

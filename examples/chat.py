@@ -5,7 +5,8 @@ As a route:   twistd -n webtransport --route /chat=examples.chat.ChatFactory
 A client connects to /chat?room=R&name=N and opens one stream. It writes lines of text, and
 reads lines of JSON. Any datagram says "I am here", and reaches the room as the sender's name.
 
-Rooms are in memory, unless CHAT_REDIS=HOST:PORT shares them between processes.
+Rooms are in memory, unless CHAT_REDIS shares them between processes. It is a redis:// or
+rediss:// URL, or HOST:PORT.
 """
 
 import json
@@ -65,15 +66,21 @@ class Member(WebTransportSession):
         self.group.sendDatagram(self.name.encode())
 
 
+def connectToRedis(address: str) -> RedisRelay:
+    host, _, port = address.rpartition(":")
+    if "://" not in address and port.isdigit():
+        return RedisRelay(reactor, HostnameEndpoint(reactor, host, int(port)))
+    return RedisRelay(reactor, address)
+
+
 class ChatFactory(SessionFactory):
     def __init__(self, clock: object = reactor) -> None:
         self.clock = clock
         # A room lasts as long as a member refers to it.
         self.rooms: WeakValueDictionary[str, SessionGroup] = WeakValueDictionary()
         self.relay = None
-        host, _, port = os.environ.get("CHAT_REDIS", "").rpartition(":")
-        if host:
-            self.relay = RedisRelay(reactor, HostnameEndpoint(reactor, host, int(port)))
+        if redis := os.environ.get("CHAT_REDIS"):
+            self.relay = connectToRedis(redis)
             self.relay.whenConnected().addCallback(lambda _: print("Rooms are on Redis."))
 
     def buildSession(self, request: SessionRequest) -> Member:

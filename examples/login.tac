@@ -7,7 +7,8 @@ It needs klein, itsdangerous and the http3 extra.
     echo hi | webtransport "https://localhost:4433/greet?token=$TOKEN" -k
 
 A page's session carries no cookie or password over HTTP/3. So /greet is outside the guard, and
-takes a short-lived token that the guarded site gives out. docs/login.md shows the page's side.
+takes a short-lived token that the guarded site gives out. docs/login.md shows the page's side,
+where a ReconnectingSession fetches a new token for each attempt.
 """
 
 import os

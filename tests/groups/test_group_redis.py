@@ -282,7 +282,7 @@ class Processes(RedisCase):
         """Of 200 members in two processes, one is stalled, and the rest get a paste whole."""
         await self.startRedis()
         route = ["--route", "/=examples.chat.ChatFactory"]
-        env = {"CHAT_REDIS": f"127.0.0.1:{self.port}"}
+        env = {"CHAT_REDIS": f"redis://127.0.0.1:{self.port}"}
         servers = await gatherResults(
             [Deferred.fromCoroutine(self.twistd(*route, cwd=ROOT, env=env)) for _ in "ab"]
         )

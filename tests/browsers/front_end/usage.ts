@@ -62,3 +62,14 @@ export async function makeMistakes(session: ours.WebTransport) {
   const text: string | undefined = (await session.datagrams.readable.getReader().read()).value
   return text
 }
+
+export function reconnect(options: WebTransportOptions): WebTransport | null {
+  new ours.ReconnectingSession('/echo', options).close({ closeCode: 1 })
+  // @ts-expect-error: the function must give a URL.
+  new ours.ReconnectingSession(() => options)
+  const link = new ours.ReconnectingSession(
+    async ({ signal }) => ({ ...options, url: await (await fetch('/url', { signal })).text() }),
+    { onOpen: (session) => session.closed, onDisconnect: (error) => error.message }
+  )
+  return link.session
+}
