@@ -2,6 +2,8 @@
 The chat with its page: twistd -ny examples/chat.tac, and open https://localhost:4433/
 
 The page uses HTTP/3, which needs the http3 extra, or a WebSocket where UDP is blocked.
+It reconnects by itself. But this server makes a new certificate at each start, so after a
+restart you must reload the page to accept that.
 """
 
 import os

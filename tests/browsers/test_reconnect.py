@@ -5,6 +5,8 @@ Pages that reconnect: the logic under Node, and the chat and the login room in C
 import shutil
 from pathlib import Path
 
+from twisted.internet.threads import deferToThread
+
 from ..support.certificates import Issued, saved
 from ..support.processes import ROOT, LiveCase, freePort, program
 from .drivers import Chromium
@@ -86,7 +88,7 @@ class InChromium(LiveCase):
 
         # The log is still there only if the page came from the back/forward cache.
         await self.browser.go(f"{server.url}/webtransport.js")
-        await self.browser.back()
+        await deferToThread(self.browser._call, "/back", {})
         _, rows = await self.browser.run(CHAT, sessions=4, text="four")
         self.assertEqual(rows[-3:], ["annthree", RETURNED, "annfour"])
         await server.stop()
