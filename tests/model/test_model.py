@@ -16,7 +16,9 @@ from .world import World
 
 class RandomUse(Case):
     def check(self, route, carrier):
-        for seed in seeds(len(programs.THEMES)):
+        # Between them, a carrier's routes run every theme, and so do a route's carriers.
+        share = ROUTES.index(route) + list(CARRIERS).index(carrier)
+        for seed in seeds(len(programs.THEMES), share, len(ROUTES)):
             program = programs.write(seed)
             try:
                 World(program, route, CARRIERS[carrier]).run()
