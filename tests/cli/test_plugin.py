@@ -13,6 +13,7 @@ from pathlib import Path
 
 from twisted.internet import reactor
 from twisted.internet.task import Clock
+from twisted.logger import capturedLogs
 from twisted.trial.unittest import SkipTest, SynchronousTestCase
 
 from twisted_webtransport import Limits, WebTransportSession, connect, error
@@ -35,6 +36,14 @@ class Parsing(SynchronousTestCase):
         self.assertEqual(buildService(parsed(), Clock()).factory._acceptor.limits, Limits())
         service = buildService(parsed("--max-sessions", 3, "--idle-timeout", 1.5), Clock())
         self.assertEqual(service.factory._acceptor.limits, Limits(maxSessions=3, idleTimeout=1.5))
+
+    def test_plainClientsAreUnverified(self):
+        authority = ("--client-ca", saved(self, Issued().pem))
+        plain = ("--websocket", "--listen-plain", "127.0.0.1:0")
+        for arguments, count in (authority, 0), (plain, 0), (authority + plain, 1):
+            with capturedLogs() as events:
+                buildService(parsed(*arguments), Clock())
+            self.assertEqual([x.get("kind") for x in events].count("unverified-clients"), count)
 
     def test_complaints(self):
         """Each mistake ends the command with one line that names it."""

@@ -13,10 +13,11 @@ from twisted.internet.task import Clock
 from twisted.internet.testing import StringTransport
 from twisted.trial.unittest import SynchronousTestCase
 
-from twisted_webtransport import EchoSession, WebTransportServerFactory
+from twisted_webtransport import EchoSession, Limits, WebTransportServerFactory
 from twisted_webtransport._cli import tap
 from twisted_webtransport._cli.workers import launch, retirement
 from twisted_webtransport._cli.workers.watchdog import Watchdog
+from twisted_webtransport._http3 import newcomers
 
 
 class Watching(SynchronousTestCase):
@@ -93,6 +94,12 @@ class Retiring(SynchronousTestCase):
         preface = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes.fromhex("000000 04 00 00000000")
         self.assertWaitsFor(b"h2", preface + bytes.fromhex("000006 01 05 00000001 828784 010161"))
 
+    def test_http3Line(self):
+        """The longest wait in line still leaves time for a handshake and a preface."""
+        for timeout, inLine in (10, newcomers._LONGEST_WAIT), (90, 90):
+            longest = retirement.longestWait(Limits(handshakeTimeout=timeout), http3=True)
+            self.assertEqual(longest, 2 + inLine + 2 * timeout)
+
     def test_nobody(self):
         self.clock.pump([1] * 4)
         self.assertEqual(self.drained, [2])
@@ -125,6 +132,10 @@ class Launching(SynchronousTestCase):
             self.assertEqual(plan["folder"], str(folder))
             self.assertEqual(plan["python"], f"{folder}/venv/python")
             self.assertEqual(plan["path"], [".", "src", "/lib"])
+            pinned = launch.pinRelease(plan)
+            self.assertEqual(pinned["folder"], f"{root}/one")
+            self.assertEqual(pinned["python"], f"{root}/one/venv/python")
+            self.assertIn(pinned["rundir"], (".", f"{root}/one"))
 
     def temporaryFolder(self):
         folder = tempfile.TemporaryDirectory()

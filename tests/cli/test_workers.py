@@ -229,7 +229,9 @@ class Running(WorkersCase):
         server = await self.start()
         (self.folder / "named.py").write_text("def broken(")
         server.signal("HUP")
-        await server.prints("a worker cannot start: --route /=named.Named: .*never closed")
+        await server.prints(
+            "a worker cannot start: --route /=named.Named: .*never closed.*workers stay"
+        )
         self.assertEqual({x.pid for x in await self.onEveryWorker()}, set(self.workers()))
         self.assertNotIn("Traceback", server.text)
         # A dead one is tried again and again, until it can start.
@@ -376,6 +378,8 @@ class Operating(WorkersCase):
         server.signal(signal.SIGUSR1)
         await self.until(lambda: self.noted("rotated") == [first] and self.noted("forked"))
 
+        # Until SIGHUP, a lost worker's replacement stays on the old release.
+        self.release("two")
         os.kill(first, signal.SIGSTOP)
         await server.prints(f"killing worker {first}: it has not answered for 2 s")
         await server.until(lambda: len(self.workers()) == 2)
@@ -384,10 +388,12 @@ class Operating(WorkersCase):
         self.assertIn(b'workers_lost_total{cause="died"} 0.0', page)
 
         old = await self.open(http3="only")
-        self.release("two")
         shutil.rmtree(self.folder / "one")
         server.signal("HUP")
+        await server.prints("SIGHUP: replacing the workers, from .*two")
+        self.release("three")
         await server.prints("have been replaced, from .*two")
+        self.assertNotIn('"GET / ', server.text, "the scrape was logged")
         await old.whenDraining()
         new = await self.open()
         self.assertEqual((old.version, new.version), (b"one", b"two"))

@@ -159,13 +159,15 @@ class Pace(GroupCase):
 
     def test_maxBuffer(self):
         """A sender who waits may send any amount; one who does not read is then slow at once."""
-        reader, stalled = self.begin(2, maxBuffer=500_000)
+        reader, stalled = self.begin(2, maxBuffer=500_000, name="lobby")
         heard, lines = self.reading(reader), numbered(200, 10_000)
         self.wait(self.paste(lines))
         self.net.advance(0.1)
         self.assertTrue(heard == b"".join(lines))
         self.assertNotIn(stalled.server, self.group)
-        self.assertEqual(len(self.logged("slow-member")), 1)
+        [line] = self.logged("slow-member")
+        peer = stalled.server.request.peer
+        self.assertIn(f"{peer.host}:{peer.port}: closing a member of the group 'lobby'", line)
 
     def test_nothingIsKept(self):
         """Messages are freed as they are sent or skipped, whoever still refers to a member."""

@@ -94,6 +94,15 @@ class WithHiredis(SynchronousTestCase):
         said = [each for each in self.events if each.get("kind") == "relay-slow"]
         self.assertEqual(len(said), self.warnings)
 
+    def test_unansweredTakeOneLine(self):
+        for _ in range(5):
+            self.channel.sendMessage(b"x")
+        with capturedLogs() as events:
+            self.endpoint.protocols.pop().connectionLost(Failure(ConnectionDone()))
+        [said] = [each["what"] for each in events if each.get("kind") == "relay-dropped"]
+        self.assertIn("5 of this process's messages", said)
+        self.assertEqual(self.relay.messagesDropped, 5)
+
     def test_slices(self):
         """One read of many messages is delivered in order, 256 in each turn."""
         messages = [b"%d\r\n" % each for each in range(600)]

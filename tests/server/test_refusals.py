@@ -179,7 +179,7 @@ class Others(RefusalCase):
     def test_failedTLSHandshake(self):
         self.begin()
         dial(self.net, Protocol(), tls=CertificateOptions(trustRoot=platformTrust()))
-        self.assertIn("the TLS handshake failed", self.lines())
+        self.assertRegex(self.lines(), "the TLS handshake failed: [a-z]")
 
     def test_goingAway(self):
         raw, _ = self.rawClient(sessions=EchoSession)

@@ -25,7 +25,7 @@ from .._common.log import log
 from .._common.redaction import redacted
 from .._http3 import requireHTTP3
 from .._server.factory import WebTransportServerFactory
-from .._server.metrics import MetricsResource
+from .._server.metrics import MetricsResource, MetricsSite
 from .._server.service import WebTransportService, bringsTLS
 from .._tls.authorities import Authorities, AuthorityFile
 from .._tls.certificate import ServerCertificate
@@ -101,6 +101,11 @@ def buildService(options: Options, reactor: Any) -> WebTransportService:
     """Build a server, or with C{--workers} a supervisor. No port is bound yet."""
     limits = _limits(options)
     certificate = _certificate(options, _endpoints(options))
+    if options["client-ca"] is not None and options["listen-plain"]:
+        log.warn(
+            "--client-ca does not cover --listen-plain, whose clients need no certificate",
+            kind="unverified-clients",
+        )
     if options["workers"] is None:
         factory = buildFactory(options, reactor, certificate)
         service = listen(options, factory, certificate, WebTransportService)
@@ -284,7 +289,7 @@ def _metricsService(description: str, server: WebTransportService, reactor: Any)
         if isinstance(server, Supervisor)
         else MetricsResource(server.factory)
     )
-    site = BodylessSite(page, timeout=60, reactor=reactor)  # type: ignore[no-untyped-call]
+    site = MetricsSite(page, timeout=60, reactor=reactor)  # type: ignore[no-untyped-call]
     if description.isdigit():
         description = f"tcp:{description}:interface=127.0.0.1"
     try:

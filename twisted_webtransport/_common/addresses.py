@@ -50,6 +50,14 @@ def unmapped(address: IAddress) -> IAddress:
     return address
 
 
+def describeAddress(address: IAddress) -> str:
+    address = unmapped(address)
+    host, port = getattr(address, "host", None), getattr(address, "port", None)
+    if not isinstance(host, str):
+        return repr(address)
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
 def everyInterface() -> str:
     """The wildcard to listen on: C{"::"} if that takes IPv4 too, or else C{""}, which is IPv4's."""
     try:

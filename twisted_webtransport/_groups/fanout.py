@@ -19,6 +19,7 @@ from typing import ClassVar
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IReactorTime
 
+from .._common.addresses import describeAddress
 from .._common.batch import batchOf
 from .._common.log import RateLimitedLog
 from .._session.session import WebTransportSession
@@ -39,13 +40,17 @@ class FanOut:
     Serves the members in this process. It listens to Redis only while it has members.
 
     @param closeCode: C{None} if slow members are skipped.
+    @param name: The group's, for the log.
     @ivar members: By the identity of their sessions, which need not be hashable.
     """
 
     # The token of the group that was last sent a message: see _keepOrderAcrossGroups.
     _lastToSend: ClassVar[object] = None
 
-    def __init__(self, clock: IReactorTime, bounds: Bounds, closeCode: int | None) -> None:
+    def __init__(
+        self, clock: IReactorTime, bounds: Bounds, closeCode: int | None, name: str | None
+    ) -> None:
+        self._name = name
         self._clock = clock
         self._batch = batchOf(clock)
         self._log = RateLimitedLog(clock)
@@ -167,8 +172,11 @@ class FanOut:
 
     def tooSlow(self, member: Member) -> None:
         what = "skipping" if self._closeCode is None else "closing"
-        why = f"its session at {member.session.request.path[:200]!r} is too far behind"
-        self._log.warn("slow-member", f"{what} a member of a group", why)
+        group = "a group" if self._name is None else f"the group {self._name!r:.200}"
+        request = member.session.request
+        peer = describeAddress(request.peer)
+        why = f"its session at {request.path[:200]!r} is too far behind"
+        self._log.warn("slow-member", f"{peer}: {what} a member of {group}", why)
         if self._closeCode is None:
             member.skip()
         else:

@@ -63,7 +63,7 @@ class SessionGroup:
         self._channel: RedisChannel | None = None
         codeIfSlow = closeCode if whenSlow == "close" else None
         self._clock = steadyClock(reactor)
-        self._local = FanOut(self._clock, bounds, codeIfSlow)
+        self._local = FanOut(self._clock, bounds, codeIfSlow, name)
         if relay is not None:
             expect(isinstance(relay, RedisRelay), "relay", "a RedisRelay", relay)
             expect(isinstance(name, str), "the name of a group with a relay", "str", name)

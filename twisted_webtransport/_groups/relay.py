@@ -35,7 +35,7 @@ _SENDERS_REMEMBERED = 1024
 class RedisRelay:
     """
     Carries any number of groups' messages and datagrams between processes. It
-    connects when it is first needed, and again whenever Redis is lost.
+    connects at its first member, send or C{whenConnected}, and again whenever Redis is lost.
 
     @param endpoint: A C{redis://} or C{rediss://} URL, a client endpoint, or its description.
     @param trustRoot: The authorities to trust for C{rediss://}, in place of the system's.

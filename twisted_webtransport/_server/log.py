@@ -13,21 +13,13 @@ from twisted.python.failure import Failure
 
 from .._carrier.headers import RequestHead
 from .._carrier.limits import optionFor
-from .._common.addresses import unmapped
+from .._common.addresses import describeAddress
 from .._common.log import RateLimitedLog, log
 from .._session.driver import Driver
 from ..error import LimitExceeded, SessionClosed, SessionEnded
 from .proxies import ADDRESS_HEADER
 
 WEBSOCKET_IS_OFF = "it came as a WebSocket, which needs --websocket"
-
-
-def describeAddress(address: IAddress) -> str:
-    address = unmapped(address)
-    host, port = getattr(address, "host", None), getattr(address, "port", None)
-    if not isinstance(host, str):
-        return repr(address)
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
 class ServerLog:

@@ -11,6 +11,7 @@ from typing import Any
 from twisted.web.resource import Resource
 from twisted.web.server import Request
 
+from .._web.plain import BodylessSite
 from ..error import NotSupported
 from .factory import WebTransportServerFactory, checkServer
 from .log import trafficOf
@@ -66,6 +67,13 @@ def _families(counters: Counter[tuple[str, str]], gauges: dict[str, int]) -> Ite
         yield family
     for name, level in gauges.items():
         yield GaugeMetricFamily(f"webtransport_{name}", _GAUGES[name], value=level)
+
+
+class MetricsSite(BodylessSite):
+    """A site with no access log, which a scraper's regular requests would fill."""
+
+    def log(self, request: object) -> None:
+        pass
 
 
 class MetricsResource(Resource):

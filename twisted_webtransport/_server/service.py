@@ -19,7 +19,7 @@ from twisted.internet.task import LoopingCall
 from twisted.protocols.tls import TLSMemoryBIOFactory
 from twisted.python.failure import Failure
 
-from .._common.addresses import serverDescription
+from .._common.addresses import describeAddress, serverDescription
 from .._common.arguments import expect
 from .._common.log import log
 from .._common.redaction import redacted
@@ -30,7 +30,6 @@ from .._tls.authorities import AuthorityFile
 from .._tls.certificate import ServerCertificate
 from ..error import CertificateError
 from .factory import WebTransportServerFactory, checkServer
-from .log import describeAddress
 from .tcp.accepting import PortTuner
 
 # Endpoint descriptions that do their own TLS.

@@ -12,7 +12,7 @@ from importlib import import_module
 
 plan = json.load(sys.stdin)
 os.chdir(plan["folder"])
-# Resolved now, so that later imports come from this release even if a link has moved on.
+# Resolved now, so that later imports come from this release even if the worker changes folder.
 sys.path[:] = [os.path.abspath(each) for each in plan["path"]]
 # Install the supervisor's kind of reactor before any import can install the default one.
 import_module(plan["reactor"]).install()

@@ -9,7 +9,8 @@ The supervisor sends orders, and the worker answers some with reports:
 - "start" is answered by "ready" or "failed".
 - "ping" is answered by "pong", which shows that the worker's reactor is turning.
 - "measure" is answered by "figures".
-- "retire" and "stop" end the worker. A retiring one first lets new connections settle.
+- "retire" and "stop" end the worker. A retiring one answers "retired" once it has stopped
+  accepting, and then lets new connections settle.
 
 Log events take another pipe: see C{logs}.
 """

@@ -24,8 +24,8 @@ def locate(rundir: str) -> dict[str, Any]:
     Give the part of a worker's plan that says where its code is.
 
     A deployment often starts in a symbolic link, such as C{current}, and later points that at a
-    new release. So "folder" is the link, and whatever lies inside it has a relative path, which
-    each worker resolves as it starts.
+    new release. So "folder" is the link, and whatever lies inside it has a relative path.
+    L{pinRelease} resolves the link.
 
     @param rundir: twistd's option, the folder to move to once the application has loaded.
     """
@@ -35,6 +35,24 @@ def locate(rundir: str) -> dict[str, Any]:
         "rundir": rundir,
         "python": os.path.join(folder, _relativeIfInside(sys.executable)),
         "path": [_relativeIfInside(each) for each in sys.path],
+    }
+
+
+def pinRelease(plan: Mapping[str, Any]) -> dict[str, Any]:
+    """Copy a plan, putting the folder that its link now points to in place of the link."""
+    link = plan["folder"]
+    release = os.path.realpath(link)
+
+    def pinned(name: str) -> str:
+        path = Path(name)
+        return str(release / path.relative_to(link)) if path.is_relative_to(link) else name
+
+    return {
+        **plan,
+        "folder": release,
+        "rundir": pinned(plan["rundir"]),
+        "python": pinned(plan["python"]),
+        "path": [pinned(each) for each in plan["path"]],
     }
 
 

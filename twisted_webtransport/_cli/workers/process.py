@@ -53,6 +53,7 @@ class WorkerProcess(ProcessProtocol):
     @ivar slot: Which of each port's sockets the worker reads. Its successor has the same slot.
     @ivar number: The first byte of its QUIC connection ids. No two live workers share one.
     @ivar ready: Fires when the worker is serving, or fails with L{StartFailed}.
+    @ivar retired: Fires when the worker has stopped accepting connections, or has ended.
     @ivar counters: As last reported, like C{gauges}.
     @param onEnded: Called with this object, its state before the end, and the cause.
     """
@@ -66,6 +67,7 @@ class WorkerProcess(ProcessProtocol):
         self.number = number
         self.state = State.STARTING
         self.ready: Once[None] = Once()
+        self.retired: Once[None] = Once()
         self.ended: Once[None] = Once()
         self.counters: Counter[tuple[str, str]] = Counter()
         self.gauges: dict[str, int] = {}
@@ -79,6 +81,7 @@ class WorkerProcess(ProcessProtocol):
             {
                 "ready": self._ready,
                 "failed": self._failed,
+                "retired": partial(self.retired.fire, None),
                 "pong": self._pong,
                 "figures": self._figures,
                 "certified": self._certificateTaken,
@@ -219,4 +222,5 @@ class WorkerProcess(ProcessProtocol):
         self.ready.fire(StartFailed(why))
         self._measured.fire(None)
         self._certified.fire(None)
+        self.retired.fire(None)
         self.ended.fire(None)

@@ -36,7 +36,7 @@ from ..._tls.certificate import ServerCertificate
 from ..options import Options
 from ..signals import onLogRotation
 from .authorities import exportAuthorities
-from .launch import START_SECONDS, locate, runTrial
+from .launch import START_SECONDS, locate, pinRelease, runTrial
 from .process import StartFailed, State, WorkerProcess
 from .retirement import longestWait
 from .sockets import Binder
@@ -79,6 +79,10 @@ class Supervisor(WebTransportService):
             "reactor": type(reactor).__module__,
             "development": self.certificate is not None and self.certificate._isDevelopment,
         }
+        # The plan of the workers that are serving, which a worker that replaces a dead one shares.
+        self._release = pinRelease(self._plan)
+        # The plan that the latest SIGHUP asked for, until its replacement begins.
+        self._nextRelease: dict[str, Any] | None = None
         # An inbox for each worker number, all made now so that every worker can inherit them.
         self._boxes = [_newInbox() for _ in range(_GENERATIONS * count)]
         # Every live worker by its number, including those that are starting or leaving.
@@ -86,7 +90,6 @@ class Supervisor(WebTransportService):
         # A run of _keepFilled for each slot. Empty until the first workers are all serving.
         self._keepers: list[Deferred[None]] = []
         self._replacing: Deferred[None] | None = None
-        self._replacementWanted = False
         # The counters of workers that have ended, so that the totals never go down.
         self._pastCounters: Counter[tuple[str, str]] = Counter(
             {("worker-lost", "died"): 0, ("worker-lost", "stuck"): 0}
@@ -100,7 +103,7 @@ class Supervisor(WebTransportService):
 
         @raise ValueError: With the reason, if the application does not load.
         """
-        runTrial(self._plan, uid, gid)
+        runTrial(self._release, uid, gid)
 
     def _endpointReactor(self) -> Any:
         return self._binder
@@ -117,7 +120,10 @@ class Supervisor(WebTransportService):
 
     async def _begin(self) -> None:
         signal.signal(signal.SIGHUP, lambda *_: self._reactor.callFromThread(self.replaceAll))
-        starting = [Deferred.fromCoroutine(self._startWorker(each)) for each in range(self._count)]
+        starting = [
+            Deferred.fromCoroutine(self._startWorker(each, self._release))
+            for each in range(self._count)
+        ]
         outcomes = await DeferredList(starting, consumeErrors=True)
         if not self.running:
             return
@@ -133,10 +139,9 @@ class Supervisor(WebTransportService):
         self._keepers = [
             Deferred.fromCoroutine(self._keepFilled(each)) for each in range(self._count)
         ]
-        if self._replacementWanted:
-            self.replaceAll()
+        self._beginReplacing()
 
-    async def _startWorker(self, slot: int) -> WorkerProcess:
+    async def _startWorker(self, slot: int, plan: dict[str, Any]) -> WorkerProcess:
         """Spawn a worker in C{slot}, and wait until it is serving."""
         # If draining workers hold every number, wait for one of them to end.
         while not (free := set(range(len(self._boxes))) - set(self._workers)):
@@ -149,7 +154,7 @@ class Supervisor(WebTransportService):
         worker = WorkerProcess(slot, min(free), self._workerEnded)
         ports = [each.sockets[slot].fileno() for each in self._binder.ports if each.sockets]
         boxes = [self._boxes[worker.number][0], *(outbox for _, outbox in self._boxes)]
-        worker.spawn(self._reactor, self._plan, ports, [each.fileno() for each in boxes])
+        worker.spawn(self._reactor, plan, ports, [each.fileno() for each in boxes])
         self._workers[worker.number] = worker
         self._orderAll("running", numbers=list(self._workers))
         if self.certificate is not None:
@@ -167,7 +172,12 @@ class Supervisor(WebTransportService):
             cancelTimers(deadline)
         silent = f"it has not answered for {self._timeout:g} s (--worker-timeout)"
         worker.watch(self._clock, self._timeout, lambda: self._killStuck(worker, silent))
-        log.info("worker {pid} is serving", kind="worker-started", pid=worker.pid)
+        log.info(
+            "worker {pid} is serving, from {folder}",
+            kind="worker-started",
+            pid=worker.pid,
+            folder=plan["folder"],
+        )
         return worker
 
     def _orderAll(self, name: str, **arguments: object) -> None:
@@ -223,50 +233,72 @@ class Supervisor(WebTransportService):
                 await deferLater(self._clock, delay)
                 delay = min(2 * delay, _LONGEST_DELAY)
                 if not self._inSlot(slot):
-                    await self._tryToStart(slot)
+                    if not os.path.isdir(self._release["folder"]):
+                        self._release = pinRelease(self._plan)
+                    await self._tryToStart(slot, self._release, "it will be tried again")
 
-    async def _tryToStart(self, slot: int) -> WorkerProcess | None:
+    async def _tryToStart(
+        self, slot: int, plan: dict[str, Any], ifNot: str
+    ) -> WorkerProcess | None:
+        """Start a worker, or log why it cannot start and, in C{ifNot}, what follows from that."""
         try:
-            return await self._startWorker(slot)
+            return await self._startWorker(slot, plan)
         except (StartFailed, OSError) as error:
             if self.running:
-                log.error("a worker cannot start: {why}", kind="worker-failed", why=str(error))
+                line = "a worker cannot start: {why}; " + ifNot
+                log.error(line, kind="worker-failed", why=str(error))
             return None
 
     def replaceAll(self) -> None:
         """
-        Replace the workers one at a time, retiring each once its successor is serving.
+        Replace the workers in turn, retiring each once its successor is serving.
 
         A call during a replacement asks for one more round after it.
         """
-        self._replacementWanted = True
-        if self._keepers and (self._replacing is None or self._replacing.called):
-            self._replacing = Deferred.fromCoroutine(self._replaceInTurn())
+        self._nextRelease = pinRelease(self._plan)
+        log.info(
+            "SIGHUP: replacing the workers, from {folder}",
+            kind="workers-replacing",
+            folder=self._nextRelease["folder"],
+        )
+        self._beginReplacing()
 
-    async def _replaceInTurn(self) -> None:
+    def _beginReplacing(self) -> None:
+        if self._keepers and (self._replacing is None or self._replacing.called):
+            self._replacing = Deferred.fromCoroutine(self._replaceWhileWanted())
+
+    async def _replaceWhileWanted(self) -> None:
         with suppress(CancelledError):
-            while self._replacementWanted:
-                self._replacementWanted = False
-                for slot in range(self._count):
-                    if (successor := await self._tryToStart(slot)) is None:
-                        # The successor failed to start, so keep the remaining old workers.
-                        break
-                    for old in self._inSlot(slot):
-                        if old is not successor:
-                            self._dismiss(old, "retire")
-                else:
-                    log.info(
-                        "all workers have been replaced, from {folder}",
-                        kind="workers-replaced",
-                        folder=os.path.realpath(self._plan["folder"]),
-                    )
+            while self._nextRelease is not None:
+                release, self._nextRelease = self._nextRelease, None
+                await self._replaceInTurn(release)
+
+    async def _replaceInTurn(self, release: dict[str, Any]) -> None:
+        retiring = []
+        for slot in range(self._count):
+            ifNot = f"the old workers stay ({slot} of {self._count} were replaced)"
+            if (successor := await self._tryToStart(slot, release, ifNot)) is None:
+                return
+            # Only now is the release known to start.
+            self._release = release
+            for old in self._inSlot(slot):
+                if old is not successor:
+                    self._dismiss(old, "retire")
+                    retiring.append(old.retired.add())
+        # Not awaited, so that a stuck worker cannot hold up the next SIGHUP.
+        DeferredList(retiring).addCallback(lambda _: self._announceReplaced(release["folder"]))
+
+    def _announceReplaced(self, folder: str) -> None:
+        log.info(
+            "all workers have been replaced, from {folder}", kind="workers-replaced", folder=folder
+        )
 
     def _dismiss(self, worker: WorkerProcess, how: str) -> Deferred[None]:
         """Order a worker to "retire" or "stop", and kill it if that takes too long."""
         limits = self.factory._acceptor.limits
         seconds = limits.drainTimeout + limits.closeTimeout + _SPARE_SECONDS
         if how == "retire":
-            seconds += longestWait(limits)
+            seconds += longestWait(limits, self._http3)
         late = f"it has not shut down in {seconds:g} s"
         deadline = self._deadlines.callLater(seconds, self._killStuck, worker, late)
         worker.leave(how)

@@ -196,6 +196,7 @@ class Worker(Channel):
             self._leave()
         else:
             self._service.stopAccepting()
+            self._report("retired")
             afterArrivals(self._service.factory, self._stop)
 
     def _stopWithServer(self) -> None:

@@ -108,6 +108,8 @@ class Link:
         self._queued = self._unconfirmed = 0
         # The "messages" and "datagrams" confirmed since the server last said it was the primary.
         self._unverified: Counter[str] = Counter()
+        # Those that a lost connection left unanswered, gathered so that they take one log line.
+        self._unanswered: Counter[str] = Counter()
         self._roleCheck: IDelayedCall | None = None
         # Senders whose messages are still in the queue.
         self._room: Waiters[None] = Waiters()
@@ -307,7 +309,9 @@ class Link:
             self._drop(kind, 1, _Loss.REFUSED, detail)
         else:
             # Redis may have had the payload, so sending it again might deliver it twice.
-            self._drop(kind, 1, _Loss.UNCONFIRMED)
+            self._unanswered[kind] += 1
+        while self._unanswered and not self._unconfirmed:
+            self._drop(*self._unanswered.popitem(), _Loss.UNCONFIRMED)
         if outcome.confirmed and name in self._channels:
             self._window.releaseOnceReadBack(cost)
         else:

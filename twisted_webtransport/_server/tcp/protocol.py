@@ -21,7 +21,7 @@ from ..._common.cycles import forgetFrames
 from ..._common.pauses import runningClock
 from ..._common.timers import cancelTimers, isActive
 from ..._http2.server import ServerConnection
-from ..._tls.transport import tlsOf
+from ..._tls.transport import describeFailure, tlsOf
 from ..._web.ordinary import serve
 from ..._web.upgradable import takesPeer, upgradable
 from ..._web.websocket_session import WebSocketChannel
@@ -201,7 +201,7 @@ class ServerProtocol(Protocol):
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         if isActive(self._deadline) and reason.check(SSL.Error):
-            self._logFailure(f"the TLS handshake failed: {reason.getErrorMessage():.200}")
+            self._logFailure(f"the TLS handshake failed: {describeFailure(reason):.200}")
         forgetFrames(reason)
         cancelTimers(self._deadline)
         if self._newcomer is not None:
