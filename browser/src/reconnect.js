@@ -1,6 +1,6 @@
 // ReconnectingSession, which opens a new session whenever the last one ends or drains.
 
-import { checkOptions, parseURL } from './arguments.js'
+import { checkOptions, parseURL, readCloseInfo, readOptions } from './arguments.js'
 import { sessionError } from './errors.js'
 import { WebTransport } from './transport.js'
 import { ignore } from './waiting.js'
@@ -67,9 +67,9 @@ export class ReconnectingSession {
     for (const [name, hook] of Object.entries(this.#hooks)) {
       if (typeof hook !== 'function') throw new TypeError(`${name} must be a function.`)
     }
-    checkOptions(transportOptions)
-    this.#transportOptions = transportOptions
-    this.#url = typeof url === 'function' ? url : parseURL(url)
+    this.#transportOptions = readOptions(transportOptions)
+    checkOptions(this.#transportOptions)
+    this.#url = typeof url === 'function' ? url : parseURL(`${url}`)
     this.#watchPage()
     // After a timer, so that the page's functions can refer to this object.
     this.#retryTimer = setTimeout(() => this.#connect())
@@ -81,9 +81,10 @@ export class ReconnectingSession {
 
   /** @param {api.WebTransportCloseInfo} [closeInfo] */
   close(closeInfo) {
+    const info = readCloseInfo(closeInfo)
     this.#lifetime.abort()
     this.#stopTrying()
-    for (const session of [this.#session, ...this.#replaced]) session?.close(closeInfo)
+    for (const session of [this.#session, ...this.#replaced]) session?.close(info)
     this.#session = null
     this.#replaced.clear()
   }

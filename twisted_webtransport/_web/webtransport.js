@@ -2606,9 +2606,9 @@ class ReconnectingSession {
     for (const [name, hook] of Object.entries(this.#hooks)) {
       if (typeof hook !== 'function') throw new TypeError(`${name} must be a function.`)
     }
-    checkOptions(transportOptions);
-    this.#transportOptions = transportOptions;
-    this.#url = typeof url === 'function' ? url : parseURL(url);
+    this.#transportOptions = readOptions(transportOptions);
+    checkOptions(this.#transportOptions);
+    this.#url = typeof url === 'function' ? url : parseURL(`${url}`);
     this.#watchPage();
     // After a timer, so that the page's functions can refer to this object.
     this.#retryTimer = setTimeout(() => this.#connect());
@@ -2620,9 +2620,10 @@ class ReconnectingSession {
 
   /** @param {api.WebTransportCloseInfo} [closeInfo] */
   close(closeInfo) {
+    const info = readCloseInfo(closeInfo);
     this.#lifetime.abort();
     this.#stopTrying();
-    for (const session of [this.#session, ...this.#replaced]) session?.close(closeInfo);
+    for (const session of [this.#session, ...this.#replaced]) session?.close(info);
     this.#session = null;
     this.#replaced.clear();
   }
