@@ -13,6 +13,7 @@ from .._capsules.dialects import DIALECTS
 from .._carrier.limits import Limits, optionFor
 from .._common.redaction import mayHoldKey
 from .._tls.authorities import Authorities
+from .reactors import chooseReactor
 
 
 # usage.Options makes an option of each opt_ method, with its docstring as the help. The options
@@ -71,6 +72,14 @@ class Options(usage.Options):
                 raise
         # Raised outside the except block, so that the error which quotes the key is not chained.
         raise usage.UsageError("an argument looks like a key or certificate; give its file's name")
+
+    def postOptions(self) -> None:
+        # makeService would be too late: twist installs the default reactor before it calls that.
+        if self.parent is not None:
+            try:
+                chooseReactor(self)
+            except ValueError as error:
+                raise SystemExit(f"webtransport: {error}") from None
 
     def opt_listen(self, endpoint: str) -> None:
         """Listen on HOST:PORT, or a Twisted endpoint such as tcp6:443. Repeats."""

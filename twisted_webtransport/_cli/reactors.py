@@ -1,0 +1,56 @@
+"""
+Choosing the reactor.
+
+A process has one reactor, and the first import of C{twisted.internet.reactor} installs the default
+if there is none. So the choice is made as soon as the options are known: by twistd when it has
+parsed them, and by a worker when it has read its plan.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import selectors
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+from twisted.internet.asyncioreactor import AsyncioSelectorReactor
+from twisted.internet.main import installReactor
+
+
+def chooseReactor(options: Mapping[str, Any]) -> None:
+    """
+    Install the asyncio reactor if the options need it.
+
+    @raise ValueError: With the remedy, if they do and another reactor is installed.
+    """
+    if options.get("asgi") is not None:
+        requireAsyncioReactor("--asgi")
+
+
+def requireAsyncioReactor(why: str) -> None:
+    """
+    Install the asyncio reactor, unless it is installed already.
+
+    @param why: What needs it, such as C{"--asgi"}.
+    @raise ValueError: With the remedy, if another reactor is installed.
+    """
+    installed = sys.modules.get("twisted.internet.reactor")
+    if installed is None:
+        _installAsyncioReactor()
+    elif not isinstance(installed, AsyncioSelectorReactor):
+        raise ValueError(
+            f"{why} needs the asyncio reactor, but {type(installed).__name__} is installed;"
+            " put --reactor=asyncio before the word webtransport"
+        )
+
+
+def _installAsyncioReactor() -> None:
+    # twistd forks to become a daemon, and a kqueue (the default on macOS and BSD) dies at a fork.
+    forkable = selectors.DefaultSelector.__name__ != "KqueueSelector"
+    loop = asyncio.SelectorEventLoop(None if forkable else selectors.SelectSelector())
+    reactor = AsyncioSelectorReactor(loop)
+    installReactor(reactor)  # type: ignore[no-untyped-call]
+    asyncio.set_event_loop(loop)
+    # asyncio forgets its current loop at a fork.
+    reactor.addSystemEventTrigger("before", "startup", asyncio.set_event_loop, loop)
