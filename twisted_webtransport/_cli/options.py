@@ -30,6 +30,7 @@ class Options(usage.Options):
         ["passphrase-file", None, None, "For encrypted files; or set $WEBTRANSPORT_PASSPHRASE."],
         ["client-ca", None, None, "Require client certificates from the authorities in this file."],
         ["path", None, None, "A folder of static files to serve on the same port."],
+        ["site", None, None, "module:name of a Site, a resource, or a function that returns one."],
         [
             "proxy-ca",
             None,

@@ -4,14 +4,9 @@ The options that say what serves each path.
 
 from __future__ import annotations
 
-import os
-import sys
 from collections.abc import Callable, Iterator
 from functools import partial
-from pkgutil import resolve_name
 from typing import Any
-
-from twisted.python.reflect import namedAny
 
 from .._apps.echo import EchoSession
 from .._apps.forward import ForwardingSessionFactory
@@ -24,6 +19,8 @@ from .._session.factory import asFactory
 from .._session.request import SessionRequest
 from .._session.session import SessionFactory
 from .._tls.trust import TrustRoot
+from .applications.choice import hasApplication
+from .applications.loading import importNamed
 from .options import Options
 
 
@@ -37,11 +34,7 @@ def _pathsAndValues(options: Options, option: str, example: str) -> Iterator[tup
 
 
 def _importFactory(name: str) -> SessionFactory:
-    # Find modules in the current folder, as "python -m" and trial do. Some installs of twistd leave
-    # it off the path.
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
-    return asFactory(resolve_name(name) if ":" in name else namedAny(name))
+    return asFactory(importNamed(name))
 
 
 class _PinnedDialect(SessionFactory):
@@ -62,7 +55,7 @@ def buildRoutes(
     trace: Callable[[str], None] | None,
     upstreamTrustRoot: TrustRoot | None,
 ) -> dict[str, SessionFactory]:
-    """Map each path to its factory. With no route of any kind, C{/echo} is served."""
+    """Map each path to its factory. With no route and no application, C{/echo} is served."""
     routes: dict[str, SessionFactory] = {}
     upstream = WebTransportClient(
         reactor,
@@ -88,7 +81,8 @@ def buildRoutes(
                 routes[path] = build(value)
             except Exception as error:
                 raise ValueError(f"--{option} {path}={redacted(value)}: {error}") from None
-    routes = routes or {"/echo": asFactory(EchoSession)}
+    if not routes and not hasApplication(options):
+        routes["/echo"] = asFactory(EchoSession)
     for path, dialect in _pathsAndValues(options, "route-dialect", "draft-16"):
         if path not in routes:
             raise ValueError(f"--route-dialect {path}={dialect}: that path has no route")

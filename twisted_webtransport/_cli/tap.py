@@ -5,7 +5,6 @@ C{twistd webtransport}: from options to a service.
 from __future__ import annotations
 
 import math
-import os
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,8 +15,6 @@ from typing import Any, TypeVar
 from twisted.application import strports
 from twisted.application.service import IService, MultiService
 from twisted.internet.error import CannotListenError
-from twisted.web.resource import Resource
-from twisted.web.static import File
 
 from .._carrier.limits import Limits, isSize, optionFor
 from .._common.addresses import describeListener, everyInterface, serverDescription
@@ -30,13 +27,11 @@ from .._server.service import WebTransportService, bringsTLS
 from .._tls.authorities import Authorities, AuthorityFile
 from .._tls.certificate import ServerCertificate
 from .._tls.trust import KeyLog, TrustRoot
-from .._web.module import BrowserModuleResource
-from .._web.plain import BodylessSite
 from ..error import CertificateError, NotSupported
+from .applications.choice import buildSite
 from .arguments import openKeyLog
 from .collector import FullCollections
 from .options import Options
-from .page import EchoPage
 from .passphrase import passphraseFrom
 from .routes import buildRoutes
 from .signals import onLogRotation, shutDownOnHangUp
@@ -144,13 +139,8 @@ def buildFactory(
 ) -> WebTransportServerFactory:
     limits = _limits(options)
     trace = _trace if options["trace"] else None
-    root = _siteRoot(options, certificate)
-    if root is not None and options["websocket"]:
-        root.putChild(b"webtransport.js", BrowserModuleResource())
+    site = buildSite(options, reactor, limits, certificate)
     routes = buildRoutes(options, reactor, limits, trace, _authorities(options, "proxy-ca"))
-    site = None
-    if root is not None:
-        site = BodylessSite(root, timeout=limits.idleTimeout, reactor=reactor)  # type: ignore[no-untyped-call]
     return WebTransportServerFactory(
         routes,
         site=site,
@@ -269,18 +259,6 @@ def _certificate(options: Options, endpoints: list[str]) -> ServerCertificate | 
 def tlsOptions(options: Options) -> tuple[TrustRoot | None, KeyLog | None]:
     """Load the trust root of C{--client-ca}, and open the file of C{--keylog}."""
     return _authorities(options, "client-ca"), openKeyLog() if options["keylog"] else None
-
-
-def _siteRoot(options: Options, certificate: ServerCertificate | None) -> Resource | None:
-    """Choose what answers ordinary HTTP: static files, the echo page, or nothing."""
-    path = options["path"]
-    if path is None:
-        routed = any(options[each] for each in ("route", "forward", "proxy"))
-        return None if routed else EchoPage(certificate, options["http3"], options["websocket"])
-    path = os.path.expanduser(path)
-    if not os.path.isdir(path):
-        raise ValueError(f"--path {path}: that is not a folder")
-    return File(path)
 
 
 def _metricsService(description: str, server: WebTransportService, reactor: Any) -> IService:

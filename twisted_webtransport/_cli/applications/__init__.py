@@ -1,0 +1,8 @@
+"""
+What answers the server's ordinary HTTP requests.
+
+- choice: which of the options that name a site was given, and the Site that it makes.
+- loading: importing what an option names.
+- site: C{--site}.
+- additions: the paths that the server answers ahead of the application.
+"""
