@@ -23,6 +23,8 @@ export interface WebTransportOptions {
   allowUnpinnedFallback?: boolean
   /** An addition: milliseconds for which the native transport tries alone. 300 unless set. */
   fallbackDelay?: number
+  /** An addition: use only this carrier. With `'auto'`, the default, the module chooses. */
+  carrier?: 'auto' | 'native' | 'websocket'
 }
 
 export interface WebTransportCloseInfo {

@@ -38,6 +38,7 @@ const OPTION_TYPES = {
   allowUnpinnedFallback: Boolean,
   anticipatedConcurrentIncomingBidirectionalStreams: toStreamCount,
   anticipatedConcurrentIncomingUnidirectionalStreams: toStreamCount,
+  carrier: (value, name) => toEnum(value, name, ['auto', 'native', 'websocket']),
   congestionControl: (value, name) => toEnum(value, name, ['default', 'low-latency', 'throughput']),
   datagramsReadableType: (value, name) => toEnum(value, name, ['bytes']),
   fallbackDelay: (value) => value,

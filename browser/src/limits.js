@@ -26,7 +26,16 @@ export const MAX_CODE = 2 ** 32 - 1
 
 // In milliseconds.
 export const FALLBACK_DELAY = 300
+/** For the answer to a WebSocket's handshake, as in Firefox. Chromium by itself waits 4 minutes. */
+export const HANDSHAKE_TIMEOUT = 20_000
+/** How much longer Firefox's own transport may try, once the WebSocket has failed. */
+export const NATIVE_GRACE = 4000
 export const FIRST_CREDIT_TIMEOUT = 10_000
+/** A WebSocket is dead after this many silent intervals, which takes 15 to 18 s. */
+export const MAX_SILENT_INTERVALS = 5
+export const LIVENESS_INTERVAL = 3000
+/** How long a page that is being left is held up, so that its WebSockets can send their closes. */
+export const LEAVING_DELAY = 30
 export const CLOSE_TIMEOUT = 1000
 /** How long bytes should queue on their way to the server. An urgent write waits behind them. */
 export const QUEUE_DELAY = 100

@@ -1,7 +1,8 @@
 // Choosing a carrier.
 
+import { isFirefox, isWebKit } from './engines.js'
 import { messageOf, sessionError } from './errors.js'
-import { FALLBACK_DELAY } from './limits.js'
+import { FALLBACK_DELAY, NATIVE_GRACE } from './limits.js'
 import { NativeCarrier, NativeTransport } from './native.js'
 import { Deferred } from './waiting.js'
 import { WebSocketCarrier } from './websocket/carrier.js'
@@ -20,15 +21,18 @@ class Race {
   /** @type {string[]} */
   #failures = []
   #waiting
-  #timer
+  #grace
+  #timer = 0
 
   /**
    * @param {(() => Carrier)[]} starters Each throws if its carrier cannot be tried.
-   * @param {number} delay
+   * @param {number} delay Milliseconds for which the first tries alone.
+   * @param {number} grace Milliseconds for which the first may go on after the second has failed.
    */
-  constructor(starters, delay) {
+  constructor(starters, delay = Infinity, grace = Infinity) {
     this.#waiting = starters
-    this.#timer = setTimeout(() => this.#startNext(), Math.min(delay, 2 ** 31 - 1))
+    this.#grace = grace
+    this.#setTimer(() => this.#startNext(), delay)
     this.#startNext()
   }
 
@@ -36,6 +40,13 @@ class Race {
   cancel(error) {
     this.#winner.reject(error)
     this.#closeRunning()
+  }
+
+  /** @type {(action: () => void, delay: number) => void} */
+  #setTimer(action, delay) {
+    clearTimeout(this.#timer)
+    // A longer delay would overflow, and the timer would fire at once.
+    if (delay < 2 ** 31) this.#timer = setTimeout(action, delay)
   }
 
   #startNext() {
@@ -46,7 +57,7 @@ class Race {
       this.#running.add(carrier)
       carrier.ready.then(
         () => this.#running.delete(carrier) && this.#won(carrier),
-        (error) => this.#running.delete(carrier) && this.#failed(error)
+        (error) => this.#running.delete(carrier) && this.#lost(carrier, error)
       )
     } catch (error) {
       this.#failed(error)
@@ -57,6 +68,17 @@ class Race {
   #won(carrier) {
     this.#winner.resolve(carrier)
     this.#closeRunning()
+  }
+
+  /** @type {(carrier: Carrier, error: unknown) => void} */
+  #lost(carrier, error) {
+    if (carrier.name === 'websocket') this.#setTimer(() => this.#giveUpOnNative(), this.#grace)
+    this.#failed(error)
+  }
+
+  #giveUpOnNative() {
+    this.#closeRunning()
+    this.#failed("The browser's own WebTransport got no answer.")
   }
 
   /** @param {unknown} error */
@@ -89,5 +111,12 @@ export function connect(url, options, incoming) {
     }
     return new WebSocketCarrier(url, options, incoming)
   }
-  return new Race([native, webSocket], options.fallbackDelay ?? FALLBACK_DELAY)
+  if (options.carrier === 'native') return new Race([native])
+  if (options.carrier === 'websocket') return new Race([webSocket])
+  // WebKit's own sessions are reported to stall for good after about 16 MiB or 7,600 streams
+  // (WebKit bug 319818). So they are a last resort, and never win merely by being quicker.
+  if (isWebKit()) return new Race([webSocket, native])
+  // Where UDP gets no answer, Chromium gives up after 4 s. Firefox would hide a refusal for 30 s.
+  const grace = isFirefox() ? NATIVE_GRACE : Infinity
+  return new Race([native, webSocket], options.fallbackDelay ?? FALLBACK_DELAY, grace)
 }

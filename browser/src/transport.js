@@ -6,6 +6,7 @@ import { DatagramPolicy } from './datagrams/queue.js'
 import { DatagramSender } from './datagrams/sender.js'
 import { endedError, sessionError } from './errors.js'
 import { incomingReadable } from './incoming.js'
+import { whenPageIsLeft } from './leaving.js'
 import { connect } from './race.js'
 import { SendOptions } from './send-options.js'
 import { SendGroup } from './streams.js'
@@ -40,8 +41,8 @@ export class WebTransport {
   #incomingUnidirectional
   #datagrams
   #race
-  /** Browsers keep a page's sessions open after it has been left. */
-  #leave = () => this.close()
+  #stopWatchingPage
+  #pageWasLeft = false
 
   /**
    * @param {string | URL} url
@@ -53,7 +54,10 @@ export class WebTransport {
     const parsed = parseURL(`${url}`)
     checkOptions(given)
     this.#race = connect(parsed, given, this.#incoming)
-    globalThis.addEventListener?.('pagehide', this.#leave)
+    this.#stopWatchingPage = whenPageIsLeft(() => {
+      this.#leave()
+      return this.carrier === 'websocket'
+    })
     this.#race.winner.then(
       (carrier) => this.#adopt(carrier),
       (error) => this.#fail(error)
@@ -193,6 +197,18 @@ export class WebTransport {
     this.#fail(error)
   }
 
+  /**
+   * Browsers may keep a page's sessions open after it has been left, so this closes the session.
+   * To a page that returns from the back/forward cache, that is a failure: it did not ask for it.
+   */
+  #leave() {
+    if (this.#state === 'ended') return
+    this.#pageWasLeft = true
+    this.close()
+    // In a later task, so that a page that is going away does not try to reconnect.
+    setTimeout(() => this.#fail(sessionError('The session ended when the user left the page.')))
+  }
+
   /** @param {Carrier} carrier */
   #adopt(carrier) {
     if (this.#state === 'ended') return carrier.close({ closeCode: 0, reason: '' })
@@ -203,6 +219,7 @@ export class WebTransport {
     carrier.draining.then(this.#draining.resolve, ignore)
     carrier.closed.then(
       (info) => {
+        if (this.#pageWasLeft) return
         this.#closed.resolve(info)
         this.#end(endedError())
       },
@@ -221,7 +238,7 @@ export class WebTransport {
   /** @param {unknown} error */
   #end(error) {
     this.#state = 'ended'
-    globalThis.removeEventListener?.('pagehide', this.#leave)
+    this.#stopWatchingPage()
     for (const sender of this.#datagramSenders) sender.fail(error)
     this.#datagramSenders.clear()
   }

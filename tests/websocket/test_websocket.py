@@ -239,10 +239,28 @@ class Frames(WebSocketCase):
         self.assertNoResult(session.whenClosed())
 
     def test_closeWithoutCapsule(self):
-        """It is no clean end, whatever its code."""
+        """It is no clean end, even with the code for a normal closure."""
         raw, session = self.opened()
         raw.send(frame(CLOSE, b"\x03\xe8gone"))
         self.assertEnded(raw, session, error.SessionAborted, "code 1000: 'gone'", 1011)
+
+    def test_pageGoesAway(self):
+        """Code 1001 is a clean close, and is answered, whether or not data is unconfirmed."""
+        for data in b"", b"unconfirmed":
+            raw, session = self.opened(WebTransportSession)
+            raw.answersPings = False
+            if data:
+                self.wait(session.openUnidirectionalStream()).write(data)
+                self.net.flush()
+            raw.send(frame(CLOSE, b"\x03\xe9"))
+            closed = self.wait(session.whenClosed())
+            self.assertEqual((closed.code, closed.byPeer), (0, True))
+            self.assertEqual((raw.closeCode, raw.lost), (1000, True))
+
+    def test_pageGoesAwayWithinCapsule(self):
+        raw, session = self.opened()
+        raw.send(frame(BINARY, capsule(w.DATAGRAM, b"cut short")[:-1]), frame(CLOSE, b"\x03\xe9"))
+        self.fails(error.ProtocolViolation, session.whenClosed())
 
     def test_closeNeedsThePong(self):
         raw, session = self.opened(WebTransportSession)

@@ -35,7 +35,16 @@ const MAX_CODE = 2 ** 32 - 1;
 
 // In milliseconds.
 const FALLBACK_DELAY = 300;
+/** For the answer to a WebSocket's handshake, as in Firefox. Chromium by itself waits 4 minutes. */
+const HANDSHAKE_TIMEOUT = 20_000;
+/** How much longer Firefox's own transport may try, once the WebSocket has failed. */
+const NATIVE_GRACE = 4000;
 const FIRST_CREDIT_TIMEOUT = 10_000;
+/** A WebSocket is dead after this many silent intervals, which takes 15 to 18 s. */
+const MAX_SILENT_INTERVALS = 5;
+const LIVENESS_INTERVAL = 3000;
+/** How long a page that is being left is held up, so that its WebSockets can send their closes. */
+const LEAVING_DELAY = 30;
 const CLOSE_TIMEOUT = 1000;
 /** How long bytes should queue on their way to the server. An urgent write waits behind them. */
 const QUEUE_DELAY = 100;
@@ -294,6 +303,7 @@ const OPTION_TYPES = {
   allowUnpinnedFallback: Boolean,
   anticipatedConcurrentIncomingBidirectionalStreams: toStreamCount,
   anticipatedConcurrentIncomingUnidirectionalStreams: toStreamCount,
+  carrier: (value, name) => toEnum(value, name, ['auto', 'native', 'websocket']),
   congestionControl: (value, name) => toEnum(value, name, ['default', 'low-latency', 'throughput']),
   datagramsReadableType: (value, name) => toEnum(value, name, ['bytes']),
   fallbackDelay: (value) => value,
@@ -813,6 +823,84 @@ function incomingReadable(next, closed, type) {
   return new ReadableStream(source, { highWaterMark: 0 })
 }
 
+// Ending sessions when the user leaves the page, after the page's own `pagehide` listeners.
+
+
+/**
+ * Ends a session, and says whether it used a WebSocket.
+ *
+ * @typedef {() => boolean} Ending
+ */
+
+/** @type {Set<Ending>} */
+const endings = new Set();
+/** These events come just before `pagehide`, in time to get behind the page's listeners. */
+const WARNINGS = ['beforeunload', 'pageswap', 'visibilitychange'];
+
+function leave() {
+  const usedWebSocket = [...endings].map((end) => end());
+  endings.clear();
+  stopListening();
+  if (usedWebSocket.includes(true)) waitForSending();
+}
+
+/**
+ * Chromium sends from another process, and drops what a WebSocket still holds when its page is
+ * gone. Nothing asynchronous can keep the page, so this has to block.
+ */
+function waitForSending() {
+  const deadline = performance.now() + LEAVING_DELAY;
+  // The count ends the loop in a page whose tests have stopped the clock.
+  for (let turns = 0; turns < 10_000_000; turns++) {
+    if (performance.now() >= deadline) return
+  }
+}
+
+/** Listeners run in the order in which they were added. */
+function listenLast() {
+  removeEventListener('pagehide', leave);
+  addEventListener('pagehide', leave);
+}
+
+function stopListening() {
+  removeEventListener('pagehide', leave);
+  for (const type of WARNINGS) removeEventListener(type, listenLast, true);
+}
+
+/**
+ * Returns a function that cancels the call. A worker has no page, so it is never called there.
+ *
+ * @type {(end: Ending) => () => void}
+ */
+function whenPageIsLeft(end) {
+  if (!globalThis.document) return () => {}
+  endings.add(end);
+  listenLast();
+  for (const type of WARNINGS) addEventListener(type, listenLast, true);
+  return () => {
+    // If the page's own listener has just closed the session, that close needs the wait too.
+    if (globalThis.event?.type === 'pagehide') return
+    endings.delete(end);
+    if (!endings.size) stopListening();
+  }
+}
+
+// Telling browser engines apart, for faults that no test of a feature can find.
+
+const userAgent = () => globalThis.navigator?.userAgent ?? '';
+
+/**
+ * Safari, and every browser on iOS. Chromium's user agent also says AppleWebKit. Some iOS browsers
+ * borrow that user agent for desktop sites, and then only `vendor` tells them apart.
+ */
+function isWebKit() {
+  if (globalThis.navigator?.vendor?.startsWith('Apple')) return true
+  if (/iPhone|iPad|iPod/.test(userAgent())) return true
+  return /AppleWebKit\//.test(userAgent()) && !/Chrom(e|ium)\//.test(userAgent())
+}
+
+const isFirefox = () => /Firefox\//.test(userAgent());
+
 // Incoming datagrams.
 
 
@@ -1049,6 +1137,70 @@ class ReceiveWindow {
   #update() {
     const gain = this.consumed + this.#size - this.#limit;
     if (gain > 0 && gain >= this.#limit - this.received) this.#grant((this.#limit += gain));
+  }
+}
+
+// Telling a dead network from a quiet or a slow one.
+
+
+/**
+ * Any message shows that the server is there. A quiet server is asked to say something.
+ *
+ * Silence is counted in the timer's intervals, and not read from a clock. A tab that was frozen or
+ * throttled has not been listening, so however late a timer is, it counts as one interval.
+ */
+class Liveness {
+  #heard = true
+  #silentIntervals = 0
+  #timer = 0
+  #probe
+  #giveUp
+
+  /**
+   * @param {() => void} probe Sends something that the server must answer.
+   * @param {() => void} giveUp
+   */
+  constructor(probe, giveUp) {
+    this.#probe = probe;
+    this.#giveUp = giveUp;
+  }
+
+  start() {
+    this.#heard = false;
+    this.#timer = setTimeout(() => this.#check(), LIVENESS_INTERVAL);
+  }
+
+  heard() {
+    this.#heard = true;
+  }
+
+  stop() {
+    clearTimeout(this.#timer);
+  }
+
+  #check() {
+    this.#silentIntervals = this.#heard ? 0 : this.#silentIntervals + 1;
+    if (this.#silentIntervals === MAX_SILENT_INTERVALS) return this.#giveUp()
+    if (this.#silentIntervals === 1) this.#probe();
+    this.start();
+  }
+}
+
+// Opening the WebSocket.
+
+/** Browsers do not tell a page why a WebSocket could not connect. */
+const cannotConnect = (/** @type {URL} */ url) =>
+  'The WebSocket could not connect. The server refused it or cannot be reached, ' +
+  `or the page's Content-Security-Policy does not allow wss://${url.host}.`;
+
+/** @type {(url: URL, offers: string[]) => WebSocket} */
+function openSocket(url, offers) {
+  try {
+    return new WebSocket(url.href.replace('https', 'wss'), offers)
+  } catch (error) {
+    // Firefox throws this when a Content-Security-Policy forbids the socket.
+    const blocked = Object(error).name === 'NS_ERROR_CONTENT_BLOCKED';
+    throw blocked ? new Error(cannotConnect(url)) : error
   }
 }
 
@@ -1844,6 +1996,10 @@ class WebSocketCarrier {
   #streamsChanged = new Condition()
   #bytesReceived = 0
   #timer = 0
+  #liveness = new Liveness(
+    () => this.#output.receipts.request(),
+    () => this.#abandon('went silent')
+  )
   #parser = new CapsuleParser({
     streamData: (id, data, fin) => this.#streamData(id, data, fin),
     control: (type, values) => this.#control(type, values),
@@ -1863,11 +2019,17 @@ class WebSocketCarrier {
   constructor(url, options, incoming) {
     const protocols = options.protocols ?? [];
     const offers = [...protocols.map(subprotocolFor), SUBPROTOCOL];
-    const socket = (this.#socket = new WebSocket(url.href.replace('https', 'wss'), offers));
+    const socket = (this.#socket = openSocket(url, offers));
     socket.binaryType = 'arraybuffer';
     socket.onopen = () => this.#opened(protocols[offers.indexOf(socket.protocol)] ?? '');
     socket.onmessage = ({ data }) => this.#messageReceived(data);
     socket.onclose = (event) => this.#socketClosed(event);
+    // When a Content-Security-Policy forbids the socket, Chromium fires this event and no other.
+    socket.onerror = () => this.#socketFailed(url);
+    this.#timer = setTimeout(
+      () => this.#abandon('got no answer to its handshake'),
+      HANDSHAKE_TIMEOUT
+    );
     this.datagrams = new DatagramReceiver(incoming);
 
     const output = (this.#output = new Output(socket));
@@ -1939,6 +2101,7 @@ class WebSocketCarrier {
   #opened(protocol) {
     this.facts = { protocol, reliability: 'reliable-only' };
     this.#output.wake();
+    clearTimeout(this.#timer);
     this.#timer = setTimeout(() => this.#reject('no credit came'), FIRST_CREDIT_TIMEOUT);
   }
 
@@ -1946,6 +2109,7 @@ class WebSocketCarrier {
   #messageReceived(data) {
     if (this.#state === 'ended') return
     if (typeof data === 'string') return this.#reject('a message was text')
+    this.#liveness.heard();
     this.#bytesReceived += data.byteLength;
     try {
       this.#parser.feed(new Uint8Array(data));
@@ -1953,6 +2117,11 @@ class WebSocketCarrier {
       this.#reject(messageOf(error));
       if (!(error instanceof ProtocolViolation)) throw error
     }
+  }
+
+  /** @param {URL} url */
+  #socketFailed(url) {
+    if (this.#state === 'connecting') this.#fail(cannotConnect(url));
   }
 
   /** @param {CloseEvent} event */
@@ -2003,6 +2172,8 @@ class WebSocketCarrier {
     if (this.#awaited.delete(type) && !this.#awaited.size) {
       clearTimeout(this.#timer);
       this.#state = 'open';
+      // A server that gives no receipts cannot be made to speak, so its silence proves nothing.
+      if (this.#output.receipts.supported) this.#liveness.start();
       this.#ready.resolve();
     }
   }
@@ -2083,6 +2254,12 @@ class WebSocketCarrier {
     this.#socket.close(4002, fault.slice(0, 100));
   }
 
+  /** @param {string} what What happened to the WebSocket. */
+  #abandon(what) {
+    this.#fail(`The WebSocket ${what}.`);
+    this.#socket.close();
+  }
+
   /** @param {string} message */
   #fail(message) {
     if (this.#state === 'ended') return
@@ -2095,6 +2272,7 @@ class WebSocketCarrier {
   #end(error, spared) {
     this.#state = 'ended';
     clearTimeout(this.#timer);
+    this.#liveness.stop();
     this.#output.end(error);
     this.#ready.reject(error);
     for (const { send, receive } of this.#streams.values()) {
@@ -2127,15 +2305,18 @@ class Race {
   /** @type {string[]} */
   #failures = []
   #waiting
-  #timer
+  #grace
+  #timer = 0
 
   /**
    * @param {(() => Carrier)[]} starters Each throws if its carrier cannot be tried.
-   * @param {number} delay
+   * @param {number} delay Milliseconds for which the first tries alone.
+   * @param {number} grace Milliseconds for which the first may go on after the second has failed.
    */
-  constructor(starters, delay) {
+  constructor(starters, delay = Infinity, grace = Infinity) {
     this.#waiting = starters;
-    this.#timer = setTimeout(() => this.#startNext(), Math.min(delay, 2 ** 31 - 1));
+    this.#grace = grace;
+    this.#setTimer(() => this.#startNext(), delay);
     this.#startNext();
   }
 
@@ -2143,6 +2324,13 @@ class Race {
   cancel(error) {
     this.#winner.reject(error);
     this.#closeRunning();
+  }
+
+  /** @type {(action: () => void, delay: number) => void} */
+  #setTimer(action, delay) {
+    clearTimeout(this.#timer);
+    // A longer delay would overflow, and the timer would fire at once.
+    if (delay < 2 ** 31) this.#timer = setTimeout(action, delay);
   }
 
   #startNext() {
@@ -2153,7 +2341,7 @@ class Race {
       this.#running.add(carrier);
       carrier.ready.then(
         () => this.#running.delete(carrier) && this.#won(carrier),
-        (error) => this.#running.delete(carrier) && this.#failed(error)
+        (error) => this.#running.delete(carrier) && this.#lost(carrier, error)
       );
     } catch (error) {
       this.#failed(error);
@@ -2164,6 +2352,17 @@ class Race {
   #won(carrier) {
     this.#winner.resolve(carrier);
     this.#closeRunning();
+  }
+
+  /** @type {(carrier: Carrier, error: unknown) => void} */
+  #lost(carrier, error) {
+    if (carrier.name === 'websocket') this.#setTimer(() => this.#giveUpOnNative(), this.#grace);
+    this.#failed(error);
+  }
+
+  #giveUpOnNative() {
+    this.#closeRunning();
+    this.#failed("The browser's own WebTransport got no answer.");
   }
 
   /** @param {unknown} error */
@@ -2196,7 +2395,14 @@ function connect(url, options, incoming) {
     }
     return new WebSocketCarrier(url, options, incoming)
   };
-  return new Race([native, webSocket], options.fallbackDelay ?? FALLBACK_DELAY)
+  if (options.carrier === 'native') return new Race([native])
+  if (options.carrier === 'websocket') return new Race([webSocket])
+  // WebKit's own sessions are reported to stall for good after about 16 MiB or 7,600 streams
+  // (WebKit bug 319818). So they are a last resort, and never win merely by being quicker.
+  if (isWebKit()) return new Race([webSocket, native])
+  // Where UDP gets no answer, Chromium gives up after 4 s. Firefox would hide a refusal for 30 s.
+  const grace = isFirefox() ? NATIVE_GRACE : Infinity;
+  return new Race([native, webSocket], options.fallbackDelay ?? FALLBACK_DELAY, grace)
 }
 
 // Checking the `sendGroup` and `sendOrder` that a page gives, as options or as attributes.
@@ -2315,8 +2521,8 @@ class WebTransport {
   #incomingUnidirectional
   #datagrams
   #race
-  /** Browsers keep a page's sessions open after it has been left. */
-  #leave = () => this.close()
+  #stopWatchingPage
+  #pageWasLeft = false
 
   /**
    * @param {string | URL} url
@@ -2328,7 +2534,10 @@ class WebTransport {
     const parsed = parseURL(`${url}`);
     checkOptions(given);
     this.#race = connect(parsed, given, this.#incoming);
-    globalThis.addEventListener?.('pagehide', this.#leave);
+    this.#stopWatchingPage = whenPageIsLeft(() => {
+      this.#leave();
+      return this.carrier === 'websocket'
+    });
     this.#race.winner.then(
       (carrier) => this.#adopt(carrier),
       (error) => this.#fail(error)
@@ -2468,6 +2677,18 @@ class WebTransport {
     this.#fail(error);
   }
 
+  /**
+   * Browsers may keep a page's sessions open after it has been left, so this closes the session.
+   * To a page that returns from the back/forward cache, that is a failure: it did not ask for it.
+   */
+  #leave() {
+    if (this.#state === 'ended') return
+    this.#pageWasLeft = true;
+    this.close();
+    // In a later task, so that a page that is going away does not try to reconnect.
+    setTimeout(() => this.#fail(sessionError('The session ended when the user left the page.')));
+  }
+
   /** @param {Carrier} carrier */
   #adopt(carrier) {
     if (this.#state === 'ended') return carrier.close({ closeCode: 0, reason: '' })
@@ -2478,6 +2699,7 @@ class WebTransport {
     carrier.draining.then(this.#draining.resolve, ignore);
     carrier.closed.then(
       (info) => {
+        if (this.#pageWasLeft) return
         this.#closed.resolve(info);
         this.#end(endedError());
       },
@@ -2496,7 +2718,7 @@ class WebTransport {
   /** @param {unknown} error */
   #end(error) {
     this.#state = 'ended';
-    globalThis.removeEventListener?.('pagehide', this.#leave);
+    this.#stopWatchingPage();
     for (const sender of this.#datagramSenders) sender.fail(error);
     this.#datagramSenders.clear();
   }

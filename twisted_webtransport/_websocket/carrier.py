@@ -1,20 +1,22 @@
 """
 One session, as capsules in a WebSocket's binary messages.
 
-A session ends cleanly only by a close capsule. The end that reads the capsule, not the end
-that sent it, sends the WebSocket's Close frame. That leaves time for the pings that confirm
-delivery to be answered, in both directions.
+A session ends cleanly by a close capsule, or when a browser says that its page is going away.
+The end that reads the capsule, not the end that sent it, sends the WebSocket's Close frame.
+That leaves time for the pings that confirm delivery to be answered, in both directions.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 
+from wsproto.frame_protocol import CloseReason
+
 from .._capsules.dialects import Dialect
 from .._capsules.negotiation import Choice, FirstCredit
 from .._carrier.budget import sessionReserve
 from .._link.capsules import CapsuleCarrier
-from .._link.connect import END_UNSENT
+from .._link.connect import END_UNSENT, State
 from .._tls.transport import describeTLS
 from ..error import NotSupported, SessionAborted, SessionClosed
 from . import polyfill
@@ -85,8 +87,13 @@ class WebSocketCarrier(CapsuleCarrier):
     def closeReceived(self, code: int, reason: str) -> None:
         """
         Handle a Close frame, which is a clean end only once the session is over and
-        delivered.
+        delivered, or if it says that a page is going away.
         """
+        if code == CloseReason.GOING_AWAY and not self.link.client and self.state is State.OPEN:
+            # The user has left the page. Firefox closes the WebSocket before the page hears of
+            # that, so the page cannot send a close capsule.
+            self._session.checkCleanEnd()
+            self.peerClosed(SessionClosed(byPeer=True))
         if self.over and self.delivered:
             self.endReceived()
         else:

@@ -5,6 +5,7 @@ import { ProtocolViolation, endedError, messageOf, sessionError } from '../error
 import {
   CLOSE_TIMEOUT,
   FIRST_CREDIT_TIMEOUT,
+  HANDSHAKE_TIMEOUT,
   MAX_CODE,
   MAX_DATAGRAM_SIZE,
   SESSION_WINDOW,
@@ -26,6 +27,8 @@ import {
   SUBPROTOCOL
 } from './capsules.js'
 import { ReceiveWindow } from './credit.js'
+import { Liveness } from './liveness.js'
+import { cannotConnect, openSocket } from './opening.js'
 import { Output } from './output.js'
 import { CapsuleParser, malformed } from './parser.js'
 import { ReceiveHalf, afterEnd } from './receive-half.js'
@@ -69,6 +72,10 @@ export class WebSocketCarrier {
   #streamsChanged = new Condition()
   #bytesReceived = 0
   #timer = 0
+  #liveness = new Liveness(
+    () => this.#output.receipts.request(),
+    () => this.#abandon('went silent')
+  )
   #parser = new CapsuleParser({
     streamData: (id, data, fin) => this.#streamData(id, data, fin),
     control: (type, values) => this.#control(type, values),
@@ -88,11 +95,17 @@ export class WebSocketCarrier {
   constructor(url, options, incoming) {
     const protocols = options.protocols ?? []
     const offers = [...protocols.map(subprotocolFor), SUBPROTOCOL]
-    const socket = (this.#socket = new WebSocket(url.href.replace('https', 'wss'), offers))
+    const socket = (this.#socket = openSocket(url, offers))
     socket.binaryType = 'arraybuffer'
     socket.onopen = () => this.#opened(protocols[offers.indexOf(socket.protocol)] ?? '')
     socket.onmessage = ({ data }) => this.#messageReceived(data)
     socket.onclose = (event) => this.#socketClosed(event)
+    // When a Content-Security-Policy forbids the socket, Chromium fires this event and no other.
+    socket.onerror = () => this.#socketFailed(url)
+    this.#timer = setTimeout(
+      () => this.#abandon('got no answer to its handshake'),
+      HANDSHAKE_TIMEOUT
+    )
     this.datagrams = new DatagramReceiver(incoming)
 
     const output = (this.#output = new Output(socket))
@@ -164,6 +177,7 @@ export class WebSocketCarrier {
   #opened(protocol) {
     this.facts = { protocol, reliability: 'reliable-only' }
     this.#output.wake()
+    clearTimeout(this.#timer)
     this.#timer = setTimeout(() => this.#reject('no credit came'), FIRST_CREDIT_TIMEOUT)
   }
 
@@ -171,6 +185,7 @@ export class WebSocketCarrier {
   #messageReceived(data) {
     if (this.#state === 'ended') return
     if (typeof data === 'string') return this.#reject('a message was text')
+    this.#liveness.heard()
     this.#bytesReceived += data.byteLength
     try {
       this.#parser.feed(new Uint8Array(data))
@@ -178,6 +193,11 @@ export class WebSocketCarrier {
       this.#reject(messageOf(error))
       if (!(error instanceof ProtocolViolation)) throw error
     }
+  }
+
+  /** @param {URL} url */
+  #socketFailed(url) {
+    if (this.#state === 'connecting') this.#fail(cannotConnect(url))
   }
 
   /** @param {CloseEvent} event */
@@ -228,6 +248,8 @@ export class WebSocketCarrier {
     if (this.#awaited.delete(type) && !this.#awaited.size) {
       clearTimeout(this.#timer)
       this.#state = 'open'
+      // A server that gives no receipts cannot be made to speak, so its silence proves nothing.
+      if (this.#output.receipts.supported) this.#liveness.start()
       this.#ready.resolve()
     }
   }
@@ -308,6 +330,12 @@ export class WebSocketCarrier {
     this.#socket.close(4002, fault.slice(0, 100))
   }
 
+  /** @param {string} what What happened to the WebSocket. */
+  #abandon(what) {
+    this.#fail(`The WebSocket ${what}.`)
+    this.#socket.close()
+  }
+
   /** @param {string} message */
   #fail(message) {
     if (this.#state === 'ended') return
@@ -320,6 +348,7 @@ export class WebSocketCarrier {
   #end(error, spared) {
     this.#state = 'ended'
     clearTimeout(this.#timer)
+    this.#liveness.stop()
     this.#output.end(error)
     this.#ready.reject(error)
     for (const { send, receive } of this.#streams.values()) {
