@@ -70,7 +70,8 @@ async def _run(reactor: Any, arguments: Namespace) -> None:
         status = 8 if error.timedOut else _EXIT_CODE_BY_STEP.get(error.step, 5)
         raise _complain(status, f"{error.step}: {error}") from None
     except SessionRefused as error:
-        raise _complain(6, f"request: {error}") from None
+        hint = " (the server may have no route at that path)" if error.status == 404 else ""
+        raise _complain(6, f"request: {error}{hint}") from None
     try:
         if arguments.check:
             _report(session)

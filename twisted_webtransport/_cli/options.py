@@ -4,6 +4,7 @@ The options of C{twistd webtransport}.
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
 from dataclasses import fields
 
@@ -13,6 +14,8 @@ from .._capsules.dialects import DIALECTS
 from .._carrier.limits import Limits, optionFor
 from .._common.redaction import mayHoldKey
 from .._tls.authorities import Authorities
+from .operations.jsonlog import cannotStart, prepareRunner
+from .operations.mistakes import explainUsageError, warnOfRepeats
 from .reactors import chooseReactor
 
 
@@ -37,7 +40,7 @@ class Options(usage.Options):
             None,
             "The authorities to trust upstream; the platform's unless set.",
         ],
-        ["workers", None, None, "Serve from this many processes."],
+        ["workers", None, None, "Serve from this many processes; auto is one for each processor."],
         ["worker-timeout", None, "30", "Seconds for which a worker may be stuck; 0 for no limit."],
         ["metrics", None, None, "A loopback port, or any endpoint, for Prometheus metrics."],
         ["proxy-dialect", None, "auto", "The dialect to speak upstream."],
@@ -52,6 +55,7 @@ class Options(usage.Options):
     optFlags = [
         ["http3", None, "Also serve HTTP/3, on UDP at the same port."],
         ["websocket", None, "Also accept sessions over WebSockets, and serve /webtransport.js."],
+        ["log-json", None, "Write the log as one JSON object on each line."],
         ["trace", None, "Log a line for each capsule."],
         ["keylog", None, "Append TLS secrets to $SSLKEYLOGFILE."],
     ]
@@ -65,14 +69,23 @@ class Options(usage.Options):
         self.authorities: dict[str, Authorities] = {}
 
     def parseOptions(self, options: Sequence[str] | None = None) -> None:
+        arguments = sys.argv[1:] if options is None else options
         try:
-            super().parseOptions(options)  # type: ignore[no-untyped-call]
-            return
+            super().parseOptions(arguments)  # type: ignore[no-untyped-call]
+            if self["log-json"] and self.parent is not None:
+                prepareRunner(self.parent)
         except usage.UsageError as error:
-            if not mayHoldKey(str(error)):
-                raise
-        # Raised outside the except block, so that the error which quotes the key is not chained.
-        raise usage.UsageError("an argument looks like a key or certificate; give its file's name")
+            why = explainUsageError(self, arguments, error)
+            if mayHoldKey(why) or mayHoldKey(str(error)):
+                why = "an argument looks like a key or certificate; give its file's name"
+        else:
+            warnOfRepeats(self, arguments)
+            return
+        # Raised outside the except block, so that an error which quotes a key is not chained.
+        if self.parent is None:
+            raise usage.UsageError(why)
+        # Given a UsageError, twistd would bury the line under the whole of its help.
+        raise cannotStart(why, asJSON="--log-json" in arguments)
 
     def postOptions(self) -> None:
         # makeService would be too late: twist installs the default reactor before it calls that.
@@ -80,7 +93,7 @@ class Options(usage.Options):
             try:
                 chooseReactor(self)
             except ValueError as error:
-                raise SystemExit(f"webtransport: {error}") from None
+                raise cannotStart(str(error), asJSON=self["log-json"]) from None
 
     def opt_listen(self, endpoint: str) -> None:
         """Listen on HOST:PORT, or a Twisted endpoint such as tcp6:443. Repeats."""

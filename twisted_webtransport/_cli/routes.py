@@ -21,6 +21,7 @@ from .._session.session import SessionFactory
 from .._tls.trust import TrustRoot
 from .applications.choice import hasApplication
 from .applications.loading import importNamed
+from .operations.tracebacks import describeError
 from .options import Options
 
 
@@ -34,7 +35,12 @@ def _pathsAndValues(options: Options, option: str, example: str) -> Iterator[tup
 
 
 def _importFactory(name: str) -> SessionFactory:
-    return asFactory(importNamed(name))
+    named = importNamed(name)
+    try:
+        # This runs the application's code too, if it names a factory's class.
+        return asFactory(named)
+    except Exception as error:
+        raise ValueError(describeError(error)) from None
 
 
 class _PinnedDialect(SessionFactory):

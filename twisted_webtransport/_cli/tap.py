@@ -7,7 +7,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import fields
 from functools import partial
 from typing import Any, TypeVar
@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 from twisted.application import strports
 from twisted.application.service import IService, MultiService
 from twisted.internet.error import CannotListenError
+from twisted.logger import FileLogObserver, ILogObserver
 
 from .._carrier.limits import Limits, isSize, optionFor
 from .._common.addresses import describeListener, everyInterface, serverDescription
@@ -31,6 +32,10 @@ from ..error import CertificateError, NotSupported
 from .applications.choice import buildSite
 from .arguments import openKeyLog
 from .collector import FullCollections
+from .operations.interrupts import Interrupts
+from .operations.jsonlog import cannotStart, outputLogged, twistdObserver
+from .operations.mistakes import warnOfPatterns
+from .operations.processors import usableProcessors
 from .options import Options
 from .passphrase import passphraseFrom
 from .routes import buildRoutes
@@ -49,6 +54,13 @@ class _BoundOnce(MultiService):
     """Binds its ports only once, although both C{makeService} and twistd ask it to."""
 
     _bound = False
+    logObserver: FileLogObserver | None = None
+
+    def setServiceParent(self, parent: Any) -> None:
+        super().setServiceParent(parent)  # type: ignore[no-untyped-call]
+        # The parent is twistd's application, which is where twistd looks for an observer.
+        if self.logObserver is not None:
+            parent.setComponent(ILogObserver, self.logObserver)
 
     def privilegedStartService(self) -> None:
         if not self._bound:
@@ -65,9 +77,11 @@ def makeService(options: Options) -> IService:
     """
     from twisted.internet import reactor
 
+    twistd: Any = options.parent or {}
     try:
         service = _BoundOnce()  # type: ignore[no-untyped-call]
-        server = buildService(options, reactor)
+        with outputLogged() if options["log-json"] else nullcontext():
+            server = buildService(options, reactor)
         server.setServiceParent(service)  # type: ignore[no-untyped-call]
         if options["workers"] is None:
             acceptor = server.factory._acceptor
@@ -76,8 +90,12 @@ def makeService(options: Options) -> IService:
         if options["metrics"] is not None:
             _metricsService(options["metrics"], server, reactor).setServiceParent(service)
         service.privilegedStartService()
+        # twist names that option differently, and has its observer already.
+        if options["log-json"] and "logfile" in twistd:
+            service.logObserver = twistdObserver(twistd, reactor)
     except STARTUP_ERRORS as error:
-        raise SystemExit(f"webtransport: {explain(error)}") from None
+        raise cannotStart(explain(error), asJSON=options["log-json"]) from None
+    reactor.callWhenRunning(Interrupts(reactor, twistd.get("pidfile")).install)
     if options["workers"] is None:
         shutDownOnHangUp(reactor)
         onLogRotation(reactor)
@@ -96,6 +114,7 @@ def buildService(options: Options, reactor: Any) -> WebTransportService:
     """Build a server, or with C{--workers} a supervisor. No port is bound yet."""
     limits = _limits(options)
     certificate = _certificate(options, _endpoints(options))
+    warnOfPatterns([*options["route"], *options["forward"], *options["proxy"]])
     if options["client-ca"] is not None and options["listen-plain"]:
         log.warn(
             "--client-ca does not cover --listen-plain, whose clients need no certificate",
@@ -120,11 +139,13 @@ def buildService(options: Options, reactor: Any) -> WebTransportService:
 
 
 def _workerCount(text: str) -> int:
-    if not (text.isdecimal() and 1 <= int(text) <= MOST_WORKERS):
-        raise ValueError(f"--workers must be a whole number from 1 to {MOST_WORKERS}, not {text!r}")
+    if text != "auto" and not (text.isdecimal() and 1 <= int(text) <= MOST_WORKERS):
+        raise ValueError(
+            f"--workers must be a whole number from 1 to {MOST_WORKERS}, or auto, not {text!r}"
+        )
     if sys.platform != "linux":
         raise ValueError("--workers needs Linux, whose kernel spreads connections over processes")
-    return int(text)
+    return min(usableProcessors(), MOST_WORKERS) if text == "auto" else int(text)
 
 
 def _workerTimeout(text: str) -> float:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from twisted.internet.interfaces import IReactorTime
 
+from .._common.totals import groupTotals
 from .._session.session import WebTransportSession
 
 # The most that may wait, in seconds and in bytes. A datagram counts as its size plus the overhead.
@@ -73,7 +74,7 @@ class DatagramQueue:
         self._places[id(session)] = _Place(self._nextNumber)
 
     def remove(self, session: WebTransportSession) -> None:
-        self.dropped += self._places.pop(id(session)).moveTo(self._nextNumber)
+        self._countDropped(self._places.pop(id(session)).moveTo(self._nextNumber))
         if not self._places:
             self.waiting.clear()
             self.share, self._waitingBytes = [], 0
@@ -99,7 +100,11 @@ class DatagramQueue:
     def _countLosses(self) -> None:
         """Move every member past the datagrams that no longer wait."""
         oldest = self.waiting[0].number if self.waiting else self._nextNumber
-        self.dropped += sum(place.moveTo(oldest) for place in self._places.values())
+        self._countDropped(sum(place.moveTo(oldest) for place in self._places.values()))
+
+    def _countDropped(self, count: int) -> None:
+        self.dropped += count
+        groupTotals.datagramsDropped += count
 
     def _shareSize(self) -> int:
         return max(_SMALLEST_SHARE, min(_SENDS_PER_ROUND // len(self._places), _LARGEST_SHARE))
@@ -133,4 +138,4 @@ class DatagramQueue:
         for number, data, exclude, _ in datagrams:
             wanted = number >= first and exclude is not session
             if wanted and not (supported and session.sendDatagram(data)):
-                self.dropped += 1
+                self._countDropped(1)

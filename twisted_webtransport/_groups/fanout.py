@@ -22,6 +22,7 @@ from twisted.internet.interfaces import IReactorTime
 from .._common.addresses import describeAddress
 from .._common.batch import batchOf
 from .._common.log import RateLimitedLog
+from .._common.totals import groupTotals
 from .._session.session import WebTransportSession
 from .._session.stream import WebTransportStream
 from .datagrams import DatagramQueue
@@ -81,6 +82,7 @@ class FanOut:
             self._channel.subscribe()
         member = Member(self, self._clock, self._bounds, session, stream)
         self.members[id(session)] = member
+        groupTotals.members += 1
         self.datagrams.add(session)
         member.start()
         self.wakeSenders()
@@ -165,6 +167,7 @@ class FanOut:
 
     def dropped(self, count: int) -> None:
         self.messagesDropped += count
+        groupTotals.messagesDropped += count
 
     def sharesStream(self, member: Member) -> None:
         self._sharing[member] = None
@@ -181,6 +184,7 @@ class FanOut:
             member.skip()
         else:
             self.membersClosed += 1
+            groupTotals.membersClosed += 1
             member.giveUp()
             # Members often become slow together, and each close runs the application's hooks.
             self._batch.add(partial(self._closeSlow, member, self._closeCode))
@@ -199,6 +203,7 @@ class FanOut:
     def lost(self, member: Member) -> None:
         if self.members.get(id(member.session)) is member:
             del self.members[id(member.session)]
+            groupTotals.members -= 1
             self._sharing.pop(member, None)
             self.datagrams.remove(member.session)
             if not self.members and self._channel is not None:

@@ -16,6 +16,7 @@ from .._common.arguments import asBytes, expect
 from .._common.clock import steadyClock
 from .._common.deferreds import fired
 from .._common.threads import checkThread
+from .._common.totals import groupTotals
 from .._session.session import WebTransportSession
 from .._session.stream import WebTransportStream
 from .fanout import FanOut
@@ -136,6 +137,7 @@ class SessionGroup:
         data = _checked(data, exclude)
         if len(data) > self._maxMessage:
             raise ValueError(f"a message of {len(data)} bytes does not fit in maxBuffer")
+        groupTotals.messages += 1
         if self._channel is None:
             return self._local.sendMessage(data, exclude)
         relayed = self._channel.sendMessage(data)
@@ -146,6 +148,7 @@ class SessionGroup:
     ) -> None:
         checkThread(self._clock)
         data = _checked(data, exclude)
+        groupTotals.datagrams += 1
         if self._channel is not None:
             self._channel.sendDatagram(data)
         self._local.sendDatagram(data, exclude)

@@ -11,12 +11,13 @@ from typing import Any
 from twisted.web.resource import Resource
 from twisted.web.server import Request
 
+from .._common.totals import groupTotals, relayTotals
 from .._web.plain import BodylessSite
 from ..error import NotSupported
 from .factory import WebTransportServerFactory, checkServer
 from .log import trafficOf
 
-# For each kind in ServerLog.counts: the metric's name, its label's name and its help text.
+# For each kind of counter: the metric's name, its label's name and its help text.
 _COUNTERS = {
     "session-started": ("sessions_started", "dialect", "Sessions accepted."),
     "session-ended": ("sessions_ended", "outcome", "Sessions closed or aborted."),
@@ -28,12 +29,22 @@ _COUNTERS = {
     "datagrams": ("datagrams", "direction", "Datagrams delivered or queued."),
     "datagrams-dropped": ("datagrams_dropped", "direction", "Datagrams dropped."),
     "worker-lost": ("workers_lost", "cause", "Workers that died, or were killed as stuck."),
+    "group-messages": ("group_messages", None, "Messages sent to groups."),
+    "group-datagrams": ("group_datagrams", None, "Datagrams sent to groups."),
+    "group-messages-dropped": ("group_messages_dropped", None, "Messages that members lost."),
+    "group-datagrams-dropped": ("group_datagrams_dropped", None, "Datagrams that members lost."),
+    "group-members-closed": ("group_members_closed", None, "Members closed for being slow."),
+    "relay-outages": ("relay_outages", None, "Times that Redis was lost or not reached."),
+    "relay-messages": ("relay_messages_dropped", None, "Messages that Redis may not have had."),
+    "relay-datagrams": ("relay_datagrams_dropped", None, "Datagrams that Redis may not have had."),
+    "relay-missed": ("relay_messages_missed", None, "Other processes' messages that never came."),
 }
 _GAUGES = {
     "connections": "Connections open.",
     "sessions": "Sessions open.",
     "open_streams": "Streams open.",
     "buffered_bytes": "Bytes held.",
+    "group_members": "Members of groups.",
     "draining": "1 during shutdown.",
     "workers": "Worker processes that are serving.",
 }
@@ -47,12 +58,29 @@ def measure(factory: WebTransportServerFactory) -> Figures:
     # The log adds a session's traffic only when the session ends.
     for driver in acceptor.sessions:
         counters.update(trafficOf(driver))
+    counters.update({(kind, ""): count for kind, count in _groupCounts().items()})
     return counters, {
         "connections": len(acceptor.registry.members),
         "sessions": len(acceptor.sessions),
         "open_streams": sum(len(each.streams) for each in acceptor.sessions),
         "buffered_bytes": sum(each.buffered() for each in acceptor.sessions),
+        "group_members": groupTotals.members,
         "draining": int(acceptor.draining),
+    }
+
+
+def _groupCounts() -> dict[str, int]:
+    """Sum the groups and relays. They have no labels, since peers may choose groups' names."""
+    return {
+        "group-messages": groupTotals.messages,
+        "group-datagrams": groupTotals.datagrams,
+        "group-messages-dropped": groupTotals.messagesDropped,
+        "group-datagrams-dropped": groupTotals.datagramsDropped,
+        "group-members-closed": groupTotals.membersClosed,
+        "relay-outages": relayTotals["outages"],
+        "relay-messages": relayTotals["messages"],
+        "relay-datagrams": relayTotals["datagrams"],
+        "relay-missed": relayTotals["missed"],
     }
 
 

@@ -10,7 +10,18 @@ import os
 import sys
 from importlib import import_module
 
+from .channel import PROTOCOL_VERSION, REPORTS, encode
+
 plan = json.load(sys.stdin)
+if plan.get("version") != PROTOCOL_VERSION:
+    why = (
+        "the supervisor runs another version of twisted-webtransport than is now installed,"
+        " so restart the server (SIGHUP is not enough)"
+    )
+    if "number" in plan:
+        # Every version of the supervisor understands this report.
+        os.write(REPORTS, encode("failed", why=why))
+    sys.exit(why)
 os.chdir(plan["folder"])
 # Resolved now, so that later imports come from this release even if the worker changes folder.
 sys.path[:] = [os.path.abspath(each) for each in plan["path"]]

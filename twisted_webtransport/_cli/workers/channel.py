@@ -29,6 +29,9 @@ from ..._tls.identity import Identity
 
 # The worker's descriptors for the two directions.
 ORDERS, REPORTS = 3, 4
+# After an upgrade, a running supervisor starts workers of the new code. Raise this number with any
+# change to the plan, the descriptors or the messages that the two could not both follow.
+PROTOCOL_VERSION = 2
 
 
 def encode(name: str, **arguments: object) -> bytes:

@@ -36,6 +36,7 @@ from ..._tls.certificate import ServerCertificate
 from ..options import Options
 from ..signals import onLogRotation
 from .authorities import exportAuthorities
+from .channel import PROTOCOL_VERSION
 from .launch import START_SECONDS, locate, pinRelease, runTrial
 from .process import StartFailed, State, WorkerProcess
 from .retirement import longestWait
@@ -74,6 +75,7 @@ class Supervisor(WebTransportService):
         self._deadlines = runningClock(self._clock)
         twistd: Any = options.parent or {}
         self._plan = {
+            "version": PROTOCOL_VERSION,
             "options": dict(options),
             **locate(twistd.get("rundir", ".")),
             "reactor": type(reactor).__module__,

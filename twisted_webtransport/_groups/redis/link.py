@@ -19,6 +19,7 @@ from ..._common.deferreds import Once, Waiters, fired
 from ..._common.log import RateLimitedLog, log
 from ..._common.shutdown import shutdownHooksOf
 from ..._common.timers import cancelTimers
+from ..._common.totals import relayTotals
 from ..messages import MESSAGE_OVERHEAD
 from .address import RedisAddress
 from .connection import NOT_PRIMARY, RETRY_DELAY, Outcome, RedisConnection
@@ -173,7 +174,7 @@ class Link:
         if why is not None:
             cancelTimers(self._recovery)
             if self._state in (_State.STARTING, _State.UP):
-                self.counts["outages"] += 1
+                self._count("outages", 1)
                 self._reasonsLogged.clear()
             self._logOutage(why)
             self._state = _State.DOWN
@@ -233,7 +234,7 @@ class Link:
                 self._log.warn("relay-ignored", "ignored a message on Redis", "no group sent it")
                 return
             if missed:
-                self.counts["missed"] += missed
+                self._count("missed", missed)
                 what = f"the members here missed {missed} messages from another process"
                 self._log.warn("relay-missed", what, "one of the two lost Redis or fell behind")
 
@@ -256,11 +257,15 @@ class Link:
         if self._canPublish and not self._closing:
             self._publish(name, payload, "datagrams")
         else:
-            self.counts["datagrams"] += 1
+            self._count("datagrams", 1)
+
+    def _count(self, what: str, count: int) -> None:
+        self.counts[what] += count
+        relayTotals[what] += count
 
     def _drop(self, kind: str, count: int, loss: _Loss, detail: str = "") -> None:
         """Count a loss and log it. Each cause has its own rate limit, so none hides another."""
-        self.counts[kind] += count
+        self._count(kind, count)
         self._log.emit(
             LogLevel.warn,
             "relay-dropped",
