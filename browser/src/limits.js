@@ -15,6 +15,8 @@ export const TURN_SIZE = 16 * KIB
 export const MIN_SEND_WINDOW = 16 * KIB
 export const FIRST_SEND_WINDOW = 32 * KIB
 export const MAX_SEND_WINDOW = 16 * MIB
+/** The most bytes between two requests for a receipt. More requests would slow a fast link. */
+export const RECEIPT_SPACING = 512 * KIB
 /** Without receipts, the WebSocket's `bufferedAmount` at which streams and datagrams wait. */
 export const SOCKET_BUFFER = 512 * KIB
 export const MAX_DATAGRAM_SIZE = 65535

@@ -2,18 +2,33 @@
 The receipts that a server gives a page, against raw bytes.
 """
 
-from twisted_webtransport import Limits, WebTransportSession, error
+from twisted_webtransport import EchoSession, Limits, WebTransportSession, error
 
 from ..support import websocket as ws
 from ..support import wire as w
+from ..support.case import Case
+from ..support.harness import Harness
+from ..support.raw import dial
 from ..support.wire import S3C, capsule
-from .test_websocket import WebSocketCase
 
 REQUEST = bytes.fromhex("ad7a2b64 00")
 DATAGRAM = bytes.fromhex("00 01 78")
 
 
-class Receipts(WebSocketCase):
+class Receipts(Harness, Case):
+    def opened(self, sessions=EchoSession, **options):
+        self.serve(sessions, websocket=True, **options)
+        raw = ws.RawWebSocket(self.net.clock)
+        raw.tcp = dial(self.net, raw, b"http/1.1", "127.0.0.1")
+        raw.send(ws.upgrade("/", ws.OURS))
+        raw.say(ws.CREDIT)
+        raw.messages()
+        return raw, self.net.factory.openSessions[0]
+
+    def assertEnded(self, raw, session, kind, text, code):
+        self.assertIn(text, str(self.fails(kind, session.whenClosed())))
+        self.assertEqual(raw.closeCode, code)
+
     def test_bytesAndTime(self):
         raw, _ = self.opened()
         raw.say(REQUEST)

@@ -24,6 +24,8 @@ const TURN_SIZE = 16 * KIB;
 const MIN_SEND_WINDOW = 16 * KIB;
 const FIRST_SEND_WINDOW = 32 * KIB;
 const MAX_SEND_WINDOW = 16 * MIB;
+/** The most bytes between two requests for a receipt. More requests would slow a fast link. */
+const RECEIPT_SPACING = 512 * KIB;
 /** Without receipts, the WebSocket's `bufferedAmount` at which streams and datagrams wait. */
 const SOCKET_BUFFER = 512 * KIB;
 const MAX_DATAGRAM_SIZE = 65535;
@@ -739,9 +741,9 @@ class DatagramSender {
     return this.#queue.take()
   }
 
-  /** @param {Output} output */
-  produce(output) {
-    for (let size = 0, data; size < TURN_SIZE && (data = this.take()); size += data.length) {
+  /** @type {Sender['produce']} */
+  produce(output, most) {
+    for (let size = 0, data; size < most && (data = this.take()); size += data.length) {
       output.capsule(DATAGRAM, [], data);
     }
   }
@@ -1222,9 +1224,18 @@ function openSocket(url, offers) {
 
 class SendWindow {
   size = FIRST_SEND_WINDOW
+  /** Bytes a millisecond, as last measured. */
+  #rate = 0
   #leastRoundTrip = Infinity
   /** The way to the server when nothing is queued, plus the difference between our clocks. */
   #leastOneWay = Infinity
+
+  /** The most to send for one receipt. Several are then on their way, and the link never rests. */
+  get step() {
+    // A step that took long to send would look like a queue.
+    const quarter = Math.min(this.size, this.#rate * QUEUE_DELAY) / 4;
+    return clamp(Math.floor(quarter), MIN_SEND_WINDOW / 4, RECEIPT_SPACING)
+  }
 
   /**
    * Resizes the window so that bytes queue for about `QUEUE_DELAY` on their way.
@@ -1235,10 +1246,12 @@ class SendWindow {
     // Some browsers count whole milliseconds, and a round trip can be shorter.
     const roundTrip = Math.max(1, answeredAt - sentAt);
     const queued = this.#timeQueued(arrivedAt - sentAt, roundTrip);
-    const rate = inFlight / roundTrip;
-    const enough = rate * (roundTrip - queued + QUEUE_DELAY);
+    this.#rate = inFlight / roundTrip;
+    const enough = this.#rate * (roundTrip - queued + QUEUE_DELAY);
+    // With no queue, try for more. One fast burst proves little, so growth is capped.
+    const bolder = clamp(enough, 2 * inFlight, 8 * inFlight);
     let size;
-    if (queued < QUEUE_DELAY / 2) size = Math.max(this.size, 2 * inFlight);
+    if (queued < QUEUE_DELAY / 2) size = Math.max(this.size, bolder);
     else if (queued < QUEUE_DELAY) size = Math.max(this.size, enough);
     else size = Math.max(this.size / 2, enough);
     this.size = clamp(size, MIN_SEND_WINDOW, MAX_SEND_WINDOW);
@@ -1290,7 +1303,8 @@ class Receipts {
   }
 
   get room() {
-    return this.#window.size - (this.#output.position - this.confirmed)
+    const inFlight = this.#output.position - this.confirmed;
+    return inFlight < this.#window.size ? Math.min(this.#window.step, WRITE_BUFFER) : 0
   }
 
   /**
@@ -1311,7 +1325,7 @@ class Receipts {
   /** Asks often enough that a receipt is always on its way when the window is full. */
   requestIfDue() {
     const covered = this.#requests.at(-1)?.position ?? this.confirmed;
-    if (this.#output.position - covered >= MIN_SEND_WINDOW / 2) this.request();
+    if (this.#output.position - covered >= this.#window.step) this.request();
   }
 
   /**
@@ -1415,14 +1429,14 @@ class SocketBuffer {
  * @typedef {object} Sender
  * @property {api.WebTransportDatagramsWritable} writable It has the group and order.
  * @property {'blocked' | 'idle' | 'ready'} demand
- * @property {(output: Output) => void} produce
+ * @property {(output: Output, most: number) => void} produce It makes about `most` bytes of capsules.
  */
 
 /**
  * What tells how far our bytes have got.
  *
  * @typedef {object} Gauge
- * @property {number} room How many more bytes the socket should be given now.
+ * @property {number} room How large a message the socket should be given now.
  * @property {() => Promise<void>} request Resolves when the capsules made so far have gone.
  */
 
@@ -1522,7 +1536,7 @@ class Output {
 
   #flush() {
     if (this.#state === 'ended') return
-    this.#fill(Math.min(this.#gauge.room, WRITE_BUFFER));
+    this.#fill(this.#gauge.room);
     this.receipts.requestIfDue();
     this.#send();
     this.#state = 'idle';
@@ -1538,7 +1552,7 @@ class Output {
       this.#senders.delete(sender);
       this.#senders.add(sender);
       this.#lastTurnOfGroup.set(sender.writable.sendGroup ?? this, ++this.#turn);
-      sender.produce(this);
+      sender.produce(this, Math.min(TURN_SIZE, size));
     }
   }
 
@@ -1865,11 +1879,12 @@ class SendHalf {
   }
 
   get #room() {
-    return Math.min(TURN_SIZE, this.credit.left, this.#output.credit.left)
+    return Math.min(this.credit.left, this.#output.credit.left)
   }
 
-  produce() {
-    const data = this.#queue.take(this.#room);
+  /** @type {Sender['produce']} */
+  produce(_output, most) {
+    const data = this.#queue.take(Math.min(most, this.#room));
     this.credit.used += data.length;
     this.#output.credit.used += data.length;
     SendGroup.count(this.writable.sendGroup, 0, data.length);

@@ -1,14 +1,14 @@
 // Outgoing datagrams.
 
 import { copyOf } from '../bytes.js'
-import { DATAGRAM_OVERRUN, MAX_DATAGRAM_SIZE, TURN_SIZE } from '../limits.js'
+import { DATAGRAM_OVERRUN, MAX_DATAGRAM_SIZE } from '../limits.js'
 import { orderedWritable } from '../streams.js'
 import { Condition } from '../waiting.js'
 import { DATAGRAM } from '../websocket/capsules.js'
 import { DatagramQueue } from './queue.js'
 
 /** @import * as api from '../../webtransport.js' */
-/** @import { Output, Sender } from '../websocket/output.js' */
+/** @import { Sender } from '../websocket/output.js' */
 /** @import { DatagramPolicy } from './queue.js' */
 
 /**
@@ -72,9 +72,9 @@ export class DatagramSender {
     return this.#queue.take()
   }
 
-  /** @param {Output} output */
-  produce(output) {
-    for (let size = 0, data; size < TURN_SIZE && (data = this.take()); size += data.length) {
+  /** @type {Sender['produce']} */
+  produce(output, most) {
+    for (let size = 0, data; size < most && (data = this.take()); size += data.length) {
       output.capsule(DATAGRAM, [], data)
     }
   }

@@ -1,7 +1,7 @@
 // Deciding what goes into the WebSocket next.
 
 import { ByteQueue, encodeText } from '../bytes.js'
-import { MAX_REASON, WRITE_BUFFER } from '../limits.js'
+import { MAX_REASON, TURN_SIZE } from '../limits.js'
 import { CLOSE_SESSION, NO_BYTES, encodeVarint } from './capsules.js'
 import { SendCredit } from './credit.js'
 import { Receipts } from './receipts.js'
@@ -17,14 +17,14 @@ import { SocketBuffer } from './socket-buffer.js'
  * @typedef {object} Sender
  * @property {api.WebTransportDatagramsWritable} writable It has the group and order.
  * @property {'blocked' | 'idle' | 'ready'} demand
- * @property {(output: Output) => void} produce
+ * @property {(output: Output, most: number) => void} produce It makes about `most` bytes of capsules.
  */
 
 /**
  * What tells how far our bytes have got.
  *
  * @typedef {object} Gauge
- * @property {number} room How many more bytes the socket should be given now.
+ * @property {number} room How large a message the socket should be given now.
  * @property {() => Promise<void>} request Resolves when the capsules made so far have gone.
  */
 
@@ -124,7 +124,7 @@ export class Output {
 
   #flush() {
     if (this.#state === 'ended') return
-    this.#fill(Math.min(this.#gauge.room, WRITE_BUFFER))
+    this.#fill(this.#gauge.room)
     this.receipts.requestIfDue()
     this.#send()
     this.#state = 'idle'
@@ -140,7 +140,7 @@ export class Output {
       this.#senders.delete(sender)
       this.#senders.add(sender)
       this.#lastTurnOfGroup.set(sender.writable.sendGroup ?? this, ++this.#turn)
-      sender.produce(this)
+      sender.produce(this, Math.min(TURN_SIZE, size))
     }
   }
 

@@ -4,7 +4,7 @@
 // or in a proxy. A receipt comes from the far end.
 
 import { ProtocolViolation } from '../errors.js'
-import { MIN_SEND_WINDOW } from '../limits.js'
+import { WRITE_BUFFER } from '../limits.js'
 import { Deferred } from '../waiting.js'
 import { RECEIPT_REQUEST } from './capsules.js'
 import { SendWindow } from './send-window.js'
@@ -36,7 +36,8 @@ export class Receipts {
   }
 
   get room() {
-    return this.#window.size - (this.#output.position - this.confirmed)
+    const inFlight = this.#output.position - this.confirmed
+    return inFlight < this.#window.size ? Math.min(this.#window.step, WRITE_BUFFER) : 0
   }
 
   /**
@@ -57,7 +58,7 @@ export class Receipts {
   /** Asks often enough that a receipt is always on its way when the window is full. */
   requestIfDue() {
     const covered = this.#requests.at(-1)?.position ?? this.confirmed
-    if (this.#output.position - covered >= MIN_SEND_WINDOW / 2) this.request()
+    if (this.#output.position - covered >= this.#window.step) this.request()
   }
 
   /**

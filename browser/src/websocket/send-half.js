@@ -2,7 +2,7 @@
 
 import { ByteQueue, copyOf } from '../bytes.js'
 import { WebTransportError, codeOf } from '../errors.js'
-import { TURN_SIZE, WRITE_BUFFER } from '../limits.js'
+import { WRITE_BUFFER } from '../limits.js'
 import { SendGroup, orderedWritable } from '../streams.js'
 import { Condition } from '../waiting.js'
 import { RESET_STREAM, STREAM, STREAM_FIN } from './capsules.js'
@@ -69,11 +69,12 @@ export class SendHalf {
   }
 
   get #room() {
-    return Math.min(TURN_SIZE, this.credit.left, this.#output.credit.left)
+    return Math.min(this.credit.left, this.#output.credit.left)
   }
 
-  produce() {
-    const data = this.#queue.take(this.#room)
+  /** @type {Sender['produce']} */
+  produce(_output, most) {
+    const data = this.#queue.take(Math.min(most, this.#room))
     this.credit.used += data.length
     this.#output.credit.used += data.length
     SendGroup.count(this.writable.sendGroup, 0, data.length)

@@ -8,6 +8,7 @@ import {
   MAX_SEND_WINDOW,
   MIN_SEND_WINDOW,
   QUEUE_DELAY,
+  RECEIPT_SPACING,
   clamp
 } from '../limits.js'
 
@@ -23,9 +24,18 @@ import {
 
 export class SendWindow {
   size = FIRST_SEND_WINDOW
+  /** Bytes a millisecond, as last measured. */
+  #rate = 0
   #leastRoundTrip = Infinity
   /** The way to the server when nothing is queued, plus the difference between our clocks. */
   #leastOneWay = Infinity
+
+  /** The most to send for one receipt. Several are then on their way, and the link never rests. */
+  get step() {
+    // A step that took long to send would look like a queue.
+    const quarter = Math.min(this.size, this.#rate * QUEUE_DELAY) / 4
+    return clamp(Math.floor(quarter), MIN_SEND_WINDOW / 4, RECEIPT_SPACING)
+  }
 
   /**
    * Resizes the window so that bytes queue for about `QUEUE_DELAY` on their way.
@@ -36,10 +46,12 @@ export class SendWindow {
     // Some browsers count whole milliseconds, and a round trip can be shorter.
     const roundTrip = Math.max(1, answeredAt - sentAt)
     const queued = this.#timeQueued(arrivedAt - sentAt, roundTrip)
-    const rate = inFlight / roundTrip
-    const enough = rate * (roundTrip - queued + QUEUE_DELAY)
+    this.#rate = inFlight / roundTrip
+    const enough = this.#rate * (roundTrip - queued + QUEUE_DELAY)
+    // With no queue, try for more. One fast burst proves little, so growth is capped.
+    const bolder = clamp(enough, 2 * inFlight, 8 * inFlight)
     let size
-    if (queued < QUEUE_DELAY / 2) size = Math.max(this.size, 2 * inFlight)
+    if (queued < QUEUE_DELAY / 2) size = Math.max(this.size, bolder)
     else if (queued < QUEUE_DELAY) size = Math.max(this.size, enough)
     else size = Math.max(this.size / 2, enough)
     this.size = clamp(size, MIN_SEND_WINDOW, MAX_SEND_WINDOW)
