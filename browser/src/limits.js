@@ -28,8 +28,11 @@ export const MAX_CODE = 2 ** 32 - 1
 
 // In milliseconds.
 export const FALLBACK_DELAY = 300
-/** For the answer to a WebSocket's handshake, as in Firefox. Chromium by itself waits 4 minutes. */
-export const HANDSHAKE_TIMEOUT = 20_000
+/**
+ * For the answer to a WebSocket's handshake: a little over the server's default acceptTimeout.
+ * Chromium by itself waits 4 minutes.
+ */
+export const HANDSHAKE_TIMEOUT = 35_000
 /** How much longer Firefox's own transport may try, once the WebSocket has failed. */
 export const NATIVE_GRACE = 4000
 export const FIRST_CREDIT_TIMEOUT = 10_000

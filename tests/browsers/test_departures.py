@@ -7,7 +7,7 @@ from twisted_webtransport.error import StreamReset
 
 from ..support.processes import ROOT, LiveCase
 from .drivers import Chromium, Firefox
-from .test_module import SITE
+from .live import SITE
 
 # The cases in which the browsers' own classes depart from the W3C text, and so are no control.
 BOTH_DEPART = [

@@ -142,7 +142,7 @@ class InAnyBrowser:
         ]
         # Firefox opens one WebSocket to a host at a time, so the refusal must not come second.
         attempts[0]["options"] = {"fallbackDelay": 0}
-        seen = await self.call("watch", attempts=attempts, seconds=28)
+        seen = await self.call("watch", attempts=attempts, seconds=40)
 
         self.assertRegex(seen.pop("dead"), FAILED + "The WebSocket went silent")
         self.assertRegex(seen.pop("deadControl"), FAILED)

@@ -10,7 +10,7 @@ from twisted.internet.threads import deferToThread
 from ..support.certificates import Issued, saved
 from ..support.processes import ROOT, LiveCase, freePort, program
 from .drivers import Chromium
-from .test_room import LOG_IN, block
+from .guides import LOG_IN, block
 
 JOIN = """
 await until(() => $('#join')?.onsubmit)

@@ -10,18 +10,16 @@ import tempfile
 from pathlib import Path
 
 from ..support.processes import ROOT, LiveCase, missing, program
-from . import test_module
 from .drivers import Chromium
+from .live import LivePage
 
 RELEASE = "740d213"
 MODULE = "twisted_webtransport/_web/webtransport.js"
 
 
-class Released(LiveCase):
+class Released(LivePage, LiveCase):
     timeout = 240
     maxDiff = None
-    nativeLacks = []
-    exercise = test_module.InAnyBrowser.exercise
 
     def folder(self):
         folder = tempfile.TemporaryDirectory()
@@ -52,7 +50,8 @@ class Released(LiveCase):
 
         # Python looks in the working folder first.
         options = {"cwd": serverTree, "env": {"PYTHONPATH": str(serverTree)}}
-        route = "/session=tests.browsers.test_module.commanded"
+        module = "live" if serverTree == ROOT else "test_module"
+        route = f"/session=tests.browsers.{module}.commanded"
         server = await self.twistd("--websocket", "--path", site, "--route", route, **options)
         await browser.go(f"{server.url}/live.html?which")
         served = await browser.run("return (await fetch('/webtransport.js')).text()")

@@ -10,20 +10,9 @@ from twisted.internet import reactor
 
 from twisted_webtransport import connect
 
-from ..support.processes import ROOT, LiveCase, freePort, program
+from ..support.processes import LiveCase, freePort, program
 from .drivers import Chromium
-
-LOG_IN = """
-await until(() => $('#login')?.onsubmit)
-$('#user').value = 'ann'
-$('#password').value = args.password
-$('#login button').click()
-"""
-
-
-def block(page, language):
-    text = (ROOT / f"docs/{page}.md").read_text()
-    return re.search(rf"(?ms)^```{language}\n(.*?)^```", text)[1]
+from .guides import LOG_IN, block
 
 
 class Guides(LiveCase):

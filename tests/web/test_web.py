@@ -51,6 +51,7 @@ class Routing(Harness, Case):
         web = pair.server.request.webRequest
         self.assertEqual((web.postpath, web.args), ([b"more"], {b"a": [b"1"]}))
         self.assertEqual(self.refusal("/nothing").status, 404)
+        self.assertIn("that path has no route", self.logged("session-refused")[0])
         for dialect, status in (("draft-16", 405), ("draft-14", 406), ("draft-05", 404)):
             for path in ("/page", "/file"):
                 self.assertEqual(self.refusal(path, dialect=dialect).status, status)

@@ -15,7 +15,7 @@ from twisted.web.server import NOT_DONE_YET, Request, Site
 
 from .._carrier.headers import toFields
 from .._carrier.interface import Fields
-from .._session.factory import Application, WrongResource, asFactory
+from .._session.factory import Application, NoRoute, WrongResource, asFactory
 from .._session.request import RequestObserver, SessionRequest
 from .._session.session import SessionFactory
 from ..error import SessionRefused
@@ -117,7 +117,9 @@ class _Lookup(WebChannel, RequestObserver):
             wrongResource = not 300 <= status <= 599 or status in (405, 501)
             if wrongResource:
                 self._fields = []
-            self._result.errback(WrongResource() if wrongResource else SessionRefused(status))
+                self._result.errback(WrongResource())
+            else:
+                self._result.errback(NoRoute() if status == 404 else SessionRefused(status))
 
     def write(self, data: bytes) -> None:
         """Drop the body: a refused session gets only a status and headers."""

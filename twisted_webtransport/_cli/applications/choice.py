@@ -17,6 +17,7 @@ from ..._common.redaction import redacted
 from ..._tls.certificate import ServerCertificate
 from ..._web.module import BrowserModuleResource
 from ..._web.plain import BodylessSite
+from ..operations.tracebacks import describeError
 from ..options import Options
 from ..page import EchoPage
 from .additions import addBrowserModule
@@ -74,7 +75,7 @@ def _applicationSite(option: str, options: Options, reactor: Any, limits: Limits
     try:
         site = _APPLICATIONS[option](importNamed(name), reactor, limits)
     except Exception as error:
-        raise ValueError(f"--{option} {redacted(name)}: {error}") from None
+        raise ValueError(f"--{option} {redacted(name)}: {describeError(error)}") from None
     if options["websocket"]:
         addBrowserModule(site)
     return site
