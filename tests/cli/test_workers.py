@@ -288,25 +288,33 @@ class Running(WorkersCase):
 
     async def test_renewal(self):
         """The log names the new certificate only once every worker has it, even a slow one."""
-        (pem := self.folder / "pem").write_bytes((first := Issued()).pem + first.keyPEM())
+        (pem := self.folder / "pem").write_bytes((first := Issued("a")).pem + first.keyPEM())
         quick = (
             "import twisted_webtransport._server.service as s; s._RELOAD_SECONDS = 0.1;"
             "c = s.ServerCertificate; r = c.reload\n"
             "c.reload = lambda x: r(x) and not print('read')\n"
         )
         self.patch(sys.modules[LiveCase.__module__], "TWISTD", [*TWISTD[:2], quick + TWISTD[2]])
-        server = await self.start("--certificate", pem)
+        (otherPEM := self.folder / "other").write_bytes((other := Issued()).pem + other.keyPEM())
+        server = await self.start("--certificate", pem, "--certificate", otherPEM)
+        await server.prints(other.hash.hex())
         os.kill(slow := self.workers()[0], signal.SIGSTOP)
-        (self.folder / "new").write_bytes((second := Issued()).pem + second.keyPEM())
+        (self.folder / "new").write_bytes((second := Issued("a")).pem + second.keyPEM())
         (self.folder / "new").rename(pem)
         await server.prints(r"\] read\n")
         # A later check's complaint shows that the supervisor has finished with this one.
         pem.unlink()
         await server.prints("keeping the old certificate")
-        self.assertEqual(server.text.count("SHA-256"), 1)
+        self.assertEqual(server.text.count("SHA-256"), 2)
         os.kill(slow, signal.SIGCONT)
-        server.hash = (await server.prints(rf"SHA-256: (?!{server.hash})(\w{{64}})"))[1]
+        server.hash = (await server.prints(second.hash.hex()))[0]
         self.assertEqual(len(await self.onEveryWorker()), 6)
+        # The other certificate is chosen by its name, and renewed while the first one's is gone.
+        (self.folder / "new").write_bytes((other := Issued()).pem + other.keyPEM())
+        (self.folder / "new").rename(otherPEM)
+        server.hash = (await server.prints(other.hash.hex()))[0]
+        for carrier in CARRIERS:
+            await self.open(server.url.replace("127.0.0.1", "localhost"), **carrier)
 
     def publicPython(self, paths):
         """A copy of this one, if it is in a folder that only root can enter."""

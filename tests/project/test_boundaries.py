@@ -104,6 +104,7 @@ BORROWED = {
             "_logger",
             "_max_early_data",
             "_request_client_certificate",
+            "_server_handle_hello",
             "_session_ticket_fetcher",
             "_session_ticket_handler",
             "_update_traffic_key",

@@ -28,8 +28,6 @@ class Options(usage.Options):
     optParameters = [
         ["port", "p", None, "The port; 4433 unless there is a --listen option", usage.portCoerce],
         ["interface", "i", None, "The address for --port; all of them unless set."],
-        ["certificate", "c", None, "A PEM, DER or PKCS#12 file; a development one unless set."],
-        ["privkey", "k", None, "Its key, if that is in another file."],
         ["passphrase-file", None, None, "For encrypted files; or set $WEBTRANSPORT_PASSPHRASE."],
         ["client-ca", None, None, "Require client certificates from the authorities in this file."],
         ["path", None, None, "A folder of static files to serve on the same port."],
@@ -65,6 +63,7 @@ class Options(usage.Options):
         routes = ("route", "forward", "proxy", "route-dialect")
         for name in ("listen", "listen-plain", "trusted-proxy", "allow-origin", *routes):
             self[name] = []
+        self["certificate"], self["privkey"] = [], []
         # What has been loaded for --client-ca and --proxy-ca, by the option's name.
         self.authorities: dict[str, Authorities] = {}
 
@@ -94,6 +93,25 @@ class Options(usage.Options):
                 chooseReactor(self)
             except ValueError as error:
                 raise cannotStart(str(error), asJSON=self["log-json"]) from None
+
+    def opt_certificate(self, path: str) -> None:
+        """A PEM, DER or PKCS#12 file; a development one unless set. Repeats, for other names."""
+        self["certificate"].append(path)
+
+    def opt_privkey(self, path: str) -> None:
+        """Its key, if that is in another file. Repeats, in the order of the certificates."""
+        self["privkey"].append(path)
+
+    opt_c = opt_certificate
+    opt_k = opt_privkey
+
+    def opt_cert(self, path: str) -> None:
+        """The same as --certificate, as the client spells it."""
+        self.opt_certificate(path)
+
+    def opt_key(self, path: str) -> None:
+        """The same as --privkey, as the client spells it."""
+        self.opt_privkey(path)
 
     def opt_listen(self, endpoint: str) -> None:
         """Listen on HOST:PORT, or a Twisted endpoint such as tcp6:443. Repeats."""

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import fields
 from functools import partial
+from itertools import zip_longest
 from typing import Any, TypeVar
 
 from twisted.application import strports
@@ -266,15 +267,26 @@ def _certificate(options: Options, endpoints: list[str]) -> ServerCertificate | 
     extras: dict[str, Any] = {"clientTrustRoot": root, "keyLog": keyLog}
     if (root is not None or keyLog is not None) and any(map(bringsTLS, endpoints)):
         raise ValueError("--client-ca and --keylog cannot reach an endpoint with its own TLS")
-    if options["certificate"] is not None:
-        return ServerCertificate.fromFiles(
-            options["certificate"], options["privkey"], passphrase=passphrase, **extras
-        )
-    if options["privkey"] is not None:
-        raise ValueError("--privkey needs --certificate")
+    if files := _pairWithKeys(options["certificate"], options["privkey"]):
+        certificate = ServerCertificate.fromFiles(*files[0], passphrase=passphrase, **extras)
+        for each in files[1:]:
+            certificate.addFiles(*each, passphrase=passphrase)
+        return certificate
     if all(map(bringsTLS, endpoints)):
         return None
     return ServerCertificate.development(**extras)
+
+
+def _pairWithKeys(certificates: list[str], keys: list[str]) -> list[tuple[str, str | None]]:
+    """Pair the files in order. With no C{--privkey} at all, each certificate holds its key."""
+    if keys and not certificates:
+        raise ValueError("--privkey needs --certificate")
+    if keys and len(keys) != len(certificates):
+        raise ValueError(
+            f"{len(certificates)} --certificate but {len(keys)} --privkey: "
+            "give a key for each certificate, in the same order, or none at all"
+        )
+    return list(zip_longest(certificates, keys))
 
 
 def tlsOptions(options: Options) -> tuple[TrustRoot | None, KeyLog | None]:

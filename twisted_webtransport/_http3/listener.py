@@ -217,7 +217,11 @@ class Listener(QueueingProtocol):
         )
 
     def _resetTokens(self) -> ResetTokens:
-        """The tokens for the current key, which changes when the certificate is replaced."""
+        """
+        The tokens for the current key, which changes when the certificate is replaced.
+
+        Of several, the first certificate's key serves for all: a stray packet gives no name.
+        """
         key = self.certificate._identity.key
         if self._cachedResetTokens is None or self._cachedResetTokens.key is not key:
             here = self.transport.getHost()

@@ -221,14 +221,17 @@ class WebTransportService(Service):
             log.info(
                 "WebTransport is listening at {url} ({over})", kind="listening", url=url, over=over
             )
-        self._announceCertificate()
+        if self.certificate is not None:
+            self._announceCertificates(self.certificate._all)
 
-    def _announceCertificate(self) -> None:
-        if self.certificate is None:
-            return
-        digest = self.certificate.hash.hex()
-        log.info("certificate SHA-256: {hash}", kind="certificate", hash=digest)
-        if self.certificate._isDevelopment:
+    def _announceCertificates(self, certificates: list[ServerCertificate]) -> None:
+        assert self.certificate is not None
+        message = "certificate SHA-256: {hash}"
+        if self.certificate._others:
+            message += " (for {names})"
+        for each in certificates:
+            log.info(message, kind="certificate", hash=each.hash.hex(), names=each._names)
+        if any(each._isDevelopment for each in certificates):
             log.warn(
                 "This is a development certificate, which clients can trust only by its hash. "
                 "For production, give --certificate.",
@@ -241,9 +244,11 @@ class WebTransportService(Service):
 
     def _reload(self) -> None:
         self._renewAuthorities()
+        if self.certificate is None:
+            return
+        before = {each: each.hash for each in self.certificate._all}
         try:
-            if self.certificate is not None and self.certificate.reload():
-                self._announceCertificate()
+            self.certificate.reload()
             self._lastReloadError = ""
         # Catch everything: an exception would stop the LoopingCall for good.
         except Exception as error:
@@ -251,6 +256,9 @@ class WebTransportService(Service):
             if why != self._lastReloadError:
                 self._lastReloadError = why
                 log.error("keeping the old certificate: {why}", kind="bad-certificate", why=why)
+        # Some may have been renewed although another failed.
+        if renewed := [each for each, digest in before.items() if each.hash != digest]:
+            self._announceCertificates(renewed)
 
     def _stopListening(self) -> list[Deferred[Any]]:
         self._bound = False

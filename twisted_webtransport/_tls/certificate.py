@@ -25,9 +25,11 @@ from twisted.internet.ssl import Certificate, CertificateOptions, PrivateCertifi
 from zope.interface import implementer
 
 from ..error import CertificateError
+from .accepting import ChoosingConnection, ServerConnection, chooseProtocol
 from .authorities import AuthorityFile
 from .files import CertificateFile, Passphrase, Path, isCurrent, nameOf, stampOf, warnOfDates
 from .identity import Identity
+from .names import HelloReader, helloContext, indexFor, namesIn
 from .resumption import ServerTickets
 from .trust import KeyLog, TrustRoot, addKeyLog, checkKeyLog, checkTrustRoot, rootFor
 from .verifier import ChainVerifier
@@ -135,37 +137,11 @@ def _needsRenewal(leaf: x509.Certificate, now: datetime) -> bool:
     return not leaf.not_valid_before_utc <= now <= leaf.not_valid_after_utc - _RENEWAL_MARGIN
 
 
-class _ServerConnection(SSL.Connection):
-    """
-    Carries a listener's ALPN choices to C{_chooseProtocol}, as listeners share a context.
-
-    @ivar protocols: What the listener's factory speaks, best first.
-    """
-
-    protocols: Sequence[bytes] = (b"h2", b"http/1.1")
-
-    def __init__(self, context: SSL.Context, checkAgain: Callable[[SSL.Connection], None]) -> None:
-        """@param checkAgain: Called when the handshake is done. It raises to refuse the client."""
-        super().__init__(context, None)
-        self._checkAgain: Callable[[SSL.Connection], None] | None = checkAgain
-
-    def do_handshake(self) -> None:
-        super().do_handshake()
-        checkAgain, self._checkAgain = self._checkAgain, None
-        if checkAgain is not None:
-            checkAgain(self)
-
-
-def _chooseProtocol(connection: Any, offered: list[bytes]) -> Any:
-    shared = (each for each in connection.protocols if each in offered)
-    return next(shared, SSL.NO_OVERLAPPING_PROTOCOLS)
-
-
 @implementer(IOpenSSLServerConnectionCreator)
 class ServerCertificate:
     """
     A certificate and key that can be replaced while the server runs. Make one
-    with C{fromFiles} or C{development}.
+    with C{fromFiles} or C{development}, and give it others with C{addFiles}.
 
     Both take C{clientTrustRoot}, which makes clients show a certificate that it
     vouches for, and C{keyLog}, an open file to which TLS secrets are appended.
@@ -187,6 +163,8 @@ class ServerCertificate:
         self._keyLog = _keyLog
         self._isDevelopment = _isDevelopment
         self._servesQUIC = False
+        # Those for other names. Each has its own context, tickets and renewals.
+        self._others: list[ServerCertificate] = []
         self._use(_load())
 
     @classmethod
@@ -230,10 +208,58 @@ class ServerCertificate:
 
         return cls(load, clientTrustRoot, keyLog, _isDevelopment=True)
 
+    def addFiles(
+        self, certificate: Path, privateKey: Path | None = None, *, passphrase: Passphrase = None
+    ) -> None:
+        """
+        Serve another certificate, to the clients that ask for one of its names. It shares
+        this one's C{clientTrustRoot} and C{keyLog}. The arguments are as for C{fromFiles}.
+
+        @raise CertificateError: If it is unusable, or no client could be given it.
+        """
+        files = _IdentityFiles(certificate, privateKey, passphrase)
+        chain = files.load().chain
+        taken = {name for each in self._all for name in namesIn(each._leaf)}
+        if taken.issuperset(namesIn(chain[0])):
+            raise CertificateError(
+                f"the certificate in {nameOf(certificate)} would never be chosen: "
+                "it has no DNS name that the earlier certificates lack"
+            )
+        try:
+            self._add(files.load)
+        except CertificateError as error:
+            raise CertificateError(f"{nameOf(certificate)}: {error}") from None
+        warnOfDates(certificate, chain)
+
+    def _add(self, load: Callable[[], Identity]) -> None:
+        other = ServerCertificate(load, self._clientTrustRoot, self._keyLog)
+        if self._servesQUIC:
+            other._requireQUIC()
+        self._others.append(other)
+
+    @property
+    def _all(self) -> list[ServerCertificate]:
+        return [self, *self._others]
+
+    @property
+    def _leaf(self) -> x509.Certificate:
+        return self._identity.chain[0]
+
+    @property
+    def _names(self) -> str:
+        return ", ".join(namesIn(self._leaf)) or "no name"
+
+    def _forName(self, name: str | None) -> ServerCertificate:
+        return self._all[indexFor(name, [each._leaf for each in self._all])]
+
+    def _label(self, one: ServerCertificate) -> str:
+        """Words to end a message with, which say which one it is about if there are several."""
+        return f" (for {one._names})" if self._others else ""
+
     @property
     def hash(self) -> bytes:
-        """Its SHA-256, for C{certificateHashes} and C{serverCertificateHashes}."""
-        return self._identity.chain[0].fingerprint(hashes.SHA256())
+        """The first one's SHA-256, for C{certificateHashes} and C{serverCertificateHashes}."""
+        return self._leaf.fingerprint(hashes.SHA256())
 
     def reload(self) -> bool:
         """
@@ -242,9 +268,25 @@ class ServerCertificate:
 
         The file of C{clientTrustRoot} is read again too. A fault in that one is logged.
 
-        @return: Whether the certificate changed.
-        @raise CertificateError: If the new one is unusable. The old one stays.
+        @return: Whether any certificate changed.
+        @raise CertificateError: If a new one is unusable. Its old one stays, and the others
+            are still renewed.
         """
+        if not self._others:
+            return self._reloadOwn()
+        changed, faults = False, []
+        for each in self._all:
+            try:
+                changed |= each._reloadOwn()
+            # Catch everything, as the passphrase may come from the application's own function.
+            except Exception as error:
+                why = str(error) if isinstance(error, CertificateError) else repr(error)
+                faults.append(why + self._label(each))
+        if faults:
+            raise CertificateError("; ".join(faults))
+        return changed
+
+    def _reloadOwn(self) -> bool:
         if isinstance(self._clientTrustRoot, AuthorityFile):
             self._clientTrustRoot.renew()
         identity = self._load()
@@ -256,10 +298,12 @@ class ServerCertificate:
         return True
 
     def _requireQUIC(self) -> None:
-        """Refuse this certificate, and any renewal of it, unless it suits HTTP/3 too."""
-        if fault := self._identity.whyNotForQUIC():
-            raise CertificateError(fault)
-        self._servesQUIC = True
+        """Refuse each certificate, and any renewal of it, unless it suits HTTP/3 too."""
+        for each in self._all:
+            if fault := each._identity.whyNotForQUIC():
+                raise CertificateError(fault + self._label(each))
+        for each in self._all:
+            each._servesQUIC = True
 
     def _use(self, identity: Identity) -> None:
         """Serve new connections with C{identity}, or raise and change nothing."""
@@ -274,7 +318,10 @@ class ServerCertificate:
         """Make the context for new connections, which honours no earlier ticket."""
         context = self._newContext(identity)
         context.set_options(SSL.OP_NO_RENEGOTIATION)
-        context.set_alpn_select_callback(_chooseProtocol)
+        context.set_alpn_select_callback(chooseProtocol)
+        # A connection opens tickets with the key of the context that it began with, even after
+        # moving to another. Only this id keeps it from honouring another context's tickets.
+        context.set_session_id(os.urandom(32))
         addKeyLog(context, self._keyLog)
         self._tickets = ServerTickets(context, identity.chain)
         self._identity, self._context = identity, context
@@ -334,11 +381,28 @@ class ServerCertificate:
             if fault := self._checkClient([x.to_cryptography() for x in shown if x is not None]):
                 raise SSL.Error(fault)
 
+    @cached_property
+    def _helloContext(self) -> SSL.Context:
+        return helloContext(_developmentIdentity(datetime.now(timezone.utc)))
+
+    def _choose(self, connection: ServerConnection, name: str) -> None:
+        """Move a connection, which has read nothing yet, to the certificate for C{name}."""
+        chosen = self._forName(name)
+        tickets = chosen._currentTickets()
+        connection.set_context(chosen._context)
+        tickets.watch(connection)
+        connection.checkAgain = partial(chosen._checkAgain, tickets, chosen._currentRoot)
+
     def serverConnectionForTLS(self, tlsProtocol: Any) -> SSL.Connection:
         # This comes first, as it may replace the context.
         tickets = self._currentTickets()
-        checkAgain = partial(self._checkAgain, tickets, self._currentRoot)
-        connection = _ServerConnection(self._context, checkAgain)
+        connection: ServerConnection
+        if self._others:
+            hello = HelloReader(self._helloContext)
+            connection = ChoosingConnection(self._context, hello, self._choose)
+        else:
+            connection = ServerConnection(self._context, None)
+            connection.checkAgain = partial(self._checkAgain, tickets, self._currentRoot)
         factory = getattr(getattr(tlsProtocol, "factory", None), "wrappedFactory", None)
         if IProtocolNegotiationFactory.providedBy(factory):
             connection.protocols = IProtocolNegotiationFactory(factory).acceptableProtocols()

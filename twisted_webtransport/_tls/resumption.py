@@ -82,8 +82,16 @@ class ServerTickets:
         self.quic: TicketStore[Any] = TicketStore(SERVER_TICKETS)
         self._authoritiesExpire = math.inf
         context.set_timeout(LIFETIME)
-        if (mode := context.get_verify_mode()) != SSL.VERIFY_NONE:
-            context.set_verify(mode, self._noteVerified)
+        self._verifyMode = context.get_verify_mode()
+        self.watch(context)
+
+    def watch(self, verifier: SSL.Context | SSL.Connection) -> None:
+        """
+        Have the period rely on each client's chain. A connection that moves to our context needs
+        this too, as it keeps the callback of the context that it began with.
+        """
+        if self._verifyMode != SSL.VERIFY_NONE:
+            verifier.set_verify(self._verifyMode, self._noteVerified)
 
     def _noteVerified(
         self, _: object, certificate: crypto.X509, error: int, depth: int, ok: int

@@ -3,7 +3,7 @@ What a supervisor and a worker say to each other: lines of JSON on a pair of pip
 
 The supervisor sends orders, and the worker answers some with reports:
 
-- "certificate" gives a key and chain, and is answered by "certified".
+- "certificates" gives every key and chain, and is answered by "certified".
 - "authorities" gives those of C{--client-ca} and C{--proxy-ca}.
 - "running" lists the numbers of the live workers, for passing QUIC packets on.
 - "start" is answered by "ready" or "failed".

@@ -158,10 +158,10 @@ class WorkerProcess(ProcessProtocol):
             self.order("measure")
         return self._measured.add()
 
-    def useCertificate(self, identity: Identity) -> Deferred[None]:
-        """Send a key and chain. The result fires when the worker has all that were sent."""
+    def useCertificates(self, identities: list[Identity]) -> Deferred[None]:
+        """Send keys and chains. The result fires when the worker has all that were sent."""
         self._certificatesOnTheWay += 1
-        self.order("certificate", **exportIdentity(identity))
+        self.order("certificates", exported=[exportIdentity(each) for each in identities])
         return self._certified.add()
 
     # What the worker reports.

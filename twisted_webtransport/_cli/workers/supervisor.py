@@ -33,6 +33,7 @@ from ..._server.metrics import Figures
 from ..._server.service import WebTransportService
 from ..._tls.authorities import AuthorityFile
 from ..._tls.certificate import ServerCertificate
+from ..._tls.identity import Identity
 from ..options import Options
 from ..signals import onLogRotation
 from .authorities import exportAuthorities
@@ -160,7 +161,7 @@ class Supervisor(WebTransportService):
         self._workers[worker.number] = worker
         self._orderAll("running", numbers=list(self._workers))
         if self.certificate is not None:
-            worker.useCertificate(self.certificate._identity)
+            worker.useCertificates(self._identities())
         # SIGHUP may follow a change to the files at once, before the next regular check.
         self._renewAuthorities()
         worker.order("authorities", exported=exportAuthorities(self._options))
@@ -200,19 +201,20 @@ class Supervisor(WebTransportService):
         for worker in self._workers.values():
             worker.sendSignal(signal.SIGUSR1)
 
-    def _announceCertificate(self) -> None:
-        """
-        Send the certificate to the workers, and log its hash only once they have it.
+    def _identities(self) -> list[Identity]:
+        assert self.certificate is not None
+        return [each._identity for each in self.certificate._all]
 
-        A client may pin the hash as soon as it is logged.
+    def _announceCertificates(self, certificates: list[ServerCertificate]) -> None:
         """
-        if self.certificate is None:
-            return
-        identity = self.certificate._identity
-        announce = super()._announceCertificate
-        given = [each.useCertificate(identity) for each in self._workers.values()]
+        Send every certificate to the workers, and log these hashes only once they have them.
+
+        A client may pin a hash as soon as it is logged.
+        """
+        announce = super()._announceCertificates
+        given = [each.useCertificates(self._identities()) for each in self._workers.values()]
         inUse = DeferredList(given, consumeErrors=True).addTimeout(START_SECONDS, self._clock)
-        inUse.addBoth(lambda _: announce())
+        inUse.addBoth(lambda _: announce(certificates))
 
     # Replacing.
 

@@ -98,7 +98,7 @@ class Worker(Channel):
     def __init__(self, reactor: Any, plan: dict[str, Any], options: Options) -> None:
         super().__init__(
             {
-                "certificate": self._useCertificate,
+                "certificates": self._useCertificates,
                 "authorities": partial(importAuthorities, options),
                 "running": self._setRunning,
                 "start": self._start,
@@ -115,7 +115,7 @@ class Worker(Channel):
         for each in (inbox, *outboxes):
             each.set_inheritable(False)
         self._router = Router(reactor, plan["number"], inbox, outboxes)
-        self._identity: Identity | None = None
+        self._identities: list[Identity] = []
         self._service: _InheritedService | None = None
 
     def run(self) -> None:
@@ -145,8 +145,8 @@ class Worker(Channel):
     def _report(self, name: str, **arguments: object) -> None:
         self.transport.write(encode(name, **arguments))  # type: ignore[union-attr]
 
-    def _useCertificate(self, key: str, chain: list[str]) -> None:
-        self._identity = importIdentity(key, chain)
+    def _useCertificates(self, exported: list[dict[str, Any]]) -> None:
+        self._identities = [importIdentity(**each) for each in exported]
         if self._service is not None and self._service.certificate is not None:
             # This calls _currentIdentity, and reads no file.
             self._service.certificate.reload()
@@ -159,12 +159,7 @@ class Worker(Channel):
         reactor, options, plan = self._reactor, self._options, self._plan
         adopter = Adopter(reactor, plan["ports"])
         try:
-            certificate = None
-            if self._identity is not None:
-                clientTrustRoot, keyLog = tlsOptions(options)
-                certificate = ServerCertificate(
-                    self._currentIdentity, clientTrustRoot, keyLog, plan["development"]
-                )
+            certificate = self._buildCertificate() if self._identities else None
             factory = buildFactory(options, reactor, certificate)
             self._service = listen(
                 options, factory, certificate, partial(_InheritedService, adopter, self._router)
@@ -182,9 +177,16 @@ class Worker(Channel):
             self._router.startReading()  # type: ignore[no-untyped-call]
             self._report("ready")
 
-    def _currentIdentity(self) -> Identity:
-        assert self._identity is not None
-        return self._identity
+    def _buildCertificate(self) -> ServerCertificate:
+        first, *others = (partial(self._currentIdentity, n) for n in range(len(self._identities)))
+        clientTrustRoot, keyLog = tlsOptions(self._options)
+        certificate = ServerCertificate(first, clientTrustRoot, keyLog, self._plan["development"])
+        for load in others:
+            certificate._add(load)
+        return certificate
+
+    def _currentIdentity(self, index: int) -> Identity:
+        return self._identities[index]
 
     def _measure(self) -> None:
         if self._service is not None:

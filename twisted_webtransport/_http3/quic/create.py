@@ -5,6 +5,7 @@ Making a QUIC connection for either role, from our limits and certificates.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from aioquic.quic.configuration import QuicConfiguration
@@ -90,8 +91,21 @@ def serverQuic(
     )
     engine = Engine(configuration, quicStreamLimit(limits), originalID, retryID)
     engine.demandsCertificate = certificate._clientTrustRoot is not None
+    _offerResumption(engine, certificate)
+    if certificate._others:
+        engine.onServerName = partial(_chooseCertificate, engine, certificate)
+    engine.markConnectionIDs(idPrefix, resetToken)
+    return engine
+
+
+def _offerResumption(engine: Engine, certificate: ServerCertificate) -> None:
     # aioquic's tickets do not hold the client's certificate, so a resumed client would have none.
     if not engine.demandsCertificate:
         engine.allowResumption(certificate._currentTickets().quic)
-    engine.markConnectionIDs(idPrefix, resetToken)
-    return engine
+
+
+def _chooseCertificate(engine: Engine, certificate: ServerCertificate, name: str | None) -> None:
+    """Show the certificate for C{name}, and honour only the tickets that were issued under it."""
+    chosen = certificate._forName(name)
+    engine.useIdentity(chosen._identity)
+    _offerResumption(engine, chosen)

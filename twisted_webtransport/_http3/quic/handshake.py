@@ -1,9 +1,9 @@
 """
 Our additions to aioquic's TLS and SETTINGS, by way of its private names.
 
-aioquic has no keying material exporter, has no public way to ask for a client's certificate,
-invites early data in every ticket, announces WebTransport only as draft 02 does, and writes its
-warnings to standard error.
+aioquic has no keying material exporter, has no public way to ask for a client's certificate
+or to learn the server name that it asks for, invites early data in every ticket, announces
+WebTransport only as draft 02 does, and writes its warnings to standard error.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from aioquic.h3.connection import H3Connection
 from aioquic.quic.connection import QuicConnection, QuicConnectionAdapter
 from cryptography.hazmat.primitives import hashes
 
+from ..._tls.identity import Identity
 from ..._tls.resumption import TicketStore
 from ..._tls.transport import EXPORTER_LABEL
 from .. import codes
@@ -59,12 +60,20 @@ class _WarningAdapter(QuicConnectionAdapter):
 
 class Handshake(QuicConnection):
     """
-    Adds client certificates, resumption, the exporter and the diversion of warnings.
+    Adds client certificates, server names, resumption, the exporter and the diversion of warnings.
 
     @ivar demandsCertificate: Whether a server asks for the client's certificate.
+    @ivar onServerName: Called on a server with the name that the client asks for, or C{None},
+        before a certificate is shown or a ticket is honoured.
     """
 
     demandsCertificate = False
+    onServerName: Callable[[str | None], None] | None = None
+
+    def useIdentity(self, identity: Identity) -> None:
+        """Show this in place of the configuration's. Call it from C{onServerName}."""
+        self.tls.certificate, *self.tls.certificate_chain = identity.chain
+        self.tls.certificate_private_key = identity.key  # type: ignore[assignment]
 
     def sendWarningsTo(self, warn: Callable[[str], None]) -> None:
         self._logger = _WarningAdapter(self._logger, warn)
@@ -79,6 +88,19 @@ class Handshake(QuicConnection):
         self.tls._request_client_certificate = self.demandsCertificate
         # Early data can be replayed, so our tickets allow none.
         self.tls._max_early_data = None
+        if self.onServerName is not None:
+            self._reportServerName(self.onServerName)
+
+    def _reportServerName(self, report: Callable[[str | None], None]) -> None:
+        handleHello = self.tls._server_handle_hello
+
+        def reportAndHandle(hello: Any, *outputs: Any) -> None:
+            start = hello.tell()
+            report(tls.pull_client_hello(hello).server_name)
+            hello.seek(start)
+            handleHello(hello, *outputs)
+
+        self.tls._server_handle_hello = reportAndHandle  # type: ignore[method-assign,assignment]
 
     def _update_traffic_key(
         self,
