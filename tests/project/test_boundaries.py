@@ -20,7 +20,7 @@ from h2.stream import H2Stream
 from hpack import Decoder, Encoder
 from hpack.table import HeaderTable
 from OpenSSL import SSL, _util
-from twisted.internet import abstract, tcp
+from twisted.internet import abstract, asyncioreactor, tcp
 from twisted.protocols import tls
 from twisted.trial.unittest import SynchronousTestCase
 from twisted.web import http
@@ -125,6 +125,7 @@ BORROWED = {
     ),
     "_http3/quic/recovery.py": ((recovery, recovery.reno), {"_detect_loss", "_max_datagram_size"}),
     # Other libraries.
+    "_common/eventloop/loops.py": ((asyncioreactor,), set()),
     "_server/tcp/accepting.py": ((tcp.Port,), {"_logger"}),
     "_tls/direct.py": ((SSL.Connection, tls, tcp, abstract), {"_tlsShutdownFinished"}),
     "_tls/transport.py": ((SSL.Connection,), set()),

@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+from twisted.internet.interfaces import IReactorTime
+
 from .._apps.echo import EchoSession
 from .._apps.forward import ForwardingSessionFactory
 from .._apps.proxy import ProxySessionFactory
@@ -49,6 +51,9 @@ class _PinnedDialect(SessionFactory):
     def __init__(self, factory: SessionFactory, dialect: str) -> None:
         self._factory = factory
         self.dialect = namedCapsuleDialect(dialect).name
+
+    def _checkReactor(self, clock: IReactorTime) -> None:
+        self._factory._checkReactor(clock)
 
     def buildSession(self, request: SessionRequest) -> SessionFactory:
         return self._factory

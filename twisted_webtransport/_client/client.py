@@ -184,16 +184,19 @@ class WebTransportClient:
         """
         checkThread(self._dialer.clock)
         target, fields = prepare(url, session, origin, headers, subprotocols)
-        connecting = Deferred.fromCoroutine(self._connect(target, fields, session))
+        connecting = public(Deferred.fromCoroutine(self._connect(target, fields, session)))
         self._connecting[connecting] = None
 
         def forget(result: object) -> object:
             del self._connecting[connecting]
             if isinstance(result, Failure) and result.check(*_EXPECTED):
                 forgetFrames(result)
+            elif isinstance(result, WebTransportSession):
+                connecting.undo = (result, WebTransportSession.close)
             return result
 
-        return public(connecting.addBoth(forget))
+        connecting.addBoth(forget)
+        return connecting
 
     async def _connect(
         self, target: Target, fields: Fields, build: Callable[[], WebTransportSession]
@@ -207,7 +210,7 @@ class WebTransportClient:
             session = build()
             if not isinstance(session, WebTransportSession):
                 raise TypeError(f"{build!r} gave {session!r}, not a WebTransportSession")
-            session._checkUnused()
+            session._checkUsable(self._dialer.clock)
         except BaseException:
             carrier.abort(SessionAborted("the session could not be built"))
             raise

@@ -4,48 +4,70 @@ Kinds of Deferred for the public API, queues of waiters, and calling an applicat
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import Callable, Generator
 from types import AsyncGeneratorType, CoroutineType, GeneratorType
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
-from twisted.internet.defer import Deferred, FirstError, fail
+from twisted.internet.defer import CancelledError, Deferred, FirstError, fail
 from twisted.python.failure import Failure
 
 from ..error import WebTransportError
 from .cycles import forgetFrames, forRaising
+from .eventloop.loops import checkRunsReactor
 
 _T = TypeVar("_T")
 
-_IN_A_TASK = (
-    "an asyncio Task cannot await a Deferred;"
-    " write `await deferred.asFuture(asyncio.get_running_loop())`, on Twisted's asyncio reactor"
-)
 _IN_A_HOOK = (
-    "; Twisted runs this coroutine, so to wait for asyncio write"
-    " `await Deferred.fromFuture(asyncio.ensure_future(...))`, on Twisted's asyncio reactor"
+    "; Twisted runs this coroutine, so to await asyncio set useAsyncio = True on its session or"
+    " factory, which needs the asyncio reactor (twistd --reactor=asyncio)"
 )
-# How asyncio ends its complaints about a coroutine that is not in one of its Tasks.
+_IN_A_TASK = (
+    "; to await a Deferred that is not WebTransport's in a Task, write"
+    " `await deferred.asFuture(asyncio.get_running_loop())`"
+)
+# What asyncio says of a coroutine that is not in one of its Tasks.
 _NO_TASK = (
     "await wasn't used with future",
     "no running event loop",
+    "no current event loop",
     "should be used inside a task",
     "cannot determine the parent task",
 )
+# How a Task begins its complaint about being given anything but a future to wait for.
+_BAD_YIELD = "Task got bad yield"
 
 
 class PublicDeferred(Deferred[_T]):
-    """A Deferred for applications. Awaited in an asyncio Task, its error gives the remedy."""
+    """
+    A Deferred for applications, which an asyncio Task can await too.
 
-    def __await__(self) -> Generator[Deferred[_T], None, _T]:
+    A Task wakes a turn after the Deferred fires, and may be cancelled in between. It then never
+    sees the result.
+
+    @ivar undo: Set just before firing with a result that must not be lost in that way. It is the
+        result, and a function that takes it back.
+    """
+
+    undo: tuple[Any, Callable[[Any], object]] | None = None
+
+    def __await__(self) -> Generator[Any, None, _T]:
         # Twisted's coroutines can run within a Task's step, so a current Task proves nothing.
-        # Yield, and see whether a Task throws its refusal back in.
-        try:
-            if not self.called or self.paused:
-                yield self
-        except RuntimeError as error:
-            if str(error).startswith("Task got bad yield"):
-                raise RuntimeError(_IN_A_TASK) from None
-            raise
+        # Yield, and see whether a Task throws its refusal back in. That costs Twisted nothing.
+        if not self.called or self.paused:
+            refused = False
+            try:
+                try:
+                    yield self
+                except RuntimeError as error:
+                    refused = str(error).startswith(f"{_BAD_YIELD}: <{type(self).__name__} ")
+                    if not refused:
+                        raise
+                if refused:
+                    yield from self._waitInTask()
+            except asyncio.CancelledError:
+                self._giveUp()
+                raise
         if self.called and not self.paused and not isinstance(self.result, Failure):
             return self.result  # type: ignore[return-value]
         try:
@@ -55,8 +77,44 @@ class PublicDeferred(Deferred[_T]):
             forgetFrames(error)
             raise forRaising(error) from None
 
+    def _waitInTask(self) -> Generator[Any, None, None]:
+        """Wait until there is a result, and leave it in place."""
+        loop = asyncio.get_running_loop()
+        checkRunsReactor(loop)
+        woken: asyncio.Future[None] = loop.create_future()
 
-def public(deferred: Deferred[_T]) -> Deferred[_T]:
+        def wake(result: object) -> object:
+            if not woken.cancelled():
+                woken.set_result(None)
+            return result
+
+        self.addBoth(wake)
+        yield from woken.__await__()
+
+    def _giveUp(self) -> None:
+        """Pass a Task's cancellation on, and return any result that has come too late for it."""
+        self.__class__ = _GivenUp
+        self.cancel()
+        self.addCallback(self._undoResult)
+
+    def _undoResult(self, result: object) -> object:
+        undo, self.undo = self.undo, None
+        # If the application's callbacks have made something else of the result, they have used it.
+        if undo is None or undo[0] is not result:
+            return result
+        undo[1](result)
+        return Failure(CancelledError())
+
+
+class _GivenUp(PublicDeferred[_T]):
+    """A Deferred whose Task was cancelled, so that nobody need hear of its failure."""
+
+    def __del__(self) -> None:
+        if isinstance(getattr(self, "result", None), Failure):
+            self.addErrback(lambda failure: failure.trap(CancelledError, WebTransportError))
+
+
+def public(deferred: Deferred[_T]) -> PublicDeferred[_T]:
     """
     Turn a plain Deferred into a L{PublicDeferred}, in place.
 
@@ -64,13 +122,18 @@ def public(deferred: Deferred[_T]) -> Deferred[_T]:
     """
     if type(deferred) is Deferred:
         deferred.__class__ = PublicDeferred
-    return deferred
+    return cast("PublicDeferred[_T]", deferred)
 
 
 def explainAsyncio(error: BaseException | None) -> None:
-    """Add the remedy, if the error comes of awaiting asyncio in a coroutine of Twisted's."""
-    if type(error) is RuntimeError and str(error).endswith(_NO_TASK):
-        error.args = (f"{error}{_IN_A_HOOK}",)
+    """Add the remedy, if Twisted's coroutine awaited asyncio, or a Task a plain Deferred."""
+    if type(error) is not RuntimeError:
+        return
+    message = str(error)
+    if any(each in message for each in _NO_TASK):
+        error.args = (message + _IN_A_HOOK,)
+    elif message.startswith(_BAD_YIELD) and "Deferred" in message:
+        error.args = (message + _IN_A_TASK,)
 
 
 def _ignoreOurs(failure: Failure) -> None:
@@ -115,9 +178,9 @@ class Waiters(Generic[_T]):
 
     __slots__ = ("_kind", "waiting")
 
-    def __init__(self, kind: type[Deferred[_T]] = PublicDeferred) -> None:
+    def __init__(self, kind: type[PublicDeferred[_T]] = PublicDeferred) -> None:
         self._kind = kind
-        self.waiting: list[Deferred[_T]] = []
+        self.waiting: list[PublicDeferred[_T]] = []
 
     def add(self) -> Deferred[_T]:
         waiter = self._kind(self._cancel)
@@ -128,8 +191,11 @@ class Waiters(Generic[_T]):
         if waiter in self.waiting:
             self.waiting.remove(waiter)
 
-    def fireOldest(self, result: _T) -> None:
-        self.waiting.pop(0).callback(result)
+    def fireOldest(self, result: _T, takeBack: Callable[[_T], object]) -> None:
+        """@param takeBack: See L{PublicDeferred.undo}."""
+        waiter = self.waiting.pop(0)
+        waiter.undo = (result, takeBack)
+        waiter.callback(result)
 
     def fire(self, result: _T | Exception) -> None:
         """Fire all that are waiting now. Any that their callbacks add wait for the next time."""
@@ -157,7 +223,7 @@ class Once(Waiters[_T]):
 
     __slots__ = ("_result", "happened")
 
-    def __init__(self, kind: type[Deferred[_T]] = PublicDeferred) -> None:
+    def __init__(self, kind: type[PublicDeferred[_T]] = PublicDeferred) -> None:
         super().__init__(kind)
         self.happened = False
 
@@ -199,10 +265,19 @@ def callHook(hook: Callable[..., object], *args: object) -> Deferred[Any] | None
         return Deferred.fromCoroutine(result)
     if isinstance(result, Deferred):
         return result
+    try:
+        refuseGenerator(result)
+    except TypeError:
+        return fail()
+    return None
+
+
+def refuseGenerator(result: object) -> None:
+    """Raise if a hook gave a generator, which means that its body has not run."""
     if isinstance(result, GeneratorType):
         remedy = "a generator, which nothing runs; add @inlineCallbacks, or use async def and await"
     elif isinstance(result, AsyncGeneratorType):
         remedy = "an async generator, which nothing runs; write await in place of yield"
     else:
-        return None
-    return fail(TypeError(f"{result.__qualname__} is {remedy}"))
+        return
+    raise TypeError(f"{result.__qualname__} is {remedy}")

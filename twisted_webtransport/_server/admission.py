@@ -21,6 +21,8 @@ from .._carrier.interface import Fields
 from .._carrier.limits import Limits
 from .._common.cycles import forgetFrames
 from .._common.deferreds import explainAsyncio
+from .._common.eventloop.hooks import callInTask
+from .._common.eventloop.loops import loopFor
 from .._common.log import log
 from .._common.pauses import runningClock
 from .._common.timers import cancelTimers
@@ -68,6 +70,7 @@ class Acceptor:
     onSession: Callable[[Driver], None] | None = None
 
     def __post_init__(self) -> None:
+        self.root._checkReactor(self.clock)
         self.registry = ConnectionRegistry(self)
 
     def headOf(self, transport: Any, fields: Fields, httpVersion: str) -> RequestHead:
@@ -132,7 +135,12 @@ class _Admission:
             # The client's order of preference decides.
             shared = (name for name in request.subprotocols if name in factory.subprotocols)
             request.subprotocol = next(shared, None)
-        self._building = building = maybeDeferred(factory.buildSession, request)
+        if factory.useAsyncio:
+            loop = loopFor(self._acceptor.clock, factory)
+            building = callInTask(loop, factory.buildSession, request)
+        else:
+            building = maybeDeferred(factory.buildSession, request)
+        self._building = building
         building.addCallback(self._built, factory).addErrback(self._failed)
 
     def _conclude(self) -> bool:
@@ -152,7 +160,7 @@ class _Admission:
             return
         if not isinstance(session, WebTransportSession):
             raise TypeError(f"{factory!r}.buildSession gave {session!r}, not a session")
-        session._checkUnused()
+        session._checkUsable(acceptor.clock)
         status = request.responseStatus
         if not 200 <= status <= 299 or status in wt.NO_CAPSULE_STATUSES:
             raise ValueError(f"a session cannot be accepted with the status {status}")

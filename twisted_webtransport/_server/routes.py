@@ -7,6 +7,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from urllib.parse import unquote
 
+from twisted.internet.interfaces import IReactorTime
+
 from .._session.factory import NoRoute, asFactory
 from .._session.request import SessionRequest
 from .._session.session import SessionFactory
@@ -24,6 +26,10 @@ class Routes(SessionFactory):
                 raise ValueError(f"a route's path is text such as '/chat', not {path!r}")
         self._routes = {unquote(path): asFactory(each) for path, each in routes.items()}
         self._default = default
+
+    def _checkReactor(self, clock: IReactorTime) -> None:
+        for factory in filter(None, [*self._routes.values(), self._default]):
+            factory._checkReactor(clock)
 
     def has(self, path: str) -> bool:
         return unquote(path) in self._routes

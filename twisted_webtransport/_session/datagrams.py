@@ -67,11 +67,22 @@ class Datagrams:
     def keep(self, data: bytes) -> None:
         """Give a datagram to the oldest waiting C{receive}, or else queue it."""
         if self._waiters.waiting:
-            self._waiters.fireOldest(data)
+            self._waiters.fireOldest(data, self._takeBack)
         elif not self.queue.offer(data):
             # admit() has counted this datagram as received.
             self.received -= 1
             self.drop()
+
+    def _takeBack(self, data: bytes) -> None:
+        """Return a cancelled C{receive}'s datagram to the front of the queue."""
+        if self._lifecycle.endReason is not None:
+            # What an ended session holds has been added up already, and must not grow.
+            self.received -= 1
+            self.drop()
+            return
+        later = self.queue.take(self.queue.size)
+        for each in (data, *later):
+            self.keep(each)
 
     def receive(self) -> Deferred[bytes]:
         if not self.queue.size:

@@ -11,9 +11,11 @@ aborting and ending are each safe to ask for twice.
 
 from __future__ import annotations
 
+from asyncio import AbstractEventLoop
 from collections.abc import Callable
 from functools import partial
 from threading import get_ident
+from typing import Any
 
 from twisted.internet import defer
 from twisted.internet.defer import CancelledError, Deferred
@@ -27,6 +29,8 @@ from .._carrier.interface import Fields, SessionCarrier, StreamCarrier
 from .._carrier.limits import Limits
 from .._common.cycles import forgetFrames, forRaising
 from .._common.deferreds import callHook, causeOf, explainAsyncio, failed, fired
+from .._common.eventloop.hooks import callInTask
+from .._common.eventloop.loops import loopFor
 from .._common.log import log
 from ..error import (
     NotSupported,
@@ -69,6 +73,20 @@ def _failedAfterEnd(failure: Failure, hook: str, path: str) -> None:
         forgetFrames(failure.value)
     else:
         _logHookFailure(failure, hook, path)
+
+
+def _callOnLoop(
+    loop: AbstractEventLoop, hook: Callable[..., object], *args: object
+) -> Deferred[Any] | None:
+    """
+    Call a hook of a session that has C{useAsyncio}.
+
+    Even a plain one gets a Task, or it would overtake a coroutine that was called earlier. Our own
+    defaults only queue what arrives, and must do that before the session can end.
+    """
+    if getattr(hook, "__module__", None) == WebTransportSession.__module__:
+        return callHook(hook, *args)
+    return callInTask(loop, hook, *args)
 
 
 class Driver:
@@ -118,7 +136,9 @@ class Driver:
             clock, limits, lifecycle, carrier.account, self._resumeWriters, abort
         )
         self.datagrams = Datagrams(carrier, limits, lifecycle)
-        self.tasks = Tasks(clock, lifecycle, partial(self._hookFailed, hook="a task"))
+        loop = loopFor(clock, session) if session.useAsyncio else None
+        self._callHook = callHook if loop is None else partial(_callOnLoop, loop)
+        self.tasks = Tasks(clock, lifecycle, partial(self._hookFailed, hook="a task"), loop)
         self.streams: dict[WebTransportStream, None] = {}
         self.bidirectional: StreamQueue[WebTransportStream] = StreamQueue()
         self.unidirectional: StreamQueue[WebTransportStream] = StreamQueue()
@@ -181,7 +201,7 @@ class Driver:
     # Hooks.
 
     def _runHook(self, name: str, hook: Callable[..., object], *args: object) -> None:
-        if (running := callHook(hook, *args)) is not None:
+        if (running := self._callHook(hook, *args)) is not None:
             self._runningHooks.append(name)
             running.addErrback(self._hookFailed, name).addCallback(self._hookDone, name)
 
@@ -219,8 +239,9 @@ class Driver:
         self._hookDone(None, "a stream")
 
     def datagramReceived(self, data: bytes) -> None:
-        admitted = self.datagrams.admit(data)
-        if admitted and (running := callHook(self.session.datagramReceived, data)) is not None:
+        if not self.datagrams.admit(data):
+            return
+        if (running := self._callHook(self.session.datagramReceived, data)) is not None:
             running.addErrback(self._hookFailed, "datagramReceived")
             self.datagrams.chargeUntilDone(running, len(data))
 
@@ -288,9 +309,9 @@ class Driver:
             stream = self._awaitingHook.pop(0)
             session = stream._session
             if stream.writable:
-                running = callHook(session.bidirectionalStreamReceived, stream)
+                running = self._callHook(session.bidirectionalStreamReceived, stream)
             else:
-                running = callHook(session.unidirectionalStreamReceived, stream)
+                running = self._callHook(session.unidirectionalStreamReceived, stream)
             if running is None:
                 stream._release()
             else:

@@ -54,11 +54,12 @@ class Reader:
         self._carrier = carrier
         self._onDone: Callable[[], None] | None = onDone
         # The read that is waiting, with its kind and size.
-        self._waiter: Deferred[bytes] | None = None
+        self._waiter: PublicDeferred[bytes] | None = None
         self._attempt: Attempt = Reader.some
         self._size = 0
         # How many bytes at the front of the inbox have earned their credit already.
         self._credited = 0
+        self._discarding = False
         self.inbox = ByteQueue()
         self.state = OPEN
         self.error: Exception | None = None
@@ -81,6 +82,14 @@ class Reader:
 
     def _cancel(self, waiter: Deferred[bytes]) -> None:
         self._waiter = None
+
+    def _takeBack(self, data: bytes) -> None:
+        """Return a cancelled read's bytes to the front of the inbox. They have had their credit."""
+        if data and not self._discarding:
+            later = self.inbox.take(self.inbox.size) if self.inbox.size else b""
+            self.inbox.append(data + later)
+            self._credited += len(data)
+            self.retry()
 
     def some(self, size: int) -> bytes | Exception | None:
         if self.inbox.size:
@@ -152,6 +161,8 @@ class Reader:
             return
         if (outcome := self._attempt(self, self._size)) is not None:
             self._waiter = None
+            if type(outcome) is bytes:
+                waiter.undo = (outcome, self._takeBack)
             settle(waiter, outcome)
 
     def _end(self, error: Exception | None) -> None:
@@ -167,6 +178,7 @@ class Reader:
 
     def discard(self, error: Exception) -> None:
         """Drop what is unread, and whatever comes later."""
+        self._discarding = True
         if self.inbox.size:
             self._creditInbox()
             self.inbox.clear()
@@ -189,6 +201,7 @@ class Reader:
             # The usual case: the waiting read takes all of the data, so skip the inbox.
             self._waiter = None
             flow.grant(self._carrier, size)
+            waiter.undo = (data, self._takeBack)
             waiter.callback(data)
         else:
             self.inbox.append(data)

@@ -12,7 +12,7 @@ from threading import get_ident
 from typing import TYPE_CHECKING, TypeAlias
 
 from twisted.internet.defer import Deferred
-from twisted.internet.interfaces import IStreamClientEndpoint, IStreamServerEndpoint
+from twisted.internet.interfaces import IReactorTime, IStreamClientEndpoint, IStreamServerEndpoint
 from twisted.python.failure import Failure
 from twisted.web.http_headers import Headers
 
@@ -22,6 +22,7 @@ from .._carrier.interface import Features
 from .._carrier.limits import Limits
 from .._common.arguments import asBytes, expect
 from .._common.cycles import forRaising
+from .._common.eventloop.loops import loopFor
 from .._common.threads import checkThread
 from ..error import SessionAborted
 from .endpoints import SessionEndpoint
@@ -76,17 +77,22 @@ class WebTransportSession:
 
     @ivar isOpen: True from C{sessionStarted} until C{close} is called or it ends.
     @ivar factory: The factory that built it, if one did.
+    @cvar useAsyncio: Whether its hooks, and the work given to C{startTask}, run
+        as asyncio Tasks. That needs the asyncio reactor.
     """
 
+    useAsyncio: bool = False
     factory: SessionFactory | None = None
     isOpen = _IsOpen()
     # The name is mangled so that a subclass cannot clash with it. The default is on the class, so
     # that a subclass need not call __init__.
     __driver: Driver | None = None
 
-    def _checkUnused(self) -> None:
+    def _checkUsable(self, clock: IReactorTime) -> None:
         if self.__driver is not None:
             raise RuntimeError("a session object serves one session; build another")
+        if self.useAsyncio:
+            loopFor(clock, self)
 
     def _bindDriver(self, driver: Driver) -> None:
         self.__driver = driver
@@ -310,8 +316,11 @@ class SessionFactory:
     @ivar subprotocols: Those it speaks. The client's favourite among them is in
         C{request.subprotocol} by the time C{buildSession} runs.
     @ivar dialect: A dialect to pin for its sessions.
+    @cvar useAsyncio: Whether C{buildSession} runs as an asyncio Task. Its
+        sessions choose for themselves.
     """
 
+    useAsyncio: bool = False
     session: Callable[[], WebTransportSession] = WebTransportSession
     subprotocols: Sequence[str] = ()
     dialect: str | None = None
@@ -333,6 +342,12 @@ class SessionFactory:
         if dialect is not None:
             factory.dialect = namedCapsuleDialect(dialect).name
         return factory
+
+    def _checkReactor(self, clock: IReactorTime) -> None:
+        """Raise at the start, as far as can be told then, if hooks could not run as Tasks."""
+        for each in (self, self.session):
+            if getattr(each, "useAsyncio", False):
+                loopFor(clock, each)
 
     def buildSession(self, request: SessionRequest) -> Built | Awaitable[Built]:
         """

@@ -19,10 +19,16 @@ class _Shared(Protocol):
 
     def _release(self) -> None: ...
 
+    def _abandon(self, code: int) -> None: ...
+
 
 _S = TypeVar("_S", bound=_Shared)
 # Tries to open a stream. It returns None while the peer's limit is used up.
 Opener = Callable[[], _S | Exception | None]
+
+
+def _abandonUnused(stream: _Shared) -> None:
+    stream._abandon(0)
 
 
 class StreamQueue(Generic[_S]):
@@ -38,8 +44,10 @@ class StreamQueue(Generic[_S]):
     def __init__(self) -> None:
         self._active = self.received = 0
         self._unaccepted: list[_S] = []
+        # Streams whose accepts were cancelled too late. They may have been released already.
+        self._takenBack: tuple[_S, ...] = ()
         self._accepting: Once[_S] = Once()
-        self._opening: list[tuple[Deferred[_S], Opener[_S]]] = []
+        self._opening: list[tuple[PublicDeferred[_S], Opener[_S]]] = []
 
     def countArrival(self) -> int:
         """Count a stream that the peer opened. Return how many of those are not yet released."""
@@ -52,12 +60,21 @@ class StreamQueue(Generic[_S]):
 
     def put(self, stream: _S) -> None:
         if self._accepting.waiting:
-            self._accepting.fireOldest(stream)
+            self._accepting.fireOldest(stream, self._takeBack)
         else:
             stream._retain()
             self._unaccepted.append(stream)
 
+    def _takeBack(self, stream: _S) -> None:
+        if self._accepting.waiting:
+            self._accepting.fireOldest(stream, self._takeBack)
+        else:
+            self._takenBack += (stream,)
+
     def get(self) -> Deferred[_S]:
+        if self._takenBack:
+            stream, self._takenBack = self._takenBack[0], self._takenBack[1:]
+            return fired(stream)
         if self._unaccepted:
             stream = self._unaccepted.pop(0)
             stream._release()
@@ -68,7 +85,7 @@ class StreamQueue(Generic[_S]):
         """Open a stream now, or wait behind earlier opens for the peer to allow one."""
         if not self._opening and (outcome := opener()) is not None:
             return fail(outcome) if isinstance(outcome, Exception) else fired(outcome)
-        waiter: Deferred[_S] = PublicDeferred(self._cancelOpen)
+        waiter: PublicDeferred[_S] = PublicDeferred(self._cancelOpen)
         self._opening.append((waiter, opener))
         return waiter
 
@@ -82,6 +99,8 @@ class StreamQueue(Generic[_S]):
             if outcome is None:
                 return
             self._opening.pop(0)
+            if not isinstance(outcome, Exception):
+                waiter.undo = (outcome, _abandonUnused)
             settle(waiter, outcome)
 
     def failOpens(self, error: Exception) -> None:

@@ -5,7 +5,7 @@ Work that ends with its session.
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from inspect import isawaitable, iscoroutine
 from typing import Any, TypeAlias
 
@@ -16,6 +16,7 @@ from twisted.python.failure import Failure
 from .._common.arguments import expect
 from .._common.cycles import forgetFrames
 from .._common.deferreds import PublicDeferred, callHook, causeOf
+from .._common.eventloop.hooks import callInTask
 from .lifecycle import Lifecycle
 
 Work: TypeAlias = Awaitable[object] | Callable[[], object]
@@ -35,18 +36,31 @@ def _begin(work: Work) -> object:
     return _wait(result)
 
 
+def _closeCoroutine(failure: Failure, work: Coroutine[Any, Any, object]) -> Failure:
+    """A Task that is cancelled before it begins never awaits its work, and Python would warn."""
+    work.close()
+    return failure
+
+
 class Tasks:
     """
     Runs a session's tasks, and cancels those that remain just after it ends.
 
     The caller gets a handle, not the work's own Deferred. A handle never fails: the work's
     failure goes to C{onFailure}, unless it is the cancellation that we asked for.
+
+    @param loop: If given, coroutines and functions run on it as asyncio Tasks.
     """
 
     def __init__(
-        self, clock: IReactorTime, lifecycle: Lifecycle, onFailure: Callable[[Failure], None]
+        self,
+        clock: IReactorTime,
+        lifecycle: Lifecycle,
+        onFailure: Callable[[Failure], None],
+        loop: asyncio.AbstractEventLoop | None,
     ) -> None:
         self._clock = clock
+        self._loop = loop
         self._lifecycle = lifecycle
         self._onFailure = onFailure
         # Each task's handle, and the work behind it.
@@ -62,7 +76,7 @@ class Tasks:
                 work.close()
             if iscoroutine(work) or not isawaitable(work):
                 return succeed(None)
-        if (running := callHook(_begin, work)) is None:
+        if (running := self._launch(work)) is None:
             return succeed(None)
         handle: Deferred[None] = PublicDeferred(self._cancel)
         self._running[handle] = running
@@ -70,6 +84,16 @@ class Tasks:
         if self._lifecycle.endReason is not None and handle in self._running:
             self._clock.callLater(0, handle.cancel)
         return handle
+
+    def _launch(self, work: Work) -> Deferred[Any] | None:
+        if self._loop is None or isinstance(work, (Deferred, asyncio.Future)):
+            return callHook(_begin, work)
+        if not isawaitable(work):
+            return callInTask(self._loop, work)
+        running = callInTask(self._loop, lambda: work)
+        if iscoroutine(work):
+            running.addErrback(_closeCoroutine, work)
+        return running
 
     def _cancel(self, handle: Deferred[None]) -> None:
         if (running := self._running.pop(handle, None)) is not None:
