@@ -40,7 +40,7 @@ def inLoop(coroutine):
 
 class InATask(Case, Harness):
     def test_awaitingOurs(self):
-        """Each kind of Deferred that is still waiting tells a Task of asFuture."""
+        """Each kind of Deferred that is still waiting tells a Task on a stray loop the remedy."""
         session, server = self.start()
         near, far = self.streams(session, server)
         client = self.net.client()
@@ -65,7 +65,8 @@ class InATask(Case, Harness):
             await deferred
 
         for each in waiting:
-            self.assertIn("asFuture", str(self.assertRaises(RuntimeError, inLoop, wait(each))))
+            refusal = self.assertRaises(RuntimeError, inLoop, wait(each))
+            self.assertIn("--reactor=asyncio", str(refusal))
             each.addErrback(lambda _: None)
 
     def test_whatWorkedStillDoes(self):
@@ -105,7 +106,7 @@ class InAHook(Case, Harness):
         return logged.getErrorMessage()
 
     def test_awaitingAsyncio(self):
-        """With a loop or without, the logged error names Deferred.fromFuture."""
+        """With a loop or without, the logged error names useAsyncio."""
 
         async def sleeps(session, data):
             await asyncio.sleep(1)
@@ -122,7 +123,7 @@ class InAHook(Case, Harness):
             return said
 
         messages = [self.failure(RuntimeError, sleeps), *inLoop(withALoop())]
-        self.assertEqual(["Deferred.fromFuture" in each for each in messages], [True] * 3)
+        self.assertEqual(["useAsyncio" in each for each in messages], [True] * 3)
 
     def test_awaitingAsyncioInAFactory(self):
         class Sleeps(SessionFactory):
@@ -131,7 +132,7 @@ class InAHook(Case, Harness):
 
         self.assertRaises(error.SessionRefused, self.serve(Sleeps).connect)
         (logged,) = self.flushLoggedErrors(RuntimeError)
-        self.assertIn("Deferred.fromFuture", logged.getErrorMessage())
+        self.assertIn("useAsyncio", logged.getErrorMessage())
 
     def test_otherErrorsAreUnchanged(self):
         """A RuntimeError that is not asyncio's gets no advice."""

@@ -2,8 +2,8 @@
 Choosing the reactor.
 
 A process has one reactor, and the first import of C{twisted.internet.reactor} installs the default
-if there is none. So the choice is made as soon as the options are known: by twistd when it has
-parsed them, and by a worker when it has read its plan.
+if there is none. So the choice is made as soon as twistd has parsed the options. Workers and
+the trial import then use the same kind of reactor as their supervisor.
 """
 
 from __future__ import annotations
@@ -17,15 +17,23 @@ from typing import Any
 from twisted.internet.asyncioreactor import AsyncioSelectorReactor
 from twisted.internet.main import installReactor
 
+from .applications.sources import setsUseAsyncio
+
 
 def chooseReactor(options: Mapping[str, Any]) -> None:
     """
-    Install the asyncio reactor if the options need it.
+    Install the asyncio reactor if the options or the application need it, and there is no other.
 
-    @raise ValueError: With the remedy, if they do and another reactor is installed.
+    @raise ValueError: With the remedy, if the options need it and another reactor is installed.
     """
     if options.get("asgi") is not None:
         requireAsyncioReactor("--asgi")
+    if "twisted.internet.reactor" in sys.modules:
+        return
+    names = [route.partition("=")[2] for route in options["route"]]
+    names += filter(None, [options.get("site"), options.get("wsgi")])
+    if setsUseAsyncio(names):
+        _installAsyncioReactor()
 
 
 def requireAsyncioReactor(why: str) -> None:

@@ -31,6 +31,7 @@ from .._tls.certificate import ServerCertificate
 from .._tls.trust import KeyLog, TrustRoot
 from ..error import CertificateError, NotSupported
 from .applications.choice import buildSite
+from .applications.idleloop import reportIdleTasks
 from .arguments import openKeyLog
 from .collector import FullCollections
 from .operations.interrupts import Interrupts
@@ -78,6 +79,7 @@ def makeService(options: Options) -> IService:
     """
     from twisted.internet import reactor
 
+    reportIdleTasks(reactor)
     twistd: Any = options.parent or {}
     try:
         service = _BoundOnce()  # type: ignore[no-untyped-call]

@@ -9,11 +9,11 @@ from collections.abc import Callable, Generator
 from types import AsyncGeneratorType, CoroutineType, GeneratorType
 from typing import Any, Generic, TypeVar, cast
 
-from twisted.internet.defer import CancelledError, Deferred, FirstError, fail
+from twisted.internet.defer import CancelledError, Deferred, DeferredList, FirstError, fail
 from twisted.python.failure import Failure
 
 from ..error import WebTransportError
-from .cycles import forgetFrames, forRaising
+from .cycles import doNothing, forgetFrames, forRaising
 from .eventloop.loops import checkRunsReactor
 
 _T = TypeVar("_T")
@@ -120,6 +120,9 @@ def public(deferred: Deferred[_T]) -> PublicDeferred[_T]:
 
     Chaining it to a new one would change how it is cancelled.
     """
+    if isinstance(deferred, DeferredList):
+        # This kind has methods of its own to keep. A Deferred that waits for it passes a cancel on.
+        return public(fired(None).addCallback(lambda _: deferred))
     if type(deferred) is Deferred:
         deferred.__class__ = PublicDeferred
     return cast("PublicDeferred[_T]", deferred)
@@ -191,7 +194,7 @@ class Waiters(Generic[_T]):
         if waiter in self.waiting:
             self.waiting.remove(waiter)
 
-    def fireOldest(self, result: _T, takeBack: Callable[[_T], object]) -> None:
+    def fireOldest(self, result: _T, takeBack: Callable[[_T], object] = doNothing) -> None:
         """@param takeBack: See L{PublicDeferred.undo}."""
         waiter = self.waiting.pop(0)
         waiter.undo = (result, takeBack)

@@ -14,7 +14,7 @@ from twisted.internet.defer import Deferred
 
 from .._common.arguments import asBytes, expect
 from .._common.clock import steadyClock
-from .._common.deferreds import fired
+from .._common.deferreds import fired, public
 from .._common.threads import checkThread
 from .._common.totals import groupTotals
 from .._session.session import WebTransportSession
@@ -141,7 +141,7 @@ class SessionGroup:
         if self._channel is None:
             return self._local.sendMessage(data, exclude)
         relayed = self._channel.sendMessage(data)
-        return self._local.sendMessage(data, exclude).addCallback(lambda _: relayed)
+        return public(self._local.sendMessage(data, exclude).addCallback(lambda _: relayed))
 
     def sendDatagram(
         self, data: bytes | bytearray | memoryview, *, exclude: WebTransportSession | None = None

@@ -21,6 +21,7 @@ from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IStreamClientEndpoint
 
 from .._common.arguments import expect
+from .._common.deferreds import public
 from .redis.address import redisAddress
 from .redis.link import ForeignPayload, Link
 
@@ -80,7 +81,7 @@ class RedisRelay:
 
     def whenConnected(self) -> Deferred[None]:
         """Fires once Redis is reached, and has answered for each group that has members."""
-        return Deferred.fromCoroutine(self._link.connected())
+        return public(Deferred.fromCoroutine(self._link.connected()))
 
     def close(self) -> Deferred[None]:
         """Send what is waiting, and disconnect for good. Its groups go on within this process."""
@@ -113,7 +114,7 @@ class RedisChannel:
         self._link.subscribe(self)
 
     def whenSubscribed(self) -> Deferred[None]:
-        return Deferred.fromCoroutine(self._link.subscribed())
+        return public(Deferred.fromCoroutine(self._link.subscribed()))
 
     def unsubscribe(self) -> None:
         # What is sent while we have no members must not count as missed.

@@ -21,6 +21,7 @@ from twisted.python.failure import Failure
 
 from .._common.addresses import describeAddress, serverDescription
 from .._common.arguments import expect
+from .._common.deferreds import public
 from .._common.log import log
 from .._common.redaction import redacted
 from .._common.shutdown import shutdownHooksOf
@@ -277,7 +278,7 @@ class WebTransportService(Service):
         udpPorts, self._udpPorts = self._udpPorts, []
         drained = DeferredList(stopping).addCallback(lambda _: DeferredList(_stopAll(udpPorts)))
         # The hooks come last, so that they cover whatever the sessions sent as they ended.
-        return drained.addCallback(lambda _: shutdownHooksOf(self._reactor).run())
+        return public(drained.addCallback(lambda _: shutdownHooksOf(self._reactor).run()))
 
 
 def _asSequence(endpoints: object) -> Sequence[object]:

@@ -30,10 +30,12 @@ import_module(plan["reactor"]).install()
 
 from twisted.internet import reactor  # noqa: E402
 
+from ..applications.idleloop import reportIdleTasks  # noqa: E402
 from ..options import Options  # noqa: E402
 from ..tap import STARTUP_ERRORS, buildFactory, explain  # noqa: E402
 from .worker import Worker  # noqa: E402
 
+reportIdleTasks(reactor)
 options = Options()
 options.update(plan["options"])
 if "number" in plan:
