@@ -41,7 +41,7 @@ class Browser:
 
 
 class Chromium(Browser):
-    async def start(self, case):
+    async def start(self, case, *moreFlags):
         driver = case.spawn(program("chromedriver"), "--port=0")
         self._port = int((await driver.prints(r"successfully on port (\d+)"))[1])
         flags = [
@@ -56,6 +56,7 @@ class Chromium(Browser):
             "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.0.0.1",
             "--window-size=800,640",
             *["--no-sandbox"] * (os.geteuid() == 0),
+            *moreFlags,
         ]
         wanted = {
             "goog:chromeOptions": {"binary": program("chromium"), "args": flags},

@@ -95,11 +95,11 @@ class InChromium(LiveCase):
 
     async def login(self):
         """A restarted room has a new signing key, so only a new token gets the page back in."""
-        source = block("login", "python").replace("4433", str(freePort()))
-        source = source.replace(".development()", f".fromFiles({self.key!r})")
-        (self.folder / "room.tac").write_text(source)
+        (self.folder / "room.py").write_text(block("login", "python"))
+        plugin = ["webtransport", "--port", freePort(), "--interface", "127.0.0.1"]
+        plugin += ["-c", self.key, "--site", "room:root", "--websocket"]
         (self.public / "index.html").write_text(block("login", "html"))
-        server = await self.twistd(plugin=["-y", "room.tac"], cwd=self.folder)
+        server = await self.twistd(plugin=plugin, cwd=self.folder)
         await self.browser.go(server.url)
         await self.browser.run(LOG_IN + SAY_IN_ROOM, password="secret", text="one")
 
@@ -110,6 +110,6 @@ class InChromium(LiveCase):
             $('#say button').click()
             await until(() => $('#say').hidden)
         """)
-        await self.twistd(plugin=["-y", "room.tac"], cwd=self.folder)
+        await self.twistd(plugin=plugin, cwd=self.folder)
         shown = await self.browser.run(SAY_IN_ROOM, text="two")
         self.assertEqual(shown, "ann: one\nann: two\n")

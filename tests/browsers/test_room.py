@@ -1,18 +1,31 @@
 """
-The guides to logging in and to broadcast, with their own pages and scripts in Chromium.
+The guides to logging in, Django and broadcast, with their own pages and scripts in Chromium.
 """
 
-import json
+import os
 import re
+import sys
+from base64 import b64encode
+from hashlib import sha256
 from pathlib import Path
 
-from twisted.internet import reactor
+from cryptography import x509
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
-from twisted_webtransport import connect
-
+from ..support.certificates import Issued, saved
 from ..support.processes import LiveCase, freePort, program
 from .drivers import Chromium
 from .guides import LOG_IN, block
+
+
+def flagsToTrust(issued):
+    """Chromium's flags for treating this certificate as a public one."""
+    key = x509.load_pem_x509_certificate(issued.pem).public_key()
+    digest = sha256(key.public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)).digest()
+    return [
+        f"--ignore-certificate-errors-spki-list={b64encode(digest).decode()}",
+        "--webtransport-developer-mode",
+    ]
 
 
 class Guides(LiveCase):
@@ -24,21 +37,62 @@ class Guides(LiveCase):
         return folder
 
     async def test_guides(self):
-        browser = await Chromium().start(self)
-        await self.login(browser)
+        self.redisPort = freePort()
+        redis = ["--bind", "127.0.0.1", "--port", self.redisPort, "--save", ""]
+        await self.spawn(program("redis-server"), *redis).prints("Ready to accept")
+        issued = Issued()
+        browser = await Chromium().start(self, *flagsToTrust(issued))
+        await self.login(browser, saved(self, issued.pem, issued.keyPEM()))
+        await self.django(browser)
         await self.broadcast(browser)
 
-    async def login(self, browser):
-        """A page logs in and pastes to the room, and its token is not logged."""
+    async def runCommand(self, page, folder, *options):
+        """Start a page's server with the command that it gives, on free loopback ports."""
+        port = freePort()
+        command = block(page, "sh").strip().replace("6379", str(self.redisPort))
+        command += f' --interface 127.0.0.1 --port {port} "$@"'
+        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+        # With exec, the test's signals reach twistd.
+        shell = ["/bin/sh", "-c", f"exec env {command}", "sh", *options]
+        server = self.spawn(*shell, cwd=folder, env={"PATH": path})
+        await server.prints("SHA-256")
+        server.url = f"https://127.0.0.1:{port}"
+        return server
+
+    def curl(self, *arguments):
+        done = self.execute(program("curl"), "-sk", "--noproxy", "*", *arguments)
+        return done.addCallback(lambda process: process.text)
+
+    async def joinEachWorker(self, group, url):
+        """Open sessions until Redis has both workers as subscribers to the group."""
+        count = [program("redis-cli"), "-p", self.redisPort, "pubsub", "numsub"]
+        sessions = []
+        while (await self.execute(*count, f"twisted-webtransport.1:{group}")).text.split()[
+            1
+        ] != "2":
+            sessions.append(await self.connect(url))
+        return sessions
+
+    async def assertAllHear(self, sessions, text):
+        for each in sessions:
+            stream = await each.acceptUnidirectionalStream()
+            self.assertEqual(await stream.readExactly(len(text)), text.encode())
+            await each.close()
+
+    async def stop(self, server, browser):
+        await browser.go("about:blank")
+        server.signal("TERM")
+        self.assertNotRegex((await server.ended()).text, "Traceback|Warning|ran out of time")
+
+    async def login(self, browser, certificate):
+        """A page logs in and pastes to members on both workers, and its token is not logged."""
         folder, source = self.folder(), block("login", "python")
         self.assertLess(len(re.findall(r"(?m)^ *[^#\s]", source)), 40)
-        (folder / "room.tac").write_text(source.replace("4433", str(freePort())))
+        (folder / "room.py").write_text(source)
         (folder / "public/index.html").write_text(block("login", "html"))
-        server = await self.twistd(plugin=["-y", "room.tac"], cwd=folder)
-        curl = [program("curl"), "-sk", "--noproxy", "*", "-u", "ann:secret", "-d", ""]
-        token, _ = json.loads((await self.execute(*curl, f"{server.url}/login")).text)
-        other = await connect(reactor, f"{server.url}/room?token={token}", verify=False)
-        self.addCleanup(other.close)
+        server = await self.runCommand("login", folder, "-c", certificate, "--drain-timeout=0")
+        token = await self.curl("-u", "ann:secret", "-d", "", f"{server.url}/login")
+        others = await self.joinEachWorker("room", f"{server.url}/room?token={token}")
 
         await browser.go(server.url)
         said = await browser.run(
@@ -56,10 +110,29 @@ class Guides(LiveCase):
         """
         shown = await browser.run(LOG_IN + paste, password="secret", text="\n".join(lines))
         self.assertEqual(shown, "".join(f"ann: {each}\n" for each in lines))
-        stream = await other.acceptUnidirectionalStream()
-        self.assertEqual(await stream.readExactly(len(shown)), shown.encode())
+        await self.assertAllHear(others, shown)
         await server.prints("began in h3")
+        await self.stop(server, browser)
         self.assertNotIn(token.partition(".")[0], server.text)
+
+    async def django(self, browser):
+        """A page's form passes the CSRF check, and its view reaches sessions on both workers."""
+        folder = self.folder()
+        (folder / "mysite.py").write_text(block("django", "py"))
+        (folder / "home.html").write_text(block("django", "html"))
+        server = await self.runCommand("django", folder, "--drain-timeout=0")
+        others = await self.joinEachWorker("news", f"{server.url}/news")
+        await browser.go(server.url)
+        shown = await browser.run("""
+            await until(() => $('#log')?.textContent)
+            $('#text').value = '<b>news</b>'
+            $('button').click()
+            await until(() => $('#log').textContent.includes('news'))
+            return $('#log').textContent
+        """)
+        self.assertEqual(shown, "Listening\n<b>news</b>\n")
+        await self.assertAllHear(others, shown)
+        await self.stop(server, browser)
 
     async def broadcast(self, browser):
         """A page hears of each member who joins."""

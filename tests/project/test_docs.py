@@ -26,7 +26,11 @@ RUN_ELSEWHERE = {
     ("broadcast", "redis"): "groups.test_redis_hosted.Hosted.test_failover",
     ("broadcast", "js"): "browsers.test_room.Guides.test_guides",
     ("deployment", "dockerfile"): "cli.test_running.Container.test_processOne",
+    ("django", "py"): "browsers.test_room.Guides.test_guides",
+    ("django", "html"): "browsers.test_room.Guides.test_guides",
+    ("django", "sh"): "browsers.test_room.Guides.test_guides",
     ("login", "html"): "browsers.test_room.Guides.test_guides",
+    ("login", "sh"): "browsers.test_room.Guides.test_guides",
 }
 
 # These install packages, need root or use fixed ports, so they are not typed as they stand.

@@ -23,7 +23,7 @@ from .reactors import chooseReactor
 # that repeat are declared in that way, and gather their values in lists.
 class Options(usage.Options):
     synopsis = "[options]"
-    longdesc = "A WebTransport server. With no route of any kind, it serves an echo at /echo."
+    longdesc = "A WebTransport server. With no route or application, it serves an echo at /echo."
 
     optParameters = [
         ["port", "p", None, "The port; 4433 unless there is a --listen option", usage.portCoerce],
@@ -32,6 +32,8 @@ class Options(usage.Options):
         ["client-ca", None, None, "Require client certificates from the authorities in this file."],
         ["path", None, None, "A folder of static files to serve on the same port."],
         ["site", None, None, "module:name of a Site, a resource, or a function that returns one."],
+        ["wsgi", None, None, "module:name of a WSGI application to serve on the same port."],
+        ["health", None, None, "A path that answers 200 until shutdown begins."],
         [
             "proxy-ca",
             None,

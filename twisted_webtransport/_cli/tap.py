@@ -31,6 +31,7 @@ from .._tls.certificate import ServerCertificate
 from .._tls.trust import KeyLog, TrustRoot
 from ..error import CertificateError, NotSupported
 from .applications.choice import buildSite
+from .applications.health import addHealth
 from .applications.idleloop import reportIdleTasks
 from .arguments import openKeyLog
 from .collector import FullCollections
@@ -159,13 +160,21 @@ def _workerTimeout(text: str) -> float:
 
 
 def buildFactory(
-    options: Options, reactor: Any, certificate: ServerCertificate | None
+    options: Options,
+    reactor: Any,
+    certificate: ServerCertificate | None,
+    isStopping: Callable[[], bool] | None = None,
 ) -> WebTransportServerFactory:
+    """
+    Load the application, and build its factory.
+
+    @param isStopping: For C{--health}. By default the server is stopping once this factory drains.
+    """
     limits = _limits(options)
     trace = _trace if options["trace"] else None
     site = buildSite(options, reactor, limits, certificate)
     routes = buildRoutes(options, reactor, limits, trace, _authorities(options, "proxy-ca"))
-    return WebTransportServerFactory(
+    factory = WebTransportServerFactory(
         routes,
         site=site,
         trace=trace,
@@ -177,6 +186,10 @@ def buildFactory(
         limits=limits,
         reactor=reactor,
     )
+    if options["health"] is not None:
+        acceptor = factory._acceptor
+        addHealth(factory._site, options["health"], isStopping or (lambda: acceptor.draining))
+    return factory
 
 
 def listen(

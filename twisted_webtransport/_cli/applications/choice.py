@@ -14,6 +14,7 @@ from twisted.web.static import File
 
 from ..._carrier.limits import Limits
 from ..._common.redaction import redacted
+from ..._server.proxies import TrustedProxies
 from ..._tls.certificate import ServerCertificate
 from ..._web.module import BrowserModuleResource
 from ..._web.plain import BodylessSite
@@ -21,12 +22,15 @@ from ..operations.tracebacks import describeError
 from ..options import Options
 from ..page import EchoPage
 from .additions import addBrowserModule
+from .forwarded import describeClients
 from .loading import importNamed
 from .site import asSite
+from .wsgi import wsgiSite
 
 # Each option that names an application, and the function that makes a Site of the imported object.
 _APPLICATIONS: dict[str, Callable[[Any, Any, Limits], Site]] = {
     "site": asSite,
+    "wsgi": wsgiSite,
 }
 
 
@@ -78,6 +82,7 @@ def _applicationSite(option: str, options: Options, reactor: Any, limits: Limits
         raise ValueError(f"--{option} {redacted(name)}: {describeError(error)}") from None
     if options["websocket"]:
         addBrowserModule(site)
+    describeClients(site, TrustedProxies(options["trusted-proxy"]))
     return site
 
 

@@ -117,6 +117,8 @@ class Worker(Channel):
         self._router = Router(reactor, plan["number"], inbox, outboxes)
         self._identities: list[Identity] = []
         self._service: _InheritedService | None = None
+        # A worker also drains when it is replaced, but the server is then still healthy.
+        self._serverIsStopping = False
 
     def run(self) -> None:
         # Have the kernel kill this process when the supervisor dies. A stuck worker would never
@@ -160,7 +162,7 @@ class Worker(Channel):
         adopter = Adopter(reactor, plan["ports"])
         try:
             certificate = self._buildCertificate() if self._identities else None
-            factory = buildFactory(options, reactor, certificate)
+            factory = buildFactory(options, reactor, certificate, lambda: self._serverIsStopping)
             self._service = listen(
                 options, factory, certificate, partial(_InheritedService, adopter, self._router)
             )
@@ -202,6 +204,7 @@ class Worker(Channel):
             afterArrivals(self._service.factory, self._stop)
 
     def _stopWithServer(self) -> None:
+        self._serverIsStopping = True
         if self._service is not None:
             self._service.resumeReading()
         self._stop()
