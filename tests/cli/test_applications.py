@@ -42,6 +42,10 @@ def describe(environ, start_response):
     return [json.dumps({"body": body, **texts}).encode()]
 
 
+def broken():
+    return 1 / 0
+
+
 async def asynchronous(scope, receive, send):
     pass
 
@@ -80,6 +84,7 @@ class Choosing(SynchronousTestCase):
             ("--wsgi and --path each say", "--path", ".", "--wsgi", "a:b"),
             ("No module named 'absent'", "--site", "absent:site"),
             ("a function that returns one, but got str", "--site", "os:getcwd"),
+            ("ZeroDivisionError", "--site", f"{__name__}:broken"),
             ("Is it for --wsgi", "--site", f"{__name__}:describe"),
             ("Is it for --asgi", "--wsgi", f"{__name__}:asynchronous"),
             ("but got str", "--wsgi", "os:sep"),

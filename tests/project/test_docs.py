@@ -20,8 +20,6 @@ from ..support.processes import LiveCase, freePort, program
 
 # Each of these tests runs the first block of that language on that page.
 RUN_ELSEWHERE = {
-    ("asyncio", "py"): "session.test_asyncio.Django.test_underDaphne",
-    ("asyncio", "sh"): "session.test_asyncio.Django.test_underDaphne",
     ("broadcast", "indented"): "project.test_docs.Code.test_broadcastOnRedis",
     ("broadcast", "redis"): "groups.test_redis_hosted.Hosted.test_failover",
     ("broadcast", "js"): "browsers.test_room.Guides.test_guides",

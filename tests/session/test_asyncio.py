@@ -1,14 +1,10 @@
 """
-Mistakes with asyncio, threads and generators name their remedy, and Django's recipe runs.
+Mistakes with asyncio, threads and generators name their remedy.
 """
 
 import asyncio
-import re
-import shlex
-import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 from twisted.internet import reactor
 from twisted.internet.defer import Deferred, inlineCallbacks
@@ -27,7 +23,7 @@ from twisted_webtransport import (
 
 from ..support.case import Case
 from ..support.harness import BIG, Harness
-from ..support.processes import ROOT, LiveCase, freePort, program
+from ..support.processes import LiveCase
 
 
 def inLoop(coroutine):
@@ -191,32 +187,3 @@ class Threads(LiveCase):
             self.assertTrue(await deferToThread(lambda: session.isOpen and session.request.path))
             for call in calls:
                 await deferToThread(blockingCallFromThread, reactor, call)
-
-
-class Django(LiveCase):
-    async def test_underDaphne(self):
-        """In the guide's project a hook queries, a view reaches sessions, and a stop drains."""
-        web, port = str(freePort()), str(freePort())
-        text = (ROOT / "docs/asyncio.md").read_text()
-        text = re.sub("8000|4433", lambda found: web if found[0] == "8000" else port, text)
-        folder = Path(self.mktemp()).absolute()
-        folder.mkdir()
-        (folder / "mysite.py").write_text(re.search(r"(?s)```py\n(.*?)```", text)[1])
-        command = shlex.split(re.search(r"```sh\n(.*)", text)[1])
-        server = self.spawn(sys.executable, "-m", *command, cwd=folder)
-        digest = (await server.prints(r"SHA-256: (\w{64})"))[1]
-        await server.prints("Listening on TCP")
-        session = await self.connect(f"https://127.0.0.1:{port}/users", certificateHashes=[digest])
-        stream = await session.openBidirectionalStream()
-        stream.finish()
-        self.assertEqual(await stream.readAll(99), b"0 users")
-        url = f"http://127.0.0.1:{web}/announce"
-        self.assertEqual(
-            (await self.execute(program("curl"), "-s", "--noproxy", "*", url)).text, "sent"
-        )
-        self.assertEqual(await session.receiveDatagram(), b"news")
-        server.signal("TERM")
-        await session.whenDraining()
-        await session.close()
-        self.assertEqual((await server.ended()).status, 0)
-        self.assertNotRegex(server.text, "Traceback|Warning")

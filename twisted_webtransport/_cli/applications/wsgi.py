@@ -36,7 +36,7 @@ def wsgiSite(application: Any, reactor: Any, limits: Limits) -> Site:
     _checkIsWSGI(application)
     root = _Gateway(reactor, _Threads(reactor), application)
     # The application parses its own forms. Twisted would do so first, in memory.
-    return Site(root, timeout=limits.idleTimeout, reactor=reactor, parsePOSTFormSubmission=False)  # type: ignore[no-untyped-call]
+    return Site(root, timeout=limits.idleTimeout, reactor=reactor, parsePOSTFormSubmission=False)
 
 
 def _checkIsWSGI(application: Any) -> None:
@@ -119,7 +119,7 @@ class _Gateway(Resource):
         super().__init__()  # type: ignore[no-untyped-call]
         self._threads = threads
         self._application = application
-        self._resource = WSGIResource(reactor, threads, self._call)  # type: ignore[no-untyped-call]
+        self._resource = WSGIResource(reactor, threads, self._call)
 
     def _call(self, environ: dict[str, Any], startResponse: Any) -> Any:
         # Twisted says that no other process runs the application, but other workers may.
@@ -137,7 +137,7 @@ class _Gateway(Resource):
             return b"Too many requests are waiting.\n"
         _mendHeaders(request)
         _mendAddresses(request)
-        return self._resource.render(request)  # type: ignore[no-untyped-call]
+        return self._resource.render(request)
 
 
 def _mendHeaders(request: Request) -> None:
