@@ -23,6 +23,8 @@ FILE_COMMENTS |= dict.fromkeys(("js", "jsonc", "ts"), r"// (\S+)\n")
 COMMAND = re.compile(r"(?m)^\$ (.*)\n((?:(?!\$ ).*\n)*)")
 # This page needs npm and bundlers, so tests.browsers.test_package alone follows it.
 BUNDLED_PAGE = "bundlers"
+# These need npm packages too, and tests.browsers.test_npm_guides follows them.
+NPM_GUIDES = ("front-end-server", "socketio")
 
 
 class Block(NamedTuple):
@@ -50,7 +52,7 @@ def blocks(text):
 
 
 def pagesWith(language):
-    pages = [name for name in TEXT if name != BUNDLED_PAGE]
+    pages = [name for name in TEXT if name not in (BUNDLED_PAGE, *NPM_GUIDES)]
     return [name for name in pages if language in dict(blocks(TEXT[name]))]
 
 
@@ -66,7 +68,7 @@ class Reader:
         self._folder = folder or Path(case.mktemp()).absolute()
         self._env = dict(env)
         self._folder.mkdir()
-        ports = {each: str(freePort()) for each in ("4433", "9100")}
+        ports = {each: str(freePort()) for each in ("4433", "5173", "9100")}
         self._port = ports["4433"]
         self._server = None
         self.hash = None
