@@ -23,7 +23,7 @@ def asSite(named: Any, reactor: Any, limits: Limits) -> Site:
     if isinstance(named, Site):
         return named
     if IResource.providedBy(named):
-        return Site(named, timeout=limits.idleTimeout, reactor=reactor)  # type: ignore[no-untyped-call]
+        return Site(named, timeout=limits.idleTimeout, reactor=reactor)
     raise ValueError(f"expected {_WANTED}, but got {type(named).__name__}")
 
 
