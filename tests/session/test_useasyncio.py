@@ -13,6 +13,7 @@ from twisted.trial.unittest import SkipTest
 
 from twisted_webtransport import (
     SessionFactory,
+    SessionGroup,
     WebTransportServerFactory,
     WebTransportService,
     WebTransportSession,
@@ -58,6 +59,29 @@ class Awaiting(InTasks):
         self.assertEqual(reading.result(), b"x")
         self.pair.cut()
         self.assertIsInstance(closed.exception(), error.SessionAborted)
+
+    def test_wrappers(self):
+        """Code that converts at the border, in either direction, still works."""
+        near, far = self.streams(*self.start())
+        future = far.read().asFuture(FakeTimeLoop.of(self.net.clock))
+        near.write(b"x")
+        self.assertEqual(self.wait(Deferred.fromFuture(future)), b"x")
+
+    def test_group(self):
+        """A sender waits for a member that is behind."""
+        _, server = self.start()
+        group = SessionGroup(reactor=self.net.clock)
+
+        async def send():
+            await group.add(server)
+            while True:
+                await group.sendMessage(BIG[:WINDOW])
+
+        sending = self.begin(send())
+        self.assertFalse(sending.done())
+        sending.cancel()
+        self.net.flush()
+        self.assertTrue(sending.cancelled())
 
     def test_service(self):
         """Its stop is made of a DeferredList, which is not ours."""

@@ -58,7 +58,7 @@ def _installAsyncioReactor() -> None:
     forkable = selectors.DefaultSelector.__name__ != "KqueueSelector"
     loop = asyncio.SelectorEventLoop(None if forkable else selectors.SelectSelector())
     reactor = AsyncioSelectorReactor(loop)
-    installReactor(reactor)  # type: ignore[no-untyped-call]
+    installReactor(reactor)
     asyncio.set_event_loop(loop)
     # asyncio forgets its current loop at a fork.
     reactor.addSystemEventTrigger("before", "startup", asyncio.set_event_loop, loop)

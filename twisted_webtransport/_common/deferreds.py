@@ -120,7 +120,7 @@ def public(deferred: Deferred[_T]) -> PublicDeferred[_T]:
 
     Chaining it to a new one would change how it is cancelled.
     """
-    if isinstance(deferred, DeferredList):
+    if isinstance(deferred, DeferredList):  # type: ignore[arg-type]
         # This kind has methods of its own to keep. A Deferred that waits for it passes a cancel on.
         return public(fired(None).addCallback(lambda _: deferred))
     if type(deferred) is Deferred:
