@@ -2,15 +2,13 @@
 The guides to Socket.IO and to a front end's development server, followed in Chromium.
 """
 
-import re
 import shlex
 from pathlib import Path
 
 from ..support.manual import BUNDLED_PAGE, TEXT, Reader, blocks, pattern
 from ..support.processes import ROOT, LiveCase, missing, program
 from .drivers import Chromium
-from .test_manual import SHOWN
-from .test_package import FRONT_END, NPM_SETTINGS, tool
+from .guides import FRONT_END, NPM_SETTINGS, tool, visit
 
 SETTINGS = {"CHECKOUT": str(ROOT), **NPM_SETTINGS}
 
@@ -115,7 +113,4 @@ class Guides(LiveCase):
                 await self.visit(block.body, reader)
 
     async def visit(self, block, reader):
-        url, expected = block.replace("$HASH", reader.hash).strip().split("\n\n")
-        await self.browser.go(url)
-        shown, _ = await self.browser.run(SHOWN, count=len(expected.splitlines()))
-        self.assertTrue(re.fullmatch(pattern(expected), shown), f"{url}\n{shown}")
+        await visit(self, self.browser, block.replace("$HASH", reader.hash))

@@ -10,13 +10,11 @@ from pathlib import Path
 from twisted.trial.unittest import SynchronousTestCase
 
 from ..support.manual import BUNDLED_PAGE, Reader
-from ..support.processes import ROOT, LiveCase, missing, program
+from ..support.processes import ROOT, LiveCase, program
 from .drivers import Chromium
+from .guides import FRONT_END, NPM_SETTINGS, tool
 
 PACKAGE = ROOT / "browser"
-FRONT_END = Path(__file__).with_name("front_end")
-# Offline, so that a missing tool is an error and is never fetched.
-NPM_SETTINGS = {"npm_config_offline": "true", "npm_config_audit": "false", "NO_COLOR": "1"}
 
 SHOWN = "return await until(() => document.body.innerText)"
 
@@ -30,11 +28,6 @@ const stream = await session.createBidirectionalStream()
 await new Blob(['hello']).stream().pipeTo(stream.writable)
 return [await new Response(stream.readable).text(), session.carrier]
 """
-
-
-def tool(name, folder=FRONT_END):
-    path = folder / "node_modules" / ".bin" / name
-    return path if path.exists() else missing(name)
 
 
 class FrontEnd(LiveCase):
