@@ -61,7 +61,12 @@ class Engine(Path, IdleStreams):
     Each base class mends one part of aioquic. A call of C{datagrams_to_send} passes through
     this class, L{Path} and L{KeyUpdates} to aioquic, which builds packets by calling the
     C{_write} methods that these classes and L{IdleStreams} override.
+
+    @ivar usesRuns: Whether packets are handled in runs. Tests turn it off, to compare the results
+        with those of aioquic's own path.
     """
+
+    usesRuns = True
 
     def __init__(
         self,
