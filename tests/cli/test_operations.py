@@ -19,17 +19,9 @@ from twisted_webtransport._cli.operations.jsonlog import formatAsJSON
 from twisted_webtransport._cli.operations.processors import usableProcessors
 
 from ..support.options import parsed
-from ..support.processes import LiveCase
+from ..support.processes import LiveCase, folderWith
 
 LINUX_ONLY = None if sys.platform == "linux" else "--workers needs Linux"
-
-
-def folderWith(case, files):
-    folder = Path(case.mktemp()).absolute()
-    for name, text in files.items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_text(text)
-    return folder
 
 
 class Mistakes(SynchronousTestCase):

@@ -13,7 +13,7 @@ from twisted_webtransport._cli.applications.idleloop import IdleLoop
 from twisted_webtransport._cli.applications.sources import setsUseAsyncio
 
 from ..support.case import Case
-from ..support.processes import LiveCase
+from ..support.processes import LiveCase, folderWith
 
 # It imports the reactor, so the choice must have been made before it was imported.
 APPLICATION = """
@@ -33,14 +33,6 @@ class Shout(WebTransportSession):
         await asyncio.sleep(0.01)
         print("tidied up", flush=True)
 """
-
-
-def folderWith(case, files):
-    folder = Path(case.mktemp()).absolute()
-    for name, text in files.items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_text(text)
-    return folder
 
 
 class Sources(Case):

@@ -53,6 +53,14 @@ def program(*names):
 _ports = count(12000 + os.getpid() % 100 * 200)
 
 
+def folderWith(case, files):
+    folder = Path(case.mktemp()).absolute()
+    for name, text in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text)
+    return folder
+
+
 def freePort():
     """Never the same twice."""
     for port in _ports:
