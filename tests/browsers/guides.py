@@ -1,16 +1,23 @@
 """
-What following the manual in a browser needs: the npm tools, and a check of what a page shows.
+What the tests of the manual's guides share.
 """
 
 import re
 from pathlib import Path
 
 from ..support.manual import pattern
-from ..support.processes import missing
+from ..support.processes import ROOT, missing
 
 FRONT_END = Path(__file__).with_name("front_end")
 # Offline, so that a missing tool is an error and is never fetched.
 NPM_SETTINGS = {"npm_config_offline": "true", "npm_config_audit": "false", "NO_COLOR": "1"}
+
+LOG_IN = """
+await until(() => $('#login')?.onsubmit)
+$('#user').value = 'ann'
+$('#password').value = args.password
+$('#login button').click()
+"""
 
 SHOWN = """
 const lines = () => document.body.innerText.trim().split('\\n')
@@ -19,6 +26,11 @@ await until(() => lines().length >= args.count && lines()[0] || Date.now() > dea
 const loaded = [location.href, ...performance.getEntriesByType('resource').map((x) => x.name)]
 return [lines().join('\\n'), loaded.map((url) => new URL(url).pathname)]
 """
+
+
+def block(page, language):
+    text = (ROOT / f"docs/{page}.md").read_text()
+    return re.search(rf"(?ms)^```{language}\n(.*?)^```", text)[1]
 
 
 def tool(name, folder=FRONT_END):
