@@ -10,6 +10,7 @@ from typing import Protocol
 from twisted.internet.interfaces import IAddress, IReactorTime
 
 from ..error import SessionAborted
+from .congestion import CongestionControl
 from .headers import RequestHead
 from .interface import Fields, SessionCarrier
 from .limits import Limits
@@ -73,6 +74,7 @@ class Server(Protocol):
 
     clock: IReactorTime
     limits: Limits
+    congestionControl: CongestionControl
     draining: bool
     trace: Callable[[str], object] | None
 

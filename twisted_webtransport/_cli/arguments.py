@@ -14,6 +14,7 @@ from twisted.internet.ssl import Certificate
 from twisted.web.http_headers import Headers
 
 from .._capsules.dialects import DIALECTS
+from .._carrier.congestion import CONGESTION_CONTROLS, DEFAULT_CONGESTION_CONTROL
 from .._carrier.limits import Limits
 from .._client.client import WebTransportClient
 from .._common.redaction import mayHoldKey
@@ -72,6 +73,12 @@ def parser() -> ArgumentParser:
         ("--http3-only", "only", "use HTTP/3 alone"),
     ):
         which(flag, dest="http3", action="store_const", const=value, default="off", help=text)
+    add(
+        "--congestion-control",
+        choices=CONGESTION_CONTROLS,
+        default=DEFAULT_CONGESTION_CONTROL,
+        help="what sets the rate at which HTTP/3 sends (%(default)s)",
+    )
     add("--websocket", action="store_true", help="use a WebSocket in place of HTTP/2")
     add(
         "--timeout",
@@ -120,6 +127,7 @@ def buildClient(reactor: Any, arguments: Namespace) -> WebTransportClient:
         dialect=arguments.dialect,
         http3=arguments.http3,
         websocket=arguments.websocket,
+        congestionControl=arguments.congestion_control,
         limits=Limits(handshakeTimeout=arguments.timeout, acceptTimeout=arguments.timeout),
         trace=(lambda line: print(line, file=sys.stderr)) if arguments.trace else None,
         keyLog=openKeyLog() if arguments.keylog else None,

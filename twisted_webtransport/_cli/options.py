@@ -11,6 +11,7 @@ from dataclasses import fields
 from twisted.python import usage
 
 from .._capsules.dialects import DIALECTS
+from .._carrier.congestion import CONGESTION_CONTROLS, DEFAULT_CONGESTION_CONTROL
 from .._carrier.limits import Limits, optionFor
 from .._common.redaction import mayHoldKey
 from .._tls.authorities import Authorities
@@ -45,6 +46,12 @@ class Options(usage.Options):
         ["metrics", None, None, "A loopback port, or any endpoint, for Prometheus metrics."],
         ["proxy-dialect", None, "auto", "The dialect to speak upstream."],
         ["proxy-http3", None, "off", "Whether to use HTTP/3 upstream: off, prefer or only."],
+        [
+            "congestion-control",
+            None,
+            DEFAULT_CONGESTION_CONTROL,
+            f"What sets the rate at which HTTP/3 sends: {', '.join(CONGESTION_CONTROLS)}.",
+        ],
         ["dialect", None, "auto", f"One of {', '.join(DIALECTS)}."],
         ["fallback-dialect", None, "draft-14", "What auto speaks to a client that gives no sign."],
         *(

@@ -73,6 +73,7 @@ def buildRoutes(
         trustRoot=upstreamTrustRoot,
         dialect=options["proxy-dialect"],
         http3=options["proxy-http3"],
+        congestionControl=options["congestion-control"],
         limits=limits,
         trace=trace and (lambda line: trace(f"upstream {line}")),
     )

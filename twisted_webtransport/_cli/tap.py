@@ -18,6 +18,7 @@ from twisted.application.service import IService, MultiService
 from twisted.internet.error import CannotListenError
 from twisted.logger import FileLogObserver, ILogObserver
 
+from .._carrier.congestion import checkCongestionControl
 from .._carrier.limits import Limits, isSize, optionFor
 from .._common.addresses import describeListener, everyInterface, serverDescription
 from .._common.log import log
@@ -171,6 +172,9 @@ def buildFactory(
     @param isStopping: For C{--health}. By default the server is stopping once this factory drains.
     """
     limits = _limits(options)
+    congestionControl = checkCongestionControl(
+        options["congestion-control"], "--congestion-control"
+    )
     trace = _trace if options["trace"] else None
     site = buildSite(options, reactor, limits, certificate)
     routes = buildRoutes(options, reactor, limits, trace, _authorities(options, "proxy-ca"))
@@ -183,6 +187,7 @@ def buildFactory(
         fallbackDialect=options["fallback-dialect"],
         websocket=options["websocket"],
         trustedProxies=options["trusted-proxy"],
+        congestionControl=congestionControl,
         limits=limits,
         reactor=reactor,
     )

@@ -17,6 +17,11 @@ from twisted.web.http_headers import Headers
 from typing_extensions import Unpack
 
 from .._capsules import dialects
+from .._carrier.congestion import (
+    DEFAULT_CONGESTION_CONTROL,
+    CongestionControl,
+    checkCongestionControl,
+)
 from .._carrier.fields import parseChosen, parseStatus
 from .._carrier.headers import toHeaders
 from .._carrier.interface import Fields
@@ -71,6 +76,7 @@ class WebTransportClient:
         fails or has not connected in 0.3 s. Both need the C{http3} extra.
     @param websocket: Use a WebSocket where it would use HTTP/2.
     @param endpointFactory: Given a host and port, a TCP endpoint without TLS.
+    @param congestionControl: What sets the rate at which HTTP/3 sends.
     @param trace: Called with a line of text for each capsule.
     @param keyLog: An open file to which TLS secrets are appended, for Wireshark.
     """
@@ -87,6 +93,7 @@ class WebTransportClient:
         fallbackDialect: str = "draft-14",
         http3: Literal["off", "prefer", "only"] = "off",
         websocket: bool = False,
+        congestionControl: CongestionControl = DEFAULT_CONGESTION_CONTROL,
         limits: Limits | None = None,
         endpointFactory: Callable[[str, int], IStreamClientEndpoint] | None = None,
         trace: Callable[[str], object] | None = None,
@@ -108,6 +115,7 @@ class WebTransportClient:
         self._dialer = Dialer(
             clock=steadyClock(reactor),
             limits=limitsOrDefault(limits),
+            congestionControl=checkCongestionControl(congestionControl),
             trust=Trust(trustRoot, certificateHashes, verify, clientCertificate, keyLog),
             trace=trace,
             endpointFactory=endpointFactory or partial(_hostnameEndpoint, reactor),

@@ -10,6 +10,7 @@ from typing import Any, Literal, TextIO, TypedDict
 from twisted.internet.interfaces import IStreamClientEndpoint
 from twisted.web.http_headers import Headers
 
+from .._carrier.congestion import CongestionControl
 from .._carrier.limits import Limits
 from .._tls.trust import ClientCertificate, TrustRoot
 
@@ -31,6 +32,7 @@ class ClientOptions(TypedDict, total=False):
     fallbackDialect: str
     http3: Literal["off", "prefer", "only"]
     websocket: bool
+    congestionControl: CongestionControl
     limits: Limits | None
     trace: Callable[[str], object] | None
     keyLog: TextIO | None

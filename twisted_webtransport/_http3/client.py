@@ -97,7 +97,13 @@ class ClientConnection(Connection):
     """
 
     def __init__(self, dialer: Dialer, target: Target, port: Any, peer: Address) -> None:
-        quic = clientQuic(dialer.limits, initialMaxData(dialer.limits), dialer.trust, target.host)
+        quic = clientQuic(
+            dialer.limits,
+            initialMaxData(dialer.limits),
+            dialer.trust,
+            target.host,
+            dialer.congestionControl,
+        )
         super().__init__(dialer.clock, dialer.limits, dialer.trace, quic, port, peer)
         log = RateLimitedLog(dialer.clock)
         quic.sendWarningsTo(partial(log.warn, "quic-warning", f"QUIC to {target.authority}"))

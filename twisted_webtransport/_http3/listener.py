@@ -375,6 +375,7 @@ class Listener(QueueingProtocol):
             limits,
             initialMaxData(limits),
             self.certificate,
+            congestionControl=self.server.congestionControl,
             originalID=newcomer.originalID,
             retryID=retryID,
             idPrefix=self._prefix,

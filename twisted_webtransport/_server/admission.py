@@ -15,6 +15,7 @@ from twisted.web.http_headers import Headers
 
 from .._capsules.dialects import Dialect, namedCapsuleDialect
 from .._carrier import fields as wt
+from .._carrier.congestion import CongestionControl
 from .._carrier.headers import RequestHead, toFields
 from .._carrier.incoming import IncomingRequest
 from .._carrier.interface import Fields
@@ -56,6 +57,7 @@ class Acceptor:
 
     clock: IReactorTime
     limits: Limits
+    congestionControl: CongestionControl
     dialect: Dialect
     fallback: Dialect
     origins: OriginPolicy

@@ -16,6 +16,11 @@ from twisted.web.server import Site
 from zope.interface import implementer
 
 from .._capsules import dialects
+from .._carrier.congestion import (
+    DEFAULT_CONGESTION_CONTROL,
+    CongestionControl,
+    checkCongestionControl,
+)
 from .._carrier.incoming import IncomingConnection
 from .._carrier.limits import Limits, limitsOrDefault
 from .._common.arguments import expect
@@ -55,6 +60,7 @@ class WebTransportServerFactory(ServerFactory):
     @param fallbackDialect: What C{auto} speaks to a client that gives no sign.
     @param websocket: Also accept sessions over WebSockets.
     @param trustedProxies: Addresses or networks whose forwarding headers to believe.
+    @param congestionControl: What sets the rate at which HTTP/3 sends.
     @param trace: Called with a line of text for each capsule.
     """
 
@@ -70,6 +76,7 @@ class WebTransportServerFactory(ServerFactory):
         fallbackDialect: str = "draft-14",
         websocket: bool = False,
         trustedProxies: Iterable[str] = (),
+        congestionControl: CongestionControl = DEFAULT_CONGESTION_CONTROL,
         limits: Limits | None = None,
         trace: Callable[[str], object] | None = None,
         reactor: Any = None,
@@ -100,6 +107,7 @@ class WebTransportServerFactory(ServerFactory):
         self._acceptor = Acceptor(
             clock=clock,
             limits=limits,
+            congestionControl=checkCongestionControl(congestionControl),
             dialect=dialects.named(dialect),
             fallback=dialects.namedCapsuleDialect(fallbackDialect),
             origins=OriginPolicy(allowedOrigins),

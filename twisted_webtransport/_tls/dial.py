@@ -23,6 +23,7 @@ from twisted.protocols.tls import TLSMemoryBIOFactory
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
+from .._carrier.congestion import CongestionControl
 from .._carrier.limits import Limits
 from .._carrier.outgoing import OutgoingConnection, Target
 from .._common.cycles import doNothing, forgetFrames, forRaising
@@ -61,6 +62,7 @@ class Dialer:
 
     clock: IReactorTime
     limits: Limits
+    congestionControl: CongestionControl
     trust: Trust
     trace: Callable[[str], object] | None
     endpointFactory: Callable[[str, int], IStreamClientEndpoint]

@@ -11,6 +11,7 @@ from typing import Any
 from aioquic.quic.configuration import QuicConfiguration
 
 from ..._carrier.budget import quicStreamLimit
+from ..._carrier.congestion import CongestionControl
 from ..._carrier.limits import Limits
 from ..._tls.certificate import ServerCertificate
 from ..._tls.trust import Trust, isAddress, serverName
@@ -23,9 +24,12 @@ from .packets import ID_LENGTH
 _NO_VERIFICATION = 0
 
 
-def _configuration(limits: Limits, maxData: int, **forRole: Any) -> QuicConfiguration:
+def _configuration(
+    limits: Limits, maxData: int, congestionControl: CongestionControl, **forRole: Any
+) -> QuicConfiguration:
     return QuicConfiguration(
         alpn_protocols=["h3"],
+        congestion_control_algorithm=congestionControl,
         connection_id_length=ID_LENGTH,
         idle_timeout=limits.idleTimeout,
         max_data=maxData,
@@ -39,7 +43,9 @@ def _configuration(limits: Limits, maxData: int, **forRole: Any) -> QuicConfigur
     )
 
 
-def clientQuic(limits: Limits, maxData: int, trust: Trust, host: str) -> Quic:
+def clientQuic(
+    limits: Limits, maxData: int, trust: Trust, host: str, congestionControl: CongestionControl
+) -> Quic:
     """
     Make a client's connection. The caller must check the server's certificate, on
     C{HandshakeCompleted}: that way HTTP/2 and HTTP/3 trust the same servers.
@@ -50,6 +56,7 @@ def clientQuic(limits: Limits, maxData: int, trust: Trust, host: str) -> Quic:
     configuration = _configuration(
         limits,
         maxData,
+        congestionControl,
         server_name=None if isAddress(host) else serverName(host),
         verify_mode=_NO_VERIFICATION,
         certificate=identity.chain[0] if identity else None,
@@ -65,6 +72,7 @@ def serverQuic(
     maxData: int,
     certificate: ServerCertificate,
     *,
+    congestionControl: CongestionControl,
     originalID: bytes,
     retryID: bytes,
     idPrefix: bytes,
@@ -83,6 +91,7 @@ def serverQuic(
     configuration = _configuration(
         limits,
         maxData,
+        congestionControl,
         is_client=False,
         certificate=leaf,
         certificate_chain=intermediates,

@@ -21,7 +21,7 @@ from aioquic.quic.recovery import (
 )
 from aioquic.tls import Epoch
 
-from .mtu import PathMTU
+from .mtu import BASE_SIZE, PathMTU
 
 # How many lost packets are remembered, in case they were only late.
 _MOST_LOST = 256
@@ -97,6 +97,15 @@ class Recovery(QuicPacketRecovery):
         )
         if len(space.sent_packets) < unacknowledged:
             self.acknowledgements += 1
+            self._followPacingRate()
+
+    def _followPacingRate(self) -> None:
+        """Let a controller that has a C{pacingRate}, in bytes a second, set the pace."""
+        if rate := getattr(self._cc, "pacingRate", None):
+            # aioquic's pacer sends a window in each round trip, so give it the time that a window
+            # takes at this rate. It counts every packet as one of the base size.
+            window = self._cc.congestion_window
+            self._pacer.update_rate(window, window / rate * self._mtu.size / BASE_SIZE)
 
     @property
     def _roundTrip(self) -> float:
@@ -151,6 +160,7 @@ class Recovery(QuicPacketRecovery):
         before = _CongestionEvent(self._cc.congestion_window, self._cc.ssthresh)
         persistent = self._in_persistent_congestion(packets=lost)
         self._on_packets_lost(now=now, packets=lost, persistent_congestion=persistent, space=space)
+        self._followPacingRate()
         if self._cc.congestion_window < before.window:
             self._congestion = before
         for packet in (each for each in lost if each.in_flight):
