@@ -10,7 +10,7 @@ _PACKAGES = ("twisted_webtransport", "tests", "aioquic", "h2", "hpack", "h11", "
 # its TLS keeps the OpenSSL connection of a peer that vanishes before it has a session.
 _KEPT_BY_TWISTED = (
     *("_Dial", "Target", "TrustPeriod", "_Deadline", "_Timer", "_RunningClock", "ConnectFailed"),
-    "_ServerConnection",
+    *("AcceptedConnection", "ChoosingConnection"),
 )
 
 

@@ -12,7 +12,7 @@ from OpenSSL import SSL
 from .names import HelloReader
 
 
-class ServerConnection(SSL.Connection):
+class AcceptedConnection(SSL.Connection):
     """
     Carries a listener's ALPN choices to L{chooseProtocol}, as listeners share a context.
 
@@ -30,14 +30,14 @@ class ServerConnection(SSL.Connection):
             checkAgain(self)
 
 
-class ChoosingConnection(ServerConnection):
+class ChoosingConnection(AcceptedConnection):
     """Holds back the client's bytes until it has a certificate for the name in them."""
 
     def __init__(
         self,
         context: SSL.Context,
         hello: HelloReader,
-        choose: Callable[[ServerConnection, str], None],
+        choose: Callable[[AcceptedConnection, str], None],
     ) -> None:
         """@param choose: Gives a connection the context for a name."""
         super().__init__(context, None)

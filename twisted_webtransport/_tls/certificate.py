@@ -25,7 +25,7 @@ from twisted.internet.ssl import Certificate, CertificateOptions, PrivateCertifi
 from zope.interface import implementer
 
 from ..error import CertificateError
-from .accepting import ChoosingConnection, ServerConnection, chooseProtocol
+from .accepting import AcceptedConnection, ChoosingConnection, chooseProtocol
 from .authorities import AuthorityFile
 from .files import CertificateFile, Passphrase, Path, isCurrent, nameOf, stampOf, warnOfDates
 from .identity import Identity
@@ -385,7 +385,7 @@ class ServerCertificate:
     def _helloContext(self) -> SSL.Context:
         return helloContext(_developmentIdentity(datetime.now(timezone.utc)))
 
-    def _choose(self, connection: ServerConnection, name: str) -> None:
+    def _choose(self, connection: AcceptedConnection, name: str) -> None:
         """Move a connection, which has read nothing yet, to the certificate for C{name}."""
         chosen = self._forName(name)
         tickets = chosen._currentTickets()
@@ -396,12 +396,12 @@ class ServerCertificate:
     def serverConnectionForTLS(self, tlsProtocol: Any) -> SSL.Connection:
         # This comes first, as it may replace the context.
         tickets = self._currentTickets()
-        connection: ServerConnection
+        connection: AcceptedConnection
         if self._others:
             hello = HelloReader(self._helloContext)
             connection = ChoosingConnection(self._context, hello, self._choose)
         else:
-            connection = ServerConnection(self._context, None)
+            connection = AcceptedConnection(self._context, None)
             connection.checkAgain = partial(self._checkAgain, tickets, self._currentRoot)
         factory = getattr(getattr(tlsProtocol, "factory", None), "wrappedFactory", None)
         if IProtocolNegotiationFactory.providedBy(factory):
