@@ -22,10 +22,12 @@ from ._session.session import SessionFactory, SessionStatistics, WebTransportSes
 from ._session.stream import WebTransportStream
 from ._tls.certificate import ServerCertificate, loadClientCertificate
 from ._tls.trust import loadTrustRoot
+from ._web.asgi.site import ASGISite
 from ._web.module import BrowserModuleResource
 from ._web.resource import WebTransportResource
 
 __all__ = [
+    "ASGISite",
     "BrowserModuleResource",
     "CloseInfo",
     "EchoSession",

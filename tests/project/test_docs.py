@@ -27,6 +27,9 @@ RUN_ELSEWHERE = {
     ("django", "py"): "browsers.test_room.Guides.test_guides",
     ("django", "html"): "browsers.test_room.Guides.test_guides",
     ("django", "sh"): "browsers.test_room.Guides.test_guides",
+    ("fastapi", "html"): "browsers.test_fastapi.Guide.test_noticeBoard",
+    ("fastapi", "python"): "browsers.test_fastapi.Guide.test_noticeBoard",
+    ("fastapi", "sh"): "browsers.test_fastapi.Guide.test_noticeBoard",
     ("login", "html"): "browsers.test_room.Guides.test_guides",
     ("login", "sh"): "browsers.test_room.Guides.test_guides",
 }

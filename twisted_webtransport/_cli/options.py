@@ -34,6 +34,7 @@ class Options(usage.Options):
         ["path", None, None, "A folder of static files to serve on the same port."],
         ["site", None, None, "module:name of a Site, a resource, or a function that returns one."],
         ["wsgi", None, None, "module:name of a WSGI application to serve on the same port."],
+        ["asgi", None, None, "module:name of an ASGI application, such as FastAPI's."],
         ["health", None, None, "A path that answers 200 until shutdown begins."],
         [
             "proxy-ca",

@@ -13,6 +13,9 @@ Nor do they run when a program calls C{stopService} and carries on.
 
 from __future__ import annotations
 
+import atexit
+import os
+import sys
 from collections.abc import Callable, Coroutine
 from typing import Any
 from weakref import WeakValueDictionary
@@ -52,3 +55,18 @@ _hooksByReactor: WeakValueDictionary[int, ShutdownHooks] = WeakValueDictionary()
 def shutdownHooksOf(reactor: object) -> ShutdownHooks:
     """The reactor's one set of hooks. Whoever adds a hook must keep the set, or it is freed."""
     return _hooksByReactor.setdefault(id(reactor), ShutdownHooks(reactor))
+
+
+def stopWithFailure(reactor: Any) -> None:
+    """Stop the reactor, and have the process exit with status 1 afterwards."""
+    # twistd has no other way to exit with a failure.
+    atexit.register(_exitWithFailure)
+    reactor.stop()
+
+
+def _exitWithFailure() -> None:
+    """Exit with status 1, flushing first because C{os._exit} does not."""
+    for stream in (sys.__stdout__, sys.__stderr__):
+        if stream is not None:
+            stream.flush()
+    os._exit(1)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
 
-from twisted.internet.defer import Deferred, DeferredList
+from twisted.internet.defer import Deferred, DeferredList, succeed
 from twisted.internet.interfaces import IAddress, IProtocolNegotiationFactory
 from twisted.internet.protocol import DatagramProtocol, Protocol, ServerFactory
 from twisted.protocols.policies import WrappingFactory
@@ -29,6 +29,8 @@ from .._http3.sockets.routing import Router
 from .._session.factory import Application, asFactory
 from .._session.session import SessionFactory, WebTransportSession
 from .._tls.certificate import ServerCertificate
+from .._web.asgi.runner import AfterStartUp
+from .._web.asgi.site import ASGISite
 from .._web.module import BrowserModuleResource
 from .._web.plain import BodylessSite, DefaultResource
 from .._web.resource import SiteSessions
@@ -54,7 +56,8 @@ class WebTransportServerFactory(ServerFactory):
     @param sessions: A factory or session class for all paths, or a mapping
         from paths to those.
     @param site: Serves ordinary requests, and routes any CONNECT that
-        C{sessions} does not cover to its L{WebTransportResource}s.
+        C{sessions} does not cover to its L{WebTransportResource}s. An L{ASGISite}
+        is also told of start-up and shutdown.
     @param allowedOrigins: Origins to admit besides the server's own. C{"*"}
         means all but C{"null"}.
     @param fallbackDialect: What C{auto} speaks to a client that gives no sign.
@@ -91,8 +94,11 @@ class WebTransportServerFactory(ServerFactory):
         if reactor is None:
             from twisted.internet import reactor
         limits = limitsOrDefault(limits)
+        proxies = TrustedProxies(trustedProxies)
         if sessions is None or isinstance(sessions, Mapping):
-            routes = Routes(sessions or {}, None if site is None else SiteSessions(site))
+            # ASGI has no WebTransport, so such an application is never asked about a session.
+            inSite = None if site is None or isinstance(site, ASGISite) else SiteSessions(site)
+            routes = Routes(sessions or {}, inSite)
             root: SessionFactory = routes
             fallback = DefaultResource(routes.has)
         else:
@@ -100,6 +106,13 @@ class WebTransportServerFactory(ServerFactory):
             fallback = DefaultResource(lambda path: True)
         if websocket and site is None:
             fallback.putChild(b"webtransport.js", BrowserModuleResource())
+        self._asgi = None
+        if isinstance(site, ASGISite):
+            self._asgi = site._runner
+            self._asgi.instances.findClient = proxies.clientAndScheme
+            root = AfterStartUp(self._asgi, root)
+            if websocket:
+                site.resource.putChild(b"webtransport.js", BrowserModuleResource())
         # Even with no Site of the application's, ordinary requests need an answer.
         self._site = site or BodylessSite(fallback, timeout=limits.idleTimeout, reactor=reactor)  # type: ignore[no-untyped-call]
         self._reactor = reactor
@@ -111,7 +124,7 @@ class WebTransportServerFactory(ServerFactory):
             dialect=dialects.named(dialect),
             fallback=dialects.namedCapsuleDialect(fallbackDialect),
             origins=OriginPolicy(allowedOrigins),
-            proxies=TrustedProxies(trustedProxies),
+            proxies=proxies,
             websocket=websocket,
             root=root,
             log=ServerLog(clock),
@@ -128,6 +141,12 @@ class WebTransportServerFactory(ServerFactory):
     def startFactory(self) -> None:
         self._acceptor.draining = False
         self._site.doStart()
+        if self._asgi is not None:
+            self._asgi.start()
+
+    def _whenStarted(self) -> Deferred[None]:
+        """Start an ASGI application, if there is one that has not started, and wait for it."""
+        return succeed(None) if self._asgi is None else self._asgi.whenStarted()
 
     def stopFactory(self) -> None:
         # Requests that outlive the port still need the Site's access log.
@@ -170,9 +189,13 @@ class WebTransportServerFactory(ServerFactory):
         C{Limits.drainTimeout}, close them, and C{Limits.closeTimeout} later abort
         whatever is left.
 
-        @return: Fires when the last connection has gone.
+        @return: Fires when the last connection has gone, and an ASGI application has shut down.
         """
-        return self._shutdown.drain()
+        asgi, seconds = self._asgi, self._acceptor.limits.closeTimeout
+        if asgi is None:
+            return self._shutdown.drain()
+        asgi.instances.goAway()
+        return self._shutdown.drain().addCallback(lambda _: asgi.stop(seconds))
 
 
 class _PlainFactory(WrappingFactory):

@@ -86,6 +86,10 @@ class TrustedProxies:
                 forwarded.unreadable[SCHEME_HEADER] = scheme
         return forwarded
 
+    def clientAndScheme(self, peer: IAddress, fields: Fields) -> tuple[IAddress, bytes | None]:
+        forwarded = self.read(peer, fields)
+        return forwarded.client, forwarded.scheme
+
 
 def _entries(fields: Fields, header: str) -> list[str]:
     """The entries of a header's list. A missing header has one, which is empty."""

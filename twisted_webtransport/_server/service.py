@@ -24,7 +24,7 @@ from .._common.arguments import expect
 from .._common.deferreds import public
 from .._common.log import log
 from .._common.redaction import redacted
-from .._common.shutdown import shutdownHooksOf
+from .._common.shutdown import shutdownHooksOf, stopWithFailure
 from .._http3 import requireHTTP3
 from .._http3.sockets.port import listenAsServer
 from .._tls.authorities import AuthorityFile
@@ -201,9 +201,15 @@ class WebTransportService(Service):
     def startService(self) -> None:
         self.privilegedStartService()
         super().startService()  # type: ignore[no-untyped-call]
-        DeferredList(self._listening).addCallback(lambda _: self._announce())
+        ready = DeferredList(self._listening).addCallback(lambda _: self.factory._whenStarted())
+        ready.addCallbacks(lambda _: self._announce(), self._applicationFailed)
         if self.certificate is not None or self._authorityFiles:
             self._reloading.start(_RELOAD_SECONDS, now=False)
+
+    def _applicationFailed(self, failure: Failure) -> None:
+        """End the process, as an ASGI application cannot start. The cause is in the log."""
+        if self.running:
+            stopWithFailure(self._reactor)
 
     def _announce(self) -> None:
         for port in self._ports + self._plainPorts:

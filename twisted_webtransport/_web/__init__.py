@@ -9,5 +9,6 @@ Sharing a port, and a resource tree, with twisted.web.
 - requests, upgradable: making a Site's requests, and its HTTP/1.1 protocol.
 - head: size limits and refusals for the heads of HTTP/1.1 requests.
 - plain: the Site for a server that was given none.
+- asgi/: the Site that serves an ASGI application.
 - module: the resource that serves the browser module.
 """

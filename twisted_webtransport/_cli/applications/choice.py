@@ -22,6 +22,7 @@ from ..operations.tracebacks import describeError
 from ..options import Options
 from ..page import EchoPage
 from .additions import addBrowserModule
+from .asgi import asgiSite
 from .forwarded import describeClients
 from .loading import importNamed
 from .site import asSite
@@ -31,6 +32,7 @@ from .wsgi import wsgiSite
 _APPLICATIONS: dict[str, Callable[[Any, Any, Limits], Site]] = {
     "site": asSite,
     "wsgi": wsgiSite,
+    "asgi": asgiSite,
 }
 
 

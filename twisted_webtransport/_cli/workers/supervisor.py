@@ -11,11 +11,9 @@ I{number}, by which its QUIC packets find it: see C{_http3.sockets.routing}.
 
 from __future__ import annotations
 
-import atexit
 import os
 import signal
 import socket
-import sys
 from collections import Counter
 from contextlib import suppress
 from typing import Any
@@ -28,6 +26,7 @@ from twisted.python.failure import Failure
 
 from ..._common.log import log
 from ..._common.pauses import runningClock
+from ..._common.shutdown import stopWithFailure
 from ..._common.timers import cancelTimers
 from ..._server.metrics import Figures
 from ..._server.service import WebTransportService
@@ -134,9 +133,7 @@ class Supervisor(WebTransportService):
             if isinstance(outcome, Failure):
                 why = outcome.getErrorMessage()
                 log.error("a worker cannot start: {why}", kind="worker-failed", why=why)
-                # twistd has no other way to exit with a failure.
-                atexit.register(_exitWithFailure)
-                self._reactor.stop()
+                stopWithFailure(self._reactor)
                 return
         super()._announce()
         self._keepers = [
@@ -352,11 +349,3 @@ def _newInbox() -> tuple[socket.socket, socket.socket]:
     inbox, outbox = socket.socketpair(socket.AF_UNIX, socket.SOCK_DGRAM)
     outbox.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1 << 22)
     return inbox, outbox
-
-
-def _exitWithFailure() -> None:
-    """Exit with status 1, flushing first because C{os._exit} does not."""
-    for stream in (sys.__stdout__, sys.__stderr__):
-        if stream is not None:
-            stream.flush()
-    os._exit(1)

@@ -15,6 +15,7 @@ from threading import Timer
 from typing import Any
 
 from twisted.internet import stdio
+from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IListeningPort
 from twisted.internet.protocol import connectionDone
 from twisted.python.failure import Failure
@@ -101,7 +102,7 @@ class Worker(Channel):
                 "certificates": self._useCertificates,
                 "authorities": partial(importAuthorities, options),
                 "running": self._setRunning,
-                "start": self._start,
+                "start": lambda: Deferred.fromCoroutine(self._start()),
                 "ping": partial(self._report, "pong"),
                 "measure": self._measure,
                 "retire": self._retire,
@@ -119,6 +120,7 @@ class Worker(Channel):
         self._service: _InheritedService | None = None
         # A worker also drains when it is replaced, but the server is then still healthy.
         self._serverIsStopping = False
+        self._stopping = False
 
     def run(self) -> None:
         # Have the kernel kill this process when the supervisor dies. A stuck worker would never
@@ -157,7 +159,7 @@ class Worker(Channel):
     def _setRunning(self, numbers: list[int]) -> None:
         self._router.setRunning(numbers)
 
-    def _start(self) -> None:
+    async def _start(self) -> None:
         reactor, options, plan = self._reactor, self._options, self._plan
         adopter = Adopter(reactor, plan["ports"])
         try:
@@ -166,9 +168,13 @@ class Worker(Channel):
             self._service = listen(
                 options, factory, certificate, partial(_InheritedService, adopter, self._router)
             )
-            self._service.privilegedStartService()
             # As twistd does, between loading the application and starting it.
             os.chdir(plan["rundir"])
+            # Take no connection until an ASGI application has started. If this worker replaces
+            # another, that one serves meanwhile.
+            await factory._whenStarted()
+            if self._stopping:
+                return
             self._service.startService()
             FullCollections(factory._acceptor.clock, factory._acceptor.sessions).startService()
         except Exception as error:
@@ -212,7 +218,8 @@ class Worker(Channel):
     def _stop(self) -> None:
         if self._service is None:
             self._leave()
-        elif self._service.running:
+        elif not self._stopping:
+            self._stopping = True
             # Report the figures a last time, so that the supervisor's totals keep them.
             self._service.stopService().addCallback(lambda _: self._measure()).addBoth(self._leave)
 
