@@ -9,7 +9,7 @@ from __future__ import annotations
 from io import BytesIO
 from typing import Any
 
-from twisted.internet.interfaces import IAddress, ISSLTransport
+from twisted.internet.interfaces import IAddress, ISSLTransport, ITransport
 from twisted.internet.protocol import FileWrapper, connectionDone
 from twisted.protocols.policies import ProtocolWrapper, WrappingFactory
 from twisted.protocols.tls import TLSMemoryBIOProtocol
@@ -26,18 +26,17 @@ class _Wrapper(ProtocolWrapper):
     So we still hear when the connection ends.
     """
 
+    _secure = False
+
+    def makeConnection(self, transport: ITransport) -> None:
+        self._secure = ISSLTransport.providedBy(transport)
+        super().makeConnection(transport)  # type: ignore[no-untyped-call]
+
     @property  # type: ignore[misc]
     def __class__(self) -> type:
-        # Autobahn refuses a secure transport that is not an instance of this.
-        return TLSMemoryBIOProtocol
-
-
-def isPlain(transport: object) -> bool:
-    """
-    Whether a request's transport is a connection with no TLS. The wrapper's disguise makes
-    C{Request.isSecure} true on those as well, so this looks underneath.
-    """
-    return type(transport) is _Wrapper and not ISSLTransport.providedBy(transport.transport)
+        # Autobahn refuses a secure transport that is not an instance of this, and a plain one
+        # that is.
+        return TLSMemoryBIOProtocol if self._secure else _Wrapper
 
 
 class _Nowhere(FileWrapper):

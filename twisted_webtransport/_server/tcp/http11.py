@@ -95,6 +95,10 @@ class HTTP11Connection(Protocol):
 
     def _requestBegan(self, request: Request) -> None:
         self._openRequests += 1
+        if not request.isSecure():
+            # A plain listener is behind a proxy that has ended TLS. So the Site's redirects and
+            # cookies must be those of https.
+            request.isSecure = lambda: True  # type: ignore[method-assign]
         request.notifyFinish().addBoth(self._requestFinished)
         # twisted.web calls process once the request is whole, and before any resource sees it.
         request.process = partial(self._process, request, request.process)  # type: ignore[method-assign]

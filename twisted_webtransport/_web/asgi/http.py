@@ -99,6 +99,9 @@ class ASGIRequest(WebRequest):  # type: ignore[misc]
     def addresses(self) -> tuple[IAddress, IAddress]:
         return self.channel.getPeer(), self.channel.getHost()
 
+    def hasTLS(self) -> bool:
+        return bool(self.channel.isSecure())
+
     async def receive(self) -> Message:
         if self._moreBody and not self._over.is_set():
             chunk = self._body.read(_CHUNK_SIZE)

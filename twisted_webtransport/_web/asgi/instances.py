@@ -13,7 +13,6 @@ from twisted.internet.interfaces import IAddress
 
 from ..._carrier.interface import Fields
 from ..._common.log import log
-from ..upgradable import isPlain
 from .tasks import ASGIApplication, Message, Scope, startTask
 
 # From a peer and its request's fields to the client's address, and the scheme if a trusted proxy
@@ -28,13 +27,13 @@ class ClientGone(ConnectionError):
 class Exchange(Protocol):
     """A request or a WebSocket, as its instance sees it."""
 
-    transport: object
-
     def begin(self) -> asyncio.Queue[Message]:
         """Prepare for the application, and give the queue that Daphne is to fill."""
 
     def addresses(self) -> tuple[IAddress, IAddress]:
         """The peer's address, and ours."""
+
+    def hasTLS(self) -> bool: ...
 
     async def receive(self) -> Message: ...
 
@@ -109,8 +108,7 @@ class Instances:
         """Add what Daphne leaves out of a scope, and apply what a trusted proxy says."""
         peer, host = exchange.addresses()
         client, forwardedScheme = self.findClient(peer, scope["headers"])
-        ownScheme = b"http" if isPlain(exchange.transport) else b"https"
-        secure = (forwardedScheme or ownScheme) == b"https"
+        secure = exchange.hasTLS() if forwardedScheme is None else forwardedScheme == b"https"
         scheme = "http" if scope["type"] == "http" else "ws"
         scope["scheme"] = f"{scheme}s" if secure else scheme
         scope["client"], scope["server"] = _hostAndPort(client), _hostAndPort(host)

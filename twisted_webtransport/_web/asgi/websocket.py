@@ -8,7 +8,7 @@ import asyncio
 from typing import Any
 
 from daphne.ws_protocol import WebSocketFactory, WebSocketProtocol  # type: ignore[import-untyped]
-from twisted.internet.interfaces import IAddress
+from twisted.internet.interfaces import IAddress, ISSLTransport
 
 from .flow import SendGate
 from .instances import ClientGone, Instances
@@ -88,6 +88,11 @@ class ASGIWebSocket(WebSocketProtocol):  # type: ignore[misc]
             {"type": "websocket.disconnect", "code": code or _NO_CODE, "reason": reason}
         )
 
+    def dropConnection(self, abort: bool = False) -> None:
+        # Autobahn resets the connection even after a complete closing handshake, which a client
+        # would take for a failure.
+        super().dropConnection(abort and not self.wasClean)
+
     def _accept(self, message: Message) -> None:
         headers: dict[str, list[str]] = {}
         for name, value in message.get("headers") or ():
@@ -115,6 +120,9 @@ class ASGIWebSocket(WebSocketProtocol):  # type: ignore[misc]
 
     def addresses(self) -> tuple[IAddress, IAddress]:
         return self.transport.getPeer(), self.transport.getHost()
+
+    def hasTLS(self) -> bool:
+        return bool(ISSLTransport.providedBy(self.transport))
 
     async def receive(self) -> Message:
         message = await self._inbox.get()
