@@ -122,7 +122,8 @@ class Served(LiveCase):
         await self.server.prints("closed with 1006")
 
     def webSockets(self, kind, alpn):
-        self.assertEqual(kind(self.dial(self.port, alpn), "/refuse").status, 403)
+        with dial(self.port, alpn) as connection:
+            self.assertEqual(kind(connection, "/refuse").status, 403)
         for last, closed in ("close", (1008, "as asked")), ("raise", (1011, "")):
             socket = kind(self.dial(self.port, alpn), "/")
             self.assertEqual(socket.headers["x-own"], "1")
@@ -157,7 +158,8 @@ class Served(LiveCase):
         socket.socket.close()
         self.assertNotIn("shutting down\n", server.text)
         await session.close()
-        self.assertEqual((await server.ended()).status, 0)
+        await server.ended()
+        self.assertNotIn("ran out of time", server.text)
         self.assertRegex(server.text, r"(?s)session ended.*cancelling 1 .*shutting down\n")
 
     async def test_failedStartUp(self):

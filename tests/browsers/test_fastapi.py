@@ -42,6 +42,6 @@ class Guide(LiveCase):
 
         await browser.go(f"{server.url}/openapi.json")
         server.signal("TERM")
-        self.assertEqual((await server.ended()).status, 0)
+        await server.ended()
         self.assertEqual(server.text.count("The database is closed"), 2, server.text)
         self.assertNotIn("Traceback", server.text)

@@ -8,8 +8,9 @@ import asyncio
 from typing import Any
 
 from daphne.ws_protocol import WebSocketFactory, WebSocketProtocol  # type: ignore[import-untyped]
-from twisted.internet.interfaces import IAddress, ISSLTransport
+from twisted.internet.interfaces import IAddress, IDelayedCall, ISSLTransport
 
+from ..._common.timers import cancelTimers
 from .flow import SendGate
 from .instances import ClientGone, Instances
 from .tasks import Message
@@ -20,6 +21,8 @@ _PING_INTERVAL = 20
 _PING_TIMEOUT = 30
 # Seconds for the application to accept or refuse.
 _ACCEPT_TIMEOUT = 30
+# Seconds for the connection to end, once the WebSocket has.
+_HANG_UP_TIMEOUT = 5
 # Reading pauses while this many messages wait for the application.
 _MOST_WAITING = 16
 
@@ -57,7 +60,8 @@ class ASGIWebSocket(WebSocketProtocol):  # type: ignore[misc]
         super().__init__()
         self._gate = SendGate()
         self._inbox: asyncio.Queue[Message] = asyncio.Queue()
-        self._paused = False
+        self._paused = self._lost = False
+        self._hangingUp: IDelayedCall | None = None
 
     def connectionMade(self) -> None:
         super().connectionMade()
@@ -81,6 +85,8 @@ class ASGIWebSocket(WebSocketProtocol):  # type: ignore[misc]
             super().onPing(payload)
 
     def onClose(self, wasClean: bool, code: int | None, reason: str | None) -> None:
+        self._lost = True
+        cancelTimers(self._hangingUp)
         self._gate.stopProducing()
         # After an unclean close, the reason is Autobahn's own description.
         reason = reason if wasClean and reason else ""
@@ -92,6 +98,10 @@ class ASGIWebSocket(WebSocketProtocol):  # type: ignore[misc]
         # Autobahn resets the connection even after a complete closing handshake, which a client
         # would take for a failure.
         super().dropConnection(abort and not self.wasClean)
+        # TLS would wait for ever for a client that does not close its end.
+        if self._hangingUp is None and not self._lost:
+            reactor = self.factory.reactor
+            self._hangingUp = reactor.callLater(_HANG_UP_TIMEOUT, self.transport.abortConnection)
 
     def _accept(self, message: Message) -> None:
         headers: dict[str, list[str]] = {}
