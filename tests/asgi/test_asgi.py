@@ -38,7 +38,6 @@ class Served(LiveCase):
             cwd=ROOT,
             env={"HOLD": "1"},
         )
-        self.addCleanup(lambda: open("/tmp/asgi_server.log","w").write(server.text))  # DEBUG
         session = await self.startUp()
         for version in "1.1", "2":
             await self.requests(version)
