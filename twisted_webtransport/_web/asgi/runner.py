@@ -65,7 +65,7 @@ class _Run:
         try:
             await self._lifespan.startUp()
         except LifespanFailed as error:
-            _logFailure("start-up", str(error))
+            _reportFailure("start-up", str(error))
             # The text is often a traceback, whose last line names the exception.
             cause = str(error).rpartition("\n")[2]
             self._fire(self.started, ValueError(f"the application's start-up failed: {cause}"))
@@ -88,9 +88,9 @@ class _Run:
         try:
             await asyncio.wait_for(self._shutDown(seconds), seconds)
         except asyncio.TimeoutError:
-            _logFailure("shutdown", f"it took more than closeTimeout, {seconds:g} s")
+            _reportFailure("shutdown", f"it took more than closeTimeout, {seconds:g} s")
         except LifespanFailed as error:
-            _logFailure("shutdown", str(error))
+            _reportFailure("shutdown", str(error))
         finally:
             self._lifespan.cancel()
             self._fire(self.stopped, None)
@@ -103,7 +103,7 @@ class _Run:
         await self._lifespan.shutDown()
 
 
-def _logFailure(step: str, why: str) -> None:
+def _reportFailure(step: str, why: str) -> None:
     log.error("the application's {step} failed: {why}", kind="lifespan-failed", step=step, why=why)
 
 
