@@ -6,7 +6,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from twisted.internet.interfaces import ISSLTransport
 from twisted.web.server import Request, Site
 
 from ..._carrier.headers import toFields
@@ -30,7 +29,5 @@ def describeClients(site: Site, proxies: TrustedProxies) -> None:
 
 
 def _hasTLS(request: Request) -> bool:
-    # An HTTP/2 request has no wrapper, and always has TLS. An HTTP/1.1 request's wrapper, from
-    # _web.upgradable, passes for TLS even on a plain listener, so ask the transport under it.
-    wrapper: Any = request.channel.transport
-    return wrapper is None or bool(ISSLTransport.providedBy(wrapper.transport))
+    # On a plain listener the request itself claims to be secure, so ask its channel.
+    return bool(request.channel.isSecure())
