@@ -3,6 +3,9 @@ The forms that proxies give to an upgrade and to their forwarding headers, as ra
 """
 
 from twisted.internet.address import UNIXAddress
+from twisted.internet.task import Clock
+from twisted.web.resource import Resource
+from twisted.web.server import Site
 
 from twisted_webtransport import EchoSession, Limits
 
@@ -36,6 +39,23 @@ class ForwardingCase(Case):
     @property
     def request(self):
         return self.net.factory.openSessions[-1].request
+
+
+class Sites(ForwardingCase):
+    def test_secureBehindTheProxy(self):
+        """A request on a plain listener counts as secure, though its transport is not TLS."""
+        seen = []
+
+        class Page(Resource):
+            isLeaf = True
+
+            def render_GET(self, request):
+                seen.append((request.isSecure(), request.channel.isSecure()))
+                return b""
+
+        self.serve(EchoSession, websocket=True, site=Site(Page(), reactor=Clock()))
+        self.send(b"GET / HTTP/1.1\r\nHost: localhost\r\n\r\n")
+        self.assertEqual(seen, [(True, False)])
 
 
 class Addresses(ForwardingCase):
