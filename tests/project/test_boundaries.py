@@ -25,7 +25,7 @@ from twisted.protocols import tls
 from twisted.trial.unittest import SynchronousTestCase
 from twisted.web import http
 from twisted.web.http import Request
-from wsproto.frame_protocol import FrameProtocol
+from wsproto import frame_protocol
 
 import twisted_webtransport
 from twisted_webtransport._http3 import quic
@@ -129,7 +129,7 @@ BORROWED = {
     "_server/tcp/accepting.py": ((tcp.Port,), {"_logger"}),
     "_tls/direct.py": ((SSL.Connection, tls, tcp, abstract), {"_tlsShutdownFinished"}),
     "_tls/transport.py": ((SSL.Connection,), set()),
-    "_websocket/frames.py": ((FrameProtocol,), {"_parse_more"}),
+    "_websocket/codec.py": ((frame_protocol,), {"_frame_decoder", "_parse_more"}),
     "_web/head.py": ((http,), set()),
     "_web/requests.py": ((Request,), {"_respondToBadRequestAndDisconnect"}),
 }

@@ -7,7 +7,7 @@ from __future__ import annotations
 from typing import Any, Protocol, cast
 
 from twisted.internet.interfaces import IReactorTime
-from wsproto.frame_protocol import CloseReason, FrameProtocol, Opcode, ParseFailed
+from wsproto.frame_protocol import CloseReason, Opcode, ParseFailed
 
 from .._carrier.budget import Budget
 from .._carrier.limits import Limits
@@ -16,6 +16,7 @@ from .._link.backlog import Backlog
 from .._link.receipts import discardedBy
 from .._link.tcp import TCPLink
 from ..error import LimitExceeded, ProtocolViolation, SessionAborted
+from .codec import FrameCodec
 
 
 class Receiver(Protocol):
@@ -67,7 +68,7 @@ class WebSocket(TCPLink):
         super().__init__(clock, limits, budget, client=client)
         self.transport = transport
         self._tunnelBacklog = backlog
-        self._protocol = FrameProtocol(client, [])
+        self._codec = FrameCodec(client)
         self._frames: list[bytes | bytearray] = []
         self._unsent = 0
         self._owedPong: bytes | None = None
@@ -88,9 +89,9 @@ class WebSocket(TCPLink):
     # Receiving.
 
     def receive(self, data: bytes) -> None:
-        self._protocol.receive_bytes(data)
+        self._codec.receive_bytes(data)
         try:
-            for opcode, payload, whole, last in self._protocol.received_frames():
+            for opcode, payload, whole, last in self._codec.received_frames():
                 if opcode is Opcode.BINARY and isinstance(payload, bytes) and payload:
                     self.payloadReceived(len(payload))
                     self.receiver.messageReceived(payload, last)
@@ -149,19 +150,19 @@ class WebSocket(TCPLink):
         return b"".join(frames)
 
     def queueMessage(self, data: bytes) -> None:
-        self._queue(self._protocol.send_data(data))
+        self._queue(self._codec.send_data(data))
 
     def queuePing(self, payload: bytes) -> None:
         if self._mayWrite:
-            self._queue(self._protocol.ping(payload))
+            self._queue(self._codec.ping(payload))
 
     def acknowledgeData(self) -> None:
-        self._queue(self._protocol.pong())
+        self._queue(self._codec.pong())
 
     def _sendPong(self) -> None:
         if self._owedPong is not None:
             payload, self._owedPong = self._owedPong, None
-            self._queue(self._protocol.pong(payload))
+            self._queue(self._codec.pong(payload))
 
     def resumeProducing(self) -> None:
         self._sendPong()
@@ -174,7 +175,7 @@ class WebSocket(TCPLink):
         if self._mayWrite:
             self._mayWrite = False
             self._sendPong()
-            self._queue(self._protocol.close(_closeCode(cause), str(cause or "")))
+            self._queue(self._codec.close(_closeCode(cause), str(cause or "")))
             self.flushSoon()
 
     def close(self) -> None:
@@ -187,8 +188,7 @@ class WebSocket(TCPLink):
     def endSessions(self, error: SessionAborted) -> None:
         receiver, self.receiver = self.receiver, _NO_RECEIVER
         receiver.lost(error)
-        # wsproto's parser keeps a generator, whose frame holds the parser.
-        self._protocol._parse_more = iter(())  # type: ignore[assignment]
+        self._codec.breakCycles()
 
 
 def _closeCode(cause: SessionAborted | None) -> CloseReason:
