@@ -95,6 +95,10 @@ BORROWED = {
             "_write_application",
         },
     ),
+    "_http3/quic/runs/receiving.py": (
+        AIOQUIC,
+        {"_ack_eliciting_sent_since_receipt", "_close_at", "_spin_bit", "_spin_highest_pn"},
+    ),
     # The handshake.
     "_http3/quic/handshake.py": (
         AIOQUIC,

@@ -32,6 +32,7 @@ from .handshake import WebTransportH3
 from .idle import IdleStreams
 from .interface import HTTP3
 from .path import Path
+from .runs.receiving import ReceivedRuns
 
 # How many bytes datagrams may get ahead of streams, or fall behind.
 _MOST_LEAD = 4096
@@ -54,7 +55,7 @@ class _PinnedStream(QuicStream):
         return False
 
 
-class Engine(Path, IdleStreams):
+class Engine(Path, IdleStreams, ReceivedRuns):
     """
     Our implementation of L{Quic}, which describes the public methods and what they keep true.
 
@@ -171,6 +172,7 @@ class Engine(Path, IdleStreams):
         buf.seek(buf.capacity - len(afterPadding))
 
     def next_event(self) -> QuicEvent | None:
+        self.finishReceivedRun()
         events = self._events
         first = events.popleft() if events else None
         if isinstance(first, StreamDataReceived):

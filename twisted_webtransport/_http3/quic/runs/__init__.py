@@ -1,0 +1,3 @@
+"""
+Runs: consecutive packets of one stream, for which aioquic's bookkeeping is done once.
+"""
