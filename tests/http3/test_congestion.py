@@ -6,14 +6,16 @@ from aioquic.quic.congestion.cubic import CubicCongestionControl
 from aioquic.quic.congestion.reno import RenoCongestionControl
 from twisted.internet.task import Clock
 
-from twisted_webtransport import EchoSession, WebTransportClient, WebTransportServerFactory
+from twisted_webtransport import EchoSession, Limits, WebTransportClient, WebTransportServerFactory
 from twisted_webtransport._cli import arguments, tap
 from twisted_webtransport._cli.options import Options
+from twisted_webtransport._http3.quic.congestion import BBR
 
 from ..support.case import Case
-from ..support.harness import Harness
+from ..support.harness import BIG, Harness
+from ..support.quic import ImperfectUDP
 
-CONTROLLERS = {"reno": RenoCongestionControl, "cubic": CubicCongestionControl}
+CONTROLLERS = {"reno": RenoCongestionControl, "cubic": CubicCongestionControl, "bbr": BBR}
 
 
 def controllerOf(session):
@@ -51,10 +53,44 @@ class Choice(Harness, Case):
         for name in CONTROLLERS:
             factory = self.factoryFor("--http3", "--congestion-control", name)
             self.assertEqual(factory._acceptor.congestionControl, name)
-        with self.assertRaisesRegex(ValueError, "^--congestion-control is one of .*'vegas'"):
-            self.factoryFor("--congestion-control", "vegas")
+
+    def test_unknownOption(self):
+        """It is refused before any worker starts."""
+        for more in ([], ["--workers", "2"]):
+            options = Options()
+            options.parseOptions(["--congestion-control", "vegas", *more])
+            with self.assertRaisesRegex(ValueError, "^--congestion-control is one of .*'vegas'"):
+                tap.buildService(options, Clock())
 
     def test_clientOption(self):
         for name in CONTROLLERS:
             given = arguments.parser().parse_args(["--congestion-control", name, "https://a.test"])
             self.assertEqual(arguments.buildClient(Clock(), given)._dialer.congestionControl, name)
+
+
+class Downloads(Harness, Case):
+    def download(self, name, data, **conditions):
+        """How many seconds it takes on a path of 50 ms."""
+        self.serve(http3=True, limits=Limits(), congestionControl=name)
+        vars(ImperfectUDP(self.net)).update(latency=0.025, **conditions)
+        self.pair = self.net.connect("/", http3="only", congestionControl=name)
+        began = self.net.clock.seconds()
+        near, far = self.streams(self.pair.server, self.pair.client)
+        near.write(data)
+        near.finish()
+        self.assertEqual(self.wait(far.readAll(len(data)), within=60), data)
+        return self.net.clock.seconds() - began
+
+    def test_randomLoss(self):
+        """BBR is far quicker than Reno, follows the packets' size, and forgets what it has sent."""
+        reno = self.download("reno", BIG[:500_000], loss=0.03)
+        self.assertLess(self.download("bbr", BIG[:500_000], loss=0.03), reno / 3)
+        self.net.advance(3)
+        controller = controllerOf(self.pair.server)
+        self.assertGreater(controller.packetSize, 1200)
+        self.assertEqual((controller.bytes_in_flight, controller._meter._sends), (0, {}))
+
+    def test_badPath(self):
+        """Each controller delivers everything through loss and reordering together."""
+        for name in ("cubic", "bbr"):
+            self.download(name, BIG[:100_000], loss=0.1, jitter=0.02)

@@ -6,7 +6,7 @@ from __future__ import annotations
 
 from typing import Literal, get_args
 
-CongestionControl = Literal["reno", "cubic"]
+CongestionControl = Literal["reno", "cubic", "bbr"]
 CONGESTION_CONTROLS: tuple[CongestionControl, ...] = get_args(CongestionControl)
 DEFAULT_CONGESTION_CONTROL: CongestionControl = "reno"
 

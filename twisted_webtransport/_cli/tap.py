@@ -118,6 +118,7 @@ def explain(error: Exception) -> str:
 def buildService(options: Options, reactor: Any) -> WebTransportService:
     """Build a server, or with C{--workers} a supervisor. No port is bound yet."""
     limits = _limits(options)
+    checkCongestionControl(options["congestion-control"], "--congestion-control")
     certificate = _certificate(options, _endpoints(options))
     warnOfPatterns([*options["route"], *options["forward"], *options["proxy"]])
     if options["client-ca"] is not None and options["listen-plain"]:
@@ -172,9 +173,6 @@ def buildFactory(
     @param isStopping: For C{--health}. By default the server is stopping once this factory drains.
     """
     limits = _limits(options)
-    congestionControl = checkCongestionControl(
-        options["congestion-control"], "--congestion-control"
-    )
     trace = _trace if options["trace"] else None
     site = buildSite(options, reactor, limits, certificate)
     routes = buildRoutes(options, reactor, limits, trace, _authorities(options, "proxy-ca"))
@@ -187,7 +185,7 @@ def buildFactory(
         fallbackDialect=options["fallback-dialect"],
         websocket=options["websocket"],
         trustedProxies=options["trusted-proxy"],
-        congestionControl=congestionControl,
+        congestionControl=options["congestion-control"],
         limits=limits,
         reactor=reactor,
     )

@@ -15,6 +15,7 @@ from ..._carrier.congestion import CongestionControl
 from ..._carrier.limits import Limits
 from ..._tls.certificate import ServerCertificate
 from ..._tls.trust import Trust, isAddress, serverName
+from .congestion import registeredName
 from .engine import Engine
 from .interface import Quic
 from .mtu import BASE_SIZE
@@ -29,7 +30,7 @@ def _configuration(
 ) -> QuicConfiguration:
     return QuicConfiguration(
         alpn_protocols=["h3"],
-        congestion_control_algorithm=congestionControl,
+        congestion_control_algorithm=registeredName(congestionControl),
         connection_id_length=ID_LENGTH,
         idle_timeout=limits.idleTimeout,
         max_data=maxData,

@@ -21,6 +21,7 @@ from aioquic.quic.recovery import (
 )
 from aioquic.tls import Epoch
 
+from .congestion import BBR
 from .mtu import BASE_SIZE, PathMTU
 
 # How many lost packets are remembered, in case they were only late.
@@ -74,7 +75,10 @@ class Recovery(QuicPacketRecovery):
         return self._pto_count
 
     def setPacketSize(self, size: int) -> None:
-        self._cc._max_datagram_size = size  # type: ignore[attr-defined]
+        if isinstance(self._cc, BBR):
+            self._cc.packetSize = size
+        else:
+            self._cc._max_datagram_size = size  # type: ignore[attr-defined]
 
     def on_packet_sent(self, *, packet: QuicSentPacket, space: QuicPacketSpace) -> None:
         super().on_packet_sent(packet=packet, space=space)
@@ -115,7 +119,11 @@ class Recovery(QuicPacketRecovery):
 
     def _wasLate(self, number: int, now: float) -> None:
         """Adapt to the acknowledgement of a packet that we had declared lost."""
-        took = (now - self._lostSentAt.pop(number)) / self._roundTrip
+        sentAt = self._lostSentAt.pop(number)
+        if isinstance(self._cc, BBR):
+            # BBR answers a loss in its model, and only later in its window.
+            self._cc.onLateAcknowledgement(sentAt)
+        took = (now - sentAt) / self._roundTrip
         self._packetThreshold = None
         self._timeThreshold = min(max(self._timeThreshold, took + 1 / 16), _MOST_TIME_THRESHOLD)
         if (event := self._congestion) is not None and number in event.packets:
