@@ -16,7 +16,7 @@ from .meter import Figures, Meter
 from .processes import CERTIFICATE, HERE, ROOT, Load, Server, cpuSeconds, serving
 from .rows import Row
 
-WARM_UP, SECONDS = 0.5, 1.5
+WARM_UP, SECONDS = 0.3, 1.0
 
 
 class Bench(ExitStack):
@@ -36,7 +36,7 @@ class Bench(ExitStack):
         with ExitStack() as stack:
             # First, so that it starts up while the server does.
             load = None if row.load == "h2load" else self._load(row.load, stack)
-            server = stack.enter_context(_behind(row.relay, self._server(row, stack)))
+            server = stack.enter_context(_behind(row.simulator, self._server(row, stack)))
             if load is None:
                 figures = _h2load(server)
             elif row.load == "ours":
@@ -65,11 +65,12 @@ class Bench(ExitStack):
 
 
 @contextmanager
-def _behind(relay: tuple[object, ...], server: Server) -> Iterator[Server]:
-    if not relay:
+def _behind(simulator: tuple[object, ...], server: Server) -> Iterator[Server]:
+    if not simulator:
         yield server
         return
-    command = [sys.executable, HERE / relay[0], *map(str, (server.port, *relay[1:]))]
+    script, *arguments = simulator
+    command = [sys.executable, HERE / "simulators" / script, *map(str, (server.port, *arguments))]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
         try:
             yield replace(server, port=int(process.stdout.readline()))
@@ -91,7 +92,7 @@ def _echo(load: Load, server: Server, warmUp: float, seconds: float, **how: obje
 
 
 def _h2load(server: Server) -> Figures:
-    for requests in (1000, 3000):  # The first is the warm-up.
+    for requests in (500, 1500):  # The first is the warm-up.
         with tempfile.NamedTemporaryFile("r") as log:
             url = f"https://127.0.0.1:{server.port}/"
             command = ["h2load", "-n", str(requests), "-m", "30", url, "--log-file", log.name]

@@ -1,5 +1,5 @@
 """
-Starting servers and loads on loopback, and reading what they use from /proc.
+Starting servers and loads on loopback, and reading what they use.
 """
 
 import json
@@ -29,6 +29,7 @@ PEERS = {
         ROOT / ".venv-webtransport-py/bin/python",
         HERE / "peers/webtransport_py.py",
     ],
+    "quinn": [ROOT / ".venv-http3-peers/bin/python", HERE / "peers/quinn.py"],
     **{
         name: [sys.executable, HERE / "peers/python.py", name]
         for name in ("tls", "autobahn", "autobahn-broadcast", "web", "aioquic")
@@ -62,7 +63,9 @@ def children(pid: int) -> list[int]:
 
 def cpuSeconds(*pids: int) -> float:
     """User and system time, of all their threads."""
-    return sum(int(x) for pid in pids for x in _status(pid)[11:13]) / os.sysconf("SC_CLK_TCK")
+    # This is the ID that clock_getcpuclockid(3) gives on Linux. /proc counts in steps of
+    # 10 ms, which is too coarse for a server that is mostly idle.
+    return sum(time.clock_gettime(~pid << 3 | 2) for pid in pids)
 
 
 def memory(*pids: int, which: str = "VmRSS") -> int:

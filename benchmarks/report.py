@@ -12,105 +12,31 @@ import time
 import traceback
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
 from statistics import median
 
 from .meter import Figures
 from .processes import ROOT
-from .rows import PATHS, ROWS
+from .ratios import COSTS, RATES, Key, Ratio
+from .rows import NAMES, ROWS
 
-Key = tuple[str, str]
-NAMES = {
-    "ours": "twisted-webtransport",
-    "node": "Node",
-    "webtransport-py": "webtransport-py",
-    "autobahn": "Autobahn",
-    "autobahn-broadcast": "Autobahn",
-    "baseline": "baseline",
-    "tls": "bare TLS",
-    "web": "twisted.web",
-    "aioquic": "bare aioquic",
-}
-
-
-@dataclass(frozen=True)
-class Ratio:
-    name: str
-    one: Key
-    other: Key
-    figure: str = "perCPU"
-    target: float | None = None
-
-    @property
-    def label(self) -> str:
-        return self.name if self.target is None else f"{self.name} (target: {self.target:.1f})"
-
-
-def against(work: str, peer: str, figure: str = "perCPU", name: str = "") -> Ratio:
-    return Ratio(name or f"{work} against {NAMES[peer]}", (work, "ours"), (work, peer), figure)
-
-
-def underBothLoads(work: str) -> list[Ratio]:
-    return [
-        against(work, "node", name=f"{work} against Node, under our client"),
-        against(f"{work}, Node's client", "node", name=f"{work} against Node, under Node's client"),
-    ]
-
-
-def cost(name: str, of: str, over: str) -> Ratio:
-    return Ratio(f"Cost of {name}", (over, "ours"), (of, "ours"))
-
-
-# More is better in the first list, and less in the second.
-RATES = [
-    *underBothLoads("Bulk echo"),
-    against("Bulk echo", "tls"),
-    *underBothLoads("Round trips"),
-    against("Round trips", "autobahn"),
-    against("Datagrams", "autobahn"),
-    against("Short streams", "web"),
-    replace(against("Broadcast to 1,000", "autobahn-broadcast"), target=1),
-    replace(against("Broadcast to 1,000 in bursts of 100", "autobahn-broadcast"), target=2),
-    against(
-        "Page's bulk echo, WebSocket",
-        "autobahn",
-        name="A page's bulk echo over a WebSocket, against Autobahn",
-    ),
-    against("HTTP/3 bulk", "baseline", name="HTTP/3 bulk against the baseline"),
-    Ratio(
-        "HTTP/3 bulk on two workers against one, by the wall clock",
-        ("HTTP/3 bulk, two workers", "ours"),
-        ("HTTP/3 bulk, one worker", "ours"),
-        "perWall",
-    ),
-]
-COSTS = [
-    against("Small beside bulk", "node", "p50", "A small message's p50 beside bulk, against Node"),
-    against("Idle memory", "tls", "bytes"),
-    cost("HTTP/3 bulk beside 90 idle streams", "HTTP/3 bulk, 90 idle streams", "HTTP/3 bulk"),
-    *(
-        cost(f"a unit at {many} against {few}", many, few)
-        for few, many in (
-            ("10 streams", "100 streams"),
-            ("100 sessions", "1000 sessions"),
-            ("64 MiB", "640 MiB"),
-        )
-    ),
-]
-LONG_LINKS = ["Bulk, 100 ms link", *(f"HTTP/3 download, {name}" for name in PATHS)]
+PAGE = ROOT / "docs/performance.md"
 
 
 class Results:
     """A file with a line of JSON for the machine, and then one for each row of each round."""
 
     def __init__(self, path: Path) -> None:
-        self.machine, *records = map(json.loads, path.read_text().splitlines())
+        # A run that was killed may have left half a line after the last newline.
+        lines = path.read_text().split("\n")[:-1]
+        if len(lines) < 2:
+            sys.exit(f"There are no results in {path}.")
+        self.machine, *records = map(json.loads, lines)
         self._rounds: dict[Key, dict[int, Figures]] = defaultdict(dict)
         for turn, work, server, measured in records:
             self._rounds[work, server][turn] = measured
-        self.rounds = max((turn for turn, *_ in records), default=0)
+        self.rounds = max(turn for turn, *_ in records)
 
     def values(self, key: Key, figure: str) -> list[float]:
         return [each[figure] for each in self._rounds[key].values()]
@@ -143,9 +69,9 @@ def attempt(label: str, measure: Callable[[], Figures]) -> Figures | None:
     return measured
 
 
-def replaceOnPage(marker: str, text: str) -> None:
-    """Replace what stands between a pair of markers in docs/performance.md."""
-    page, opening = ROOT / "docs/performance.md", f"<!-- {marker} -->\n"
+def replaceOnPage(marker: str, text: str, page: Path = PAGE) -> None:
+    """Replace what stands between a pair of markers."""
+    opening = f"<!-- {marker} -->\n"
     before, rest = page.read_text().split(opening)
     page.write_text(before + opening + text + rest[rest.index(f"<!-- /{marker} -->") :])
 
@@ -156,13 +82,36 @@ def table(*rows: tuple[str, ...]) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in lines)
 
 
-def spreads(heading: str, named: dict[str, list[float]], form: str = ".2f") -> str:
-    rows = [(heading, "Median", "Range")]
-    for name, values in named.items():
-        if values:
-            spread = f"{min(values):{form}} to {max(values):{form}}" if values[1:] else "one round"
-            rows.append((name, f"{median(values):{form}}", spread))
-    return table(*rows)
+def spread(values: list[float], form: str = ".2f") -> tuple[str, str, str]:
+    """The median, the range and the number of rounds."""
+    if not values:
+        return "not measured", "", "0"
+    ends = f"{min(values):{form}} to {max(values):{form}}" if values[1:] else ""
+    return f"{median(values):{form}}", ends, str(len(values))
+
+
+def verdict(values: list[float], target: float | None) -> str:
+    if target is None:
+        return ""
+    if not values:
+        return f"{target:g}"
+    return f"{target:g}, {'met' if median(values) >= target else 'missed'}"
+
+
+def summaries(results: Results) -> list[str]:
+    columns = ("Median", "Range", "Rounds")
+    rates = [("Ratio, where more is better", *columns, "Target")]
+    for ratio in RATES:
+        # A target stays in sight even if its rows were not measured.
+        if (values := results.ratios(ratio)) or ratio.target:
+            rates.append((ratio.name, *spread(values), verdict(values, ratio.target)))
+    costs = [("Ratio, where less is better", *columns)]
+    costs += [(x.name, *spread(values)) for x in COSTS if (values := results.ratios(x))]
+    links = [("MiB a second on a simulated link", *columns)]
+    for row in ROWS:
+        if row.simulator and row.server == "ours" and (key := (row.work, "ours")) in results:
+            links.append((row.work, *spread(results.values(key, "perWall"), ".1f")))
+    return [table(*rates), table(*costs), table(*links)]
 
 
 def details(results: Results) -> list[str]:
@@ -187,34 +136,9 @@ def details(results: Results) -> list[str]:
 
 
 def figures(results: Results) -> str:
-    far = {work: results.values((work, "ours"), "perWall") for work in LONG_LINKS}
-    parts = [
-        f"Medians of {results.rounds} round{'s' * (results.rounds != 1)} on {results.machine}.\n",
-        spreads("Ratio, where more is better", {x.label: results.ratios(x) for x in RATES}),
-        spreads("Ratio, where less is better", {x.name: results.ratios(x) for x in COSTS}),
-        spreads("MiB a second on a long link", far, ".1f"),
-        *details(results),
-    ]
+    rounds = "One round" if results.rounds == 1 else f"Medians of up to {results.rounds} rounds"
+    parts = [f"{rounds} on {results.machine}.\n", *summaries(results), *details(results)]
     return "\n".join(filter(None, parts))
-
-
-def headlines(results: Results) -> str:
-    """What the README quotes."""
-    rows = [("For the README", "Ratio")]
-    choices = {
-        f"{work} against Node, the lower of the two loads": underBothLoads(work)
-        for work in ("Bulk echo", "Round trips")
-    }
-    others = [
-        against("Bulk echo", "tls"),
-        against("Datagrams", "autobahn"),
-        against("Short streams", "web"),
-        against("Idle memory", "tls", "bytes"),
-    ]
-    for name, ratios in (choices | {each.name: [each] for each in others}).items():
-        if all(measured := [results.ratios(each) for each in ratios]):
-            rows.append((name, f"{min(map(median, measured)):.2f}"))
-    return table(*rows)
 
 
 def machine() -> str:
@@ -238,6 +162,9 @@ def plot(results: Results, path: Path) -> None:
     works = ("Bulk echo", "Round trips", "Datagrams", "Short streams")
     for work, axes in zip(works, figure.subplots(2, 2).flat, strict=True):
         rows = [row for row in ROWS if row.work == work and (work, row.server) in results][::-1]
+        if not rows:
+            axes.set_visible(False)
+            continue
         values = [results.middle((work, row.server), "perCPU") for row in rows]
         colours = ["#0b7261" if row.server == "ours" else "#b5b9bd" for row in rows]
         bars = axes.barh([NAMES[row.server] for row in rows], values, color=colours)

@@ -5,13 +5,26 @@ What is measured, on which servers, under which loads.
 from dataclasses import dataclass
 from typing import Any
 
+NAMES = {
+    "ours": "twisted-webtransport",
+    "node": "Node",
+    "webtransport-py": "webtransport-py",
+    "autobahn": "Autobahn",
+    "autobahn-broadcast": "Autobahn",
+    "baseline": "baseline",
+    "tls": "bare TLS",
+    "web": "twisted.web",
+    "aioquic": "bare aioquic",
+    "quinn": "web-transport-quinn",
+}
+
 
 @dataclass(frozen=True)
 class Row:
     """
     @ivar arguments: For the load.
     @ivar options: For the server.
-    @ivar relay: A script that stands between the two, and its arguments after the port.
+    @ivar simulator: The script of a link between the two, and its arguments after the port.
     """
 
     work: str
@@ -20,7 +33,7 @@ class Row:
     load: str
     arguments: dict[str, Any]
     options: tuple[str, ...]
-    relay: tuple[object, ...]
+    simulator: tuple[object, ...]
 
     @property
     def scale(self) -> float:
@@ -34,10 +47,10 @@ def row(
     unit: str,
     load: str = "ours",
     options: tuple[str, ...] = (),
-    relay: tuple[object, ...] = (),
+    simulator: tuple[object, ...] = (),
     **arguments: Any,
 ) -> Row:
-    return Row(work, server, unit, load, arguments, options, relay)
+    return Row(work, server, unit, load, arguments, options, simulator)
 
 
 def echoes(work: str, links: dict[str, str], **how: Any) -> list[Row]:
@@ -45,8 +58,7 @@ def echoes(work: str, links: dict[str, str], **how: Any) -> list[Row]:
 
 
 def pages(work: str, **how: Any) -> list[Row]:
-    # The page is new for each row, and so is what its compiler knows.
-    how.update(load="chromium", warmUp=1)
+    how.update(PAGE)
     return [
         row(f"{work}, HTTP/3", "ours", options=HTTP3, link="http3", **how),
         row(f"{work}, WebSocket", "ours", options=WEBSOCKET, link="websocket", **how),
@@ -63,15 +75,39 @@ def broadcasts(work: str, **how: Any) -> list[Row]:
     ]
 
 
+def download(
+    work: str,
+    server: str = "ours",
+    jitter: float = 0,
+    loss: float = 0,
+    rate: float = 0,
+    options: tuple[str, ...] = (),
+) -> Row:
+    """Over a path of 50 ms. The client is this checkout's, whichever the server is."""
+    return row(
+        work,
+        server,
+        "MiB",
+        options=(*HTTP3, "--route", "/echo=benchmarks.download.Download", *options),
+        simulator=("udp.py", 0.025, jitter, loss, rate),
+        command="download",
+        seconds=4,
+    )
+
+
 BULK = {"unit": "MiB", "size": 65536, "inFlight": 16}
 SMALL = {"unit": "trips", "size": 64, "inFlight": 1}
+# The page is new for each row, and so is what its compiler knows.
+PAGE = {"load": "chromium", "warmUp": 1}
 HTTP3, WEBSOCKET = ("--http3",), ("--websocket",)
 OURS, RIVALS = {"ours": "stream"}, ("ours", "node")
 STREAMS = {**OURS, "node": "stream", "autobahn": "websocket", "tls": "tls"}
 DATAGRAMS = {**dict.fromkeys([*RIVALS, "webtransport-py"], "datagrams"), "autobahn": "websocket"}
 CARRIERS = {"HTTP/2": (), "HTTP/3": HTTP3, "WebSocket": WEBSOCKET}
-# Jitter in seconds, and the share of packets lost.
-PATHS = {"50 ms": (0, 0), "50 ms, 2 ms jitter": (0.002, 0), "50 ms, 1% loss": (0, 0.01)}
+CLEAN_DOWNLOAD = "HTTP/3 download, 50 ms"
+SLOW_DOWNLOAD = f"{CLEAN_DOWNLOAD}, 20 Mbit/s"
+LOSSY_DOWNLOAD = f"{CLEAN_DOWNLOAD}, 1% loss"
+BBR_DOWNLOAD = f"{LOSSY_DOWNLOAD}, BBR"
 
 ROWS = [
     *echoes("Bulk echo", STREAMS, **BULK),
@@ -94,6 +130,7 @@ ROWS = [
         row(f"New sessions, {x}", "ours", "sessions", options=on, command="newSessions", carrier=x)
         for x, on in CARRIERS.items()
     ),
+    row("Page's bulk echo, HTTP/3", "quinn", link="http3", **PAGE, **BULK),
     *pages("Page's bulk echo", **BULK),
     *pages("Page's round trips", **SMALL),
     *(row("HTTP/3 bulk", x, load="quinn", options=HTTP3, **BULK) for x in ("baseline", "ours")),
@@ -111,7 +148,7 @@ ROWS = [
             options=(*HTTP3, "--workers", count),
             # So many that the kernel is all but sure to give each worker some.
             connections=12,
-            seconds=2.5,
+            seconds=1.5,
             **{**BULK, "inFlight": 4},
         )
         for name, count in (("one worker", "1"), ("two workers", "2"))
@@ -122,25 +159,18 @@ ROWS = [
     *echoes(
         "Bulk, 100 ms link",
         OURS,
-        relay=("relay.py", 0.05),
+        simulator=("tcp.py", 0.05),
         warmUp=2,
-        seconds=5,
+        seconds=3,
         **{**BULK, "inFlight": 256},
     ),
+    *(download(CLEAN_DOWNLOAD, name) for name in ("baseline", "ours")),
+    *(download(SLOW_DOWNLOAD, name, rate=20e6) for name in ("baseline", "ours")),
+    download("HTTP/3 download, 50 ms, 2 ms jitter", jitter=0.002),
+    download(LOSSY_DOWNLOAD, loss=0.01),
+    download(BBR_DOWNLOAD, loss=0.01, options=("--congestion-control", "bbr")),
     *(
-        row(
-            f"HTTP/3 download, {name}",
-            "ours",
-            "MiB",
-            options=(*HTTP3, "--route", "/echo=benchmarks.download.Download"),
-            relay=("udp_relay.py", 0.025, *path),
-            command="download",
-            seconds=8,
-        )
-        for name, path in PATHS.items()
-    ),
-    *(
-        row("Idle memory", server, "bytes", command="idle", link=link, count=10_000)
+        row("Idle memory", server, "bytes", command="idle", link=link, count=2000)
         for server, link in (("ours", "datagrams"), ("tls", "tls"))
     ),
 ]

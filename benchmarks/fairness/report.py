@@ -2,7 +2,9 @@
 The tables of the fairness run, with each target and whether it was met.
 """
 
-from ..report import NAMES, Ratio, Results, number, table
+from ..ratios import Ratio
+from ..report import Results, number, table
+from ..rows import NAMES
 from .works import COLLECTOR, FLOODING, FLOODS, ROOMS, STORMS
 
 # The targets. Times are in milliseconds.

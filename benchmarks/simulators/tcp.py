@@ -1,5 +1,5 @@
 """
-A TCP relay that delays each direction: relay.py PORT SECONDS
+A simulated link for TCP, which delays each direction: tcp.py PORT SECONDS
 """
 
 import asyncio
