@@ -124,8 +124,8 @@ ROWS = [
     ),
     row("Short streams", "web", "requests", "h2load"),
     *broadcasts("Broadcast to 1,000", burst=1),
-    # Autobahn takes seconds over one burst, so this needs longer.
-    *broadcasts("Broadcast to 1,000 in bursts of 100", burst=100, seconds=4),
+    # A burst is 100,000 deliveries and takes Autobahn seconds, so it is its own warm-up.
+    *broadcasts("Broadcast to 1,000 in bursts of 100", burst=100, warmUp=0, seconds=2),
     *(
         row(f"New sessions, {x}", "ours", "sessions", options=on, command="newSessions", carrier=x)
         for x, on in CARRIERS.items()
@@ -153,9 +153,6 @@ ROWS = [
         )
         for name, count in (("one worker", "1"), ("two workers", "2"))
     ),
-    *(x for n in (10, 100) for x in echoes(f"{n} streams", OURS, streams=n, **SMALL)),
-    *(x for n in (100, 1000) for x in echoes(f"{n} sessions", OURS, sessions=n, **SMALL)),
-    *(x for n in (64, 640) for x in echoes(f"{n} MiB", OURS, messages=16 * n, seconds=99, **BULK)),
     *echoes(
         "Bulk, 100 ms link",
         OURS,
@@ -169,6 +166,9 @@ ROWS = [
     download("HTTP/3 download, 50 ms, 2 ms jitter", jitter=0.002),
     download(LOSSY_DOWNLOAD, loss=0.01),
     download(BBR_DOWNLOAD, loss=0.01, options=("--congestion-control", "bbr")),
+    *(x for n in (10, 100) for x in echoes(f"{n} streams", OURS, streams=n, **SMALL)),
+    *(x for n in (100, 1000) for x in echoes(f"{n} sessions", OURS, sessions=n, **SMALL)),
+    *(x for n in (64, 640) for x in echoes(f"{n} MiB", OURS, messages=16 * n, seconds=99, **BULK)),
     *(
         row("Idle memory", server, "bytes", command="idle", link=link, count=2000)
         for server, link in (("ours", "datagrams"), ("tls", "tls"))
