@@ -28,6 +28,8 @@ from twisted_webtransport._tls.certificate import readIdentity
 from twisted_webtransport.error import CertificateError
 from twisted_webtransport.testing import Loopback
 
+from . import packets
+
 LIMITS = Limits(streamWindow=64, sessionWindow=256, maxStreams=3, maxDatagramSize=32, maxSessions=2)
 DIALECTS = list(w.SAYS)
 SCRATCH = tempfile.TemporaryDirectory()
@@ -175,4 +177,4 @@ def _seeds():
     }
 
 
-SEEDS = _seeds()
+SEEDS = _seeds() | packets.SEEDS
