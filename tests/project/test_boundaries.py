@@ -12,7 +12,7 @@ from functools import cache
 from pathlib import Path
 
 from aioquic.h3.connection import H3Connection
-from aioquic.quic import connection, recovery, stream
+from aioquic.quic import connection, crypto, recovery, stream
 from aioquic.tls import Context
 from h2.connection import H2Connection
 from h2.frame_buffer import FrameBuffer
@@ -95,6 +95,17 @@ BORROWED = {
             "_write_application",
         },
     ),
+    "_http3/quic/runs/sending.py": (
+        (*AIOQUIC, crypto),
+        {
+            "_ack_eliciting_sent_since_receipt",
+            "_close_at",
+            "_pacing_at",
+            "_packet_number",
+            "_remote_max_data_used",
+            "_write_stream_frame",
+        },
+    ),
     "_http3/quic/runs/receiving.py": (
         AIOQUIC,
         {"_ack_eliciting_sent_since_receipt", "_close_at", "_spin_bit", "_spin_highest_pn"},
@@ -127,7 +138,10 @@ BORROWED = {
             "_write_application",
         },
     ),
-    "_http3/quic/recovery.py": ((recovery, recovery.reno), {"_detect_loss", "_max_datagram_size"}),
+    "_http3/quic/recovery.py": (
+        (recovery, recovery.reno),
+        {"_detect_loss", "_max_datagram_size", "_pacer"},
+    ),
     # Other libraries.
     "_common/eventloop/loops.py": ((asyncioreactor,), set()),
     "_server/tcp/accepting.py": ((tcp.Port,), {"_logger"}),

@@ -153,6 +153,10 @@ class Connection(Link):
         # More data for known streams waits for the flush, where each stream's chunks are joined.
         if self.quic.receive(data, address, now, self.demultiplexer.streams):
             self._handleEvents()
+        elif (due := self.quic.restsUntil(now)) is not None:
+            # The next burst will use whatever room this acknowledgement has made.
+            self._wakeAt(due)
+            return
         # Once for all the packets that one turn of the reactor brings.
         self.flushSoon()
 
@@ -224,6 +228,9 @@ class Connection(Link):
     def sendPending(self) -> None:
         """Move data from the session to the engine, and packets from the engine to the socket."""
         quic = self.quic
+        if not self._flushDue and quic.restsUntil(self.deadlines.seconds()) is not None:
+            # Only acknowledgements have come, and the timer is set for the next burst.
+            return
         self._handleEvents()
         self._pump()
         # Asking the engine for packets is costly even when it has none, so ask only when something

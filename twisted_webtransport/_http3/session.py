@@ -247,7 +247,9 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         """Give the engine data from the ready streams, by priority, while it has room."""
         quic, ready = self._quic, self._ready
         moved = False
-        room = quic.sendCapacity(_MOST_UNSENT, self._connection.flow.mostUnacknowledged)
+        # What leaves in this very flush does not wait.
+        mostUnsent = _MOST_UNSENT + quic.burstSize(self._connection.deadlines.seconds())
+        room = quic.sendCapacity(mostUnsent, self._connection.flow.mostUnacknowledged)
         while ready.waiting and room > 0 and not self.over:
             stream = ready.pop()
             moved = True

@@ -11,6 +11,7 @@ what L{Quic} and L{HTTP3} list. So a new aioquic, or another engine, touches onl
    C{idle} (skipping idle streams), C{path} (packet sizes and connection ids), C{keys}
    (key updates) and C{handshake} (TLS and SETTINGS).
  - C{recovery}, C{mtu}: loss detection, and the search for the largest packet.
+ - C{runs/}: a short way out and in for the packets of a bulk transfer.
  - C{congestion/}: BBR.
 """
 

@@ -33,6 +33,7 @@ from .idle import IdleStreams
 from .interface import HTTP3
 from .path import Path
 from .runs.receiving import ReceivedRuns
+from .runs.sending import RunSender
 
 # How many bytes datagrams may get ahead of streams, or fall behind.
 _MOST_LEAD = 4096
@@ -55,13 +56,13 @@ class _PinnedStream(QuicStream):
         return False
 
 
-class Engine(Path, IdleStreams, ReceivedRuns):
+class Engine(Path, RunSender, IdleStreams, ReceivedRuns):
     """
     Our implementation of L{Quic}, which describes the public methods and what they keep true.
 
     Each base class mends one part of aioquic. A call of C{datagrams_to_send} passes through
-    this class, L{Path} and L{KeyUpdates} to aioquic, which builds packets by calling the
-    C{_write} methods that these classes and L{IdleStreams} override.
+    this class, L{Path}, L{KeyUpdates} and L{RunSender} to aioquic, which builds packets by calling
+    the C{_write} methods that these classes and L{IdleStreams} override.
 
     @ivar usesRuns: Whether packets are handled in runs. Tests turn it off, to compare the results
         with those of aioquic's own path.
@@ -334,6 +335,8 @@ class Engine(Path, IdleStreams, ReceivedRuns):
             return super()._write_stream_frame(builder, space, stream, max_offset)
         room = builder.remaining_buffer_space
         used = super()._write_stream_frame(builder, space, stream, max_offset)
-        written = room - builder.remaining_buffer_space
-        self._datagramLead = max(-_MOST_LEAD, self._datagramLead - written)
+        self.countStreamBytes(room - builder.remaining_buffer_space)
         return used
+
+    def countStreamBytes(self, size: int) -> None:
+        self._datagramLead = max(-_MOST_LEAD, self._datagramLead - size)

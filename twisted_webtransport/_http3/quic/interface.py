@@ -121,6 +121,15 @@ class Quic(Protocol):
     def datagrams_to_send(self, now: float) -> list[tuple[bytes, Address]]:
         """Build the UDP datagrams that congestion control and pacing allow now."""
 
+    def burstSize(self, now: float) -> int:
+        """About how many bytes of streams could leave at once, in runs of packets."""
+
+    def restsUntil(self, now: float) -> float | None:
+        """
+        When the next burst of a bulk transfer is due, if only acknowledgements have arrived since
+        the last. Until then, the caller need not ask for packets on their account.
+        """
+
     def postponeSizeProbes(self, postponed: bool) -> None:
         """While this is set, a connection that has sent little does not try larger packets."""
 

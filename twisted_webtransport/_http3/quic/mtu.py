@@ -4,7 +4,7 @@ The search for the largest packet that a path carries (RFC 8899). Sizes are of U
 
 from __future__ import annotations
 
-from aioquic.quic.packet_builder import QuicDeliveryState, QuicSentPacket
+from aioquic.quic.packet_builder import QuicDeliveryHandler, QuicDeliveryState, QuicSentPacket
 
 # Every path that QUIC can use carries this size.
 BASE_SIZE = 1200
@@ -92,6 +92,13 @@ class PathMTU:
                 self._trials.add(number)
             handler = self._probed if number == self._probe else self._delivered
             packet.delivery_handlers.append((handler, (number, packet.sent_bytes)))
+
+    def watchRun(self, lastNumber: int, size: int) -> QuicDeliveryHandler | None:
+        """The handler for the fate of a run's full packets, if they exceed C{BASE_SIZE}."""
+        if size <= BASE_SIZE:
+            return None
+        self._newest = lastNumber
+        return self._delivered
 
     def _probed(self, state: QuicDeliveryState, number: int, size: int) -> None:
         self._trials.discard(number)

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from aioquic.quic.configuration import QuicConfiguration
+from aioquic.quic.congestion.cubic import CubicCongestionControl
 from aioquic.quic.packet_builder import QuicSentPacket
 from aioquic.quic.rangeset import RangeSet
 from aioquic.quic.recovery import (
@@ -23,6 +24,8 @@ from aioquic.tls import Epoch
 
 from .congestion import BBR
 from .mtu import BASE_SIZE, PathMTU
+from .runs.pacer import BurstPacer
+from .runs.record import Run, RunRecord, splitAtEdges, splitIntoPackets
 
 # How many lost packets are remembered, in case they were only late.
 _MOST_LOST = 256
@@ -46,7 +49,12 @@ class Recovery(QuicPacketRecovery):
     Once a packet that was declared lost is acknowledged after all, only time decides what is
     lost, and that time grows to cover the delay seen. If every loss behind a cut of the
     congestion window proves false, the cut is undone.
+
+    A run of packets has one record while all goes well. Before any of it can be declared lost, it
+    is split into a record for each packet, so every rule for losses sees single packets.
     """
+
+    _pacer: BurstPacer
 
     def __init__(
         self, configuration: QuicConfiguration, sendProbe: Callable[[], None], mtu: PathMTU
@@ -58,7 +66,10 @@ class Recovery(QuicPacketRecovery):
             peer_completed_address_validation=not configuration.is_client,
             send_probe=sendProbe,
         )
+        self._pacer = BurstPacer(max_datagram_size=configuration.max_datagram_size)
         self._mtu = mtu
+        # Until a run is sent, there are no records to split.
+        self._hasSentRuns = False
         # How many ACK frames have told us something new.
         self.acknowledgements = 0
         self._packetThreshold: int | None = K_PACKET_THRESHOLD
@@ -84,6 +95,21 @@ class Recovery(QuicPacketRecovery):
         super().on_packet_sent(packet=packet, space=space)
         self._mtu.watch(packet)
 
+    def runSent(self, run: Run, space: QuicPacketSpace) -> int:
+        """Count a run as in flight, and return its size in bytes."""
+        run.onSize = self._mtu.watchRun(run.numbers[-1], run.dataSize + run.overhead)
+        record = RunRecord(run, run.numbers)
+        super().on_packet_sent(packet=record, space=space)
+        self._pacer.spend(len(run.numbers))
+        self._hasSentRuns = True
+        return record.sent_bytes
+
+    def reschedule_data(self, *, now: float, speed_up_handshake: bool = False) -> None:
+        # A probe carries the data of the oldest packet, and not of its whole run.
+        for space in self.spaces:
+            splitIntoPackets(space, upTo=next(iter(space.sent_packets), -1))
+        super().reschedule_data(now=now, speed_up_handshake=speed_up_handshake)
+
     def on_ack_received(
         self, *, ack_rangeset: RangeSet, ack_delay: float, now: float, space: QuicPacketSpace
     ) -> None:
@@ -95,6 +121,11 @@ class Recovery(QuicPacketRecovery):
                 if each.start <= highest and each.stop > lowest:
                     for number in [n for n in self._lostSentAt if n in each]:
                         self._wasLate(number, now)
+        if self._hasSentRuns:
+            splitAtEdges(space, ack_rangeset)
+            if isinstance(self._cc, CubicCongestionControl):
+                # aioquic's CUBIC grows by a step for each record, whatever its size.
+                splitIntoPackets(space, upTo=ack_rangeset.stop - 1)
         unacknowledged = len(space.sent_packets)
         super().on_ack_received(
             ack_rangeset=ack_rangeset, ack_delay=ack_delay, now=now, space=space
@@ -137,6 +168,7 @@ class Recovery(QuicPacketRecovery):
         delay, largest = self._timeThreshold * self._roundTrip, space.largest_acked_packet
         # Packets up to this number are lost by count, however recently they were sent.
         overtaken = -1 if self._packetThreshold is None else largest - self._packetThreshold
+        splitIntoPackets(space, upTo=largest)
         lost, excused = [], []
         space.loss_time = None
         for number, packet in space.sent_packets.items():
