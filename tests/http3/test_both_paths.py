@@ -3,6 +3,7 @@ The same programs, with packets handled in runs and without, on networks that mi
 """
 
 from collections import Counter
+from itertools import product
 from random import Random
 
 from twisted.internet.defer import Deferred, gatherResults
@@ -65,19 +66,29 @@ async def read(stream):
         return reset.code
 
 
+def roleOf(quic):
+    return "client" if quic.isClient else "server"
+
+
 class BothPaths(Harness, Case):
     def setUp(self):
         super().setUp()
-        # By whether the end is the client: the packets that were received within runs.
-        self.received = Counter()
-        finish = Engine.finishReceivedRun
+        # How many packets each end has sent and received within runs.
+        self.inRuns = Counter()
+        finish, seal = Engine.finishReceivedRun, Engine._sealRun
 
-        def counted(quic):
+        def countReceived(quic):
             if quic._receivedRun is not None:
-                self.received[quic.isClient] += len(quic._receivedRun.chunks)
+                self.inRuns[roleOf(quic), "received"] += len(quic._receivedRun.chunks)
             finish(quic)
 
-        self.patch(Engine, "finishReceivedRun", counted)
+        def countSent(quic, *arguments):
+            packets = seal(quic, *arguments)
+            self.inRuns[roleOf(quic), "sent"] += len(packets)
+            return packets
+
+        self.patch(Engine, "finishReceivedRun", countReceived)
+        self.patch(Engine, "_sealRun", countSent)
 
     def play(self, streams, network, seed):
         """Run a program, and return what its readers got."""
@@ -109,8 +120,8 @@ class BothPaths(Harness, Case):
             expected += [BIG[:60_000]] * 2
             for usesRuns in (True, False):
                 self.patch(Engine, "usesRuns", usesRuns)
-                self.received.clear()
+                self.inRuns.clear()
                 case = f"seed {seed}, network {network}, runs {usesRuns}"
                 self.assertTrue(self.play(streams, network, seed) == expected, case)
-                for isClient in (True, False):
-                    self.assertEqual(self.received[isClient] > 0, usesRuns, case)
+                for way in product(("client", "server"), ("sent", "received")):
+                    self.assertEqual(self.inRuns[way] > 0, usesRuns, f"{case}: {way}")
