@@ -22,8 +22,8 @@ from aioquic.quic.recovery import (
 )
 from aioquic.tls import Epoch
 
-from .congestion import BBR
-from .mtu import BASE_SIZE, PathMTU
+from .congestion import BBR, RatePacer
+from .mtu import PathMTU
 from .runs.pacer import BurstPacer
 from .runs.record import Run, RunRecord, splitAtEdges, splitIntoPackets
 
@@ -66,7 +66,10 @@ class Recovery(QuicPacketRecovery):
             peer_completed_address_validation=not configuration.is_client,
             send_probe=sendProbe,
         )
-        self._pacer = BurstPacer(max_datagram_size=configuration.max_datagram_size)
+        if isinstance(self._cc, BBR):
+            self._pacer = RatePacer(self._cc)
+        else:
+            self._pacer = BurstPacer(max_datagram_size=configuration.max_datagram_size)
         self._mtu = mtu
         # Until a run is sent, there are no records to split.
         self._hasSentRuns = False
@@ -132,15 +135,6 @@ class Recovery(QuicPacketRecovery):
         )
         if len(space.sent_packets) < unacknowledged:
             self.acknowledgements += 1
-            self._followPacingRate()
-
-    def _followPacingRate(self) -> None:
-        """Let a controller that has a C{pacingRate}, in bytes a second, set the pace."""
-        if rate := getattr(self._cc, "pacingRate", None):
-            # aioquic's pacer sends a window in each round trip, so give it the time that a window
-            # takes at this rate. It counts every packet as one of the base size.
-            window = self._cc.congestion_window
-            self._pacer.update_rate(window, window / rate * self._mtu.size / BASE_SIZE)
 
     @property
     def _roundTrip(self) -> float:
@@ -200,7 +194,6 @@ class Recovery(QuicPacketRecovery):
         before = _CongestionEvent(self._cc.congestion_window, self._cc.ssthresh)
         persistent = self._in_persistent_congestion(packets=lost)
         self._on_packets_lost(now=now, packets=lost, persistent_congestion=persistent, space=space)
-        self._followPacingRate()
         if self._cc.congestion_window < before.window:
             self._congestion = before
         for packet in (each for each in lost if each.in_flight):
