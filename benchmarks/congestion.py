@@ -5,10 +5,12 @@ The clock is simulated and chance is seeded, so every machine prints the same ta
 """
 
 import random
+from math import inf
 from statistics import mean
 
 from tests.support.bottleneck import Bottleneck
 
+CONTROLLERS = ("reno", "cubic", "bbr")
 SEEDS = range(3)
 SECONDS = 20
 # Flows that compete are given this long to settle, and are then measured for longer.
@@ -38,6 +40,24 @@ def alone(name: str, path: dict[str, float]) -> str:
         link = start([name], seed, **path)
         used += link.run(SECONDS)
         waits += link.waits
+    return summary(used, waits)
+
+
+def afterPause(name: str) -> str:
+    """The same, for the first half second after a busy flow has paused for three seconds."""
+    used, waits = [], []
+    for seed in SEEDS:
+        link = start([name], seed, megabits=20)
+        link.run(3)
+        link.flows[0].offer(0)
+        link.run(3)
+        link.flows[0].offer(inf)
+        used += link.run(0.5)
+        waits += link.waits
+    return summary(used, waits)
+
+
+def summary(used: list[float], waits: list[float]) -> str:
     return f"{mean(used):.0%}, {mean(waits) * 1000:.0f} ms"
 
 
@@ -60,7 +80,8 @@ def main() -> None:
     row("Path", "Reno", "CUBIC", "BBR")
     row(*["---"] * 4)
     for title, path in PATHS.items():
-        row(title, *(alone(name, path) for name in ("reno", "cubic", "bbr")))
+        row(title, *(alone(name, path) for name in CONTROLLERS))
+    row("20 Mbit/s, 50 ms, after a pause", *map(afterPause, CONTROLLERS))
     print()
     row("Queue", "CUBIC's share", "BBR's share")
     row(*["---"] * 3)
