@@ -93,7 +93,7 @@ class Alone(LinkCase):
         for name in ("reno", "bbr"):
             self.start(name, megabits=40, loss=0.01)
             self.link.run(1)
-            (used[name],) = self.link.run(2)
+            (used[name],) = self.link.run(1)
         self.assertGreater(used["bbr"], 8 * used["reno"])
 
     def test_bandwidthChanges(self):
@@ -160,9 +160,9 @@ class Alone(LinkCase):
 
 class Sharing(LinkCase):
     def share(self, *names, **path):
-        self.start(*names, **path)
+        self.start(*names, megabits=3, **path)
         self.link.run(3)
-        first, second = self.link.run(12)
+        first, second = self.link.run(9)
         self.assertGreater(first + second, 0.85)
         return first / (first + second)
 

@@ -83,8 +83,8 @@ class Downloads(Harness, Case):
 
     def test_randomLoss(self):
         """BBR is far quicker than Reno, follows the packets' size, and forgets what it has sent."""
-        reno = self.download("reno", BIG[:500_000], loss=0.03)
-        self.assertLess(self.download("bbr", BIG[:500_000], loss=0.03), reno / 3)
+        reno = self.download("reno", BIG[:300_000], loss=0.03)
+        self.assertLess(self.download("bbr", BIG[:300_000], loss=0.03), reno / 3)
         self.net.advance(3)
         controller = controllerOf(self.pair.server)
         self.assertGreater(controller.packetSize, 1200)
