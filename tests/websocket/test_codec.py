@@ -1,5 +1,5 @@
 """
-Unmasking, against frames worked out from RFC 6455.
+Masking and unmasking, against frames worked out from RFC 6455.
 """
 
 import random
@@ -63,3 +63,19 @@ class Unmasking(SynchronousTestCase):
     def test_otherUsersOfWsproto(self):
         self.patch(codec, "apply_mask", lambda *_: self.fail("wsproto was changed for everyone"))
         self.assertEqual(feed(FrameProtocol(False, []), HELLO), [b"Hello"])
+
+
+class Sending(SynchronousTestCase):
+    def test_eachFormOfLength(self):
+        """Only a client masks, and it has a new key for each frame."""
+        lengths = {125: "7d", 126: "7e 007e", 65535: "7e ffff", 65536: "7f 0000000000010000"}
+        server, client, keys = FrameCodec(client=False), FrameCodec(client=True), set()
+        for size, length in lengths.items():
+            payload, header = random.Random(size).randbytes(size), bytearray.fromhex("82" + length)
+            self.assertEqual(server.binaryMessage(payload), header + payload)
+            frame = client.binaryMessage(payload)
+            key = frame[len(header) : len(header) + 4]
+            header[1] |= 0x80
+            self.assertEqual(frame, header + key + masked(payload, key))
+            keys.add(key)
+        self.assertEqual(len(keys), len(lengths))

@@ -1,5 +1,5 @@
 """
-wsproto's frames, unmasked in C. Every private name of wsproto's that we use is here.
+wsproto's frames, masked in C. Every private name of wsproto's that we use is here.
 
 A client masks each byte that it sends, by XOR with a key of four bytes (RFC 6455, section 5.3).
 wsproto undoes that in Python, which is slow, so we give it the routine of the websockets
@@ -8,6 +8,7 @@ package. Only our own objects change, so other users of wsproto in the process a
 
 from __future__ import annotations
 
+from websockets.frames import Frame, Opcode
 from wsproto.frame_protocol import FrameDecoder, FrameProtocol, XorMaskerSimple
 
 try:
@@ -47,6 +48,10 @@ class FrameCodec(FrameProtocol):
     def __init__(self, client: bool) -> None:
         super().__init__(client, [])
         self._frame_decoder = _Decoder(client)
+
+    def binaryMessage(self, data: bytes) -> bytes:
+        """One frame that holds C{data}. wsproto would copy that three times, and mask it slowly."""
+        return Frame(Opcode.BINARY, data).serialize(mask=self.client)
 
     def breakCycles(self) -> None:
         """Stop parsing. wsproto keeps a generator, whose frame holds this object."""

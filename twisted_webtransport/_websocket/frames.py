@@ -150,7 +150,7 @@ class WebSocket(TCPLink):
         return b"".join(frames)
 
     def queueMessage(self, data: bytes) -> None:
-        self._queue(self._codec.send_data(data))
+        self._queue(self._codec.binaryMessage(data))
 
     def queuePing(self, payload: bytes) -> None:
         if self._mayWrite:
