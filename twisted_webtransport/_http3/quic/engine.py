@@ -63,6 +63,7 @@ class Engine(Path, RunSender, IdleStreams, ReceivedRuns):
     Each base class mends one part of aioquic. A call of C{datagrams_to_send} passes through
     this class, L{Path}, L{KeyUpdates} and L{RunSender} to aioquic, which builds packets by calling
     the C{_write} methods that these classes and L{IdleStreams} override.
+    A packet that arrives goes to L{ReceivedRuns} first, and from there to aioquic.
 
     @ivar usesRuns: Whether packets are handled in runs. Tests turn it off, to compare the results
         with those of aioquic's own path.
