@@ -10,11 +10,13 @@ from pathlib import Path
 
 from twisted.internet.task import Clock
 from twisted.internet.threads import deferToThread
+from twisted.logger import capturedLogs
 from twisted.trial.unittest import SynchronousTestCase
 from wsproto.events import BytesMessage, CloseConnection, TextMessage
 
 from twisted_webtransport import ASGISite, error
 from twisted_webtransport._web.asgi.lifespan import Lifespan, LifespanFailed
+from twisted_webtransport._web.asgi.runner import Runner, StartUpCancelled
 
 from ..support.processes import PLUGIN, ROOT, TWISTD, LiveCase, freePort, program
 from . import application
@@ -34,7 +36,7 @@ class Served(LiveCase):
             *("--port", self.port, "--interface", "127.0.0.1", "--websocket"),
             *("--listen-plain", f"tcp:{self.plain}:interface=127.0.0.1"),
             *("--trusted-proxy", "127.0.0.1", "--route", f"/session={MODULE}.Session"),
-            *("--close-timeout", "1s"),
+            *("--close-timeout", "1s", "--max-body-size", "300000"),
             cwd=ROOT,
             env={"HOLD": "1"},
         )
@@ -88,6 +90,8 @@ class Served(LiveCase):
             flag, "-H", form, "--data-binary", "@-", f"{url}/digest", stdin=body
         )
         self.assertEqual(upload.text, hashlib.sha256(body).hexdigest())
+        large = await self.curl(flag, "-i", "-T", "-", f"{url}/digest", stdin=body + b"!")
+        self.assertRegex(large.text, r"HTTP/\S+ 413")
 
         stream = self.spawn(program("curl"), "-skN", "--noproxy", "*", flag, f"{url}/stream")
         await stream.prints("first")
@@ -179,6 +183,42 @@ class Lifespans(SynchronousTestCase):
         loop = asyncio.new_event_loop()
         self.addCleanup(loop.close)
         loop.run_until_complete(both())
+
+    def test_hangingStartUp(self):
+        """The wait is logged, and shutdown cancels it and lets the application clean up."""
+        clock, cleaned = Clock(), []
+
+        async def app(scope, receive, send):
+            try:
+                await asyncio.Event().wait()
+            finally:
+                await asyncio.sleep(0)
+                cleaned.append(True)
+
+        async def advance(seconds):
+            clock.advance(seconds)
+            for _ in range(10):
+                await asyncio.sleep(0)
+                clock.advance(0)
+
+        async def life():
+            runner = Runner(app, clock)
+            started = runner.whenStarted()
+            await advance(0)
+            await advance(5)
+            self.assertNoResult(started)
+            runner.cancelStartUp()
+            stopped = runner.stop(10)
+            await advance(0)
+            self.failureResultOf(started, StartUpCancelled)
+            self.successResultOf(stopped)
+
+        loop = asyncio.new_event_loop()
+        self.addCleanup(loop.close)
+        with capturedLogs() as events:
+            loop.run_until_complete(life())
+        self.assertEqual([each["kind"] for each in events], ["lifespan-slow", "lifespan-cancelled"])
+        self.assertEqual(cleaned, [True])
 
     def test_unsupported(self):
         """An application that raises, as Django does, or that answers with HTTP, has none."""

@@ -89,6 +89,11 @@ class Choosing(SynchronousTestCase):
             ("Is it for --asgi", "--wsgi", f"{__name__}:asynchronous"),
             ("but got str", "--wsgi", "os:sep"),
             ("takes other arguments", "--wsgi", "os:getcwd"),
+            ("as in --asgi os:app", "--asgi", "os"),
+            ("Put app = broken() in its module", "--asgi", f"{__name__}:broken"),
+            ("Is it for --wsgi", "--asgi", f"{__name__}:describe"),
+            ("--max-body-size must be a size", "--max-body-size", "lots"),
+            (": --listen-plain needs --websocket", "--listen", "tcp:0", "--listen-plain", "tcp:0"),
             ("--health up: expected a path", "--health", "up"),
         ]:
             message = str(self.assertRaises(SystemExit, makeService, parsed(*arguments)))
@@ -103,6 +108,7 @@ class Choosing(SynchronousTestCase):
             built = buildFactory(parsed("--site", SERVED), Clock(), None)._site
             self.assertIs(built.resource, root)
         self.assertIs(built, site)
+        self.assertIs(site.requestFactory, Site.requestFactory)
 
 
 class Serving(LiveCase):
@@ -145,6 +151,19 @@ class Serving(LiveCase):
             await (await self.connect(self.url + path)).close()
         self.assertEqual(await self.ask("/who", *PROXIED), (200, b"192.0.2.7 True"))
         self.assertEqual(await self.ask("/who"), (200, b"127.0.0.1 False"))
+
+    async def test_maxBodySize(self):
+        """One byte too many gets 413, whether or not the length is stated."""
+        for option, application in ("--wsgi", describe), ("--site", Leaf(lambda request: b"ok")):
+            self.serve(option, application, "--max-body-size", "5")
+            with capturedLogs() as events:
+                for body, expected in (b"12345", 200), (b"123456", 413):
+                    stated = await self.ask("/", f"Content-Length: {len(body)}", body=body)
+                    chunks = b"".join(b"1\r\n%c\r\n" % each for each in body) + b"0\r\n\r\n"
+                    chunked = await self.ask("/", "Transfer-Encoding: chunked", body=chunks)
+                    self.assertEqual((stated[0], chunked[0]), (expected, expected))
+            limits = [each["option"] for each in events if each.get("kind") == "limit"]
+            self.assertEqual(set(limits), {"max-body-size"})
 
     async def test_browserModule(self):
         """The server supplies the module, even ahead of a leaf, unless the root has its own."""

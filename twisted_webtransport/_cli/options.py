@@ -35,6 +35,7 @@ class Options(usage.Options):
         ["site", None, None, "module:name of a Site, a resource, or a function that returns one."],
         ["wsgi", None, None, "module:name of a WSGI application to serve on the same port."],
         ["asgi", None, None, "module:name of an ASGI application, such as FastAPI's."],
+        ["max-body-size", None, "100M", "The largest request body for --site, --wsgi or --asgi."],
         ["health", None, None, "A path that answers 200 until shutdown begins."],
         [
             "proxy-ca",

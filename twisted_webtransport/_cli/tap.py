@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 from twisted.application import strports
 from twisted.application.service import IService, MultiService
 from twisted.internet.error import CannotListenError
+from twisted.internet.interfaces import IAddress
 from twisted.logger import FileLogObserver, ILogObserver
 
 from .._carrier.congestion import checkCongestionControl
@@ -24,13 +25,14 @@ from .._common.addresses import describeListener, everyInterface, serverDescript
 from .._common.log import log
 from .._common.redaction import redacted
 from .._http3 import requireHTTP3
-from .._server.factory import WebTransportServerFactory
+from .._server.factory import WHY_PLAIN_NEEDS_WEBSOCKET, WebTransportServerFactory
 from .._server.metrics import MetricsResource, MetricsSite
 from .._server.service import WebTransportService, bringsTLS
 from .._tls.authorities import Authorities, AuthorityFile
 from .._tls.certificate import ServerCertificate
 from .._tls.trust import KeyLog, TrustRoot
 from ..error import CertificateError, NotSupported
+from .applications.bodies import BodyLimit, maxBodySize
 from .applications.choice import buildSite
 from .applications.health import addHealth
 from .applications.idleloop import reportIdleTasks
@@ -38,6 +40,7 @@ from .arguments import openKeyLog
 from .collector import FullCollections
 from .operations.interrupts import Interrupts
 from .operations.jsonlog import cannotStart, outputLogged, twistdObserver
+from .operations.levels import keepLoggingLevels
 from .operations.mistakes import warnOfPatterns
 from .operations.processors import usableProcessors
 from .options import Options
@@ -174,7 +177,14 @@ def buildFactory(
     """
     limits = _limits(options)
     trace = _trace if options["trace"] else None
-    site = buildSite(options, reactor, limits, certificate)
+    if options["log-json"]:
+        keepLoggingLevels()
+
+    def reportLargeBody(peer: IAddress, what: str) -> None:
+        factory._acceptor.log.limit(peer, "maxBodySize", what)
+
+    bodies = BodyLimit(maxBodySize(options["max-body-size"]), reportLargeBody)
+    site = buildSite(options, reactor, limits, bodies, certificate)
     routes = buildRoutes(options, reactor, limits, trace, _authorities(options, "proxy-ca"))
     factory = WebTransportServerFactory(
         routes,
@@ -208,6 +218,8 @@ def listen(
     """
     if options["http3"]:
         requireHTTP3()
+    if options["listen-plain"] and not options["websocket"]:
+        raise ValueError(f"--listen-plain needs --websocket: {WHY_PLAIN_NEEDS_WEBSOCKET}")
     try:
         return build(
             factory,

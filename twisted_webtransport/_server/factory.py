@@ -47,6 +47,8 @@ from .tcp.protocol import ServerProtocol
 if TYPE_CHECKING:
     from .._http3.listener import Listener
 
+WHY_PLAIN_NEEDS_WEBSOCKET = "without TLS, a session can arrive only as a WebSocket"
+
 
 @implementer(IProtocolNegotiationFactory)
 class WebTransportServerFactory(ServerFactory):
@@ -158,7 +160,7 @@ class WebTransportServerFactory(ServerFactory):
     def _plainFactory(self) -> WrappingFactory:
         """Make a factory for a listener with no TLS, behind a proxy that terminates TLS."""
         if not self._acceptor.websocket:
-            raise ValueError("a plain listener carries only WebSockets, so it needs --websocket")
+            raise ValueError(f"a plain listener needs --websocket: {WHY_PLAIN_NEEDS_WEBSOCKET}")
         return _PlainFactory(self)  # type: ignore[no-untyped-call]
 
     def _http3Listener(
@@ -194,6 +196,7 @@ class WebTransportServerFactory(ServerFactory):
         asgi, seconds = self._asgi, self._acceptor.limits.closeTimeout
         if asgi is None:
             return self._shutdown.drain()
+        asgi.cancelStartUp()
         asgi.instances.goAway()
         return self._shutdown.drain().addCallback(lambda _: asgi.stop(seconds))
 

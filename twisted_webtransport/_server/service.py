@@ -29,6 +29,7 @@ from .._http3 import requireHTTP3
 from .._http3.sockets.port import listenAsServer
 from .._tls.authorities import AuthorityFile
 from .._tls.certificate import ServerCertificate
+from .._web.asgi.runner import StartUpCancelled
 from ..error import CertificateError
 from .factory import WebTransportServerFactory, checkServer
 from .tcp.accepting import PortTuner
@@ -208,7 +209,7 @@ class WebTransportService(Service):
 
     def _applicationFailed(self, failure: Failure) -> None:
         """End the process, as an ASGI application cannot start. The cause is in the log."""
-        if self.running:
+        if self.running and not isinstance(failure.value, StartUpCancelled):
             stopWithFailure(self._reactor)
 
     def _announce(self) -> None:

@@ -23,13 +23,14 @@ from ..options import Options
 from ..page import EchoPage
 from .additions import addBrowserModule
 from .asgi import asgiSite
+from .bodies import BodyLimit
 from .forwarded import describeClients
 from .loading import importNamed
 from .site import asSite
 from .wsgi import wsgiSite
 
 # Each option that names an application, and the function that makes a Site of the imported object.
-_APPLICATIONS: dict[str, Callable[[Any, Any, Limits], Site]] = {
+_APPLICATIONS: dict[str, Callable[[Any, Any, Limits, BodyLimit], Site]] = {
     "site": asSite,
     "wsgi": wsgiSite,
     "asgi": asgiSite,
@@ -54,7 +55,11 @@ def hasApplication(options: Options) -> bool:
 
 
 def buildSite(
-    options: Options, reactor: Any, limits: Limits, certificate: ServerCertificate | None
+    options: Options,
+    reactor: Any,
+    limits: Limits,
+    bodies: BodyLimit,
+    certificate: ServerCertificate | None,
 ) -> Site | None:
     """
     Build the Site: an application, static files, the echo page, or none.
@@ -63,7 +68,7 @@ def buildSite(
     """
     option = chosenOption(options)
     if option in _APPLICATIONS:
-        return _applicationSite(option, options, reactor, limits)
+        return _applicationSite(option, options, reactor, limits, bodies)
     root: Resource
     if option == "path":
         root = _folder(options["path"])
@@ -76,10 +81,12 @@ def buildSite(
     return BodylessSite(root, timeout=limits.idleTimeout, reactor=reactor)  # type: ignore[no-untyped-call]
 
 
-def _applicationSite(option: str, options: Options, reactor: Any, limits: Limits) -> Site:
+def _applicationSite(
+    option: str, options: Options, reactor: Any, limits: Limits, bodies: BodyLimit
+) -> Site:
     name = options[option]
     try:
-        site = _APPLICATIONS[option](importNamed(name), reactor, limits)
+        site = _APPLICATIONS[option](importNamed(name), reactor, limits, bodies)
     except Exception as error:
         raise ValueError(f"--{option} {redacted(name)}: {describeError(error)}") from None
     if options["websocket"]:

@@ -11,11 +11,12 @@ from twisted.web.resource import IResource
 from twisted.web.server import Site
 
 from ..._carrier.limits import Limits
+from .bodies import BodyLimit
 
 _WANTED = "a Site, a resource, or a function that returns one"
 
 
-def asSite(named: Any, reactor: Any, limits: Limits) -> Site:
+def asSite(named: Any, reactor: Any, limits: Limits, bodies: BodyLimit) -> Site:
     """Make a Site of what C{--site} names. A Site of the application's keeps its own settings."""
     if not (isinstance(named, Site) or IResource.providedBy(named)) and callable(named):
         _checkTakesNoArguments(named)
@@ -23,7 +24,7 @@ def asSite(named: Any, reactor: Any, limits: Limits) -> Site:
     if isinstance(named, Site):
         return named
     if IResource.providedBy(named):
-        return Site(named, timeout=limits.idleTimeout, reactor=reactor)
+        return bodies.applyTo(Site(named, timeout=limits.idleTimeout, reactor=reactor))
     raise ValueError(f"expected {_WANTED}, but got {type(named).__name__}")
 
 

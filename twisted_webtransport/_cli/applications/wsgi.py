@@ -22,6 +22,7 @@ from twisted.web.wsgi import WSGIResource
 from ..._carrier.limits import Limits
 from ..._common.log import log
 from ..._common.shutdown import shutdownHooksOf
+from .bodies import BodyLimit
 
 THREADS = 10
 # The most requests that may wait for a thread. Any more get 503.
@@ -32,11 +33,12 @@ STOP_SECONDS = 3.0
 _NO_ADDRESS = IPv4Address("TCP", "", 0)
 
 
-def wsgiSite(application: Any, reactor: Any, limits: Limits) -> Site:
+def wsgiSite(application: Any, reactor: Any, limits: Limits, bodies: BodyLimit) -> Site:
     _checkIsWSGI(application)
     root = _Gateway(reactor, _Threads(reactor), application)
     # The application parses its own forms. Twisted would do so first, in memory.
-    return Site(root, timeout=limits.idleTimeout, reactor=reactor, parsePOSTFormSubmission=False)
+    site = Site(root, timeout=limits.idleTimeout, reactor=reactor, parsePOSTFormSubmission=False)
+    return bodies.applyTo(site)
 
 
 def _checkIsWSGI(application: Any) -> None:

@@ -26,6 +26,7 @@ from ..._server.metrics import measure
 from ..._server.service import WebTransportService
 from ..._tls.certificate import ServerCertificate
 from ..._tls.identity import Identity
+from ..._web.asgi.runner import StartUpCancelled
 from ..collector import FullCollections
 from ..options import Options
 from ..signals import ignoreSupervisorsSignals
@@ -177,6 +178,9 @@ class Worker(Channel):
                 return
             self._service.startService()
             FullCollections(factory._acceptor.clock, factory._acceptor.sessions).startService()
+        except StartUpCancelled:
+            # _stop did that, and leaves once the application has cleaned up.
+            pass
         except Exception as error:
             why = explain(error) if isinstance(error, STARTUP_ERRORS) else repr(error)
             self._report("failed", why=why)

@@ -50,6 +50,11 @@ class Lifespan:
         if self._task is not None:
             self._task.cancel()
 
+    async def ended(self) -> None:
+        """Wait for the application's call to end."""
+        if self._task is not None:
+            await asyncio.wait([self._task])
+
     async def _announce(self, event: str) -> bool:
         """Send an event, and say whether the application replied to it."""
         self._events.put_nowait({"type": f"lifespan.{event}"})

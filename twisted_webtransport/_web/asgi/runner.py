@@ -18,6 +18,13 @@ from .instances import Instances
 from .lifespan import Lifespan, LifespanFailed
 from .tasks import ASGIApplication, startTask
 
+# How long a start-up may take before the log says that the server is waiting for it.
+SLOW_START_SECONDS = 5.0
+
+
+class StartUpCancelled(ValueError):
+    """The server began to shut down before the application had started."""
+
 
 class Runner:
     """Starts the application when it is first needed, and stops it after the server's drain."""
@@ -38,6 +45,11 @@ class Runner:
         """Fires after the start-up, or fails with a ValueError that gives the cause."""
         return (self._run or self.start()).started.add()
 
+    def cancelStartUp(self) -> None:
+        """Give up a start-up that is under way, so that what waits for it is refused."""
+        if self._run is not None:
+            self._run.cancelStartUp()
+
     def stop(self, seconds: float) -> Deferred[None]:
         """Let the remaining Tasks end, and then shut the application down, all in this time."""
         return succeed(None) if self._run is None else self._run.stop(seconds)
@@ -54,6 +66,7 @@ class _Run:
         self._reactor = reactor
         self._starting: asyncio.Task[None] | None = None
         self._stopping: asyncio.Task[None] | None = None
+        self._cancelled = False
         instances.state, instances.draining = lifespan.state, False
         # Wait for the reactor to run. By then twistd has forked, and has given up root.
         reactor.callLater(0, self._beginStartUp)
@@ -62,6 +75,7 @@ class _Run:
         self._starting = startTask(self._startUp())
 
     async def _startUp(self) -> None:
+        warning = self._reactor.callLater(SLOW_START_SECONDS, _reportSlowStart)
         try:
             await self._lifespan.startUp()
         except LifespanFailed as error:
@@ -71,6 +85,27 @@ class _Run:
             self._fire(self.started, ValueError(f"the application's start-up failed: {cause}"))
         else:
             self._fire(self.started, None)
+        finally:
+            if warning.active():
+                warning.cancel()
+
+    def cancelStartUp(self) -> None:
+        # Wait a turn, so that this follows _beginStartUp.
+        self._reactor.callLater(0, self._cancelStartUp)
+
+    def _cancelStartUp(self) -> None:
+        assert self._starting is not None
+        if self._cancelled or self._starting.done():
+            return
+        self._cancelled = True
+        log.warn(
+            "shutting down, so the application's unfinished start-up is cancelled;"
+            " it has --close-timeout to clean up",
+            kind="lifespan-cancelled",
+        )
+        self._starting.cancel()
+        self._lifespan.cancel()
+        self._fire(self.started, StartUpCancelled("the application's start-up was cancelled"))
 
     def _fire(self, event: Once[None], result: Exception | None) -> None:
         # Wait a turn, so that the waiters do not run as part of our Task.
@@ -88,7 +123,8 @@ class _Run:
         try:
             await asyncio.wait_for(self._shutDown(seconds), seconds)
         except asyncio.TimeoutError:
-            _reportFailure("shutdown", f"it took more than closeTimeout, {seconds:g} s")
+            step = "cancelled start-up" if self._cancelled else "shutdown"
+            _reportFailure(step, f"it took more than --close-timeout, {seconds:g} s")
         except LifespanFailed as error:
             _reportFailure("shutdown", str(error))
         finally:
@@ -96,11 +132,21 @@ class _Run:
             self._fire(self.stopped, None)
 
     async def _shutDown(self, seconds: float) -> None:
-        # A start-up that is under way finishes first, so that what it opened is closed.
-        assert self._starting is not None
-        await self._starting
+        if self._cancelled:
+            # Let it close what it has opened.
+            await self._lifespan.ended()
+            return
         await self._instances.finish(seconds / 2)
         await self._lifespan.shutDown()
+
+
+def _reportSlowStart() -> None:
+    log.warn(
+        "still waiting for the application's lifespan to start, after {seconds:g} s;"
+        " requests and sessions wait too",
+        kind="lifespan-slow",
+        seconds=SLOW_START_SECONDS,
+    )
 
 
 def _reportFailure(step: str, why: str) -> None:

@@ -40,7 +40,7 @@ class ASGISite(Site):
         self, application: ASGIApplication, *, timeout: float | None = 60, reactor: Any = None
     ) -> None:
         wanted = "an ASGI application, which takes scope, receive and send"
-        expect(_takesThreeArguments(application), "application", wanted, application)
+        expect(takesArguments(application, 3), "application", wanted, application)
         if find_spec("daphne") is None:
             raise NotSupported("ASGI needs Daphne: install twisted-webtransport[asgi]")
         if reactor is None:
@@ -60,9 +60,9 @@ class ASGISite(Site):
         self.server.ws_factory = webSocketFactory(self.server, reactor)
 
 
-def _takesThreeArguments(application: Any) -> bool:
+def takesArguments(application: Any, count: int) -> bool:
     try:
-        inspect.signature(application).bind("scope", "receive", "send")
+        inspect.signature(application).bind(*range(count))
     except TypeError:
         return False
     except ValueError:
