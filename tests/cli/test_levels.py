@@ -15,13 +15,17 @@ from twisted_webtransport._cli.operations.levels import keepLoggingLevels
 class Levels(SynchronousTestCase):
     def test_eachRecordOnce(self):
         """A record keeps its level with a handler or none, and other streams are left alone."""
-        self.patch(logging.StreamHandler, "emit", logging.StreamHandler.emit)
-        keepLoggingLevels()
-        logger, file = logging.Logger("shop"), StringIO()
+        self.patch(logging.lastResort, "filters", [])
+        self.patch(logging.root, "handlers", [])
+        logger, file = logging.getLogger("shop"), StringIO()
+        self.patch(logger, "handlers", [])
+        logger.setLevel(logging.INFO)
         with capturedLogs() as events, outputLogged():
+            keepLoggingLevels()
             logger.warning("{bare}")
             logger.addHandler(logging.StreamHandler())
             logger.addHandler(logging.StreamHandler(file))
+            keepLoggingLevels()
             logger.info("configured")
         self.assertEqual(
             [(each["log_namespace"], each["log_level"].name, formatEvent(each)) for each in events],

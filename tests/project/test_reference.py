@@ -166,6 +166,8 @@ class Reference(SynchronousTestCase):
 
 # These only grow. Parameters with no name before them are the constructor's or function's.
 RELEASED = {
+    "ASGISite": ["(application, *, timeout=60, reactor=None)"],
+    "BrowserModuleResource": [],
     "CloseInfo": ["code reason byPeer"],
     "EchoSession": [],
     "Features": [
@@ -188,13 +190,24 @@ RELEASED = {
         "(client, url, session=WebTransportSession, *, retryPolicy=None, **options)",
         "whenConnected(failAfterFailures=None)",
     ],
+    "RedisRelay": [
+        "(reactor, endpoint, *, username=None, password=None, trustRoot=None, maxBuffer=16777216)",
+        "whenConnected() close() outages messagesDropped datagramsDropped messagesMissed",
+    ],
     "ServerCertificate": [
+        "addFiles(certificate, privateKey=None, *, passphrase=None)",
         "fromFiles(certificate, privateKey=None, *, clientTrustRoot=None, keyLog=None)",
         "development(*, now=time.time, clientTrustRoot=None, keyLog=None) hash reload()",
     ],
     "SessionFactory": [
         "forSession(session, *, subprotocols=None, dialect=None) buildSession(request)",
-        "session subprotocols dialect",
+        "session subprotocols dialect useAsyncio",
+    ],
+    "SessionGroup": [
+        "(reactor, *, whenSlow='close', closeCode=1, slowBytes=262144, slowTimeout=30,",
+        "maxBuffer=16777216, relay=None, name=None) add(session, stream=None) remove(session)",
+        "sendMessage(data, *, exclude=None) sendDatagram(data, *, exclude=None)",
+        "messagesDropped datagramsDropped membersClosed",
     ],
     "SessionRequest": [
         "authority path query args headers origin subprotocols peer host peerCertificate",
@@ -208,12 +221,14 @@ RELEASED = {
     "WebTransportClient": [
         "(reactor, *, trustRoot=None, certificateHashes=(), verify=True, clientCertificate=None,",
         "http3='off', endpointFactory=None, dialect='auto', fallbackDialect='draft-14',",
+        "websocket=False, congestionControl='reno',",
         "limits=None, trace=None, keyLog=None) limits close()",
         "connect(url, session=WebTransportSession, *, origin=None, headers=None, subprotocols=())",
     ],
     "WebTransportResource": ["(factory)"],
     "WebTransportServerFactory": [
         "(sessions=None, *, site=None, allowedOrigins=(), dialect='auto', limits=None,",
+        "websocket=False, trustedProxies=(), congestionControl='reno',",
         "fallbackDialect='draft-14', reactor=None, trace=None) openSessions drain()",
     ],
     "WebTransportService": [
@@ -228,7 +243,7 @@ RELEASED = {
         "clientEndpoint() serverEndpoint() sendDatagram(data) receiveDatagram() drain()",
         "whenDraining() close(code=0, reason='') abort() whenClosed() statistics()",
         "exportKeyingMaterial(label, length, context=b'') request factory subprotocol",
-        "httpVersion dialect dialectReason features maxDatagramSize",
+        "httpVersion dialect dialectReason features maxDatagramSize useAsyncio",
     ],
     "WebTransportStream": [
         "read(maxBytes=65536) readExactly(size) readAll(maxBytes) write(data) finish()",
@@ -236,6 +251,7 @@ RELEASED = {
         "writable session requestHeaders respond(status=200, headers=None) whenAnswered()",
     ],
     "connect": ["(reactor, url, session=WebTransportSession, **options)"],
+    "loadClientCertificate": ["(certificate, privateKey=None, *, passphrase=None)"],
     "loadTrustRoot": ["(path)"],
     "ConnectFailed": ["step timedOut"],
     "DialectMismatch": ["likely"],
@@ -258,12 +274,14 @@ RELEASED_SERVER_OPTIONS = """
     --max-stream-window --session-window --write-buffer --max-datagram-size --datagram-buffer
     --max-header-size --max-capsule-size --max-early-bytes --connection-buffer
     --max-wasted-frames --handshake-timeout --accept-timeout --close-timeout --idle-timeout
-    --drain-timeout
+    --drain-timeout --websocket --listen-plain --trusted-proxy --passphrase-file --workers
+    --worker-timeout --cert --key --site --wsgi --asgi --health --log-json --max-body-size
+    --congestion-control
 """
 RELEASED_CLIENT_OPTIONS = """
     --check --datagrams --wait --cacert --cert-hash -k --insecure --cert --key --origin -H
     --header --subprotocol --dialect --http3 --http3-only --timeout --trace --keylog -s --silent
-    --version --help
+    --version --help --websocket --congestion-control
 """
 
 

@@ -177,8 +177,6 @@ def buildFactory(
     """
     limits = _limits(options)
     trace = _trace if options["trace"] else None
-    if options["log-json"]:
-        keepLoggingLevels()
 
     def reportLargeBody(peer: IAddress, what: str) -> None:
         factory._acceptor.log.limit(peer, "maxBodySize", what)
@@ -199,6 +197,8 @@ def buildFactory(
         limits=limits,
         reactor=reactor,
     )
+    if options["log-json"]:
+        keepLoggingLevels()
     if options["health"] is not None:
         acceptor = factory._acceptor
         addHealth(factory._site, options["health"], isStopping or (lambda: acceptor.draining))
