@@ -47,6 +47,8 @@ class Forwarding(SynchronousTestCase):
         self.assertEqual(json.loads(eventAsJSON(event))["log_failure"]["value"], "'no such room'")
 
     def test_limits(self):
+        # Trial's own workers cannot pass on a log line of the real limit's size.
+        self.patch(logs, "MOST_CHARACTERS", 5000)
         loop = []
         loop.append(loop)
         self.log.info("{big}", big="x" * (logs.MOST_CHARACTERS + 1), loop=loop, small=1)
