@@ -50,7 +50,7 @@ class URLs(SynchronousTestCase):
             "redis://ann:s3cret/x@localhost",
             "redis://ann:1/s3cret@localhost",
             "redis://ann:1#s3cret@localhost",
-            "redis://ann:[s3cret]@localhost",
+            "redis://ann:[s3cret@localhost",
             "redis://ann:s3cret\u2100@localhost",
             "redis://ann:s3cret@localhost:99999",
             "redis://localhost?password=s3cret",

@@ -5,6 +5,8 @@ Finding the reference cycles that a test leaves behind.
 import gc
 from collections import defaultdict
 
+import twisted
+
 _PACKAGES = ("twisted_webtransport", "tests", "aioquic", "h2", "hpack", "h11", "wsproto")
 # Twisted has two cycles of its own. Its TCP connector keeps what is left of a client's dial, and
 # its TLS keeps the OpenSSL connection of a peer that vanishes before it has a session.
@@ -12,6 +14,9 @@ _KEPT_BY_TWISTED = (
     *("_Dial", "Target", "TrustPeriod", "_Deadline", "_Timer", "_RunningClock", "ConnectFailed"),
     *("AcceptedConnection", "ChoosingConnection"),
 )
+if (twisted.version.major, twisted.version.minor) < (26, 10):
+    # Before this release, each of Twisted's TLS transports stayed in a cycle with its write buffer.
+    _KEPT_BY_TWISTED += ("_DirectTLS",)
 
 
 def _matters(thing):
