@@ -29,11 +29,19 @@ class Policy(SynchronousTestCase):
     def collectionsAfter(self, sessions, blocks):
         """How many full collections the next check makes."""
         made = []
-        patch = self.patch(gc, "collect", lambda: made.append(True))
+        patch = self.patch(gc, "collect", lambda generation=2: made.append(generation))
         self.sessions[:], self.blocks = range(sessions), blocks
         self.clock.advance(1)
         patch.restore()
-        return len(made)
+        return made.count(2)
+
+    def test_youngObjectsDoNotPileUp(self):
+        """Steady churn frees as much as it makes, so Python would start no collection itself."""
+        self.service.startService()
+        made = []
+        self.patch(gc, "collect", made.append)
+        self.clock.pump([1, 1])
+        self.assertEqual(made, [1, 1])
 
     def test_sessionsExplainMemory(self):
         """A crowd may come, go and come again with no full collection."""

@@ -7,8 +7,13 @@ coming and going causes one after another, though they find nothing: ended conne
 cycles.
 
 An application may make cycles of its own, so full collections cannot just be turned off. Here
-they wait until memory has grown by more than new sessions explain. Young objects are collected as
-usual. Only C{twistd webtransport} uses this: the library leaves its host's collector alone.
+they wait until memory has grown by more than new sessions explain.
+
+Python collects young objects when more have been made than freed. While connections come and go at
+the same rate that does not happen, so thousands of them pile up for one long pause. Here young
+objects are also collected every second.
+
+Only C{twistd webtransport} uses this: the library leaves its host's collector alone.
 """
 
 from __future__ import annotations
@@ -25,6 +30,8 @@ from .._common.timers import cancelTimers
 # Python's own threshold for the oldest generation, and one that is never reached.
 _USUAL = 10
 _NEVER = 2**31 - 1
+# The older of the two young generations. Collecting it collects both.
+_YOUNG = 1
 _CHECK_SECONDS = 1.0
 # A full collection is made when the allocated blocks are this many times those expected.
 _MOST_GROWTH = 1.5
@@ -75,9 +82,13 @@ class FullCollections(Service):
             explained = self._expectedBlocks * sessions // self._mostSessions
             self._expectedBlocks = max(self._expectedBlocks, min(blocks, explained))
             self._mostSessions = sessions
-        if blocks > _MOST_GROWTH * self._expectedBlocks and gc.isenabled():
+        if not gc.isenabled():
+            return
+        if blocks > _MOST_GROWTH * self._expectedBlocks:
             gc.collect()
             self._expectWhatIsHere()
+        else:
+            gc.collect(_YOUNG)
 
 
 def _replaceThreshold(old: int, new: int) -> bool:
