@@ -142,8 +142,15 @@ class InAnyBrowser:
         ]
         # Firefox opens one WebSocket to a host at a time, so the refusal must not come second.
         attempts[0]["options"] = {"fallbackDelay": 0}
-        seen = await self.call("watch", attempts=attempts, seconds=40)
+        controls = [
+            {"name": f"{each['name']}Control", "url": each["url"], "way": "own"}
+            for each in attempts
+            if self.givesUpOnUDPSoon
+        ]
+        seen = await self.call("watch", attempts=attempts + controls, seconds=40)
 
+        for each in controls:
+            self.assertRegex(seen.pop(each["name"]), FAILED)
         self.assertRegex(seen.pop("dead"), FAILED + "The WebSocket went silent")
         self.assertRegex(seen.pop("deadControl"), FAILED)
         self.assertRegex(seen.pop("refused"), FAILED + ".*could not connect")
@@ -156,6 +163,8 @@ class InAnyBrowser:
 class InFirefox(InAnyBrowser, LiveCase):
     browser = Firefox
     webSocketLastsUntilPagehide = False
+    # Its own WebTransport takes 30 s, which is too long for a control.
+    givesUpOnUDPSoon = False
     # It reloads a page that had a session, rather than keep it in the back/forward cache.
     checks = []
 
@@ -163,6 +172,7 @@ class InFirefox(InAnyBrowser, LiveCase):
 class InChromium(InAnyBrowser, LiveCase):
     browser = Chromium
     webSocketLastsUntilPagehide = True
+    givesUpOnUDPSoon = True
     checks = ["backButton", "choiceOfCarrier"]
 
     async def backButton(self):

@@ -114,10 +114,10 @@ class InChromium(InAnyBrowser, LiveCase):
         "twoWriters": WAYS,
         "burst": WAYS,
         "urgent": ("browser", "websocket"),
-        "stale": ("websocket",),
+        "stale": ("browser", "websocket"),
         "files": ("browser", "websocket"),
         "closeOnDeadLink": ("browser", "websocket"),
-        "withoutTimers": ("websocket",),
+        "withoutTimers": ("browser", "websocket"),
     }
 
 
