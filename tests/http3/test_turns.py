@@ -17,13 +17,14 @@ from twisted_webtransport import (
     Limits,
     ServerCertificate,
     WebTransportServerFactory,
+    WebTransportSession,
 )
 from twisted_webtransport._http3 import backlog, listener, newcomers
 from twisted_webtransport._http3.sockets.routing import Router
 
 from ..support.case import Case
 from ..support.harness import Harness
-from ..support.quic import SERVER
+from ..support.quic import SERVER, ImperfectUDP, RawQuic
 
 CERTIFICATE = ServerCertificate.development()
 PACKET = (bytes(744), SERVER)
@@ -97,11 +98,17 @@ class Backlogs(SynchronousTestCase):
 
     def test_manyConnections(self):
         """Those that one turn leaves out come first in the next."""
-        crowd = [self.waiting(2) for _ in range(300)]
+        crowd = [self.waiting(32) for _ in range(20)]
         self.backlog.serve()
-        self.assertEqual([each.sizes for each in crowd], [[1]] * 256 + [[]] * 44)
+        self.assertEqual([each.sizes for each in crowd], [[16]] * 16 + [[]] * 4)
         self.backlog.serve()
-        self.assertEqual([each.sizes for each in crowd], [[1, 1]] * 212 + [[1]] * 88)
+        self.assertEqual([each.sizes for each in crowd], [[16, 16]] * 12 + [[16]] * 8)
+
+    def test_repeatsTogether(self):
+        """In a crowd, the few packets that each has waiting are still handled in one batch."""
+        crowd = [self.waiting(5) for _ in range(1000)]
+        self.serveAll()
+        self.assertEqual([each.sizes for each in crowd], [[5]] * 1000)
 
     def test_limits(self):
         """Each queue is bounded, and so is their sum, but everyone has a little room."""
@@ -397,3 +404,52 @@ class Sessions(Harness, Case):
         bystander.sendDatagram(b"b")
         self.net.advance(1)
         self.assertEqual(b"".join(heard), b"fbfffffff")
+
+
+class LongWaits(Harness, Case):
+    """A server that is far behind has read a client's packets, and not yet handled them."""
+
+    def setUp(self):
+        ImperfectUDP(self.serve(WebTransportSession, http3=True, limits=Limits()))
+        self.raw = RawQuic(self.net)
+        self.assertEqual(self.raw.connect(), 200)
+        [self.session] = self.net.factory.openSessions
+        self.listener = self.net._udp.listener
+        self.behind = self.patch(self.listener, "_scheduleTurn", lambda: None)
+
+    def catchUp(self):
+        self.behind.restore()
+        self.listener.readAndServe(lambda: None)
+        self.net.flush()
+
+    def test_notTakenForLoss(self):
+        """It sends no probes for data whose acknowledgement is in its own queue."""
+        self.session.sendDatagram(b"once")
+        self.raw.settle()
+        self.assertEqual(self.raw.datagrams, [b"\0once"])
+        self.raw.packets.clear()
+        self.net.advance(5)
+        self.catchUp()
+        self.assertEqual(self.raw.packets, [])
+
+    def test_realLoss(self):
+        """What is really lost is sent again as soon as the waiting packets have had their turn."""
+        self.raw.quic.send_ping(0)
+        self.raw.settle()
+        self.net._udp.loss = 1
+        stream = self.wait(self.session.openUnidirectionalStream())
+        stream.write(b"again")
+        self.net.advance(5)
+        self.net._udp.loss = 0
+        self.catchUp()
+        self.raw.settle()
+        self.assertIn(b"again", b"".join(self.raw.data.values()))
+
+    def test_notTakenForSilence(self):
+        """The client is not ended, though the wait is longer than the idle timeout."""
+        self.raw.quic.send_ping(0)
+        self.raw.settle()
+        for _ in range(3 * int(Limits().idleTimeout)):
+            self.net.advance(1)
+        self.catchUp()
+        self.assertTrue(self.session.isOpen)

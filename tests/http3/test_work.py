@@ -1,5 +1,6 @@
 """
-Work that HTTP/3 spares itself: on idle streams, on padding, and on each packet of a turn.
+Work that HTTP/3 spares itself: on idle streams, padding and acknowledgements, and on each packet
+of a turn.
 """
 
 from aioquic.buffer import Buffer
@@ -138,6 +139,78 @@ class Padding(WorkCase):
             buffer = Buffer(data=payload)
             quic._handle_padding_frame(None, buffer.pull_uint_var(), buffer)
             self.assertEqual(buffer.tell(), end)
+
+
+class Acknowledgements(WorkCase):
+    """aioquic's own client says what it has had acknowledged."""
+
+    def send(self, raw):
+        """Send what the client has, and return the packets that come back with no time passing."""
+        raw.packets.clear()
+        for data, _ in raw.quic.datagrams_to_send(self.net.clock.seconds()):
+            raw.port.write(data)
+        self.net.clock.advance(0)
+        return len(raw.packets)
+
+    def assertAcknowledged(self, raw, expected=True):
+        self.assertEqual(raw.quic._loss.bytes_in_flight == 0, expected)
+
+    def test_besideStream(self):
+        """A reply carries the request's acknowledgement, so that is one packet in all."""
+        raw, _, stream = self.raw()
+        stream.read().addCallback(stream.write)
+        raw.quic.send_stream_data(4, b"request")
+        self.assertEqual(self.send(raw), 1)
+        self.assertAcknowledged(raw)
+        self.net.advance(0.01)
+        self.assertEqual((raw.data[4], len(raw.packets)), (b"request", 1))
+
+    def test_besideDatagram(self):
+        raw, session, _ = self.raw()
+        session.datagramReceived = session.sendDatagram
+        raw.quic.send_datagram_frame(b"\0request")
+        self.assertEqual(self.send(raw), 1)
+        self.assertAcknowledged(raw)
+        self.assertEqual(raw.datagrams, [b"\0request"])
+
+    def test_quietConnection(self):
+        """A ping is answered at once. Packets that follow it wait, to share an answer."""
+        raw, _, _ = self.raw()
+        self.net.advance(2)
+        raw.settle()
+        raw.quic.send_ping(0)
+        self.assertEqual(self.send(raw), 1)
+        self.assertAcknowledged(raw)
+        for _ in range(3):
+            raw.quic.send_ping(0)
+            self.assertEqual(self.send(raw), 0)
+        self.assertAcknowledged(raw, False)
+        self.net.advance(0.002)
+        self.assertEqual(len(raw.packets), 1)
+        self.assertAcknowledged(raw)
+
+
+class OneWayTraffic(WorkCase):
+    """One end has nothing to send but acknowledgements, which the other does not acknowledge."""
+
+    def assertNothingPilesUp(self, sessions):
+        for each in sessions:
+            self.assertTrue(each.isOpen)
+            self.assertLessEqual(connectionOf(each).quic.unacknowledgedPackets, 20)
+
+    def test_datagrams(self):
+        for sender in range(2):
+            sessions = self.start(limits=Limits())
+            for _ in range(200):
+                sessions[sender].sendDatagram(b"reading")
+                self.net.advance(0.02)
+            self.assertNothingPilesUp(sessions)
+
+    def test_pings(self):
+        sessions = self.start(limits=Limits())
+        for _ in range(1000):
+            self.net.advance(1)
+        self.assertNothingPilesUp(sessions)
 
 
 class OneTurn(WorkCase):

@@ -84,6 +84,10 @@ BORROWED = {
             "_write_stream_frame",
         },
     ),
+    "_http3/quic/acks.py": (
+        AIOQUIC,
+        {"_probe_pending", "_write_ack_frame", "_write_datagram_frame", "_write_stream_frame"},
+    ),
     "_http3/quic/idle.py": (
         AIOQUIC,
         {

@@ -24,10 +24,13 @@ Packet = tuple[bytes, tuple[str, int]]
 # In one turn of the reactor, all the connections together get this much.
 _TURN_SECONDS = 0.01
 _MOST_PACKETS_IN_A_TURN = 256
+# However many connections wait, each may have this many packets handled together. Clients that
+# wait repeat themselves, and answering each repeat alone would make everyone wait longer still.
+_LEAST_SHARE = 16
 # Long runs of packets are the cheapest, so a connection that is alone may use the whole turn.
-# It gets only this long if another connection has been served in the last _COMPANY_SECONDS.
+# It gets only this long if another connection has been served in the last _BUSY_SECONDS.
 _SHARED_SECONDS = 0.001
-_COMPANY_SECONDS = 1.0
+_BUSY_SECONDS = 1.0
 
 # The most bytes that may wait for one connection, and for all of them.
 _MOST_BYTES_EACH = 4 << 20
@@ -90,16 +93,18 @@ class Backlog:
 
     def serve(self) -> None:
         """Do one turn's work. Each connection gets at most one batch, and then goes to the back."""
+        if not self._queues:
+            return
         if self._outOfTime:
             self._giveWay()
         now = self._clock.seconds()
         turnEnds = now + _TURN_SECONDS
         waiting = len(self._queues)
         packetsLeft = _MOST_PACKETS_IN_A_TURN
-        share = max(1, packetsLeft // max(1, waiting))
+        share = max(_LEAST_SHARE, packetsLeft // waiting)
         while waiting and self._queues and packetsLeft >= share and now < turnEnds:
             receiver = next(iter(self._queues))
-            until = now + _SHARED_SECONDS if self._hasCompany(receiver, now) else turnEnds
+            until = now + _SHARED_SECONDS if self._othersAreBusy(receiver, now) else turnEnds
             packetsLeft -= self._deliver(receiver, share, until)
             waiting -= 1
             now = self._clock.seconds()
@@ -116,10 +121,10 @@ class Backlog:
                 self._queues.move_to_end(receiver)
         self._outOfTime.clear()
 
-    def _hasCompany(self, receiver: Receiver, now: float) -> bool:
+    def _othersAreBusy(self, receiver: Receiver, now: float) -> bool:
         """Note that C{receiver} is being served, and say whether others are busy too."""
         if len(self._queues) > 1 or self._lastServed not in (None, id(receiver)):
-            self._sharedUntil = now + _COMPANY_SECONDS
+            self._sharedUntil = now + _BUSY_SECONDS
         self._lastServed = id(receiver)
         return now < self._sharedUntil
 

@@ -183,13 +183,13 @@ class Listener(QueueingProtocol):
 
     def _backlogOf(self, connection: ServerConnection) -> Backlog:
         """Choose where a connection's packet waits. It never overtakes those that wait already."""
-        if connection in self._withSession:
-            return self._withSession
-        if connection in self._withoutSession:
-            return self._withoutSession
-        # The peer is alive, however long we take to get to its packet.
-        connection.liveness.heard()
-        return self._withoutSession if connection.session is None else self._withSession
+        if connection.session is None:
+            return self._withSession if connection in self._withSession else self._withoutSession
+        return self._withoutSession if connection in self._withoutSession else self._withSession
+
+    def hasPacketsFor(self, connection: ServerConnection) -> bool:
+        """Whether packets have been read, and wait for this connection's turn."""
+        return connection in self._withSession or connection in self._withoutSession
 
     def _shortHeader(self, datagram: bytes, addr: Address) -> ServerConnection | None:
         """Find an established connection, or answer an unknown id with a stateless reset."""

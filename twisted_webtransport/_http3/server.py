@@ -51,6 +51,7 @@ class ServerConnection(Connection):
         # A request that came ahead of the client's SETTINGS.
         self._waiting: RequestHead | None = None
         self._leaving = False
+        self._timerPostponed = False
         self.admitted = True
         self.awaitsFirstRequest = True
         self.identifiers: set[bytes] = set()
@@ -78,10 +79,28 @@ class ServerConnection(Connection):
                 self._end(SessionAborted("the connection was refused"))
             if self.closed or self.clock.seconds() >= until:
                 break
+        if self._timerPostponed and not self.closed:
+            self._timerPostponed = False
+            self.guarded(super()._wake)
         # Flush now, so that the cost counts towards this turn and the answer waits for nobody.
         self._batch.discard(self.flush)
         self.flush()
         return handled
+
+    def _wake(self) -> None:
+        """
+        Put the engine's timer off until the waiting packets have had a turn. They may hold the
+        acknowledgement that it is missing, and probing for that would only lengthen the queues.
+        """
+        if self._listener.hasPacketsFor(self):
+            self._timerPostponed = True
+        else:
+            super()._wake()
+
+    def checkBacklog(self) -> None:
+        # The peer is alive, however long we take to get to its packets.
+        if self._listener.hasPacketsFor(self):
+            self.liveness.heard()
 
     def whatIsWrongWithPeer(self) -> str | None:
         return self._listener.certificate._checkClient(self.chain)

@@ -100,7 +100,7 @@ class Link(ABC):
         return True
 
     def checkBacklog(self) -> None:  # noqa: B027
-        """Call C{liveness.heard} if our probe is only late because it is queued behind our data."""
+        """Call C{liveness.heard} if our probe or its answer is only waiting in a queue."""
 
     # Exceptions.
 

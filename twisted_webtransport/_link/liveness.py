@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 
 # While a probe is unanswered, we look this many times in an idleTimeout.
 _LOOKS = 20
+# A client probes this much sooner than a server. Otherwise two ends with the same timeouts would
+# often probe at the same moment, which doubles the cost of a quiet connection.
+_CLIENTS_INTERVAL = 0.9
 # Without a floor, rounding could leave a deadline a hair away for ever.
 _SHORTEST_WAIT = 0.001
 
@@ -56,7 +59,7 @@ class Liveness:
         link = self._link
         cancelTimers(self._timer)
         self.heard()
-        self._checkIn(min(link.probeInterval, link.unusedTimeout))
+        self._checkIn(min(self._probeInterval, link.unusedTimeout))
 
     def stop(self) -> None:
         cancelTimers(self._timer)
@@ -71,6 +74,11 @@ class Liveness:
         """Note that something was open just now."""
         self._usedAt = self._clock.seconds()
 
+    @property
+    def _probeInterval(self) -> float:
+        link = self._link
+        return link.probeInterval * (_CLIENTS_INTERVAL if link.client else 1)
+
     def _checkIn(self, seconds: float) -> None:
         link = self._link
         if not link.closed:
@@ -80,7 +88,8 @@ class Liveness:
     def _check(self) -> None:
         link = self._link
         link.checkBacklog()
-        now, timeout, interval = self._clock.seconds(), link.limits.idleTimeout, link.probeInterval
+        now, timeout = self._clock.seconds(), link.limits.idleTimeout
+        interval = self._probeInterval
         silentFor = now - self.heardAt
         unusedFor = 0.0 if link.inUse else now - self._usedAt
         if silentFor >= timeout:

@@ -9,7 +9,7 @@ what L{Quic} and L{HTTP3} list. So a new aioquic, or another engine, touches onl
  - C{packets}, C{refusal}, C{reset}: what a server reads and answers without a connection.
  - C{engine}: the connection itself, with its credit and stream limits. It is built from
    C{idle} (skipping idle streams), C{path} (packet sizes and connection ids), C{keys}
-   (key updates) and C{handshake} (TLS and SETTINGS).
+   (key updates), C{acks} (when to acknowledge) and C{handshake} (TLS and SETTINGS).
  - C{recovery}, C{mtu}: loss detection, and the search for the largest packet.
  - C{runs/}: a short way out and in for the packets of a bulk transfer.
  - C{congestion/}: BBR.

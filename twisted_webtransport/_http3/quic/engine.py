@@ -28,6 +28,7 @@ from aioquic.quic.recovery import QuicPacketSpace
 from aioquic.quic.stream import QuicStream
 
 from ..._common.cycles import doNothing
+from .acks import Acknowledgements
 from .handshake import WebTransportH3
 from .idle import IdleStreams
 from .interface import HTTP3
@@ -56,13 +57,13 @@ class _PinnedStream(QuicStream):
         return False
 
 
-class Engine(Path, RunSender, IdleStreams, ReceivedRuns):
+class Engine(Path, RunSender, Acknowledgements, IdleStreams, ReceivedRuns):
     """
     Our implementation of L{Quic}, which describes the public methods and what they keep true.
 
     Each base class mends one part of aioquic. A call of C{datagrams_to_send} passes through
-    this class, L{Path}, L{KeyUpdates} and L{RunSender} to aioquic, which builds packets by calling
-    the C{_write} methods that these classes and L{IdleStreams} override.
+    this class, L{Path}, L{KeyUpdates}, L{RunSender} and L{Acknowledgements} to aioquic. That
+    builds packets by calling the C{_write} methods that these classes and L{IdleStreams} override.
     A packet that arrives goes to L{ReceivedRuns} first, and from there to aioquic.
 
     @ivar usesRuns: Whether packets are handled in runs. Tests turn it off, to compare the results
