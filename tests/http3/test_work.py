@@ -131,6 +131,13 @@ class IdleStreams(WorkCase):
         self.assertNotIn(4, [each.stream_id for each in quic._idleStreams])
 
 
+class AfterHandshake(WorkCase):
+    def test_buffersAreFreed(self):
+        for each in self.start():
+            self.net.advance(1)
+            self.assertEqual(connectionOf(each).quic._crypto_buffers, {})
+
+
 class Padding(WorkCase):
     def test_skipped(self):
         """A run of padding is skipped up to the next frame, or to the packet's end."""

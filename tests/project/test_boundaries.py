@@ -118,6 +118,7 @@ BORROWED = {
     "_http3/quic/handshake.py": (
         AIOQUIC,
         {
+            "_discard_epoch",
             "_get_local_settings",
             "_initialize",
             "_logger",

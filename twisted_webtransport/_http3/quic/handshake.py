@@ -91,6 +91,12 @@ class Handshake(QuicConnection):
         if self.onServerName is not None:
             self._reportServerName(self.onServerName)
 
+    def _discard_epoch(self, epoch: tls.Epoch) -> None:
+        super()._discard_epoch(epoch)
+        if epoch is tls.Epoch.HANDSHAKE:
+            # TLS has nothing more to write, and these would hold 48 KiB for the connection's life.
+            self._crypto_buffers.clear()
+
     def _reportServerName(self, report: Callable[[str | None], None]) -> None:
         handleHello = self.tls._server_handle_hello
 
