@@ -1555,7 +1555,9 @@ class Output {
       this.#senders.delete(sender);
       this.#senders.add(sender);
       this.#lastTurnOfGroup.set(sender.writable.sendGroup ?? this, ++this.#turn);
-      sender.produce(this, Math.min(TURN_SIZE, size));
+      // A sender that is alone need not take turns, and fewer capsules cost the server less.
+      const most = this.#senders.size > 1 ? TURN_SIZE : WRITE_BUFFER;
+      sender.produce(this, Math.min(clamp(size - this.#message.size, TURN_SIZE, most), size));
     }
   }
 

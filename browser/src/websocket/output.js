@@ -1,7 +1,7 @@
 // Deciding what goes into the WebSocket next.
 
 import { ByteQueue, encodeText } from '../bytes.js'
-import { MAX_REASON, TURN_SIZE } from '../limits.js'
+import { MAX_REASON, TURN_SIZE, WRITE_BUFFER, clamp } from '../limits.js'
 import { CLOSE_SESSION, NO_BYTES, encodeVarint } from './capsules.js'
 import { SendCredit } from './credit.js'
 import { Receipts } from './receipts.js'
@@ -140,7 +140,9 @@ export class Output {
       this.#senders.delete(sender)
       this.#senders.add(sender)
       this.#lastTurnOfGroup.set(sender.writable.sendGroup ?? this, ++this.#turn)
-      sender.produce(this, Math.min(TURN_SIZE, size))
+      // A sender that is alone need not take turns, and fewer capsules cost the server less.
+      const most = this.#senders.size > 1 ? TURN_SIZE : WRITE_BUFFER
+      sender.produce(this, Math.min(clamp(size - this.#message.size, TURN_SIZE, most), size))
     }
   }
 
