@@ -68,6 +68,13 @@ def cpuSeconds(*pids: int) -> float:
     return sum(time.clock_gettime(~pid << 3 | 2) for pid in pids)
 
 
+def lowerPriority(pid: int) -> None:
+    """Have a process give way to all others. Linux keeps a priority for each thread."""
+    for thread in os.listdir(f"/proc/{pid}/task"):
+        with suppress(ProcessLookupError):
+            os.setpriority(os.PRIO_PROCESS, int(thread), 19)
+
+
 def memory(*pids: int, which: str = "VmRSS") -> int:
     texts = (Path(f"/proc/{pid}/status").read_text() for pid in pids)
     return 1024 * sum(int(re.search(rf"{which}:\s+(\d+)", text)[1]) for text in texts)

@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 
 from ..meter import Figures
-from ..processes import ROOT, Failed, Load, cpuSeconds, serving
+from ..processes import ROOT, Failed, Load, cpuSeconds, lowerPriority, serving
 
 CARRIERS = ("HTTP/2", "HTTP/3", "WebSocket")
 FLOODS = ("datagrams", "short streams")
@@ -141,6 +141,9 @@ def redisBurst(trial: Trial) -> Figures:
 def flood(trial: Trial, kind: str, carrier: str) -> Figures:
     trial.serve(carrier=carrier)
     trial.load.ask("hold", port=trial.port, carrier=carrier, count=1)
+    # A real flood comes from another machine, and cannot take a core from the server or the
+    # bystander. This one has hundreds of threads that would.
+    lowerPriority(trial.load.pid)
     trial.watch(carrier, interval=0.005)
     before = cpuSeconds(*trial.server.pids)
     echoes = trial.load.ask("flood", kind=kind, seconds=FLOOD_SECONDS)
