@@ -42,7 +42,7 @@ class InMemory(Harness, Case):
 
     def test_exceptions(self):
         """One in receiving, flushing or a timer is logged once, and both ends' waiters fail."""
-        for name in ("receive_datagram", "datagrams_to_send", "handle_timer", "get_timer"):
+        for name in ("receivePackets", "datagrams_to_send", "handle_timer", "get_timer"):
             for order in (1, -1):
                 victim, peer = self.start(limits=Limits(idleTimeout=4))[::order]
                 near, far = self.streams(victim, peer)

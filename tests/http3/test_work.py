@@ -227,7 +227,7 @@ class OneTurn(WorkCase):
         raw.quic._loss._pacer.packet_time = None
         packets = raw.quic.datagrams_to_send(self.net.clock.seconds())
         for data, _ in packets:
-            connection.datagramReceived(data, (connection.peer.host, connection.peer.port))
+            connection.receiveSome([(data, (connection.peer.host, connection.peer.port))])
         return len(packets)
 
     def test_joined(self):
@@ -280,14 +280,15 @@ class OneTurn(WorkCase):
         client, server = self.start()
         near, far = self.streams(client, server)
         self.net.advance(1)
-        connection, receive = connectionOf(server), connectionOf(server).datagramReceived
+        connection, receive = connectionOf(server), connectionOf(server).receiveSome
 
-        def closeAfter(data, address):
+        def closeAfter(packets):
             patch.restore()
-            receive(data, address)
+            count = receive(packets)
             server.close(**options)
+            return count
 
-        patch = self.patch(connection, "datagramReceived", closeAfter)
+        patch = self.patch(connection, "receiveSome", closeAfter)
         near.write(b"crossing")
         reading = far.read()
         return client.close(), reading

@@ -137,7 +137,9 @@ class Backlog:
         if handled == len(queue.packets) or receiver not in self._queues:
             self.discard(receiver)
         else:
-            size = sum(len(queue.packets.popleft()[0]) + _OVERHEAD for _ in range(handled))
+            size = handled * _OVERHEAD
+            for _ in range(handled):
+                size += len(queue.packets.popleft()[0])
             queue.size -= size
             self._size -= size
         return handled

@@ -62,7 +62,7 @@ class _Socket(DatagramProtocol):
 
     def datagramReceived(self, datagram: bytes, addr: Address) -> None:
         if not self.connection.closed:
-            self.connection.datagramReceived(datagram, self.connection.address)
+            self.connection.receiveSome([(datagram, self.connection.address)])
 
     def connectionRefused(self) -> None:
         if not self.connection.closed:

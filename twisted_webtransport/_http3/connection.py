@@ -4,7 +4,7 @@ A QUIC connection for either role: packets, timers and its one session.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import groupby
 from operator import itemgetter
@@ -23,6 +23,7 @@ from .._common.timers import cancelTimers
 from .._link.link import Link
 from ..error import LimitExceeded, SessionAborted
 from . import codes
+from .backlog import Packet
 from .demultiplexer import StreamDemultiplexer
 from .flow import ConnectionFlow
 from .quic import (
@@ -142,23 +143,30 @@ class Connection(Link):
 
     # Receiving.
 
-    def datagramReceived(self, data: bytes, address: Address) -> None:
-        self.guarded(self._receive, data, address)
+    def receiveSome(self, packets: Sequence[Packet]) -> int:
+        """Take in the first packet, and any that follow it at little cost. Return how many."""
+        try:
+            return self._receive(packets)
+        except Exception:
+            self.giveUp(self.logCrash())
+            return len(packets)
 
-    def _receive(self, data: bytes, address: Address) -> None:
-        now = self.liveness.heard()
-        if self.client and not self.closed and self.quic.receiveStatelessReset(data, now):
+    def _receive(self, packets: Sequence[Packet]) -> int:
+        quic, now = self.quic, self.liveness.heard()
+        if self.client and not self.closed and quic.receiveStatelessReset(packets[0][0], now):
             self._handleEvents(_RESET)
-            return
+            return 1
         # More data for known streams waits for the flush, where each stream's chunks are joined.
-        if self.quic.receive(data, address, now, self.demultiplexer.streams):
+        count, urgent = quic.receive(packets, now, self.demultiplexer.streams)
+        if urgent:
             self._handleEvents()
-        elif (due := self.quic.restsUntil(now)) is not None:
+        elif (due := quic.restsUntil(now)) is not None:
             # The next burst will use whatever room this acknowledgement has made.
             self._wakeAt(due)
-            return
+            return count
         # Once for all the packets that one turn of the reactor brings.
         self.flushSoon()
+        return count
 
     def _handleEvents(self, cause: str | None = None) -> None:
         """

@@ -172,10 +172,10 @@ class Listener(QueueingProtocol):
         if self._stopped:
             return
         # The first byte's top bit marks a long header, which only the handshake uses.
-        if datagram[:1] < b"\x80":
-            connection = self._shortHeader(datagram, addr)
-        else:
+        if datagram[:1] >= b"\x80":
             connection = self._longHeader(datagram, addr)
+        elif (connection := self.connections.get(datagram[1 : 1 + ID_LENGTH])) is None:
+            self._unknownID(datagram, addr)
         if connection is not None:
             self._backlogOf(connection).add(connection, (datagram, addr))
         if self._nextTurn is None and not self._reading:
@@ -191,12 +191,11 @@ class Listener(QueueingProtocol):
         """Whether packets have been read, and wait for this connection's turn."""
         return connection in self._withSession or connection in self._withoutSession
 
-    def _shortHeader(self, datagram: bytes, addr: Address) -> ServerConnection | None:
-        """Find an established connection, or answer an unknown id with a stateless reset."""
+    def _unknownID(self, datagram: bytes, addr: Address) -> None:
+        """Pass a packet on to the worker that knows it, or answer with a stateless reset."""
         identifier = datagram[1 : 1 + ID_LENGTH]
         if (
-            identifier not in self.connections
-            and not self._passOn(identifier, datagram, addr)
+            not self._passOn(identifier, datagram, addr)
             and len(datagram) > SMALLEST_RESET
             and datagram[0] & FIXED_BIT
             and self._resetAllowance.spend(self.server.clock.seconds())
@@ -204,7 +203,6 @@ class Listener(QueueingProtocol):
             sendPackets(
                 self.transport, [self._resetTokens().packet(identifier, len(datagram))], addr
             )
-        return self.connections.get(identifier)
 
     def _passOn(self, identifier: bytes, datagram: bytes, addr: Address) -> bool:
         """

@@ -70,9 +70,8 @@ class ServerConnection(Connection):
         """
         self.quic.postponeSizeProbes(self._listener.hasNewcomers)
         handled = 0
-        for data, address in packets:
-            self.datagramReceived(data, address)
-            handled += 1
+        while handled < len(packets):
+            handled += self.receiveSome(packets[handled:])
             # A refusal must wait for the first packet, which gives us the keys to send it with.
             if not self.admitted and not self.closed:
                 self.quic.refuse("server busy")

@@ -14,7 +14,7 @@ Left to itself, aioquic:
 
 from __future__ import annotations
 
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from functools import cached_property
 
 from aioquic.buffer import Buffer  # type: ignore[attr-defined]
@@ -158,15 +158,15 @@ class Engine(Path, RunSender, Acknowledgements, IdleStreams, ReceivedRuns):
     # Receiving.
 
     def receive(
-        self, data: bytes, address: NetworkAddress, now: float, streams: Container[int]
-    ) -> bool:
+        self, packets: Sequence[tuple[bytes, NetworkAddress]], now: float, streams: Container[int]
+    ) -> tuple[int, bool]:
         events, before = self._events, len(self._events)
-        self.receive_datagram(data, address, now)
+        count = self.receivePackets(packets, now)
         for index in range(before, len(events)):
             event = events[index]
             if not isinstance(event, StreamDataReceived) or event.stream_id not in streams:
-                return True
-        return self._close_event is not None
+                return count, True
+        return count, self._close_event is not None
 
     def _handle_padding_frame(
         self, context: QuicReceiveContext, frame_type: int, buf: Buffer

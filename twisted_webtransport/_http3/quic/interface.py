@@ -7,7 +7,7 @@ snake_case are aioquic's own, and those in camelCase are our additions.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Sequence
 from typing import Protocol
 
 from aioquic.h3.events import H3Event
@@ -102,10 +102,14 @@ class Quic(Protocol):
 
     # Packets and timers.
 
-    def receive(self, data: bytes, address: Address, now: float, streams: Container[int]) -> bool:
+    def receive(
+        self, packets: Sequence[tuple[bytes, Address]], now: float, streams: Container[int]
+    ) -> tuple[int, bool]:
         """
-        Take in one UDP datagram, and say whether events must be handled at once.
-        Data for C{streams} can wait, to be joined to what the next packets bring.
+        Take in the first UDP datagram, and any that follow it at little cost.
+
+        @return: How many were taken, and whether events must be handled at once. Data for
+            C{streams} can wait, to be joined to what the next packets bring.
         """
 
     def receiveStatelessReset(self, data: bytes, now: float) -> bool:

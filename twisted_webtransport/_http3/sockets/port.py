@@ -173,7 +173,7 @@ class ServerPort(_Port):
             self._drainSocket()
 
     def _drainSocket(self) -> None:
-        read = 0
+        read, peer, lastSender = 0, None, None
         while read < MOST_READ_IN_A_TURN:
             try:
                 # 128 bytes hold the two control messages that may come: GRO and PKTINFO.
@@ -182,8 +182,11 @@ class ServerPort(_Port):
                 return
             packets, control = offload.split(data, control)
             read += len(packets)
-            peer = Peer(address[:2])
-            peer.source = [_replySource(*each) for each in control]
+            # During a transfer, one read after another is from the same peer.
+            if (address, control) != lastSender:
+                lastSender = address, control
+                peer = Peer(address[:2])
+                peer.source = [_replySource(*each) for each in control]
             for packet in packets:
                 try:
                     self.protocol.datagramReceived(packet[: self.maxPacketSize], peer)

@@ -8,6 +8,7 @@ transfer, nearly every packet is simply the next one, with the next piece of the
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from aioquic.quic.connection import (
@@ -26,6 +27,8 @@ from .payload import readStreamPayload, streamFrame
 _FORM_BITS, _SHORT_HEADER = 0xC0, 0x40
 _RESERVED_BITS = 0x18
 _ONE_RTT = Epoch.ONE_RTT
+# The most packets that are taken in one go, without the caller looking at the time.
+_MOST_AT_ONCE = 64
 
 
 @dataclass(slots=True)
@@ -66,9 +69,15 @@ class ReceivedRuns(QuicConnection):
     _receivedRun: _Run | None = None
 
     def receive_datagram(self, data: bytes, addr: NetworkAddress, now: float) -> None:
-        if not (self.usesRuns and self._receiveInOrder(data, addr, now)):
-            self.finishReceivedRun()
-            super().receive_datagram(data, addr, now)
+        self.receivePackets([(data, addr)], now)
+
+    def receivePackets(self, packets: Sequence[tuple[bytes, NetworkAddress]], now: float) -> int:
+        """Take in the first packet, and more for as long as they continue a run. Say how many."""
+        if self.usesRuns and (count := self._receiveInOrder(packets[:_MOST_AT_ONCE], now)):
+            return count
+        self.finishReceivedRun()
+        super().receive_datagram(*packets[0], now)
+        return 1
 
     def handle_timer(self, now: float) -> None:
         # The run's packets put off the idle timeout.
@@ -83,29 +92,36 @@ class ReceivedRuns(QuicConnection):
             self._handleFrames(frame, run.connectionID, run.time)
             self._recordPackets(len(run.chunks), run.header, run.time, needAck=True)
 
-    def _receiveInOrder(self, data: bytes, address: NetworkAddress, now: float) -> bool:
-        """Deal with a packet and return true, or change nothing if it is in any way unusual."""
-        connectionID = data[1 : 1 + len(self.host_cid)]
+    def _receiveInOrder(self, packets: Sequence[tuple[bytes, NetworkAddress]], now: float) -> int:
+        """
+        Deal with packets until one does not continue the run, and return how many that was.
+        Stop short of a packet that is in any way unusual, and change nothing for it.
+        """
+        idEnd = 1 + len(self.host_cid)
+        connectionID, address = packets[0][0][1:idEnd], packets[0][1]
         if not (self._isEstablished(address) and self._isInUse(connectionID)):
-            return False
-        if data[0] & _FORM_BITS != _SHORT_HEADER:
-            return False
-
-        run = self._receivedRun
+            return 0
+        decrypt = self._cryptos[_ONE_RTT].recv.decrypt_packet
         expected = self._spaces[_ONE_RTT].largest_received_packet + 1
-        if run is not None:
-            expected += len(run.chunks)
-        try:
-            header, payload, number, hasNewKey = self._cryptos[_ONE_RTT].recv.decrypt_packet(
-                data, 1 + len(connectionID), expected
-            )
-        except CryptoError:
-            # aioquic would drop it too, and a forgery should not cost us two tries.
-            return True
-        if number != expected or hasNewKey or header[0] & _RESERVED_BITS:
-            return False
-        self._receivePayload(header, payload, connectionID, now)
-        return True
+        if self._receivedRun is not None:
+            expected += len(self._receivedRun.chunks)
+
+        count = 0
+        for data, source in packets:
+            samePath = data[1:idEnd] == connectionID and source == address
+            if not samePath or data[0] & _FORM_BITS != _SHORT_HEADER:
+                break
+            try:
+                header, payload, number, hasNewKey = decrypt(data, idEnd, expected + count)
+            except CryptoError:
+                # aioquic would drop it too, and a forgery should not cost us two tries.
+                return count + 1
+            if number != expected + count or hasNewKey or header[0] & _RESERVED_BITS:
+                break
+            count += 1
+            if not self._receivePayload(header, payload, connectionID, now):
+                break
+        return count
 
     def _isEstablished(self, address: NetworkAddress) -> bool:
         """Whether the connection is open, and the peer has proved that it is at this address."""
@@ -123,8 +139,12 @@ class ReceivedRuns(QuicConnection):
 
     def _receivePayload(
         self, header: bytes, payload: bytes, connectionID: bytes, now: float
-    ) -> None:
-        """Add the next packet to the run if it continues it. Otherwise aioquic has it whole."""
+    ) -> bool:
+        """
+        Add the next packet to the run if it continues it. Otherwise aioquic has it whole.
+
+        @return: Whether the run goes on.
+        """
         run, parts = self._receivedRun, readStreamPayload(payload)
         if run is not None and parts is not None:
             ack, streamID, offset, data = parts
@@ -132,16 +152,18 @@ class ReceivedRuns(QuicConnection):
             if streamID == run.streamID and offset == run.end and end <= run.limit:
                 if ack:
                     self._handleFrames(ack, connectionID, now)
-                if self._close_event is None:
-                    run.chunks.append(data)
-                    run.end, run.header, run.time = end, header, now
-                return
+                if self._close_event is not None:
+                    return False
+                run.chunks.append(data)
+                run.end, run.header, run.time = end, header, now
+                return True
 
         self.finishReceivedRun()
         needAck = self._handleFrames(payload, connectionID, now)
         self._recordPackets(1, header, now, needAck)
         if parts is not None:
             self._beginRun(connectionID, streamID=parts[1])
+        return False
 
     def _beginRun(self, connectionID: bytes, streamID: int) -> None:
         """
