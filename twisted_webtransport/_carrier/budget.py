@@ -164,8 +164,11 @@ class Account:
             self.budget.charge(size)
 
     def chargeUnsent(self, size: int) -> None:
+        """As C{charge}, for written data. It runs twice for each write, so it saves that call."""
         self.unsent += size
-        self.charge(size)
+        if self._open:
+            self.held += size
+            self.budget.charge(size)
 
     def close(self) -> None:
         if self._open:

@@ -70,9 +70,10 @@ class ProducerSlot:
 
     def _tell(self, method: str) -> None:
         if self.producer is not None:
-            with log.failuresHandled("a producer failed") as operation:
+            try:
                 getattr(self.producer, method)()
-            if operation.failed:
+            except Exception:
+                log.failure("a producer failed")
                 self.unregister()
                 self._onError()
 

@@ -110,7 +110,7 @@ class Connection(TCPLink, Protocol):
             SettingCodes.MAX_HEADER_LIST_SIZE: limits.maxHeaderSize,
             **advertise(dialect, client, limits),
         }
-        self.engine = Engine(client, settings, self.wideWindow)
+        self.engine = Engine(client, settings, self.wideWindow, self.outgoing)
         self._livenessStarted = False
         self._startedAt = self.liveness.heardAt
 
@@ -144,7 +144,7 @@ class Connection(TCPLink, Protocol):
                         self._handle(event)
                     elif channel := self.channels.get(event.stream_id):
                         size = len(event.data)
-                        self.payloadReceived(size)
+                        self.payloadBytes += size
                         channel.dataReceived(event.data, size)
                 except ProtocolError:
                     raise
@@ -305,13 +305,6 @@ class Connection(TCPLink, Protocol):
     @property
     def hasSendWindow(self) -> bool:
         return self.engine.outbound_flow_control_window > 0
-
-    @property
-    def unsent(self) -> int:
-        return self.engine.unsent
-
-    def takeFrames(self) -> bytes:
-        return self.engine.data_to_send()
 
     def queuePing(self, payload: bytes) -> None:
         self.engine.ping(payload)

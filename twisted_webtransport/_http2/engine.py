@@ -196,7 +196,7 @@ class Engine(H2Connection):
     """
     The state of one HTTP/2 connection, with no I/O.
 
-    Bytes go in through C{receive}, and come out through h2's C{data_to_send}. The sending
+    Bytes go in through C{receive}, and frames are added to C{outgoing}. The sending
     methods do nothing for a stream that has closed. A stream's owner must call C{forget}
     when done with it, as nothing here scans for closed streams.
 
@@ -206,8 +206,12 @@ class Engine(H2Connection):
     # How many closed streams are remembered, to judge the frames that come late for them.
     MAX_CLOSED_STREAMS = 1024
 
-    def __init__(self, client: bool, settings: Mapping[int, int], window: int) -> None:
+    def __init__(
+        self, client: bool, settings: Mapping[int, int], window: int, outgoing: bytearray
+    ) -> None:
         super().__init__(_configuration(client))
+        # h2 adds to this in place. Its data_to_send would replace it, so that is never called.
+        self._data_to_send = outgoing
         self.local_settings = _sharedSettings(client, tuple(settings.items()))
         self.remote_settings = _sharedSettings(not client, ())
         self.encoder = _Encoder()
@@ -231,10 +235,6 @@ class Engine(H2Connection):
             self._data_to_send += _PREFACE
         self.sendSettings(settings)
         self.acknowledgeData(self._window / 2)
-
-    @property
-    def unsent(self) -> int:
-        return len(self._data_to_send)
 
     # Receiving.
 
@@ -281,7 +281,7 @@ class Engine(H2Connection):
             return None
         own, shared = stream._inbound_window_manager, self._inbound_flow_control_window_manager
         room = min(own.current_window_size, shared.current_window_size)
-        pieces, at = [], 0
+        payloads, at = [], 0
         while at + 9 < buffered:
             word, flags, owner = _FRAME_HEADER.unpack_from(buffer, at)
             size, kind = word >> 8, word & 0xFF
@@ -290,13 +290,14 @@ class Engine(H2Connection):
                 break
             if not 0 < size <= room or size > self.max_inbound_frame_size:
                 break
-            pieces.append(buffer[at + 9 : end])
+            payloads.append(slice(at + 9, end))
             at = end
             room -= size
         if not at:
             return None
+        # Through a view, so that the payloads are copied only once.
+        data = b"".join(map(memoryview(buffer).__getitem__, payloads))
         del buffer[:at]
-        data = b"".join(pieces)
         own.current_window_size -= len(data)
         shared.current_window_size -= len(data)
         self.acknowledgeData(self._window / 2)
@@ -536,8 +537,9 @@ class Engine(H2Connection):
         self.outbound_flow_control_window -= size
         if stream.outbound_flow_control_window < 0 or self.outbound_flow_control_window < 0:
             raise FlowControlError(f"{size} bytes are over the window of stream {streamID}")
+        view = memoryview(data)
         for start in range(0, size, step):
-            piece = data[start : start + step]
+            piece = view[start : start + step]
             # The type of DATA is 0, so the first word is the length alone.
             self._data_to_send += _FRAME_HEADER.pack(len(piece) << 8, 0, streamID)
             self._data_to_send += piece

@@ -59,8 +59,11 @@ class TCPLink(Link):
     Senders are asked for data only while the transport wants it, which is how
     TCP's back-pressure reaches a stream's writer. Pings go among that data.
 
+    @ivar outgoing: The frames that are waiting to be written. A carrier adds to it in place.
     @ivar paused: Whether the transport has all that it wants.
     @ivar progress: A count that rises while our bytes are reaching the peer.
+    @ivar payloadBytes: Streams' data that has come since the last wasted frame. A carrier adds
+        to it.
     """
 
     transport: Any
@@ -75,7 +78,9 @@ class TCPLink(Link):
         "_unacknowledged",
         "_unread",
         "budget",
+        "outgoing",
         "paused",
+        "payloadBytes",
         "pings",
         "progress",
     )
@@ -86,8 +91,9 @@ class TCPLink(Link):
         super().__init__(clock, limits, client=client)
         self.budget = budget
         self.pings = Pings(self.deadlines, self.sendPing)
+        self.outgoing = bytearray()
         self.paused = False
-        self.progress = 0
+        self.progress = self.payloadBytes = 0
         # Whether the transport holds us as its producer.
         self._producing = False
         self._ready: list[Sender] = []
@@ -104,14 +110,6 @@ class TCPLink(Link):
     @abstractmethod
     def receive(self, data: bytes) -> None:
         """Parse bytes from the peer, and act on them."""
-
-    @property
-    @abstractmethod
-    def unsent(self) -> int:
-        """How many bytes of frames are waiting for C{takeFrames}."""
-
-    @abstractmethod
-    def takeFrames(self) -> bytes: ...
 
     @abstractmethod
     def queuePing(self, payload: bytes) -> None: ...
@@ -153,7 +151,7 @@ class TCPLink(Link):
         try:
             self.receive(data)
             self._unacknowledged += size
-            if self._unacknowledged >= _ACKNOWLEDGE_BYTES:
+            if now - self._acknowledgedAt >= _ACKNOWLEDGE_SECONDS:
                 self._acknowledgeIfDue(now)
         except Exception:
             self.giveUp(self.logCrash())
@@ -161,16 +159,18 @@ class TCPLink(Link):
             self._busy = wasBusy
         self.flush()
 
-    def payloadReceived(self, size: int) -> None:
-        """Data for a stream has come, which excuses the pings that go among it."""
-        self._wastedFrames.refill(size / _BYTES_A_FRAME)
+    def wasted(self, what: str = "frames that do no work") -> None:
+        # Data excuses the pings that go among it.
+        self.useful(self.payloadBytes / _BYTES_A_FRAME)
+        self.payloadBytes = 0
+        super().wasted(what)
 
     def _acknowledgeIfDue(self, now: float) -> None:
         """
         Tell the peer that its data is arriving. Older releases of this package put no
         pings among their data, and need this on a slow link.
         """
-        if now - self._acknowledgedAt >= _ACKNOWLEDGE_SECONDS and not (self.paused or self.closed):
+        if self._unacknowledged >= _ACKNOWLEDGE_BYTES and not (self.paused or self.closed):
             self._acknowledgedAt, self._unacknowledged = now, 0
             self.acknowledgeData()
 
@@ -239,28 +239,29 @@ class TCPLink(Link):
             self._ready.remove(sender)
 
     def sendPending(self) -> None:
-        ready, pings, wrote = self._ready, self.pings, False
+        ready, pings, outgoing, wrote = self._ready, self.pings, self.outgoing, False
         pings.forgetStalePace()
         while not self.closed:
             if ready and not self.paused and self.hasSendWindow:
                 sender, untilPing = ready.pop(0), pings.room
                 sender.queued = False
                 try:
-                    sender.pump(min(max(untilPing - self.unsent, _LEAST_TURN), QUANTUM))
+                    sender.pump(min(max(untilPing - len(outgoing), _LEAST_TURN), QUANTUM))
                 except Exception:
                     self.senderCrashed(sender)
-                if self.unsent < min(untilPing, QUANTUM):
+                if len(outgoing) < min(untilPing, QUANTUM):
                     continue
-            elif not self.unsent:
+            elif not outgoing:
                 break
             # Each write is a TLS record of its own, so a slow peer can read it without the next.
-            pings.wrote(self.unsent)
+            pings.wrote(len(outgoing))
             self._write(wrote)
             wrote = True
         self._flushDue = False
 
     def _write(self, again: bool) -> None:
-        data = self.takeFrames()
+        data = bytes(self.outgoing)
+        self.outgoing.clear()
         if self.paused:
             self._unread += len(data)
         if self._unread > _MOST_UNREAD:
@@ -286,8 +287,9 @@ class TCPLink(Link):
         if self.closed:
             return
         transport = self.transport
-        if data := self.takeFrames():
-            writeNow(transport, data)
+        if last := bytes(self.outgoing):
+            self.outgoing.clear()
+            writeNow(transport, last)
         self.limitHangUp(self.limits.closeTimeout)
         self._end(error)
         self._producing = False

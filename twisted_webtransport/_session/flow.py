@@ -58,12 +58,6 @@ class SessionFlow:
         self._withheld: list[tuple[StreamCarrier, int]] | None = None
         self._call: IDelayedCall | None = None
 
-    def sent(self, size: int) -> None:
-        self.bytesSent += size
-
-    def received(self, size: int) -> None:
-        self.bytesReceived += size
-
     def grant(self, stream: StreamCarrier, size: int) -> None:
         """Tell the carrier that C{size} bytes were read, so that it can renew the peer's credit."""
         if self._withheld is not None:

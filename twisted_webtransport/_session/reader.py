@@ -188,7 +188,7 @@ class Reader:
 
     def dataReceived(self, data: bytes) -> None:
         flow, waiter, size = self._flow, self._waiter, len(data)
-        flow.received(size)
+        flow.bytesReceived += size
         if self.error is not None:
             # Nobody will read these bytes, but they used up the session's credit.
             flow.grant(self._carrier, size)

@@ -178,8 +178,9 @@ class Writer:
         most = self._flow.unsentAllowance + self._replyBytes
         if size > most:
             size = most
-        self._flow.account.chargeUnsent(size - self._charged)
-        self._charged = size
+        if size != self._charged:
+            self._flow.account.chargeUnsent(size - self._charged)
+            self._charged = size
 
     def _end(self, error: Exception | None) -> None:
         transitions = _ON_FIN_SENT if error is None else _ON_FAILURE
@@ -201,7 +202,7 @@ class Writer:
             self._checkIdle()
 
     def sent(self, size: int, fin: bool) -> None:
-        self._flow.sent(size)
+        self._flow.bytesSent += size
         # This half may have failed since the carrier took the bytes.
         if self._onDone is None:
             return

@@ -93,8 +93,9 @@ class _DirectTLS(BufferingTLSTransport):
             return
         tls = self._tlsConnection
         tls.bio_write(data)
-        while size := lib.BIO_get_mem_data(tls._into_ssl, ffi.NULL):
-            plain, failure = _decrypt(tls, min(size, _LARGEST_PIECE))
+        waiting = lib.BIO_get_mem_data(tls._into_ssl, ffi.NULL)
+        while waiting:
+            plain, waiting, failure = _decrypt(tls, min(waiting, _LARGEST_PIECE))
             if plain:
                 self.wrappedProtocol.dataReceived(plain)
             # ZeroReturnError is the peer's clean close, which _flushReceiveBIO meets again and
@@ -137,14 +138,20 @@ class _DirectTLS(BufferingTLSTransport):
                 below.write(records[sent:] if isinstance(sent, int) else records)
 
 
-def _decrypt(tls: Any, size: int) -> tuple[bytes, Failure | None]:
-    """Decrypt about C{size} bytes. Also return the failure that ended TLS after them, if any."""
+def _decrypt(tls: Any, size: int) -> tuple[bytes, int, Failure | None]:
+    """
+    Decrypt about C{size} of the bytes that wait.
+
+    @return: The plaintext, how many bytes still wait, and the failure that ended TLS, if any.
+    """
     # Leave room for a whole record at each read, so that OpenSSL never keeps part of one back.
     buffer = _allocate("char[]", size + _RECORD)
-    done = 0
+    done, waiting = 0, size
     failure = None
-    while done < size and lib.BIO_get_mem_data(tls._into_ssl, ffi.NULL):
-        if (count := lib.SSL_read(tls._ssl, buffer + done, _RECORD)) <= 0:
+    while done < size and waiting:
+        count = lib.SSL_read(tls._ssl, buffer + done, _RECORD)
+        waiting = lib.BIO_get_mem_data(tls._into_ssl, ffi.NULL)
+        if count <= 0:
             try:
                 tls._raise_ssl_error(tls._ssl, count)
             except SSL.WantReadError:
@@ -154,7 +161,7 @@ def _decrypt(tls: Any, size: int) -> tuple[bytes, Failure | None]:
                 failure = Failure(error.with_traceback(None))
             break
         done += count
-    return ffi.buffer(buffer, done)[:], failure
+    return ffi.unpack(buffer, done), waiting, failure
 
 
 def _encrypt(tls: Any, data: bytes) -> int:
@@ -163,13 +170,12 @@ def _encrypt(tls: Any, data: bytes) -> int:
 
     An error is cleared here, because Twisted meets it again when it writes the rest.
     """
-    done, size = 0, len(data)
-    with ffi.from_buffer(data) as buffer:
-        while done < size:
-            if (count := lib.SSL_write(tls._ssl, buffer + done, size - done)) <= 0:
-                lib.ERR_clear_error()
-                break
-            done += count
+    done, size, buffer = 0, len(data), ffi.from_buffer(data)
+    while done < size:
+        if (count := lib.SSL_write(tls._ssl, buffer + done, size - done)) <= 0:
+            lib.ERR_clear_error()
+            break
+        done += count
     return done
 
 

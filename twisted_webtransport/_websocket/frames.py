@@ -69,8 +69,6 @@ class WebSocket(TCPLink):
         self.transport = transport
         self._tunnelBacklog = backlog
         self._codec = FrameCodec(client)
-        self._frames: list[bytes | bytearray] = []
-        self._unsent = 0
         self._owedPong: bytes | None = None
         # True from the handshake's answer until our Close frame.
         self._mayWrite = False
@@ -93,7 +91,7 @@ class WebSocket(TCPLink):
         try:
             for opcode, payload, whole, last in self._codec.received_frames():
                 if opcode is Opcode.BINARY and isinstance(payload, bytes) and payload:
-                    self.payloadReceived(len(payload))
+                    self.payloadBytes += len(payload)
                     self.receiver.messageReceived(payload, last)
                 else:
                     self._otherFrame(opcode, payload, whole and last)
@@ -135,34 +133,20 @@ class WebSocket(TCPLink):
 
     # Sending.
 
-    def _queue(self, frame: bytes | bytearray) -> None:
-        self._frames.append(frame)
-        self._unsent += len(frame)
-
-    @property
-    def unsent(self) -> int:
-        return self._unsent
-
-    def takeFrames(self) -> bytes:
-        frames = self._frames
-        self._frames = []
-        self._unsent = 0
-        return b"".join(frames)
-
     def queueMessage(self, data: bytes) -> None:
-        self._queue(self._codec.binaryMessage(data))
+        self.outgoing += self._codec.binaryMessage(data)
 
     def queuePing(self, payload: bytes) -> None:
         if self._mayWrite:
-            self._queue(self._codec.ping(payload))
+            self.outgoing += self._codec.ping(payload)
 
     def acknowledgeData(self) -> None:
-        self._queue(self._codec.pong())
+        self.outgoing += self._codec.pong()
 
     def _sendPong(self) -> None:
         if self._owedPong is not None:
             payload, self._owedPong = self._owedPong, None
-            self._queue(self._codec.pong(payload))
+            self.outgoing += self._codec.pong(payload)
 
     def resumeProducing(self) -> None:
         self._sendPong()
@@ -175,7 +159,7 @@ class WebSocket(TCPLink):
         if self._mayWrite:
             self._mayWrite = False
             self._sendPong()
-            self._queue(self._codec.close(_closeCode(cause), str(cause or "")))
+            self.outgoing += self._codec.close(_closeCode(cause), str(cause or ""))
             self.flushSoon()
 
     def close(self) -> None:
