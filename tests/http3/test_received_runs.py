@@ -174,3 +174,36 @@ class SameEffects(Case):
         peer.send(piece(1))
         peer.quic.handle_timer(peer.now + 2)
         self.assertIsNone(peer.quic.closeEvent)
+
+
+class ManyAtOnce(Case):
+    def test_oneCall(self):
+        """The packets that continue a run are taken in one call, up to a limit."""
+        peer = Injector(True, Limits())
+        packets = [peer.seal(streamFrame(4, 3 + each, b"x")) for each in range(100)]
+        self.assertEqual(peer.deliverTogether(packets), [1, 64, 35])
+        self.assertEqual(dataOf(peer.outcome()), b"x" * 100)
+
+    def test_unusualPacket(self):
+        """Whatever comes in the middle of them has the effect that it would have alone."""
+
+        def afterwards(change):
+            return lambda peer: change(peer) or peer.seal(piece(3))
+
+        for why, (fourth, size) in {
+            "a forgery": (lambda peer: peer.seal(piece(3))[:-1], 300),
+            "an empty datagram": (lambda peer: b"", 300),
+            "reserved bits": (lambda peer: peer.seal(piece(3), bits=0x08), 300),
+            "a bad ACK": (lambda peer: peer.seal(ackFrame(999) + piece(3)), 300),
+            "another frame": (lambda peer: peer.seal(piece(3) + PING), 700),
+            "another address": (lambda peer: (peer.seal(piece(3)), ("127.0.0.1", 9)), 700),
+            "a lost packet": (afterwards(lambda peer: peer.seal(PING) and None), 700),
+            "a new key": (afterwards(Injector.updateKey), 700),
+            "a new id": (afterwards(Injector.changeConnectionID), 700),
+        }.items():
+
+            def program(peer, fourth=fourth):
+                packets = [*map(peer.seal, pieces(0, 1, 2)), fourth(peer)]
+                peer.deliverTogether([*packets, *map(peer.seal, pieces(4, 5, 6))])
+
+            self.assertEqual(dataOf(onBothPaths(program, LIMITS)), DATA[:size], why)

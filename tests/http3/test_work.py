@@ -52,6 +52,16 @@ class IdleStreams(WorkCase):
         """Packets are built without a look at them."""
         self.assertLess(self.visits(50), 1.2 * self.visits(0))
 
+    def test_unidirectional(self):
+        """Our own stream is set aside too, once what it has sent has been acknowledged."""
+        _, server = self.start(limits=Limits())
+        for _ in range(20):
+            self.wait(server.openUnidirectionalStream()).write(b"x")
+        self.net.advance(1)
+        server.sendDatagram(b"x")
+        self.net.advance(1)
+        self.assertEqual(connectionOf(server).quic._streams_queue, [])
+
     def lose(self, raw, action):
         """Lose all that the server sends for a while after this."""
         self.net._udp.loss = 1

@@ -24,7 +24,7 @@ class Spacing(SynchronousTestCase):
     def transfer(self, rate, seconds):
         """To a peer that answers each ping as it comes to it."""
         while self.clock.seconds() < seconds:
-            self.pings.wrote(size := self.pings.room)
+            self.pings.wrote(size := self.pings.room())
             self.clock.advance(size / rate)
             self.assertTrue(self.pings.answerReceived(self.sent[-1]))
 
@@ -33,24 +33,23 @@ class Spacing(SynchronousTestCase):
             self.pings.wrote(8192)
         self.clock.advance(160)
         self.assertEqual({self.pings.answerReceived(each) for each in self.sent}, {True})
-        self.assertEqual(self.pings.room, 8192)
+        self.assertEqual(self.pings.room(), 8192)
 
     def test_slowReader(self):
         self.transfer(1500, 60)
-        self.assertEqual(self.pings.room, 8192)
+        self.assertEqual(self.pings.room(), 8192)
 
     def test_fastReader(self):
         """Pings thin out, and close up again after a quiet second."""
         self.transfer(10**7, 1)
-        self.assertEqual(self.pings.room, 256 * 1024)
+        self.assertEqual(self.pings.room(), 256 * 1024)
         self.clock.advance(1.1)
-        self.pings.forgetStalePace()
-        self.assertEqual(self.pings.room, 8192)
+        self.assertEqual(self.pings.room(), 8192)
 
     def test_veryFastReader(self):
         """With one ping in flight at a time, the pace is measured at half of what it is."""
         self.transfer(10**8, 4)
-        self.assertApproximates(10**8 / self.pings.room, 2 * 64, 3)
+        self.assertApproximates(10**8 / self.pings.room(), 2 * 64, 3)
 
     def test_peerThatAnswersNone(self):
         for _ in range(2000):

@@ -97,6 +97,7 @@ BORROWED = {
             "_streams",
             "_streams_queue",
             "_write_application",
+            "_write_stream_frame",
         },
     ),
     "_http3/quic/runs/sending.py": (

@@ -69,6 +69,16 @@ class Injector:
         if self.quic.closeEvent is None:
             self.quic.receive_datagram(packet, address or self.address, self.now)
 
+    def deliverTogether(self, packets):
+        """Offer the engine all of these at once, as a server does with a connection's queue."""
+        self.now += 0.0001
+        packets = [each if isinstance(each, tuple) else (each, self.address) for each in packets]
+        batches = []
+        while packets and self.quic.closeEvent is None:
+            batches.append(self.quic.receivePackets(packets, self.now))
+            del packets[: batches[-1]]
+        return batches
+
     def send(self, *payloads):
         for each in payloads:
             self.deliver(self.seal(each))

@@ -85,7 +85,8 @@ class _RunningClock:
         self._pauseBegins = inf
 
     def seconds(self) -> float:
-        return min(self.base.seconds(), self._pauseBegins) - self._pausedFor
+        now = self.base.seconds()
+        return (now if now < self._pauseBegins else self._pauseBegins) - self._pausedFor
 
     def callLater(
         self, delay: float, callable: Callable[..., Any], *args: object, **kwargs: object

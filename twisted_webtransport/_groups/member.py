@@ -216,19 +216,19 @@ class Member:
                 self._openStream()
             return links
         try:
-            written = stream._feed(b"".join(parts))
+            outcome = stream._feed(b"".join(parts))
         except RuntimeError:
             # The application has finished the stream.
             self._lost()
             return links
-        # A write that succeeded has the result None, so this one has failed.
-        if written.called and written.result is not None:
-            written.addErrback(self._lost)
+        # A write whose outcome is known at once has failed.
+        if outcome is not None and outcome.called:
+            outcome.addErrback(self._lost)
         elif self._state is not GONE:
             self._position = run
             self._exclusions -= exclusions
-            if not written.called and self._state is READY:
-                self._waitFor(written)
+            if outcome is not None and self._state is READY:
+                self._waitFor(outcome)
         return links
 
     def _openStream(self) -> None:

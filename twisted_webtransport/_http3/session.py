@@ -11,7 +11,6 @@ its streams' data. A browser also needs time to tell its page: see C{_Page}.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from enum import Enum, auto
 from typing import TYPE_CHECKING
 
@@ -47,6 +46,8 @@ _MOST_UNSENT = 32768
 # cancel it. A browser acknowledges a packet before the page has seen it, and nothing on the wire
 # says when the page has.
 _LINGER = 0.2
+# Less time than this is a rounding error, and not worth another timer.
+_ROUNDING = 1e-6
 # QUIC has each stream's flow control, so the draft forbids these.
 _FORBIDDEN_CAPSULES = (capsules.MAX_STREAM_DATA, capsules.STREAM_DATA_BLOCKED)
 
@@ -88,6 +89,8 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         # The waits for a page: from our last data to our close, and from our close to leaving.
         self._beforeClose: IDelayedCall | None = None
         self._beforeLeaving: IDelayedCall | None = None
+        # When the page will have had time to read all that its browser has acknowledged.
+        self._pageReadsUntil = 0.0
         self._progress = 0
         self._deliveredSinceCheck = False
         self.streamID = streamID
@@ -117,9 +120,19 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         waiting = isActive(self._beforeClose) or self._quic.hasUnreportedData
         return not (self._unacknowledged or unsent or waiting)
 
-    def _linger(self, then: Callable[[], None]) -> IDelayedCall:
-        """Call C{then} after a browser's page has had time to catch up."""
-        return self._connection.callLater(min(_LINGER, self.limits.closeTimeout / 4), then)
+    @property
+    def _linger(self) -> float:
+        """Seconds in which a browser's page can catch up."""
+        return min(_LINGER, self.limits.closeTimeout / 4)
+
+    def _waitForPage(self) -> None:
+        """Hold a close back until C{_pageReadsUntil}. Moving that is cheaper than a new timer."""
+        connection, left = self._connection, self._pageReadsUntil - self.clock.seconds()
+        if left > _ROUNDING:
+            self._beforeClose = connection.callLater(left, self._waitForPage)
+        else:
+            self._beforeClose = None
+            connection.flushSoon()
 
     def checkDelivery(self) -> None:
         # With nothing of ours on its way, an acknowledgement is only a ping's, and no progress.
@@ -220,12 +233,13 @@ class Session(ConnectStream, capsules.CapsuleHandler):
             self._deliveredSinceCheck = True
             if self._page is _Page.UNAWARE and not self.over:
                 # A browser discards what its page has not yet read when the close comes.
-                cancelTimers(self._beforeClose)
-                self._beforeClose = self._linger(self._connection.flushSoon)
+                self._pageReadsUntil = self.clock.seconds() + self._linger
+                if self._beforeClose is None:
+                    self._waitForPage()
             stream.writer.acknowledged()
             moved = True
-        if self.listener is not None and not self._unacknowledged:
-            self.listener.flushed()
+        if not self._unacknowledged and (listener := self.listener) is not None:
+            listener.flushed()
         if self.listener is None:
             return moved
         if self._blocked and any(map(quic.canOpen, self._blocked)):
@@ -373,7 +387,7 @@ class Session(ConnectStream, capsules.CapsuleHandler):
             # Stay a while, or Chromium would report the loss of the connection in place of the
             # close.
             connection.unsettle()
-            self._beforeLeaving = self._linger(self._leaveAndSettle)
+            self._beforeLeaving = connection.callLater(self._linger, self._leaveAndSettle)
         else:
             self._leave()
 

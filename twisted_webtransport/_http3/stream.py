@@ -190,8 +190,8 @@ class Stream(StreamCarrier):
         return not self.flushed and self._quic.resetCode(self.id) is None
 
     def wake(self) -> None:
-        if self.session is not None:
-            self.session.schedule(self)
+        if (session := self.session) is not None:
+            session.schedule(self)
 
     def send(self, room: int) -> int:
         """Give the engine up to C{room} bytes from the writer, and return how many."""

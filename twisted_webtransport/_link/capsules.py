@@ -12,7 +12,7 @@ from .._capsules.output import Progress
 from .._capsules.session import CapsuleSession
 from .._carrier.interface import Features, Fields, SessionListener, StreamCarrier
 from ..error import SessionClosed
-from .connect import END_UNSENT
+from .connect import END_UNSENT, LIVE
 from .tcpsession import TCPConnectStream
 
 # Capsules are made whole, so a turn may run over by this much before it is split.
@@ -114,7 +114,7 @@ class CapsuleCarrier(TCPConnectStream):
 
     def pump(self, room: int) -> None:
         closing = self.state in END_UNSENT
-        if not self._established or (self.over and not closing):
+        if not (self._established and (closing or self.state in LIVE)):
             return
         if (most := self.withinWindow(room + _OVERRUN)) <= 0:
             return

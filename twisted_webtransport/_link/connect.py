@@ -50,7 +50,7 @@ _TRANSITIONS = {
     State.END_SENT: {"peer's end": State.BOTH_ENDED},
 }
 _UNSTARTED = (State.REQUESTED, State.REQUESTED_AND_ENDED)
-_LIVE = (State.OPEN, *_UNSTARTED)
+LIVE = (State.OPEN, *_UNSTARTED)
 END_UNSENT = (State.CLOSING, State.PEER_ENDED)
 
 
@@ -120,12 +120,12 @@ class ConnectStream(ABC):
 
     @property
     def over(self) -> bool:
-        return self.state not in _LIVE
+        return self.state not in LIVE
 
     @property
     def listener(self) -> SessionListener | None:
         """Whoever is to hear of streams and datagrams now."""
-        return self._listener if self.state in _LIVE else None
+        return self._listener if self.state in LIVE else None
 
     def attach(self, listener: SessionListener) -> None:
         self._listener, self.onAbandoned = listener, None

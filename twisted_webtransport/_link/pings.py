@@ -125,15 +125,12 @@ class Pings:
         usual = min(pace / _PINGS_A_SECOND, _FAR)
         self._spacing = int(max(_CLOSEST, usual, pace / _FAST_PINGS_A_SECOND))
 
-    def forgetStalePace(self) -> None:
-        """After a second with no answer, the link may no longer be as fast as it was."""
-        if self._spacing > _CLOSEST and self._clock.seconds() - self._answeredAt > 1:
-            self._spacing = _CLOSEST
-
-    @property
     def room(self) -> int:
         """How many bytes may be written before the next ping is due."""
-        return max(self._spacing - self._unmarked, 0)
+        # After a second with no answer, the link may no longer be as fast as it was.
+        if self._spacing > _CLOSEST and self._clock.seconds() - self._answeredAt > 1:
+            self._spacing = _CLOSEST
+        return self._spacing - self._unmarked if self._spacing > self._unmarked else 0
 
     def wrote(self, size: int) -> None:
         """Count bytes that are about to be written, and put a ping behind them if one is due."""

@@ -240,10 +240,9 @@ class TCPLink(Link):
 
     def sendPending(self) -> None:
         ready, pings, outgoing, wrote = self._ready, self.pings, self.outgoing, False
-        pings.forgetStalePace()
         while not self.closed:
             if ready and not self.paused and self.hasSendWindow:
-                sender, untilPing = ready.pop(0), pings.room
+                sender, untilPing = ready.pop(0), pings.room()
                 sender.queued = False
                 try:
                     sender.pump(min(max(untilPing - len(outgoing), _LEAST_TURN), QUANTUM))

@@ -16,6 +16,7 @@ from twisted.web.http_headers import Headers
 from .._carrier.headers import toFields, toHeaders
 from .._carrier.interface import Fields, StreamCarrier
 from .._common.arguments import asBytes, expect
+from .._common.deferreds import fired
 from .._common.threads import checkThread
 from ..error import NotSupported, StreamReset, StreamStopped
 from .reader import Reader, Receiving
@@ -134,8 +135,8 @@ class WebTransportStream:
         for feeder in self._feeders:
             feeder.handOver()
 
-    def _feed(self, data: bytes) -> Deferred[None]:
-        """As C{write}, for a feeder. The feeders are not asked to hand over first."""
+    def _feed(self, data: bytes) -> Deferred[None] | None:
+        """As C{Writer.write}, for a feeder. The feeders are not asked to hand over first."""
         assert self._writer is not None
         if self._unanswered:
             self.respond()
@@ -178,7 +179,7 @@ class WebTransportStream:
         """
         if type(data) is not bytes:
             data = asBytes(data)
-        return self._writing().write(data)
+        return self._writing().write(data) or fired(None)
 
     @property
     def unsentBytes(self) -> int:

@@ -102,14 +102,15 @@ class Writer:
             call, self._onIdle = self._onIdle, None
             call(self)
 
-    def write(self, data: bytes) -> Deferred[None]:
+    def write(self, data: bytes) -> Deferred[None] | None:
+        """Queue C{data}. Return C{None} if there is neither a failure nor a need to wait."""
         if self._state is not OPEN and self.finishing:
             raise RuntimeError("write() was called after finish()")
         if error := self.error or self._flow.lifecycle.reason:
             return optionalFailure(error)
         if data:
             self.queue(data)
-        return self.whenRoom() if self.full else fired(None)
+        return self.whenRoom() if self.full else None
 
     def queue(self, data: bytes, reply: bool = False) -> None:
         """Add to the outbox. C{reply} says that a protocol wrote this from C{dataReceived}."""

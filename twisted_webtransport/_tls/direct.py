@@ -67,6 +67,7 @@ def _canGoDirect(transport: Any) -> bool:
         _ = transport._aggregator._buffer, transport._appSendBuffer
         _ = transport._lostTLSConnection, transport._aborted, transport._tlsShutdownFinished
         _ = transport._flushReceiveBIO, lib.BIO_get_mem_data, lib.SSL_read, lib.SSL_write
+        _ = lib.BIO_read, lib.BIO_write
         if type(below) in _SOCKETS:
             _ = below.dataBuffer, below._tempDataLen, below._aborting, below._writeDisconnecting
             _ = below.bufferSize
@@ -92,8 +93,10 @@ class _DirectTLS(BufferingTLSTransport):
             super().dataReceived(data)  # type: ignore[no-untyped-call]
             return
         tls = self._tlsConnection
-        tls.bio_write(data)
-        waiting = lib.BIO_get_mem_data(tls._into_ssl, ffi.NULL)
+        if (waiting := lib.BIO_write(tls._into_ssl, data, len(data))) <= 0:
+            # Memory has run out, or there is no data. Twisted knows what to do about either.
+            super().dataReceived(data)  # type: ignore[no-untyped-call]
+            return
         while waiting:
             plain, waiting, failure = _decrypt(tls, min(waiting, _LARGEST_PIECE))
             if plain:
@@ -130,7 +133,8 @@ class _DirectTLS(BufferingTLSTransport):
     def _send(self, tls: Any, atOnce: bool) -> None:
         """Pass OpenSSL's output to TCP: straight to the socket if C{atOnce} and nothing waits."""
         if size := lib.BIO_get_mem_data(tls._from_ssl, ffi.NULL):
-            records, below = tls.bio_read(size), self.transport
+            buffer, below = _allocate("char[]", size), self.transport
+            records = ffi.unpack(buffer, lib.BIO_read(tls._from_ssl, buffer, size))
             sent = below.writeSomeData(records) if atOnce and _isIdleSocket(below) else 0
             # writeSomeData returns an exception if it fails. Queue everything then: the reactor's
             # own attempt fails too, and ends the connection.

@@ -146,7 +146,9 @@ class Engine(Path, RunSender, Acknowledgements, IdleStreams, ReceivedRuns):
 
     @property
     def unacknowledgedPackets(self) -> int:
-        return sum(len(space.sent_packets) for space in self._loss.spaces)
+        # The last space is the one that outlives the handshake.
+        spaces = self._loss.spaces
+        return len(spaces[-1].sent_packets) if spaces else 0
 
     def describeLimits(self) -> str:
         return (

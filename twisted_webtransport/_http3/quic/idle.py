@@ -9,6 +9,7 @@ from typing import Any, cast
 
 from aioquic.quic.connection import QuicConnection, QuicNetworkPath
 from aioquic.quic.packet_builder import QuicDeliveryState, QuicPacketBuilder
+from aioquic.quic.recovery import QuicPacketSpace
 from aioquic.quic.stream import QuicStream
 
 
@@ -32,6 +33,7 @@ def _isOnlyInFlight(stream: QuicStream) -> bool:
     sender, receiver = stream.sender, stream.receiver
     return (
         sender.buffer_is_empty
+        and (bool(sender._buffer) or sender.is_ended)
         and receiver.is_finished
         and not (sender.is_finished or sender.reset_pending or receiver.stop_pending)
     )
@@ -69,6 +71,20 @@ class IdleStreams(QuicConnection):
         super()._on_max_stream_data_delivery(delivery, stream)
         if delivery is QuicDeliveryState.LOST:
             self.activate(stream)
+
+    def _write_stream_frame(
+        self,
+        builder: QuicPacketBuilder,
+        space: QuicPacketSpace,
+        stream: QuicStream,
+        max_offset: int,
+    ) -> int:
+        used = super()._write_stream_frame(builder, space, stream, max_offset)
+        # aioquic would learn that all is sent only by trying to build another frame.
+        sender = stream.sender
+        if not (len(sender._pending) or sender._pending_eof):
+            sender.buffer_is_empty = True
+        return used
 
     def _write_application(
         self, builder: QuicPacketBuilder, network_path: QuicNetworkPath, now: float

@@ -27,7 +27,7 @@ class KeyUpdates(Handshake):
     _firstOfPhase = 1
 
     def datagrams_to_send(self, now: float) -> list[tuple[bytes, NetworkAddress]]:
-        if self._handshake_confirmed and not self.is_closing():
+        if self._handshake_confirmed and self._close_event is None:
             self._renewKeys()
         return super().datagrams_to_send(now)
 

@@ -67,7 +67,7 @@ class Path(KeyUpdates):
         return None if frame < 2 else frame - 1 - size_uint_var(frame - 2)
 
     def datagrams_to_send(self, now: float) -> Packets:
-        if not self._handshake_confirmed or self.is_closing():
+        if not self._handshake_confirmed or self._close_event is not None:
             return super().datagrams_to_send(now)
         self._followPath()
         packets = self._probeSize(now) + self._sendWithin(self._mtu.size, now)
@@ -102,7 +102,8 @@ class Path(KeyUpdates):
         ):
             self._mtu.restart()
         self._peerHost = host
-        self._loss.setPacketSize(self._mtu.size)
+        if self._mtu.size != self._loss.packetSize:
+            self._loss.setPacketSize(self._mtu.size)
 
     def postponeSizeProbes(self, postponed: bool) -> None:
         self._probesPostponed = postponed

@@ -71,6 +71,7 @@ class Recovery(QuicPacketRecovery):
         else:
             self._pacer = BurstPacer(max_datagram_size=configuration.max_datagram_size)
         self._mtu = mtu
+        self.packetSize = configuration.max_datagram_size
         # Until a run is sent, there are no records to split.
         self._hasSentRuns = False
         # How many ACK frames have told us something new.
@@ -89,6 +90,7 @@ class Recovery(QuicPacketRecovery):
         return self._pto_count
 
     def setPacketSize(self, size: int) -> None:
+        self.packetSize = size
         if isinstance(self._cc, BBR):
             self._cc.packetSize = size
         else:
@@ -162,7 +164,8 @@ class Recovery(QuicPacketRecovery):
         delay, largest = self._timeThreshold * self._roundTrip, space.largest_acked_packet
         # Packets up to this number are lost by count, however recently they were sent.
         overtaken = -1 if self._packetThreshold is None else largest - self._packetThreshold
-        splitIntoPackets(space, upTo=largest)
+        if self._hasSentRuns:
+            splitIntoPackets(space, upTo=largest)
         lost, excused = [], []
         space.loss_time = None
         for number, packet in space.sent_packets.items():
