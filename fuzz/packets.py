@@ -52,6 +52,7 @@ def packets(data):
     """
 
     def program(peer):
+        waiting = []
         for piece in filter(None, data.split(b"\xfe")[:40]):
             oddity = piece[0] & 7
             if oddity == 1:
@@ -62,9 +63,14 @@ def packets(data):
                 peer.updateKey()
             elif oddity == 4:
                 peer.changeConnectionID()
-            address = ("127.0.0.2", 9) if oddity == 5 else None
+            address = ("127.0.0.2", 9) if oddity == 5 else peer.address
             # The spin bit, and one of the reserved bits.
-            peer.deliver(peer.seal(piece[1:], bits=piece[0] & 0x30), address)
+            waiting.append((peer.seal(piece[1:], bits=piece[0] & 0x30), address))
+            # Otherwise the packet arrives together with the next.
+            if piece[0] & 0x40:
+                peer.deliverTogether(waiting)
+                waiting = []
+        peer.deliverTogether(waiting)
 
     onBothPaths(program, LIMITS)
 

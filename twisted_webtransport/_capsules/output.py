@@ -73,6 +73,7 @@ class Output:
         self.receipts = ReceiptWriter()
         # Here and below, a dict of None serves as a set that keeps its order.
         self._grantsDue: dict[CapsuleStream, None] = {}
+        self._streamsRetired = False
         self._datagrams = DatagramQueue(limits.datagramBuffer, account)
         self._ready: Scheduler[CapsuleStream] = Scheduler()
         self._awaitingSessionCredit: dict[CapsuleStream, None] = {}
@@ -144,6 +145,12 @@ class Output:
         elif self.window.grantDue():
             self.wake()
 
+    def retired(self, counts: StreamCounts) -> None:
+        """One of the peer's streams is done with, so let the peer open another in its place."""
+        counts.incoming.consumed += 1
+        self._streamsRetired = True
+        self.wake()
+
     def forget(self, stream: CapsuleStream) -> None:
         """Drop what is noted for a finished stream, and give back its window's growth."""
         self._awaitingSessionCredit.pop(stream, None)
@@ -203,11 +210,13 @@ class Output:
                         pieces.append(controlCapsule(capsules.MAX_STREAM_DATA, stream.id, limit))
         if self.window.grant(now):
             pieces.append(controlCapsule(capsules.MAX_DATA, self.window.limit))
-        for counts in self._counts:
-            # Grant at once: a browser with no stream credit fails rather than waits.
-            incoming = counts.incoming
-            if incoming.consumed and incoming.grant():
-                pieces.append(controlCapsule(counts.grantType, incoming.limit))
+        if self._streamsRetired:
+            self._streamsRetired = False
+            for counts in self._counts:
+                # Grant at once: a browser with no stream credit fails rather than waits.
+                incoming = counts.incoming
+                if incoming.consumed and incoming.grant():
+                    pieces.append(controlCapsule(counts.grantType, incoming.limit))
 
     def _tuneWindow(self, stream: CapsuleStream, now: float) -> None:
         """

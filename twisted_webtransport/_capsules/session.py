@@ -319,9 +319,7 @@ class CapsuleSession(CapsuleHandler):
             self.output.forget(stream)
             detach(stream)
             if not stream.ours:
-                # Let the peer open another stream in its place.
-                self.countsOf(bool(stream.id & 2)).incoming.consumed += 1
-                self.output.wake()
+                self.output.retired(self.countsOf(bool(stream.id & 2)))
 
     # What the parser finds.
 

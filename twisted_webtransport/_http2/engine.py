@@ -537,10 +537,13 @@ class Engine(H2Connection):
         self.outbound_flow_control_window -= size
         if stream.outbound_flow_control_window < 0 or self.outbound_flow_control_window < 0:
             raise FlowControlError(f"{size} bytes are over the window of stream {streamID}")
+        # The type of DATA is 0, so a header's first word is the length alone.
+        if size <= step:
+            self._data_to_send += _FRAME_HEADER.pack(size << 8, 0, streamID) + data
+            return
         view = memoryview(data)
         for start in range(0, size, step):
             piece = view[start : start + step]
-            # The type of DATA is 0, so the first word is the length alone.
             self._data_to_send += _FRAME_HEADER.pack(len(piece) << 8, 0, streamID)
             self._data_to_send += piece
 

@@ -70,7 +70,7 @@ def _canGoDirect(transport: Any) -> bool:
         _ = lib.BIO_read, lib.BIO_write
         if type(below) in _SOCKETS:
             _ = below.dataBuffer, below._tempDataLen, below._aborting, below._writeDisconnecting
-            _ = below.bufferSize
+            _ = below.bufferSize, below.socket
         return bool(transport._handshakeDone)
     except AttributeError:
         return False
@@ -135,11 +135,14 @@ class _DirectTLS(BufferingTLSTransport):
         if size := lib.BIO_get_mem_data(tls._from_ssl, ffi.NULL):
             buffer, below = _allocate("char[]", size), self.transport
             records = ffi.unpack(buffer, lib.BIO_read(tls._from_ssl, buffer, size))
-            sent = below.writeSomeData(records) if atOnce and _isIdleSocket(below) else 0
-            # writeSomeData returns an exception if it fails. Queue everything then: the reactor's
-            # own attempt fails too, and ends the connection.
+            try:
+                sent = below.socket.send(records) if atOnce and _isIdleSocket(below) else 0
+            except OSError:
+                # The socket is full or broken, so queue everything. If it is broken, the reactor's
+                # own attempt fails too, and ends the connection.
+                sent = 0
             if sent != size:
-                below.write(records[sent:] if isinstance(sent, int) else records)
+                below.write(records[sent:])
 
 
 def _decrypt(tls: Any, size: int) -> tuple[bytes, int, Failure | None]:
