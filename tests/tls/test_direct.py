@@ -8,7 +8,7 @@ import random
 import select
 import socket
 import struct
-from unittest.mock import Mock
+from unittest.mock import Mock, patch
 
 from OpenSSL import SSL
 from twisted.internet import tcp
@@ -130,8 +130,9 @@ class Writing(SynchronousTestCase):
     def test_partialSend(self):
         """What the socket did not take follows, ahead of later writes."""
         link = Link(self)
-        link.tcp.SEND_LIMIT = 1000
-        writeNow(link.transport, NOISE[:5000])
+        link.tcp.SEND_LIMIT, real = 1000, link.tcp.socket
+        with patch.object(link.tcp, "socket", Mock(send=lambda data: real.send(data[:1000]))):
+            writeNow(link.transport, NOISE[:5000])
         self.assertTrue(link.waiting)
         link.turn()
         writeNow(link.transport, NOISE[5000:5010])
@@ -163,9 +164,9 @@ class Writing(SynchronousTestCase):
     def test_socketTakesNothing(self):
         """Nothing is lost when the very first send would block."""
         link = Link(self)
-        link.tcp.writeSomeData = lambda data: 0
-        writeNow(link.transport, b"all")
-        del link.tcp.writeSomeData
+        with patch.object(link.tcp, "socket", Mock(send=Mock(side_effect=BlockingIOError))):
+            writeNow(link.transport, b"all")
+        self.assertTrue(link.waiting)
         self.assertEqual(link.read(3, turning=True), b"all")
 
     def test_afterTwistedsWrites(self):
