@@ -445,6 +445,25 @@ class LongWaits(Harness, Case):
         self.raw.settle()
         self.assertIn(b"again", b"".join(self.raw.data.values()))
 
+    def test_oneTimer(self):
+        """A timer that was put off is not doubled by a flush, and so none outlives the close."""
+        connection = self.session._sessionDriver.carrier._connection
+        self.catchUp()
+        # By now the timer is set for the idle timeout.
+        self.net.advance(2)
+        self.behind.patch()
+        self.raw.quic.send_ping(0)
+        self.raw.settle()
+        # After a pause of the process, the timer fires before it is due.
+        connection._timer.reset(0)
+        self.net.advance(0)
+        self.session.sendDatagram(b"x")
+        self.net.advance(0)
+        self.catchUp()
+        connection.close()
+        waking = [each for each in self.net.clock.getDelayedCalls() if "_wake" in repr(each)]
+        self.assertEqual(waking, [])
+
     def test_notTakenForSilence(self):
         """The client is not ended, though the wait is longer than the idle timeout."""
         self.raw.quic.send_ping(0)

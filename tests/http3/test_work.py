@@ -190,6 +190,19 @@ class Acknowledgements(WorkCase):
         self.assertAcknowledged(raw)
         self.assertEqual(raw.datagrams, [b"\0request"])
 
+    def test_notInALargePacket(self):
+        """A datagram that may be too large for the path does not take one down with it."""
+        ImperfectUDP(net := self.serve(WebTransportSession, http3=True)).largest = 1200
+        raw = RawQuic(net, rounds=2)
+        self.assertEqual(raw.connect(), 200)
+        [session] = net.factory.openSessions
+        session.datagramReceived = lambda _: self.assertTrue(session.sendDatagram(bytes(1180)))
+        raw.quic.send_datagram_frame(b"\0request")
+        self.send(raw)
+        net.advance(0.002)
+        self.assertEqual(raw.datagrams, [])
+        self.assertAcknowledged(raw)
+
     def test_quietConnection(self):
         """A ping is answered at once. Packets that follow it wait, to share an answer."""
         raw, _, _ = self.raw()

@@ -255,6 +255,12 @@ class Reading(SynchronousTestCase):
         link.deliver(records[-5:])
         self.assertEqual(link.protocol.received, [b"a" + NOISE[:40000], b"z"])
 
+    def test_otherBuffers(self):
+        """A transport below TLS may deliver a bytearray, as Twisted's own TLS allows."""
+        link = Link(self)
+        link.deliver(bytearray(link.records(b"a")))
+        self.assertEqual(link.protocol.received, [b"a"])
+
     def test_largeReads(self):
         """One read of the socket takes more than Twisted's 64 KiB."""
         link, asked = Link(self), []

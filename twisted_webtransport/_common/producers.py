@@ -72,7 +72,8 @@ class ProducerSlot:
         if self.producer is not None:
             try:
                 getattr(self.producer, method)()
-            except Exception:
+            except BaseException:
+                # As the reactor does. asyncio's CancelledError is no Exception.
                 log.failure("a producer failed")
                 self.unregister()
                 self._onError()

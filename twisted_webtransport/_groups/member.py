@@ -221,7 +221,7 @@ class Member:
             # The application has finished the stream.
             self._lost()
             return links
-        # A write whose outcome is known at once has failed.
+        # Success gives None, so a Deferred that has fired already is a failure.
         if outcome is not None and outcome.called:
             outcome.addErrback(self._lost)
         elif self._state is not GONE:

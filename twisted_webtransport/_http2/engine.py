@@ -210,7 +210,8 @@ class Engine(H2Connection):
         self, client: bool, settings: Mapping[int, int], window: int, outgoing: bytearray
     ) -> None:
         super().__init__(_configuration(client))
-        # h2 adds to this in place. Its data_to_send would replace it, so that is never called.
+        # h2 adds to this in place. It would replace it in data_to_send, which we never call, and
+        # on a GOAWAY, which we keep from it.
         self._data_to_send = outgoing
         self.local_settings = _sharedSettings(client, tuple(settings.items()))
         self.remote_settings = _sharedSettings(not client, ())

@@ -11,6 +11,7 @@ from .._carrier import fields as wt
 from .._carrier.fields import whatIsMalformed
 from .._carrier.headers import RequestHead
 from .._carrier.interface import Fields, SessionCarrier
+from .._common.timers import cancelTimers
 from ..error import SessionAborted
 from . import codes
 from .backlog import Packet
@@ -80,6 +81,8 @@ class ServerConnection(Connection):
                 break
         if self._timerPostponed and not self.closed:
             self._timerPostponed = False
+            # A flush may have set a new timer meanwhile.
+            cancelTimers(self._timer)
             self.guarded(super()._wake)
         # Flush now, so that the cost counts towards this turn and the answer waits for nobody.
         self._batch.discard(self.flush)

@@ -126,7 +126,11 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         return min(_LINGER, self.limits.closeTimeout / 4)
 
     def _waitForPage(self) -> None:
-        """Hold a close back until C{_pageReadsUntil}. Moving that is cheaper than a new timer."""
+        """
+        Hold a close back until C{_pageReadsUntil}.
+
+        Each acknowledgement moves that time, which is cheaper than setting a new timer.
+        """
         connection, left = self._connection, self._pageReadsUntil - self.clock.seconds()
         if left > _ROUNDING:
             self._beforeClose = connection.callLater(left, self._waitForPage)

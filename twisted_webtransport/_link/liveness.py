@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 
 # While a probe is unanswered, we look this many times in an idleTimeout.
 _LOOKS = 20
-# A client probes this much sooner than a server. Otherwise two ends with the same timeouts would
-# often probe at the same moment, which doubles the cost of a quiet connection.
+# A client probes after this share of a server's interval. Otherwise two ends with the same timeouts
+# would often probe at the same moment, which doubles the cost of a quiet connection.
 _CLIENTS_INTERVAL = 0.9
 # Without a floor, rounding could leave a deadline a hair away for ever.
 _SHORTEST_WAIT = 0.001

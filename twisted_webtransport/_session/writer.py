@@ -103,7 +103,12 @@ class Writer:
             call(self)
 
     def write(self, data: bytes) -> Deferred[None] | None:
-        """Queue C{data}. Return C{None} if there is neither a failure nor a need to wait."""
+        """
+        Queue C{data}.
+
+        @return: C{None} if there is room for more. Otherwise a Deferred that has failed, or that
+            fires when there is room.
+        """
         if self._state is not OPEN and self.finishing:
             raise RuntimeError("write() was called after finish()")
         if error := self.error or self._flow.lifecycle.reason:

@@ -89,12 +89,14 @@ class _DirectTLS(BufferingTLSTransport):
     _tlsConnection: Any
 
     def dataReceived(self, data: bytes) -> None:
-        if self._appSendBuffer or self._lostTLSConnection or self._aborted:
-            super().dataReceived(data)  # type: ignore[no-untyped-call]
-            return
         tls = self._tlsConnection
-        if (waiting := lib.BIO_write(tls._into_ssl, data, len(data))) <= 0:
-            # Memory has run out, or there is no data. Twisted knows what to do about either.
+        isUnusual = self._appSendBuffer or self._lostTLSConnection or self._aborted
+        if isUnusual or type(data) is not bytes:
+            waiting = 0
+        else:
+            waiting = lib.BIO_write(tls._into_ssl, data, len(data))
+        # BIO_write takes everything, unless memory has run out.
+        if waiting <= 0:
             super().dataReceived(data)  # type: ignore[no-untyped-call]
             return
         while waiting:

@@ -11,6 +11,7 @@ packets that hold only acknowledgements. So an end that only receives would reme
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from math import inf
 
 from aioquic.quic.connection import (
@@ -41,6 +42,8 @@ class Acknowledgements(QuicConnection):
     Now and then a ping goes with an acknowledgement, so that the peer answers (RFC 9000, 13.2.4).
     """
 
+    # Set by Path while it builds a packet that may be too large to arrive.
+    writeAlone: Callable[[QuicPacketBuilder], None] | None
     _acknowledgedAt = -inf
     # The time that datagrams_to_send was given, which aioquic does not pass on to every hook.
     _sendingAt = 0.0
@@ -83,7 +86,8 @@ class Acknowledgements(QuicConnection):
         self, builder: QuicPacketBuilder, data: bytes, frame_type: QuicFrameType
     ) -> bool:
         written = super()._write_datagram_frame(builder, data, frame_type)
-        self._addAckIfItFits(builder)
+        if self.writeAlone is None:
+            self._addAckIfItFits(builder)
         return written
 
     def _addAckIfItFits(self, builder: QuicPacketBuilder) -> None:
@@ -91,4 +95,6 @@ class Acknowledgements(QuicConnection):
             space = self._spaces[Epoch.ONE_RTT]
             # One with gaps could be any size, and aioquic would cut it short to fit.
             if len(space.ack_queue) == 1:
-                self._write_ack_frame(builder, space, self._sendingAt)
+                # This needs no ping, since the peer will acknowledge the data.
+                super()._write_ack_frame(builder, space, self._sendingAt)
+                self._acknowledgedAt = self._sendingAt

@@ -146,9 +146,11 @@ class Engine(Path, RunSender, Acknowledgements, IdleStreams, ReceivedRuns):
 
     @property
     def unacknowledgedPackets(self) -> int:
-        # The last space is the one that outlives the handshake.
         spaces = self._loss.spaces
-        return len(spaces[-1].sent_packets) if spaces else 0
+        if self._handshake_confirmed:
+            # The handshake's two spaces have been discarded.
+            return len(spaces[-1].sent_packets)
+        return sum(len(space.sent_packets) for space in spaces)
 
     def describeLimits(self) -> str:
         return (

@@ -31,9 +31,11 @@ def _isIdle(stream: QuicStream) -> bool:
 def _isOnlyInFlight(stream: QuicStream) -> bool:
     """Whether all that is left of a stream is to hear that what it sent has arrived."""
     sender, receiver = stream.sender, stream.receiver
+    # The buffer keeps data until it is acknowledged. With none, and no end, the stream is idle.
+    awaitsAck = bool(sender._buffer) or sender.is_ended
     return (
         sender.buffer_is_empty
-        and (bool(sender._buffer) or sender.is_ended)
+        and awaitsAck
         and receiver.is_finished
         and not (sender.is_finished or sender.reset_pending or receiver.stop_pending)
     )

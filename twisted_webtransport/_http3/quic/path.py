@@ -45,7 +45,7 @@ class Path(KeyUpdates):
         self._loss = Recovery(self.configuration, self._send_probe, self._mtu)
         self._probesPostponed = False
         self._peerHost: str | None = None
-        self._writeAlone: Callable[[QuicPacketBuilder], None] | None = None
+        self.writeAlone: Callable[[QuicPacketBuilder], None] | None = None
         self._resetToken: Callable[[bytes], bytes] | None = None
 
     # Packet sizes.
@@ -137,20 +137,20 @@ class Path(KeyUpdates):
         """
         Build one packet that may be too large for the path, with only what C{write} puts in it.
         """
-        self._writeAlone = write
+        self.writeAlone = write
         try:
             return self._sendWithin(size, now)
         finally:
-            self._writeAlone, self._max_datagram_size = None, self._mtu.size
+            self.writeAlone, self._max_datagram_size = None, self._mtu.size
 
     def _write_application(
         self, builder: QuicPacketBuilder, network_path: QuicNetworkPath, now: float
     ) -> None:
-        if self._writeAlone is None:
+        if self.writeAlone is None:
             super()._write_application(builder, network_path, now)
         else:
             builder.start_packet(QuicPacketType.ONE_RTT, self._cryptos[Epoch.ONE_RTT])
-            self._writeAlone(builder)
+            self.writeAlone(builder)
 
     # Connection ids and stateless resets.
 
