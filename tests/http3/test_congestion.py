@@ -62,10 +62,23 @@ class Choice(Harness, Case):
             with self.assertRaisesRegex(ValueError, "^--congestion-control is one of .*'vegas'"):
                 tap.buildService(options, Clock())
 
+    def clientFor(self, *words):
+        given = arguments.parser().parse_args([*words, "https://a.test"])
+        return arguments.buildClient(Clock(), given)
+
     def test_clientOption(self):
         for name in CONTROLLERS:
-            given = arguments.parser().parse_args(["--congestion-control", name, "https://a.test"])
-            self.assertEqual(arguments.buildClient(Clock(), given)._dialer.congestionControl, name)
+            client = self.clientFor("--http3", "--congestion-control", name)
+            self.assertEqual(client._dialer.congestionControl, name)
+
+    def test_withoutHTTP3(self):
+        """Both commands refuse a choice that could have no effect."""
+        options = Options()
+        options.parseOptions(["--congestion-control", "bbr"])
+        with self.assertRaisesRegex(ValueError, "^--congestion-control needs --http3"):
+            tap.buildService(options, Clock())
+        with self.assertRaisesRegex(ValueError, "^--congestion-control needs --http3"):
+            self.clientFor("--congestion-control", "bbr")
 
 
 class Downloads(Harness, Case):

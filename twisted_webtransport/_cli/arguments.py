@@ -117,6 +117,10 @@ def _clientCertificate(
 def buildClient(reactor: Any, arguments: Namespace) -> WebTransportClient:
     if not (arguments.timeout > 0 and arguments.wait >= 0):
         raise ValueError("--timeout and --wait take a positive number of seconds")
+    if arguments.congestion_control != DEFAULT_CONGESTION_CONTROL and arguments.http3 == "off":
+        raise ValueError(
+            "--congestion-control needs --http3 or --http3-only: on TCP, the system sets the rate"
+        )
     passphrase, roots = passphraseFrom(arguments.passphrase_file), arguments.cacert
     return WebTransportClient(
         reactor,

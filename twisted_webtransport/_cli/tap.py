@@ -19,7 +19,7 @@ from twisted.internet.error import CannotListenError
 from twisted.internet.interfaces import IAddress
 from twisted.logger import FileLogObserver, ILogObserver
 
-from .._carrier.congestion import checkCongestionControl
+from .._carrier.congestion import DEFAULT_CONGESTION_CONTROL, checkCongestionControl
 from .._carrier.limits import Limits, isSize, optionFor
 from .._common.addresses import describeListener, everyInterface, serverDescription
 from .._common.log import log
@@ -118,10 +118,20 @@ def explain(error: Exception) -> str:
     return " ".join(str(error).splitlines())
 
 
+def _checkCongestionControl(options: Options) -> None:
+    name = options["congestion-control"]
+    checkCongestionControl(name, "--congestion-control")
+    usesHTTP3 = options["http3"] or options["proxy-http3"] != "off"
+    if name != DEFAULT_CONGESTION_CONTROL and not usesHTTP3:
+        raise ValueError(
+            "--congestion-control needs --http3 or --proxy-http3: on TCP, the system sets the rate"
+        )
+
+
 def buildService(options: Options, reactor: Any) -> WebTransportService:
     """Build a server, or with C{--workers} a supervisor. No port is bound yet."""
     limits = _limits(options)
-    checkCongestionControl(options["congestion-control"], "--congestion-control")
+    _checkCongestionControl(options)
     certificate = _certificate(options, _endpoints(options))
     warnOfPatterns([*options["route"], *options["forward"], *options["proxy"]])
     if options["client-ca"] is not None and options["listen-plain"]:
