@@ -2,11 +2,15 @@
 Packets that are received in runs have just the effects that they have in aioquic's own hands.
 """
 
+from random import Random
+
 from aioquic.quic.connection import QuicConnection
 from aioquic.quic.packet import QuicErrorCode
+from aioquic.quic.recovery import QuicPacketNumberWindow
 
 from twisted_webtransport import Limits
 from twisted_webtransport._http3.quic import StreamDataReceived
+from twisted_webtransport._http3.quic.runs.numbers import ReceivedNumbers
 from twisted_webtransport._http3.quic.runs.payload import readStreamPayload
 
 from ..support.case import Case
@@ -174,6 +178,35 @@ class SameEffects(Case):
         peer.send(piece(1))
         peer.quic.handle_timer(peer.now + 2)
         self.assertIsNone(peer.quic.closeEvent)
+
+
+class Duplicates(Case):
+    def test_sameAnswers(self):
+        """Under loss, reordering and jumps, our record of numbers agrees with aioquic's."""
+        chance, ours, theirs, newest = Random(0), ReceivedNumbers(), QuicPacketNumberWindow(), 0
+        for _ in range(300):
+            first = max(0, newest + chance.choice([1, 1, 2, 9, 700, -3, -100, -900]))
+            stop = first + chance.choice([1, 1, 5, 64])
+            ours.addRun(first, stop)
+            for number in range(first, stop):
+                theirs.add(number)
+            newest = max(newest, stop - 1)
+            near = range(max(0, newest - 600), newest + 3)
+            self.assertEqual([n for n in near if n in ours], [n for n in near if n in theirs])
+
+    def test_bounded(self):
+        """A peer that skips every other number cannot make it grow."""
+        numbers = ReceivedNumbers()
+        for each in range(0, 10_000, 2):
+            numbers.add(each)
+        self.assertLessEqual(len(numbers._ranges), 64)
+
+    def test_replay(self):
+        """aioquic looks there, so a packet that comes again has no effect."""
+        peer = Injector(True, LIMITS)
+        packet = peer.seal(b"\x30\0once")
+        peer.deliverTogether([packet, packet])
+        self.assertEqual([each.data for each in peer.outcome()["events"]], [b"\0once"])
 
 
 class ManyAtOnce(Case):

@@ -113,7 +113,13 @@ BORROWED = {
     ),
     "_http3/quic/runs/receiving.py": (
         AIOQUIC,
-        {"_ack_eliciting_sent_since_receipt", "_close_at", "_spin_bit", "_spin_highest_pn"},
+        {
+            "_ack_eliciting_sent_since_receipt",
+            "_close_at",
+            "_initialize",
+            "_spin_bit",
+            "_spin_highest_pn",
+        },
     ),
     # The handshake.
     "_http3/quic/handshake.py": (

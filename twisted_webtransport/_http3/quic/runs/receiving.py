@@ -21,6 +21,7 @@ from aioquic.quic.crypto import CryptoError  # type: ignore[attr-defined]
 from aioquic.quic.packet import get_spin_bit
 from aioquic.tls import Epoch
 
+from .numbers import ReceivedNumbers
 from .payload import readStreamPayload, streamFrame
 
 # Bits of a packet's first byte (RFC 9000, 17.3.1).
@@ -67,6 +68,11 @@ class ReceivedRuns(QuicConnection):
 
     usesRuns: bool
     _receivedRun: _Run | None = None
+
+    def _initialize(self, peer_cid: bytes) -> None:
+        super()._initialize(peer_cid)
+        self._receivedNumbers = ReceivedNumbers()
+        self._spaces[_ONE_RTT].received_packets = self._receivedNumbers  # type: ignore[assignment]
 
     def receive_datagram(self, data: bytes, addr: NetworkAddress, now: float) -> None:
         self.receivePackets([(data, addr)], now)
@@ -206,9 +212,7 @@ class ReceivedRuns(QuicConnection):
         last = first + count - 1
         space.expected_packet_number = last + 1
         space.largest_received_packet, space.largest_received_time = last, now
-        # This is what aioquic knows duplicates by.
-        for number in range(first, last + 1):
-            space.received_packets.add(number)
+        self._receivedNumbers.addRun(first, last + 1)
 
         space.ack_queue.add(first, last + 1)
         if needAck and space.ack_at is None:
