@@ -234,6 +234,18 @@ class Credit(Case):
         self.wait(session.acceptUnidirectionalStream())
         self.assertEqual(raw.heard(), [(w.MAX_UNI, 3)])
 
+    def test_blockedEarly(self):
+        """Firefox may be blocked with credit left. It is granted what has been read, and once."""
+        raw, session = self.rawClient("draft-16", limits=TINY)
+        blocked = capsule(w.STREAM_BLOCKED, 2, 10)
+        raw.say(capsule(w.S3C, 2, bytes(2)), blocked)
+        self.wait(self.wait(session.acceptUnidirectionalStream()).read())
+        self.assertEqual(raw.heard(), [])
+        raw.say(blocked, blocked)
+        self.assertEqual(raw.heard(), [(w.MAX_STREAM_DATA, 2, 12)])
+        raw.say(blocked)
+        self.assertEqual(raw.heard(), [])
+
     def test_assumedCredit(self):
         """A peer that announces nothing gets Firefox's limits, until its first grant."""
         raw, session = self.rawClient(settings={8: 1})

@@ -139,12 +139,14 @@ def _dataBlocked(session: CapsuleSession, kind: int, limit: int) -> None:
 
 
 def _streamDataBlocked(session: CapsuleSession, kind: int, streamID: int, limit: int) -> None:
-    """Grant nothing, but check the stream's state: a blocked sender has not sent its FIN."""
+    """Check the stream's state, as a blocked sender has not sent its FIN, and grant what is due."""
     stream = session.find(streamID, _name(kind), peerSends=True)
     if stream is not None and stream.receiving is FIN_UNCONFIRMED:
         session.detector.continuedAfterFin(stream)
     elif session.dialect.strict and (stream is None or stream.receiving not in (OPEN, STOPPED)):
         raise StreamStateViolation(f"{_name(kind)} came after the end of stream {streamID}")
+    if stream is not None and stream.receiving is OPEN:
+        session.output.peerBlocked(stream, limit)
 
 
 def _drain(session: CapsuleSession, kind: int) -> None:

@@ -145,6 +145,18 @@ class Output:
         elif self.window.grantDue():
             self.wake()
 
+    def peerBlocked(self, stream: CapsuleStream, limit: int) -> None:
+        """
+        Grant all that has been read of a stream, however little, if the peer is at its limit.
+
+        Firefox sometimes counts its credit as used before it has sent the bytes, and then sends
+        none of them until a grant comes.
+        """
+        window = stream.window
+        if limit == window.limit and window.consumed + window.size > limit:
+            self._grantsDue[stream] = None
+            self.wake()
+
     def retired(self, counts: StreamCounts) -> None:
         """One of the peer's streams is done with, so let the peer open another in its place."""
         counts.incoming.consumed += 1
