@@ -66,7 +66,7 @@ def packets(data):
             address = ("127.0.0.2", 9) if oddity == 5 else peer.address
             # The spin bit, and one of the reserved bits.
             waiting.append((peer.seal(piece[1:], bits=piece[0] & 0x30), address))
-            # Otherwise the packet arrives together with the next.
+            # Without this bit, the packet waits to arrive together with the next.
             if piece[0] & 0x40:
                 peer.deliverTogether(waiting)
                 waiting = []

@@ -65,9 +65,7 @@ class Injector:
 
     def deliver(self, packet, address=None):
         """Let a packet arrive, unless an earlier one has closed the connection."""
-        self.now += 0.0001
-        if self.quic.closeEvent is None:
-            self.quic.receive_datagram(packet, address or self.address, self.now)
+        self.deliverTogether([(packet, address or self.address)])
 
     def deliverTogether(self, packets):
         """Offer the engine all of these at once, as a server does with a connection's queue."""

@@ -74,9 +74,6 @@ class ReceivedRuns(QuicConnection):
         self._receivedNumbers = ReceivedNumbers()
         self._spaces[_ONE_RTT].received_packets = self._receivedNumbers  # type: ignore[assignment]
 
-    def receive_datagram(self, data: bytes, addr: NetworkAddress, now: float) -> None:
-        self.receivePackets([(data, addr)], now)
-
     def receivePackets(self, packets: Sequence[tuple[bytes, NetworkAddress]], now: float) -> int:
         """Take in the first packet, and more for as long as they continue a run. Say how many."""
         if self.usesRuns and (count := self._receiveInOrder(packets[:_MOST_AT_ONCE], now)):
