@@ -7,7 +7,7 @@ from pathlib import Path
 
 from twisted.internet import reactor
 from twisted.internet.defer import DeferredQueue
-from twisted.internet.task import deferLater
+from twisted.internet.task import LoopingCall, deferLater
 from twisted.web.server import Site
 from twisted.web.static import File
 
@@ -67,7 +67,7 @@ class InAnyBrowser:
             EchoSession, certificate=self.certificate, limits=Limits(idleTimeout=2), **options
         )
         self.page = await self.browser().start(self)
-        for check in *self.checks, "leaving", "badNetworks", "securityPolicy":
+        for check in *self.checks, "leaving", "badNetworks", "closesAmidPings", "securityPolicy":
             await self.page.go(f"{self.url}lifecycle.html?{check}")
             await getattr(self, check)()
 
@@ -107,15 +107,30 @@ class InAnyBrowser:
         self.assertRegex(seen["websocket"], FAILED + ".*Content-Security-Policy.*wss://127.0.0.1")
 
     async def openWithoutReceipts(self, name):
-        """As with a released server, which says nothing that a page can see while it is idle."""
-        init = WebSocketCarrier.__init__
+        """
+        As with a released server, which says nothing that a page can see while it is idle.
+
+        Gives the server's end of the WebSocket.
+        """
+        init, links = WebSocketCarrier.__init__, []
 
         def withoutReceipts(carrier, link, dialect):
+            links.append(link)
             init(carrier, link, replace(dialect, givesReceipts=False))
 
         patch = self.patch(WebSocketCarrier, "__init__", withoutReceipts)
         await self.call("open", name=name, url=self.url + "echo", way="websocket")
         patch.restore()
+        return links[0]
+
+    async def closesAmidPings(self):
+        """A stream's close needs no receipt, though pongs spoil Firefox's C{bufferedAmount}."""
+        pinging = LoopingCall((await self.openWithoutReceipts("only")).probe)
+        pinging.start(0)
+        try:
+            self.assertEqual(await self.call("closeStreams", count=100), "resolved")
+        finally:
+            pinging.stop()
 
     async def badNetworks(self):
         """What is dead fails in time, and what is only quiet or slow goes on."""

@@ -1371,6 +1371,7 @@ class SocketBuffer {
   /** @type {{ position: number, since: number, left: Deferred }[]} Oldest first. */
   #waiters = []
   #poll = 0
+  #largestMessage = 0
   #socket
   #output
 
@@ -1387,6 +1388,11 @@ class SocketBuffer {
     // A hidden page's timers fire once a second, so the socket needs enough to last that long.
     const limit = globalThis.document?.hidden ? MAX_SEND_WINDOW : SOCKET_BUFFER;
     return this.#socket.bufferedAmount < limit ? WRITE_BUFFER : 0
+  }
+
+  /** @param {number} size Of a message that the socket has been given. */
+  sent(size) {
+    this.#largestMessage = Math.max(this.#largestMessage, size);
   }
 
   request() {
@@ -1417,7 +1423,10 @@ class SocketBuffer {
   }
 
   #release() {
-    const gone = this.#output.bytesSent - this.#socket.bufferedAmount;
+    // Firefox takes its pongs off `bufferedAmount` too. If less than a message is then left, it
+    // never takes that message off.
+    const doubtful = isFirefox() ? this.#largestMessage : 0;
+    const gone = this.#output.bytesSent - this.#socket.bufferedAmount + doubtful;
     while (this.#waiters[0]?.position <= gone) this.#waiters.shift()?.left.resolve();
   }
 }
@@ -1579,6 +1588,7 @@ class Output {
   #send() {
     if (!this.#message.size || this.#socket.readyState !== WebSocket.OPEN) return
     this.bytesSent += this.#message.size;
+    this.#socketBuffer.sent(this.#message.size);
     this.#socket.send(this.#message.take());
   }
 }

@@ -164,6 +164,7 @@ export class Output {
   #send() {
     if (!this.#message.size || this.#socket.readyState !== WebSocket.OPEN) return
     this.bytesSent += this.#message.size
+    this.#socketBuffer.sent(this.#message.size)
     this.#socket.send(this.#message.take())
   }
 }

@@ -2,6 +2,7 @@
 //
 // It shows only what has left the page. The kernel or a proxy may still hold that.
 
+import { isFirefox } from '../engines.js'
 import { MAX_SEND_WINDOW, POLL_INTERVAL, SOCKET_BUFFER, WRITE_BUFFER } from '../limits.js'
 import { Deferred } from '../waiting.js'
 
@@ -12,6 +13,7 @@ export class SocketBuffer {
   /** @type {{ position: number, since: number, left: Deferred }[]} Oldest first. */
   #waiters = []
   #poll = 0
+  #largestMessage = 0
   #socket
   #output
 
@@ -28,6 +30,11 @@ export class SocketBuffer {
     // A hidden page's timers fire once a second, so the socket needs enough to last that long.
     const limit = globalThis.document?.hidden ? MAX_SEND_WINDOW : SOCKET_BUFFER
     return this.#socket.bufferedAmount < limit ? WRITE_BUFFER : 0
+  }
+
+  /** @param {number} size Of a message that the socket has been given. */
+  sent(size) {
+    this.#largestMessage = Math.max(this.#largestMessage, size)
   }
 
   request() {
@@ -58,7 +65,10 @@ export class SocketBuffer {
   }
 
   #release() {
-    const gone = this.#output.bytesSent - this.#socket.bufferedAmount
+    // Firefox takes its pongs off `bufferedAmount` too. If less than a message is then left, it
+    // never takes that message off.
+    const doubtful = isFirefox() ? this.#largestMessage : 0
+    const gone = this.#output.bytesSent - this.#socket.bufferedAmount + doubtful
     while (this.#waiters[0]?.position <= gone) this.#waiters.shift()?.left.resolve()
   }
 }

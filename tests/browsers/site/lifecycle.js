@@ -99,6 +99,13 @@ export function oversleep() {
   }
 }
 
+export function closeStreams({ count }) {
+  const work = async () => {
+    for (let done = 0; done < count; done++) await echo(sessions.only, new Uint8Array(1000))
+  }
+  return outcome(work(), 20)
+}
+
 export const echoes = async ({ name }) => decode(await echo(sessions[name], encode('hello')))
 
 // The choice of a carrier.

@@ -435,12 +435,12 @@ const cases = {
   async 'Without receipts, a close waits for the socket to empty, or fails with the session'() {
     const session = await connected()
     const close = async () => (await session.createUnidirectionalStream()).close()
-    socket.bufferedAmount = 1
+    socket.bufferedAmount = 1000
     const first = close()
     same(await isPending(first), true)
     socket.bufferedAmount = 0
     await first
-    socket.bufferedAmount = 1
+    socket.bufferedAmount = 1000
     const second = close()
     await settle()
     socket.onclose({ code: 1006 })
