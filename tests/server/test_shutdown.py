@@ -2,16 +2,27 @@
 Shutdown ends within drainTimeout and closeTimeout, whatever the peers do.
 """
 
+import socket
+import ssl
 from dataclasses import replace
+from urllib.parse import urlsplit
 
 from twisted.internet.task import deferLater
+from twisted.internet.threads import deferToThread
+from twisted.web.server import NOT_DONE_YET, Site
 
 from twisted_webtransport import Limits, ProxySessionFactory, WebTransportSession, error
 from twisted_webtransport._server import shutdown
+from twisted_webtransport._server.tcp import protocol
 from twisted_webtransport.testing import Loopback
 
 from ..support.case import Case
+from ..support.certificates import Issued, saved
 from ..support.harness import BIG, SMALL, Harness
+from ..support.processes import LiveCase
+from ..support.protocols import Recording
+from ..support.raw import dial
+from ..support.sites import Leaf, tree
 
 LIMITS = replace(SMALL, drainTimeout=5, closeTimeout=2)
 
@@ -69,6 +80,65 @@ class OverHTTP3(Bound, Case):
         self.pair.hold()
         stream.write(b"x")
         self.assertIn("shutdown ran out of time", str(self.shutDown(server)))
+
+
+class IdleClients(Case):
+    """Clients that never answer our TLS close, as their connection rests in a pool."""
+
+    def dial(self, alpn):
+        self.requests, client = [], Recording()
+        slow = Leaf(lambda request: self.requests.append(request) or NOT_DONE_YET)
+        self.tcp = dial(self.serve(None, site=Site(tree(slow=slow))), client, alpn)
+        return client
+
+    def assertEndsSoon(self, draining):
+        self.tcp.held = True
+        self.wait(draining, within=0.6)
+        self.assertEqual(self.logged("shutdown-timeout"), [])
+
+    def test_spare(self):
+        """A browser opens a spare connection, and asks nothing on it."""
+        for alpn in b"h2", b"http/1.1":
+            self.dial(alpn)
+            self.assertEndsSoon(self.net.factory.drain())
+
+    def test_keptAlive(self):
+        """A response that ends during shutdown arrives whole."""
+        client = self.dial(b"http/1.1")
+        client.transport.write(b"GET /slow HTTP/1.1\r\nhost: a\r\n\r\n")
+        self.net.flush()
+        draining = self.net.factory.drain()
+        self.net.advance(5)
+        self.requests[0].write(BIG)
+        self.requests[0].finish()
+        self.assertEndsSoon(draining)
+        self.assertTrue(client.data.endswith(BIG + b"\r\n0\r\n\r\n"))
+
+
+class IdleSockets(LiveCase):
+    timeout = 20
+
+    async def check(self, endpoint):
+        self.patch(protocol, "GOODBYE_SECONDS", 0)
+        url = self.listen(WebTransportSession, endpoint, limits=Limits(closeTimeout=1000))
+        context = ssl.create_default_context()
+        context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+        plain = socket.create_connection(("127.0.0.1", urlsplit(url).port))
+        client = await deferToThread(context.wrap_socket, plain, suppress_ragged_eofs=False)
+        self.addCleanup(client.close)
+        client.sendall(b"HEAD / HTTP/1.1\r\nhost: a\r\n\r\n")
+        self.assertIn(b" 405 ", await deferToThread(client.recv))
+        await self.factory.drain()
+        # A close without TLS's own would raise here.
+        self.assertEqual(client.recv(), b"")
+
+    async def test_ourTLS(self):
+        await self.check("tcp:0:interface=127.0.0.1")
+
+    async def test_endpointsTLS(self):
+        issued = Issued()
+        key = saved(self, issued.pem, issued.keyPEM())
+        await self.check(f"ssl:0:interface=127.0.0.1:privateKey={key}")
 
 
 class Crowd(Harness):

@@ -15,6 +15,7 @@ from typing import Any
 from OpenSSL import SSL
 from OpenSSL._util import lib
 from twisted.internet.ssl import Certificate
+from twisted.protocols.tls import TLSMemoryBIOProtocol
 from twisted.python.failure import Failure
 
 from .._carrier.headers import RequestHead
@@ -54,6 +55,24 @@ def keepLatencyLow(transport: Any) -> None:
             noDelay(True)
         if handle is not None and lowWater is not None:
             handle.setsockopt(socket.IPPROTO_TCP, lowWater, _MOST_UNSENT)
+
+
+def closeUnderTLS(transport: Any) -> None:
+    """
+    If TLS has sent its close, close the socket too, once all that was written has left.
+
+    Twisted would first wait for the peer's own close, which RFC 8446, section 6.1, does not ask.
+    """
+    tls = tlsOf(transport)
+    if tls is None or not tls.get_shutdown() & SSL.SENT_SHUTDOWN:
+        return
+    while transport is not None:
+        # With an ssl: endpoint the TLS layer is the socket's protocol, and not a transport.
+        for layer in transport, getattr(transport, "protocol", None):
+            if isinstance(layer, TLSMemoryBIOProtocol):
+                layer.transport.loseConnection()  # type: ignore[union-attr]
+                return
+        transport = getattr(transport, "transport", None)
 
 
 def sendQueueOf(transport: Any) -> tuple[int, int]:

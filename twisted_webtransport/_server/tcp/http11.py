@@ -44,14 +44,20 @@ class HTTP11Connection(Protocol):
     @param wrapper: The Site's protocol, from C{upgradable}.
     @param upgrade: Called to take the connection over for a session, with the request's offer,
         its fields, and what is wrong with it, if anything.
+    @param closedWhileIdle: Called when we close the connection with no request in progress.
     """
 
     transport: Any
 
     def __init__(
-        self, acceptor: Acceptor, wrapper: Any, upgrade: Callable[[Offer, Fields, str | None], None]
+        self,
+        acceptor: Acceptor,
+        wrapper: Any,
+        upgrade: Callable[[Offer, Fields, str | None], None],
+        closedWhileIdle: Callable[[], None],
     ) -> None:
         self._upgrade = upgrade
+        self._closedWhileIdle = closedWhileIdle
         self._acceptor = acceptor
         self._wrapper = wrapper
         self.wasAsked = False
@@ -160,6 +166,8 @@ class HTTP11Connection(Protocol):
             # TLS does not close while the Site's protocol is registered as its producer.
             transport.unregisterProducer()
             transport.loseConnection()
+            if not self._openRequests:
+                self._closedWhileIdle()
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self._lost = True

@@ -21,7 +21,7 @@ from ..._common.cycles import forgetFrames
 from ..._common.pauses import runningClock
 from ..._common.timers import cancelTimers, isActive
 from ..._http2.server import ServerConnection
-from ..._tls.transport import describeFailure, tlsOf
+from ..._tls.transport import closeUnderTLS, describeFailure, tlsOf
 from ..._web.ordinary import serve
 from ..._web.upgradable import takesPeer, upgradable
 from ..._web.websocket_session import WebSocketChannel
@@ -33,6 +33,10 @@ from ..admission import Acceptor
 from ..log import WEBSOCKET_IS_OFF
 from .http11 import HTTP11Connection
 from .pacing import Newcomer, Pacer
+
+# How long an idle client has to answer our TLS close. Until then we still read, since a socket
+# that is closed with bytes unread is reset, and the client might then lose our last answer.
+GOODBYE_SECONDS = 0.5
 
 
 @implementer(IHandshakeListener)
@@ -58,6 +62,7 @@ class ServerProtocol(Protocol):
         self._newcomer: Newcomer | None = None
         self._inner: ServerConnection | HTTP11Connection | UpgradedConnection | None = None
         self._deadline: IDelayedCall | None = None
+        self._goodbye: IDelayedCall | None = None
 
     def connectionMade(self) -> None:
         acceptor = self._acceptor
@@ -185,7 +190,9 @@ class ServerProtocol(Protocol):
         acceptor, site, peer = self._acceptor, self._site, self.transport.getPeer()
         if getattr(self.transport, "negotiatedProtocol", None) != b"h2":
             wrapper = upgradable(site, peer)
-            return None if wrapper is None else HTTP11Connection(acceptor, wrapper, self._upgrade)
+            if wrapper is None:
+                return None
+            return HTTP11Connection(acceptor, wrapper, self._upgrade, self._closedWhileIdle)
         if not takesPeer(site, peer, self.transport.getHost()):
             return None
         connection = ServerConnection(acceptor, acceptor.dialect, acceptor.fallback, self._serve)
@@ -203,7 +210,7 @@ class ServerProtocol(Protocol):
         if isActive(self._deadline) and reason.check(SSL.Error):
             self._logFailure(f"the TLS handshake failed: {describeFailure(reason):.200}")
         forgetFrames(reason)
-        cancelTimers(self._deadline)
+        cancelTimers(self._deadline, self._goodbye)
         if self._newcomer is not None:
             self._newcomer.release()
             self._newcomer = None
@@ -227,6 +234,17 @@ class ServerProtocol(Protocol):
             self.close()
         else:
             self._inner.goAway()
+            if isinstance(self._inner, ServerConnection) and not self._inner.wasAsked:
+                self._closedWhileIdle()
+
+    def _closedWhileIdle(self) -> None:
+        """
+        Do not wait long for the client's half of the close. Nobody reads a connection that rests
+        in a client's pool, such as the spare one that a browser opens.
+        """
+        if self._goodbye is None:
+            clock = self._acceptor.clock
+            self._goodbye = clock.callLater(GOODBYE_SECONDS, closeUnderTLS, self.transport)
 
     def close(self) -> None:
         if self._inner is None:
