@@ -145,6 +145,15 @@ class Abort(PageCase):
             raw.settle()
             self.assertEqual(raw.connect(4), 200)
 
+    def test_resetIsNamed(self):
+        """The error gives the code of a page's reset, and its name if it has one."""
+        for code, words in (CANCELLED, "0x10c (H3_REQUEST_CANCELLED)"), (7, "0x7"):
+            raw, session = self.open()
+            raw.quic.reset_stream(0, code)
+            raw.settle()
+            ending = self.fails(error.SessionAborted, session.whenClosed())
+            self.assertEqual(str(ending), f"the peer reset the session with {words}")
+
 
 class StreamLimit(PageCase):
     def admitted(self, **limits):

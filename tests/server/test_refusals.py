@@ -214,7 +214,7 @@ class MalformedOnOtherCarriers(RefusalCase):
         raw.quic.send_stream_data(0, b"\x01\x03\x00\x00\xc1")  # HEADERS with only ":path: /".
         raw.settle()
         self.assertEqual(raw.closeCode, 0x10E)
-        self.assertIn("code 0x10e", self.lines())
+        self.assertIn("code 0x10e (H3_MESSAGE_ERROR)", self.lines())
 
     def test_http3Misdirected(self):
         self.assertEqual(self.quic().connect(protocol="other"), 421)

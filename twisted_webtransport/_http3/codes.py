@@ -37,8 +37,29 @@ SESSION_GONE = 0x170D7B68
 ALPN_ERROR = 0x0817B3DD
 REQUIREMENTS_NOT_MET = 0x212C0D48
 
+_NAMES = {
+    NO_ERROR: "H3_NO_ERROR",
+    INTERNAL_ERROR: "H3_INTERNAL_ERROR",
+    EXCESSIVE_LOAD: "H3_EXCESSIVE_LOAD",
+    ID_ERROR: "H3_ID_ERROR",
+    SETTINGS_ERROR: "H3_SETTINGS_ERROR",
+    REQUEST_REJECTED: "H3_REQUEST_REJECTED",
+    REQUEST_CANCELLED: "H3_REQUEST_CANCELLED",
+    MESSAGE_ERROR: "H3_MESSAGE_ERROR",
+    DATAGRAM_ERROR: "H3_DATAGRAM_ERROR",
+    BUFFERED_STREAM_REJECTED: "WT_BUFFERED_STREAM_REJECTED",
+    SESSION_GONE: "WT_SESSION_GONE",
+    ALPN_ERROR: "WT_ALPN_ERROR",
+    REQUIREMENTS_NOT_MET: "WT_REQUIREMENTS_NOT_MET",
+}
+
 # The HTTP/3 error code that stands for an application's code 0.
 _FIRST = 0x52E4A40FA8DB
+
+
+def describe(code: int) -> str:
+    """An error code for a message, with its name if it is one of those above."""
+    return f"{code:#x} ({_NAMES[code]})" if code in _NAMES else f"{code:#x}"
 
 
 def toWire(code: int) -> int:

@@ -56,7 +56,10 @@ def twistedAddress(address: Address) -> IAddress:
 
 
 def _describeClose(close: ConnectionTerminated) -> str:
-    why = f"code {close.error_code:#x}, {close.reason_phrase!r:.200}"
+    # QUIC's own closes name a frame, and have codes of their own that overlap HTTP/3's.
+    isHTTP3 = close.frame_type is None
+    code = codes.describe(close.error_code) if isHTTP3 else f"{close.error_code:#x}"
+    why = f"code {code}, {close.reason_phrase!r:.200}"
     return f"the QUIC connection was closed with {why}"
 
 

@@ -302,7 +302,8 @@ class Session(ConnectStream, capsules.CapsuleHandler):
         elif isinstance(event, ResetReceived):
             if not self.over:
                 self._page = _Page.NONE
-            self.lost(SessionAborted(f"the peer reset the session with {event.error_code:#x}"))
+            code = codes.describe(event.error_code)
+            self.lost(SessionAborted(f"the peer reset the session with {code}"))
 
     def feed(self, data: bytes) -> None:
         self._parser.feed(data)
