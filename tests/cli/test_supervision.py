@@ -3,6 +3,7 @@ How a supervisor watches, launches and retires workers, with no real worker.
 """
 
 import os
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -149,7 +150,15 @@ class Launching(SynchronousTestCase):
 
         self.patch(pwd, "getpwuid", lambda _: SimpleNamespace(pw_name="app", pw_gid=70))
         self.patch(os, "getgrouplist", lambda name, gid: [gid, 80])
-        uid = os.getuid() + 1
+        self.patch(launch, "commandFor", lambda plan: ["python"])
+        uid, asked = os.getuid() + 1, {}
+
+        def refuse(command, **options):
+            asked.update(options)
+            raise PermissionError
+
+        self.patch(subprocess, "Popen", refuse)
         for given, gid in (None, 70), (71, 71):
-            expected = {"user": uid, "group": gid, "extra_groups": [gid, 80]}
-            self.assertEqual(launch.credentials(uid, given), expected)
+            self.assertRaises(ValueError, launch.runTrial, {}, uid, given)
+            credentials = [asked[each] for each in ("user", "group", "extra_groups")]
+            self.assertEqual(credentials, [uid, gid, [gid, 80]])

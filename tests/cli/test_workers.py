@@ -48,9 +48,23 @@ def fork():
     note("forked", child.pid)
     threading.Thread(target=time.sleep, args=(60,)).start()
 
-note("helpers", subprocess.Popen(["sleep", "60"]).pid)
+note("helpers", subprocess.Popen(["sleep", "600"]).pid)
 reactor.callLater(0, fork)
 signal.signal(signal.SIGUSR1, lambda *_: note("rotated", os.getpid()))
+"""
+WITH_POOL = """
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from twisted.internet import reactor
+
+pool = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+
+def work():
+    child = pool.submit(os.getpid).result()
+    with open("forked", "a") as file:
+        print(child, file=file)
+
+reactor.callLater(0, work)
 """
 CARRIERS = ({}, {"http3": "only"}, {"websocket": True})
 
@@ -417,6 +431,19 @@ class Operating(WorkersCase):
         socket.create_server(("127.0.0.1", server.port)).close()
         with socket.socket(type=socket.SOCK_DGRAM) as udp:
             udp.bind(("127.0.0.1", server.port))
+
+    async def test_processPool(self):
+        """A pool neither hides its worker's death nor holds up the stop."""
+        self.addCleanup(self.killChildren)
+        (self.folder / "named.py").write_text(APPLICATION.format(version="one") + WITH_POOL)
+        server = self.server = await self.twistd(*self.ARGUMENTS, "--workers", 1, cwd=self.folder)
+        await self.until(lambda: self.noted("forked"))
+        os.kill(self.workers()[0], signal.SIGKILL)
+        await self.until(lambda: len(self.noted("forked")) == 2)
+        server.signal("TERM")
+        await server.prints("Server Shut Down")
+        self.assertNotRegex(server.text, "killing|ran out of time")
+        self.assertFalse(isRunning(self.noted("forked")[1]))
 
     async def test_rotation(self):
         """SIGUSR1 still rotates twistd's log file, and a worker with no handler survives it."""

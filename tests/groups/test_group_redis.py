@@ -127,6 +127,7 @@ class Relays(RedisCase):
         await self.until(lambda: far().endswith(b"last"))
         self.assertTrue(far() == b"".join(messages) + b"last")
         self.assertEqual(one.messagesDropped, 1)
+        self.assertIn("has been closed", "".join(self.logged("relay-dropped")))
 
     async def test_awaitedBurst(self):
         """A sender with members does not outrun its own subscription."""
@@ -219,6 +220,8 @@ class Relays(RedisCase):
             self.successResultOf(group.sendMessage(bytes([each])))
         group.sendDatagram(b"stale")
         self.assertEqual((own(), one.messagesDropped, one.datagramsDropped), (b"<abcde", 2, 1))
+        causes = "".join(self.logged("relay-dropped"))
+        self.assertRegex(causes, "messages .*maxBuffer is full.*datagrams .*not connected")
         # A busy machine must not make the listener late.
         self.patch(redislink, "RETRY_DELAY", 0.4)
         await self.startRedis(port=self.port)
@@ -244,6 +247,7 @@ class Relays(RedisCase):
         await self.until(lambda: one.messagesDropped)
         self.assertEqual((one.outages - before, one.messagesDropped), (1, 1))
         self.assertIn("stopped answering", "".join(self.logged("relay-down")))
+        self.assertIn("before Redis confirmed", "".join(self.logged("relay-dropped")))
 
     async def test_wrongPassword(self):
         """The log gives Redis's reason, and not the password."""

@@ -92,6 +92,20 @@ class OwnPause(Pausing):
         scene.advance(PAUSE + 1)
         self.assertStillWorks()
 
+    def test_hookBlocksPastIdleTimeout(self):
+        """The peer is paused meanwhile, so that both ends can have the default timeout."""
+        scene = self.start()
+
+        def blockOnce():
+            del self.sender.onData
+            self.receiver.reactor.pause(PAUSE)
+            self.sender.reactor.block(PAUSE)
+
+        self.sender.onData = blockOnce
+        self.receiver.send(1000)
+        scene.advance(PAUSE + 1)
+        self.assertStillWorks()
+
     def test_waitForAnswer(self):
         """A request survives a pause while the server takes its time to decide."""
         scene = self.buildWithPatientPeer()

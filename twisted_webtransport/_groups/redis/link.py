@@ -55,6 +55,7 @@ class _Loss(Enum):
     FULL = "the relay's maxBuffer is full"
     CLOSED = "the relay has been closed"
     CLOSED_WHILE_DOWN = "the relay was closed while Redis was down"
+    CANNOT_WAIT = "Redis is not connected or is behind, and datagrams do not wait"
     REFUSED = "Redis refused to publish"
     UNCONFIRMED = "the connection ended before Redis confirmed"
     DEMOTED = NOT_PRIMARY
@@ -257,7 +258,7 @@ class Link:
         if self._canPublish and not self._closing:
             self._publish(name, payload, "datagrams")
         else:
-            self._count("datagrams", 1)
+            self._drop("datagrams", 1, _Loss.CLOSED if self._closing else _Loss.CANNOT_WAIT)
 
     def _count(self, what: str, count: int) -> None:
         self.counts[what] += count
