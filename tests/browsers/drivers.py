@@ -83,7 +83,8 @@ class Chromium(Browser):
         self._call("/url", {"url": url})
         click = "const link = document.querySelector('#proceed-link'); link?.click(); return !!link"
         if self._call("/execute/sync", {"script": click, "args": []}) is True:
-            while self._call("/execute/sync", {"script": "return origin", "args": []}) == "null":
+            loaded = "return origin != 'null' && document.readyState == 'complete'"
+            while self._call("/execute/sync", {"script": loaded, "args": []}) is not True:
                 pass
 
     def go(self, url):

@@ -12,6 +12,9 @@ FRONT_END = Path(__file__).with_name("front_end")
 # Offline, so that a missing tool is an error and is never fetched.
 NPM_SETTINGS = {"npm_config_offline": "true", "npm_config_audit": "false", "NO_COLOR": "1"}
 
+# On a busy machine the module's WebSocket could be ready before HTTP/3.
+WITHOUT_WEBSOCKET = "window.WebSocket = undefined;"
+
 LOG_IN = """
 await until(() => $('#login')?.onsubmit)
 $('#user').value = 'ann'

@@ -7,6 +7,8 @@ from twisted.internet.protocol import DatagramProtocol
 from twisted.internet.task import LoopingCall
 from twisted.protocols.portforward import ProxyClient, ProxyClientFactory, ProxyFactory, ProxyServer
 
+from ..support.processes import freePort
+
 _TICK = 0.05
 
 
@@ -58,13 +60,13 @@ class Network(DatagramProtocol):
         self._server = "127.0.0.1", int(url.rstrip("/").rpartition(":")[2])
         factory = ProxyFactory(*self._server)
         factory.protocol, factory.network, factory.noisy = _FromBrowser, self, False
-        listening = reactor.listenTCP(0, factory, interface="127.0.0.1")
-        port = listening.getHost().port
+        port = freePort()
+        listening = reactor.listenTCP(port, factory, interface="127.0.0.1")
         self.url = f"https://127.0.0.1:{port}/"
         case.addCleanup(self._hangUp)
         case.addCleanup(listening.stopListening)
         case.addCleanup(reactor.listenUDP(port, self, interface="127.0.0.1").stopListening)
-        ticks = LoopingCall(self._tick)
+        ticks = LoopingCall.withCount(self._tick)
         ticks.start(_TICK)
         case.addCleanup(ticks.stop)
 
@@ -75,10 +77,10 @@ class Network(DatagramProtocol):
             self._browser = sender
         self.transport.write(data, self._browser if sender == self._server else self._server)
 
-    def _tick(self):
+    def _tick(self, ticks):
         if self.rate:
             for direction in self.directions:
-                direction.release(int(self.rate * _TICK))
+                direction.release(int(self.rate * _TICK * ticks))
 
     def _hangUp(self):
         for direction in self.directions:

@@ -40,6 +40,13 @@ class Guide(LiveCase):
             shown += f"Notice board: {number}\n"
             self.assertEqual(await browser.run(SHOWN, end=f": {number}\n"), shown)
 
+        # The page used a WebSocket, as the browser does not trust this certificate for HTTP/3.
+        session = await self.connect(f"{server.url}/board", http3="only")
+        stream = await session.acceptUnidirectionalStream()
+        joined = b"Notice board: a reader has joined\n"
+        self.assertEqual(await stream.readExactly(len(joined)), joined)
+        await session.close()
+
         await browser.go(f"{server.url}/openapi.json")
         server.signal("TERM")
         await server.ended()

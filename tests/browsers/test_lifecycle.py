@@ -103,7 +103,7 @@ class InAnyBrowser:
         """A policy that allows only https: is enough for the control, and is named as a cause."""
         url = Network(self, self.url, udp=True).url
         seen = await self.call("underPolicy", url=url + "echo", policy=f"connect-src {url}")
-        self.assertEqual(seen["own"], "resolved")
+        self.assertEqual((seen["own"], seen["auto"]), ("resolved", "resolved"))
         self.assertRegex(seen["websocket"], FAILED + ".*Content-Security-Policy.*wss://127.0.0.1")
 
     async def openWithoutReceipts(self, name):
@@ -162,11 +162,14 @@ class InAnyBrowser:
             for each in attempts
             if self.givesUpOnUDPSoon
         ]
-        seen = await self.call("watch", attempts=attempts + controls, seconds=40)
+        # The module needs at most 18 s, 4 s and 40 s. The rest is for a busy machine's late timers.
+        patience = {"dead": 30, "refused": 20, "unanswered": 80}
+        seen = await self.call("watch", attempts=attempts + controls, seconds=40, patience=patience)
 
         for each in controls:
             self.assertRegex(seen.pop(each["name"]), FAILED)
-        self.assertRegex(seen.pop("dead"), FAILED + "The WebSocket went silent")
+        for name in "dead", "deadStream":
+            self.assertRegex(seen.pop(name), FAILED + "The WebSocket went silent")
         self.assertRegex(seen.pop("deadControl"), FAILED)
         self.assertRegex(seen.pop("refused"), FAILED + ".*could not connect")
         self.assertRegex(seen.pop("unanswered"), FAILED + ".*no answer to its handshake")

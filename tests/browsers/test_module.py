@@ -11,7 +11,7 @@ from twisted.web.static import File
 
 from twisted_webtransport import EchoSession
 
-from ..support.processes import ROOT, LiveCase, missing
+from ..support.processes import ROOT, LiveCase, freePort, missing
 from ..support.proxies import startNginx
 from .drivers import Chromium, Firefox
 from .live import SITE, LivePage
@@ -33,7 +33,7 @@ class InAnyBrowser(LivePage):
         """The server's URL on a network that passes TCP and silently drops UDP."""
         factory = ProxyFactory("127.0.0.1", server.port)
         factory.noisy = False
-        relay = reactor.listenTCP(0, factory, interface="127.0.0.1")
+        relay = reactor.listenTCP(freePort(), factory, interface="127.0.0.1")
         self.addCleanup(relay.stopListening)
         self.dropped = socket.socket(type=socket.SOCK_DGRAM)
         self.addCleanup(self.dropped.close)
@@ -50,7 +50,8 @@ class InAnyBrowser(LivePage):
 
         server = await self.server("--http3")
         took = await self.exercise(browser, server, self.withoutUDP(server), "websocket")
-        self.assertLess(took, 1000)
+        # It did not wait for the browser to give up on UDP, which takes 4 s or more.
+        self.assertLess(took, 3500)
         self.assertTrue(self.dropped.recv(2000, socket.MSG_DONTWAIT))
 
         plain = "tcp:0:interface=127.0.0.1"

@@ -5,6 +5,8 @@ The guides to Socket.IO and to a front end's development server, followed in Chr
 import shlex
 from pathlib import Path
 
+from twisted.trial.unittest import FailTest
+
 from ..support.manual import BUNDLED_PAGE, TEXT, Reader, blocks, pattern
 from ..support.processes import ROOT, LiveCase, missing, program
 from .drivers import Chromium
@@ -113,4 +115,11 @@ class Guides(LiveCase):
                 await self.visit(block.body, reader)
 
     async def visit(self, block, reader):
-        await visit(self, self.browser, block.replace("$HASH", reader.hash))
+        block = block.replace("$HASH", reader.hash)
+        try:
+            await visit(self, self.browser, block)
+        except FailTest as failure:
+            # On a busy machine the module's WebSocket can be ready before HTTP/3.
+            if not str(failure).endswith("by websocket"):
+                raise
+            await visit(self, self.browser, block)

@@ -16,6 +16,7 @@ from ..support.processes import ROOT, LiveCase
 from ..support.sites import shouter, tree
 from . import scenes
 from .drivers import Chromium, Firefox
+from .guides import WITHOUT_WEBSOCKET
 
 EXERCISE = Path(__file__).with_name("exercise.js").read_text()
 EXPECTED = {
@@ -135,8 +136,9 @@ class InChromium(InAnyBrowser, LiveCase):
         browser, node = await Chromium().start(self), NodePuppet()
         self.addCleanup(node.stop)
         await browser.go(server.url)
+        await browser.run(WITHOUT_WEBSOCKET)
         await browser.run("""
-            (await until(() => $('#name'))).value = 'chromium'
+            (await until(() => $('#join')?.onsubmit && $('#name'))).value = 'chromium'
             $('#join button').click()
             await until(() => $('ol li'))
         """)

@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from ..support.certificates import Issued, saved
 from ..support.processes import LiveCase, freePort, program
 from .drivers import Chromium
-from .guides import LOG_IN, block
+from .guides import LOG_IN, WITHOUT_WEBSOCKET, block
 
 
 def flagsToTrust(issued):
@@ -95,6 +95,7 @@ class Guides(LiveCase):
         others = await self.joinEachWorker("room", f"{server.url}/room?token={token}")
 
         await browser.go(server.url)
+        await browser.run(WITHOUT_WEBSOCKET)
         said = await browser.run(
             f"{LOG_IN} return until(() => $('#log').textContent)", password="x"
         )
@@ -122,6 +123,7 @@ class Guides(LiveCase):
         (folder / "home.html").write_text(block("django", "html"))
         server = await self.runCommand("django", folder, "--drain-timeout=0")
         others = await self.joinEachWorker("news", f"{server.url}/news")
+        others.append(await self.connect(f"{server.url}/news", http3="only"))
         await browser.go(server.url)
         shown = await browser.run("""
             await until(() => $('#log')?.textContent)

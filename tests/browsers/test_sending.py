@@ -16,6 +16,7 @@ SITE = Path(__file__).with_name("site")
 MEGABIT = 125_000
 # The browser's own class, and then ours on each of its carriers.
 WAYS = ("browser", "native", "websocket")
+SCENES = ("twoWriters", "burst", "urgent", "stale", "files", "closeOnDeadLink", "withoutTimers")
 
 
 class Tallying(WebTransportSession):
@@ -24,9 +25,10 @@ class Tallying(WebTransportSession):
     bytes = datagrams = 0
 
     def datagramReceived(self, data):
-        self.datagrams += 1
         if len(data) == 1:
             self.sendDatagram(data)
+        else:
+            self.datagrams += 1
 
     async def unidirectionalStreamReceived(self, stream):
         try:
@@ -80,18 +82,17 @@ class InAnyBrowser:
         seen = await self.play("twoWriters", way)
         self.assertEqual(seen["lost"], 0, way)
         self.assertGreater(seen["ticks"], 0, way)
+        self.assertGreater(seen["arrived"], 10, way)
 
     async def burst(self, way):
         self.assertEqual(await self.play("burst", way), {"arrived": 100, "lost": 0}, way)
 
     async def urgent(self, way):
-        seen = await self.play("urgent", way, MEGABIT)
-        self.assertLess(seen["milliseconds"], 1000, way)
-        # The uploads kept the link busy meanwhile.
-        self.assertGreater(seen["bytes"], MEGABIT, way)
+        self.assertLess(await self.play("urgent", way, MEGABIT), 1000, way)
 
     async def stale(self, way):
-        self.assertLess(await self.play("stale", way, MEGABIT), 125, way)
+        """Of 250 datagrams, only those that can leave in time arrive."""
+        self.assertIn(await self.play("stale", way, MEGABIT), range(1, 125), way)
 
     async def files(self, way):
         """The link needs 600 ms for them, and closing the session afterwards loses nothing."""
@@ -110,21 +111,10 @@ class InAnyBrowser:
 
 class InChromium(InAnyBrowser, LiveCase):
     browser = Chromium
-    scenes = {
-        "twoWriters": WAYS,
-        "burst": WAYS,
-        "urgent": ("browser", "websocket"),
-        "stale": ("browser", "websocket"),
-        "files": ("browser", "websocket"),
-        "closeOnDeadLink": ("browser", "websocket"),
-        "withoutTimers": ("browser", "websocket"),
-    }
+    scenes = dict.fromkeys(SCENES, WAYS)
 
 
 class InFirefox(InAnyBrowser, LiveCase):
     browser = Firefox
-    scenes = {
-        **dict.fromkeys(InChromium.scenes, ("websocket",)),
-        "twoWriters": WAYS,
-        "burst": WAYS,
-    }
+    # Its own writer.close() succeeds at once, whatever has arrived.
+    scenes = {**InChromium.scenes, "files": ("websocket",), "closeOnDeadLink": ("websocket",)}

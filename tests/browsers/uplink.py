@@ -9,6 +9,8 @@ from twisted.internet.protocol import DatagramProtocol
 from twisted.internet.task import LoopingCall
 from twisted.protocols import portforward
 
+from ..support.processes import freePort
+
 # A router drops packets once it holds this many seconds of them.
 ROUTER_QUEUE = 0.1
 
@@ -30,7 +32,7 @@ class Uplink:
         self._lastTick = reactor.seconds()
         factory = portforward.ProxyFactory(*self.server)
         factory.protocol, factory.noisy, factory.uplink, factory.open = _Stream, False, self, []
-        tcp = reactor.listenTCP(0, factory, interface="127.0.0.1")
+        tcp = reactor.listenTCP(freePort(), factory, interface="127.0.0.1")
         udp = reactor.listenUDP(tcp.getHost().port, _Packets(self), interface="127.0.0.1")
         self.url = f"https://127.0.0.1:{tcp.getHost().port}"
         ticks = LoopingCall(self._tick)

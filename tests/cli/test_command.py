@@ -127,7 +127,7 @@ class Command(LiveCase):
         await self.assertSays(3, "refused", f"https://127.0.0.1:{freePort()}")
         await self.assertSays(4, "not trusted (self signed cert)", url)
         await self.assertSays(4, "not the one given", url, "--cert-hash", "00" * 32)
-        await self.assertSays(6, "refused with status 404", url, "-k")
+        await self.assertSays(6, "refused with status 404 (the server may have no route", url, "-k")
 
     async def test_nghttpd(self):
         """An HTTP/2 server without WebTransport is named as that."""

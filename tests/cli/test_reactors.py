@@ -5,10 +5,13 @@ The asyncio reactor is chosen for an application that needs it, and its absence 
 import asyncio
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
+from twisted.internet.defer import ensureDeferred, gatherResults
 from twisted.internet.task import Clock
 from twisted.logger import capturedLogs
 
+from twisted_webtransport._cli import reactors
 from twisted_webtransport._cli.applications.idleloop import IdleLoop
 from twisted_webtransport._cli.applications.sources import setsUseAsyncio
 
@@ -32,6 +35,15 @@ class Shout(WebTransportSession):
     async def sessionEnded(self, reason):
         await asyncio.sleep(0.01)
         print("tidied up", flush=True)
+"""
+FORGETFUL = """
+import asyncio
+from twisted.internet.defer import Deferred
+from twisted_webtransport import WebTransportSession
+
+class Sleepy(WebTransportSession):
+    async def sessionStarted(self):
+        await Deferred.fromFuture(asyncio.ensure_future(asyncio.sleep(0)))
 """
 
 
@@ -85,6 +97,41 @@ class Idle(Case):
                 clock.advance(1)
         self.assertEqual([each["kind"] for each in events], ["asyncio-not-running"])
         self.assertIn("--reactor=asyncio", events[0]["log_format"])
+
+
+class Forgotten(LiveCase):
+    async def check(self, *options):
+        folder = folderWith(self, {"sleepy.py": FORGETFUL})
+        server = await self.twistd("--route=/=sleepy:Sleepy", *options, cwd=folder)
+        session = await self.connect(server.url)
+        await server.prints("does not run asyncio; put --reactor=asyncio")
+        await session.close()
+
+    async def test_hook(self):
+        """A hook that waits for a Task on the wrong reactor gets the remedy in the log."""
+        await gatherResults([ensureDeferred(self.check(*each)) for each in ([], ["--workers=1"])])
+
+
+class Choice(Case):
+    def choose(self, **options):
+        self.chosen = False
+        self.patch(reactors, "_installAsyncioReactor", lambda: setattr(self, "chosen", True))
+        reactors.chooseReactor({"route": [], **options})
+
+    def test_anotherIsInstalled(self):
+        """--asgi gives the remedy."""
+        self.patch(reactors, "sys", SimpleNamespace(modules={"twisted.internet.reactor": Clock()}))
+        refusal = self.assertRaises(ValueError, self.choose, asgi="app:app")
+        self.assertRegex(str(refusal), "--asgi needs .* Clock is installed; put --reactor=asyncio")
+
+    def test_sites(self):
+        """A site's own modules can ask for the asyncio reactor, as a route's can."""
+        self.patch(reactors, "sys", SimpleNamespace(modules={}))
+        self.patch(reactors, "setsUseAsyncio", lambda names: "keen:app" in names)
+        for option in "site", "wsgi":
+            for name in "keen:app", "other:app":
+                self.choose(**{option: name})
+                self.assertEqual(self.chosen, name == "keen:app")
 
 
 class InAWorker(LiveCase):

@@ -72,15 +72,22 @@ export async function underPolicy({ policy, ...target }) {
   const meta = { httpEquiv: 'Content-Security-Policy', content: policy }
   document.head.append(Object.assign(document.createElement('meta'), meta))
   const ready = (way) => outcome(connect({ ...target, way }).ready, 10)
-  return { own: await ready('own'), websocket: await ready('websocket') }
+  return { own: await ready('own'), auto: await ready('auto'), websocket: await ready('websocket') }
 }
 
-/** Watches every open session's `closed`, and the `ready` of each new attempt, all at once. */
-export async function watch({ attempts, seconds, hash }) {
+/**
+ * Watches every open session's `closed`, and the `ready` of each new attempt, all at once.
+ * `patience` gives the seconds for some by name, and `seconds` is for the rest.
+ */
+export async function watch({ attempts, seconds, patience, hash }) {
   const watched = Object.entries(sessions).map(([name, { closed }]) => [name, closed])
+  watched.push(['deadStream', (await sessions.dead.createUnidirectionalStream()).close()])
   for (const { name, ...target } of attempts)
     watched.push([name, connect({ ...target, hash }).ready])
-  const outcomes = watched.map(async ([name, promise]) => [name, await outcome(promise, seconds)])
+  const outcomes = watched.map(async ([name, promise]) => [
+    name,
+    await outcome(promise, patience[name] ?? seconds)
+  ])
   return Object.fromEntries(await Promise.all(outcomes))
 }
 

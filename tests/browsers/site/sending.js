@@ -12,10 +12,9 @@ const datagramWriter = ({ datagrams }) =>
 export async function open({ url, hash, way }) {
   const value = Uint8Array.from(hash.match(/../g), (x) => parseInt(x, 16))
   const pinned = { serverCertificateHashes: [{ algorithm: 'sha-256', value }] }
-  // A wrong hash makes the browser's own transport fail.
-  if (way === 'websocket') value.fill(0)
-  const options = { ...pinned, allowUnpinnedFallback: way === 'websocket', fallbackDelay: 0 }
-  const session = new (way === 'browser' ? WebTransport : module.WebTransport)(url, options)
+  const options = { ...pinned, allowUnpinnedFallback: true, carrier: way }
+  const session =
+    way === 'browser' ? new WebTransport(url, pinned) : new module.WebTransport(url, options)
   session.closed.catch(ignore)
   await session.ready
   if ((session.carrier ?? 'browser') !== way) throw new Error(`It used ${session.carrier}.`)
@@ -34,6 +33,7 @@ async function upload(session, size) {
   for (const chunk = new Uint8Array(size); ;) await writer.write(chunk)
 }
 
+// The browsers' own classes give no such count.
 const lost = async (session) =>
   session.carrier ? (await session.getStats()).datagrams.lostOutgoing : 0
 
@@ -47,7 +47,7 @@ export async function twoWriters(session) {
   }
   await Promise.all([loop(), loop()])
   clearInterval(timer)
-  return { ticks, lost: await lost(session) }
+  return { ticks, arrived: (await tally(session)).datagrams, lost: await lost(session) }
 }
 
 export async function burst(session) {
@@ -55,19 +55,22 @@ export async function burst(session) {
   session.datagrams.outgoingMaxBufferedDatagrams = 4
   await Promise.all(Array.from({ length: 100 }, () => writer.write(new Uint8Array(20))))
   let arrived
-  for (let tries = 0; tries < 20 && arrived !== 100; tries++) {
+  for (let tries = 0; tries < 100 && arrived !== 100; tries++) {
     arrived = (await tally(session)).datagrams
     await sleep(20)
   }
   return { arrived, lost: await lost(session) }
 }
 
+/** How many milliseconds a request takes, once uploads have kept the link busy for a second. */
 export async function urgent(session) {
   for (let count = 0; count < 4; count++) upload(session, 16384).catch(ignore)
-  await sleep(1500)
-  const began = performance.now()
-  const { bytes } = await tally(session, { sendOrder: 100 })
-  return { milliseconds: performance.now() - began, bytes }
+  for (;;) {
+    await sleep(1500)
+    const began = performance.now()
+    const { bytes } = await tally(session, { sendOrder: 100 })
+    if (bytes > 125_000) return performance.now() - began
+  }
 }
 
 /** Writes two seconds' worth of datagrams, and then one that the server echoes. */
@@ -76,8 +79,10 @@ export async function stale(session) {
   session.datagrams.outgoingMaxAge = 200
   for (let count = 0; count < 250; count++) writer.write(new Uint8Array(1000)).catch(ignore)
   await sleep(600)
-  await writer.write(Uint8Array.of(1))
+  // This one can be lost too.
+  const asking = setInterval(() => writer.write(Uint8Array.of(1)).catch(ignore), 100)
   await next(session.datagrams.readable)
+  clearInterval(asking)
   return (await tally(session)).datagrams
 }
 
