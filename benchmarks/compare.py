@@ -26,10 +26,10 @@ from .rows import ROWS, Row
 TURN_SECONDS = 0.12
 # By the wall clock, so each server runs for half as long.
 WARM_UP, SECONDS = 1.0, 4.0
+# "Small beside bulk" cannot be compared in turns: the same code on both sides gives about 0.75.
 WORKS = (
     "Bulk echo",
     "Round trips",
-    "Small beside bulk",
     "Datagrams",
     "Short streams",
     "Broadcast to 1,000",

@@ -25,6 +25,7 @@ _LINE_WITHOUT_A_NAME = re.compile(rb"\r\n(?![-!#$%&'*+.^_`|~\w]+:)[^\r]*")
 _FRAMING_LINE = re.compile(rb"\r\n(content-length|transfer-encoding):[^\r]*", re.IGNORECASE)
 # h11 writes or reads a 101 only on a connection where it has seen a request to upgrade.
 _STAND_IN_REQUEST = h11.Request(method="GET", target="/", headers=handshake.requestFields(b"", b""))
+_STAND_IN_BYTES = h11.Connection(h11.CLIENT).send(_STAND_IN_REQUEST)
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ def formatRequest(path: bytes, fields: Fields) -> bytes:
 def formatAcceptance(request: Fields, fields: Fields) -> bytes:
     """The 101 that accepts C{request}, with C{fields} after the handshake's own."""
     server = h11.Connection(h11.SERVER)
-    server.receive_data(h11.Connection(h11.CLIENT).send(_STAND_IN_REQUEST))
+    server.receive_data(_STAND_IN_BYTES)
     server.next_event()
     headers = _mended([*handshake.acceptanceFields(request), *fields])
     reason = RESPONSES[SWITCHING]
