@@ -162,8 +162,11 @@ class InAnyBrowser:
             for each in attempts
             if self.givesUpOnUDPSoon
         ]
-        # The module needs at most 18 s, 4 s and 40 s. The rest is for a busy machine's late timers.
-        patience = {"dead": 30, "refused": 20, "unanswered": 80}
+        # An attempt may wait for Chromium's own 4 s, which are not hurried, but never for
+        # Firefox's 30 s.
+        patience = {each["name"]: HURRY * 16 for each in attempts + controls}
+        # The module needs 18 s for this. The rest is for a busy machine's late timers.
+        patience["dead"] = 30
         seen = await self.call("watch", attempts=attempts + controls, seconds=40, patience=patience)
 
         for each in controls:
