@@ -435,12 +435,14 @@ const cases = {
   async 'Without receipts, a close waits for the socket to empty, or fails with the session'() {
     const session = await connected()
     const close = async () => (await session.createUnidirectionalStream()).close()
-    socket.bufferedAmount = 1000
+    // In Firefox the module doubts the last message's worth of the count.
+    const unsent = /Firefox\//.test(navigator.userAgent) ? 1000 : 1
+    socket.bufferedAmount = unsent
     const first = close()
     same(await isPending(first), true)
     socket.bufferedAmount = 0
     await first
-    socket.bufferedAmount = 1000
+    socket.bufferedAmount = unsent
     const second = close()
     await settle()
     socket.onclose({ code: 1006 })

@@ -62,14 +62,16 @@ export async function burst(session) {
   return { arrived, lost: await lost(session) }
 }
 
-/** How many milliseconds a request takes, once uploads have kept the link busy for a second. */
+/** The most milliseconds that a request takes, until uploads have had a second of the link. */
 export async function urgent(session) {
   for (let count = 0; count < 4; count++) upload(session, 16384).catch(ignore)
+  let slowest = 0
   for (;;) {
     await sleep(1500)
     const began = performance.now()
     const { bytes } = await tally(session, { sendOrder: 100 })
-    if (bytes > 125_000) return performance.now() - began
+    slowest = Math.max(slowest, performance.now() - began)
+    if (bytes > 125_000) return slowest
   }
 }
 
