@@ -19,15 +19,12 @@ from twisted_webtransport import (
 
 from ..support.case import Case, Watching
 from ..support.harness import Harness
+from ..support.quic import connectionOf
 from ..support.raw import CERTIFICATE
 
 
 def broken(*args, **kwargs):
     raise ZeroDivisionError
-
-
-def connectionOf(session):
-    return session._sessionDriver.carrier._connection
 
 
 class InMemory(Harness, Case):

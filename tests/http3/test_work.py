@@ -10,13 +10,9 @@ from twisted_webtransport._http3 import codes
 
 from ..support.case import Case
 from ..support.harness import BIG, SMALL, WINDOW, Harness
-from ..support.quic import ImperfectUDP, RawQuic
+from ..support.quic import ImperfectUDP, RawQuic, connectionOf
 
 BIDI = b"\x40\x41\x00"
-
-
-def connectionOf(session):
-    return session._sessionDriver.carrier._connection
 
 
 class WorkCase(Harness, Case):

@@ -79,32 +79,26 @@ class OwnPause(Pausing):
         scene.advance(10 * PAUSE + 1)
         self.assertStillWorks()
 
-    def test_blockingHook(self):
-        """A hook that blocks is a pause too, though it begins while input is being read."""
-        scene = self.buildWithPatientPeer().open()
-
+    def assertSurvivesBlocking(self, scene, *alsoPaused):
         def blockOnce():
             del self.sender.onData
+            for end in alsoPaused:
+                end.reactor.pause(PAUSE)
             self.sender.reactor.block(PAUSE)
 
         self.sender.onData = blockOnce
         self.receiver.send(1000)
         scene.advance(PAUSE + 1)
         self.assertStillWorks()
+
+    def test_blockingHook(self):
+        """A hook that blocks is a pause too, though it begins while input is being read."""
+        self.assertSurvivesBlocking(self.buildWithPatientPeer().open())
 
     def test_hookBlocksPastIdleTimeout(self):
         """The peer is paused meanwhile, so that both ends can have the default timeout."""
         scene = self.start()
-
-        def blockOnce():
-            del self.sender.onData
-            self.receiver.reactor.pause(PAUSE)
-            self.sender.reactor.block(PAUSE)
-
-        self.sender.onData = blockOnce
-        self.receiver.send(1000)
-        scene.advance(PAUSE + 1)
-        self.assertStillWorks()
+        self.assertSurvivesBlocking(scene, self.receiver)
 
     def test_waitForAnswer(self):
         """A request survives a pause while the server takes its time to decide."""

@@ -156,3 +156,7 @@ class RawServer(DatagramProtocol):
             self.transport.write(data, address)
         if self.quic._pacing_at is not None:
             self.clock.callLater(0.001, self.flush)
+
+
+def connectionOf(session):
+    return session._sessionDriver.carrier._connection

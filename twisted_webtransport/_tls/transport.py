@@ -9,6 +9,7 @@ from __future__ import annotations
 import socket
 import struct
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -33,11 +34,17 @@ def tlsOf(transport: Any) -> SSL.Connection | None:
     return handle if isinstance(handle, SSL.Connection) else None
 
 
+def layersOf(transport: Any) -> Iterator[Any]:
+    """Give C{transport}, and then each transport that it wraps, down to the innermost."""
+    yield transport
+    while (transport := getattr(transport, "transport", None)) is not None:
+        yield transport
+
+
 def _socketOf(transport: Any) -> socket.socket | None:
     """Find the socket under any wrapping transports, if there is one."""
-    while (inner := getattr(transport, "transport", None)) is not None:
-        transport = inner
-    handle = getattr(transport, "socket", None)
+    *_, innermost = layersOf(transport)
+    handle = getattr(innermost, "socket", None)
     return handle if isinstance(handle, socket.socket) else None
 
 
@@ -66,13 +73,12 @@ def closeUnderTLS(transport: Any) -> None:
     tls = tlsOf(transport)
     if tls is None or not tls.get_shutdown() & SSL.SENT_SHUTDOWN:
         return
-    while transport is not None:
+    for layer in layersOf(transport):
         # With an ssl: endpoint the TLS layer is the socket's protocol, and not a transport.
-        for layer in transport, getattr(transport, "protocol", None):
-            if isinstance(layer, TLSMemoryBIOProtocol):
-                layer.transport.loseConnection()  # type: ignore[union-attr]
+        for each in layer, getattr(layer, "protocol", None):
+            if isinstance(each, TLSMemoryBIOProtocol):
+                each.transport.loseConnection()  # type: ignore[union-attr]
                 return
-        transport = getattr(transport, "transport", None)
 
 
 def sendQueueOf(transport: Any) -> tuple[int, int]:

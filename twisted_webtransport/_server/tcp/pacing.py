@@ -16,6 +16,7 @@ from twisted.internet import tcp
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
 from ..._common.timers import cancelTimers
+from ..._tls.transport import layersOf
 
 # First reads in each turn. Each brings a ClientHello, which is costly to answer.
 FIRST_READS_PER_TURN = 8
@@ -88,11 +89,10 @@ class Pacer:
 
     def pace(self, transport: Any) -> Newcomer | None:
         """Pace the socket under C{transport}, if it has one of Twisted's."""
-        while (inner := getattr(transport, "transport", None)) is not None:
-            transport = inner
-        if not isinstance(transport, tcp.Server):
+        *_, innermost = layersOf(transport)
+        if not isinstance(innermost, tcp.Server):
             return None
-        newcomer = Newcomer(self, transport)
+        newcomer = Newcomer(self, innermost)
         self._newcomers.add(newcomer)
         return newcomer
 
